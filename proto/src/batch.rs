@@ -1,0 +1,99 @@
+//! Sampled rows, in columns.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::{Dtype, Field, Invalid, v1};
+
+/// Rows of (s, a, r, s', discount), with the columns of [`crate::Schema::batch_fields`].
+#[derive(Debug, Clone)]
+pub struct Batch {
+    rows: usize,
+    observation_fields: usize,
+    columns: Vec<Bytes>,
+    /// An importance weight for each row; `None` if the draw was uniform.
+    pub weights: Option<Vec<f32>>,
+}
+
+impl Batch {
+    /// Checks that a shard's reply holds `rows` rows of `fields`.
+    pub fn check(fields: &[Field], columns: &[v1::Column], rows: usize) -> Result<Self, Invalid> {
+        let action = fields.iter().position(|field| field.name == "action");
+        let action = action.ok_or_else(|| Invalid("a batch needs an action field".into()))?;
+        let columns = fields.iter().map(|field| field.find_in(columns, rows)).collect::<Result<_, _>>()?;
+        Ok(Self { rows, observation_fields: action / 2, columns, weights: None })
+    }
+
+    /// Lays row ranges of like batches end to end, without their weights. `None` if there are none.
+    pub fn concat(parts: &[(&Self, Range<usize>)]) -> Option<Self> {
+        let (first, _) = parts.first()?;
+        let column = |index: usize| {
+            let pieces: Vec<&[u8]> =
+                parts.iter().map(|(batch, rows)| &batch.columns[index][batch.byte_range(index, rows)]).collect();
+            Bytes::from(pieces.concat())
+        };
+        Some(Self {
+            rows: parts.iter().map(|(_, rows)| rows.len()).sum(),
+            observation_fields: first.observation_fields,
+            columns: (0..first.columns.len()).map(column).collect(),
+            weights: None,
+        })
+    }
+
+    /// Some of the rows, sharing this batch's memory.
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let columns = self.columns.iter().enumerate();
+        Self {
+            rows: rows.len(),
+            observation_fields: self.observation_fields,
+            columns: columns.map(|(index, data)| data.slice(self.byte_range(index, &rows))).collect(),
+            weights: self.weights.as_ref().map(|weights| weights[rows.clone()].to_vec()),
+        }
+    }
+
+    fn byte_range(&self, column: usize, rows: &Range<usize>) -> Range<usize> {
+        let row_bytes = self.columns[column].len() / self.rows.max(1);
+        rows.start * row_bytes..rows.end * row_bytes
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// One column for each observation field.
+    pub fn observation(&self) -> &[Bytes] {
+        &self.columns[..self.observation_fields]
+    }
+
+    pub fn next_observation(&self) -> &[Bytes] {
+        &self.columns[self.observation_fields..2 * self.observation_fields]
+    }
+
+    pub fn action(&self) -> &Bytes {
+        &self.columns[2 * self.observation_fields]
+    }
+
+    pub fn reward(&self) -> Vec<f32> {
+        Dtype::Float32.to_f32(&self.columns[2 * self.observation_fields + 1])
+    }
+
+    /// What the value of the next observation counts for: gamma to the steps spanned, or 0.
+    pub fn discount(&self) -> Vec<f32> {
+        Dtype::Float32.to_f32(&self.columns[2 * self.observation_fields + 2])
+    }
+
+    /// One column for each extra field.
+    pub fn extras(&self) -> &[Bytes] {
+        &self.columns[2 * self.observation_fields + 3..self.columns.len() - 2]
+    }
+
+    pub fn keys(&self) -> Vec<u64> {
+        let (keys, _) = self.columns[self.columns.len() - 2].as_chunks();
+        keys.iter().map(|key| u64::from_le_bytes(*key)).collect()
+    }
+
+    pub fn mass(&self) -> Vec<f32> {
+        Dtype::Float32.to_f32(&self.columns[self.columns.len() - 1])
+    }
+}

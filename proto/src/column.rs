@@ -1,0 +1,85 @@
+//! Packing a field's rows into a column, and checking a column against its field.
+
+use bytes::Bytes;
+
+use crate::{Dtype, Field, Invalid, require, v1};
+
+impl Field {
+    /// Labels whole rows of this field for the wire.
+    pub fn column(&self, data: Bytes) -> v1::Column {
+        v1::Column {
+            name: self.name.clone(),
+            dtype: self.dtype.into(),
+            shape: self.column_shape(data.len() / self.row_bytes()).map(|side| side as u32).collect(),
+            data,
+        }
+    }
+
+    fn column_shape(&self, rows: usize) -> impl Iterator<Item = usize> {
+        std::iter::once(rows).chain(self.shape.iter().copied())
+    }
+
+    /// The data of this field's column, if there is one with the right dtype, shape and length.
+    pub(crate) fn find_in(&self, columns: &[v1::Column], rows: usize) -> Result<Bytes, Invalid> {
+        let name = &self.name;
+        let column = columns.iter().find(|column| column.name == *name);
+        let column = column.ok_or_else(|| Invalid(format!("column {name:?} is missing")))?;
+        require!(column.dtype() == self.dtype, "column {name:?} has dtype {}; expected {}", column.dtype(), self.dtype);
+        require!(
+            column.shape.iter().map(|&side| side as usize).eq(self.column_shape(rows)),
+            "column {name:?} has shape {:?}; expected {:?}",
+            &column.shape[..column.shape.len().min(16)],
+            self.column_shape(rows).collect::<Vec<_>>()
+        );
+        let expected = rows.saturating_mul(self.row_bytes());
+        require!(
+            column.data.len() == expected,
+            "column {name:?} has {} bytes; its dtype and shape need {expected}",
+            column.data.len()
+        );
+        Ok(column.data.clone())
+    }
+
+    /// Checks the values of whole rows, as a shard does for a part of an observation.
+    pub fn check_observed(&self, data: &[u8]) -> Result<(), Invalid> {
+        if self.categorical { self.check_bounded(data) } else { self.check_well_formed(data) }
+    }
+
+    pub(crate) fn check_bounded(&self, data: &[u8]) -> Result<(), Invalid> {
+        self.check_well_formed(data)?;
+        if self.low.is_empty() {
+            return Ok(());
+        }
+        let elements = self.elements();
+        // A bound such as 0.4 has no float32; the nearest one must count as inside.
+        let round = |bound: f64| if self.dtype == Dtype::Float32 { f64::from(bound as f32) } else { bound };
+        let bounds: Vec<_> = self.low.iter().zip(&self.high).map(|(&low, &high)| round(low)..=round(high)).collect();
+        let mut bounds = bounds.iter().cycle();
+        let inside = |_, value| bounds.next().is_some_and(|range| range.contains(&value));
+        let Some((index, value)) = self.dtype.first_refused(data, inside) else { return Ok(()) };
+        let (low, high) = self.bounds(index % elements);
+        Err(Invalid(format!("{} is outside [{low}, {high}]; clip it or widen the space", self.quote(index, value))))
+    }
+
+    fn check_well_formed(&self, data: &[u8]) -> Result<(), Invalid> {
+        let (refused, rule) = match self.dtype {
+            Dtype::Bool => (self.dtype.first_refused(data, |_, x| x <= 1.0), "a bool must be 0 or 1"),
+            dtype if dtype.all_finite(data) => return Ok(()),
+            dtype => (
+                dtype.first_refused(data, |_, x| (x as f32).is_finite()),
+                "values must be finite and within the range of float32",
+            ),
+        };
+        refused.map_or(Ok(()), |(index, value)| Err(Invalid(format!("{}; {rule}", self.quote(index, value)))))
+    }
+
+    /// `action[3][0] = 2.4`: the row, then the element if a row has several.
+    fn quote(&self, index: usize, value: f64) -> String {
+        let (name, elements) = (self.name.escape_debug(), self.elements());
+        let value = if self.dtype == Dtype::Float32 { (value as f32).to_string() } else { value.to_string() };
+        match elements {
+            1 => format!("{name}[{index}] = {value}"),
+            _ => format!("{name}[{}][{}] = {value}", index / elements, index % elements),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The `covey.v1` protocol: generated messages, and checked forms of those that carry experience.
+
+mod batch;
+mod column;
+mod dtype;
+mod field;
+mod schema;
+mod segments;
+mod table_spec;
+#[cfg(feature = "grpc")]
+pub mod transport;
+
+/// Messages and services generated from the `.proto` files. Nothing in them has been checked.
+pub mod v1 {
+    include!(concat!(env!("OUT_DIR"), "/covey.v1.rs"));
+}
+
+pub use batch::Batch;
+pub use field::Field;
+pub use schema::Schema;
+pub use segments::{Ending, Segment, SegmentHeader, Segments};
+pub use table_spec::{Selector, TableSpec};
+pub use v1::{Dtype, Version};
+
+/// The largest gRPC message that covey sends or takes.
+pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
+
+/// Why a message, or a description of one, was refused.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);
+
+/// Returns [`Invalid`] with the formatted message unless the condition holds.
+#[macro_export]
+macro_rules! require {
+    ($condition:expr, $($message:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::Invalid(format!($($message)+)).into());
+        }
+    };
+}

@@ -1,0 +1,131 @@
+//! The settings of a replay table.
+
+use crate::v1::table_spec::Selector as WireSelector;
+use crate::{Invalid, MAX_MESSAGE_BYTES, Schema, require, v1};
+
+const MAX_SHARDS: usize = 1 << 16;
+const MAX_SHARD_CAPACITY: u64 = 1 << 31;
+const MAX_N_STEP: usize = 1000;
+const MAX_FRAME_STACK: usize = 64;
+const MAX_CHANNELS: usize = 256;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Selector {
+    Uniform,
+    Prioritized { channels: usize, exponent: f64 },
+}
+
+impl Selector {
+    pub fn channels(self) -> usize {
+        match self {
+            Self::Uniform => 1,
+            Self::Prioritized { channels, .. } => channels,
+        }
+    }
+}
+
+/// See `TableSpec` in `replay.proto`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct TableSpec {
+    pub name: String,
+    pub schema: Schema,
+    pub capacity: u64,
+    pub shards: usize,
+    pub n_step: usize,
+    pub gamma: f64,
+    pub frame_stack: usize,
+    pub selector: Selector,
+}
+
+impl TableSpec {
+    /// One shard's part of the capacity. The parts add up to the whole.
+    pub fn shard_capacity(&self, shard: usize) -> u64 {
+        let shards = self.shards as u64;
+        self.capacity / shards + u64::from((shard as u64) < self.capacity % shards)
+    }
+
+    /// Bytes in one sampled row.
+    pub fn row_bytes(&self) -> usize {
+        self.schema.batch_fields(self.frame_stack).iter().map(|field| field.row_bytes()).sum()
+    }
+
+    /// The most rows that fit in one reply, leaving room for the labels.
+    pub fn max_rows(&self) -> usize {
+        (MAX_MESSAGE_BYTES - (1 << 20)) / self.row_bytes()
+    }
+
+    pub fn check(&self) -> Result<(), Invalid> {
+        let Self { capacity, shards, n_step, gamma, frame_stack, .. } = *self;
+        require!((1..=256).contains(&self.name.len()), "a table's name must have 1 to 256 bytes");
+        require!((1..=MAX_SHARDS).contains(&shards), "shards is {shards}; it must be 1 to {MAX_SHARDS}");
+        require!((1..=MAX_N_STEP).contains(&n_step), "n_step is {n_step}; it must be 1 to {MAX_N_STEP}");
+        require!((0.0..=1.0).contains(&gamma), "gamma is {gamma}; it must be 0 to 1");
+        require!(
+            (1..=MAX_FRAME_STACK).contains(&frame_stack),
+            "frame_stack is {frame_stack}; it must be 1 to {MAX_FRAME_STACK}"
+        );
+        let least = (shards * (n_step + frame_stack - 1)) as u64;
+        require!(
+            capacity >= least,
+            "a replay capacity of {capacity} is too small: {shards} shards with n_step {n_step} and \
+             frame_stack {frame_stack} need {least} steps to hold one row each"
+        );
+        require!(
+            self.shard_capacity(0) <= MAX_SHARD_CAPACITY,
+            "a replay capacity of {capacity} puts over {MAX_SHARD_CAPACITY} steps on a shard; add shards"
+        );
+        if let Selector::Prioritized { channels, exponent } = self.selector {
+            require!(
+                (1..=MAX_CHANNELS).contains(&channels),
+                "there are {channels} priority channels; there must be 1 to {MAX_CHANNELS}"
+            );
+            require!((0.0..=1.0).contains(&exponent), "the priority exponent is {exponent}; it must be 0 to 1");
+        }
+        Ok(())
+    }
+}
+
+impl TryFrom<&v1::TableSpec> for TableSpec {
+    type Error = Invalid;
+
+    fn try_from(spec: &v1::TableSpec) -> Result<Self, Invalid> {
+        let missing = |what| Invalid(format!("the table has no {what}"));
+        let spec = Self {
+            name: spec.name.clone(),
+            schema: spec.schema.as_ref().ok_or_else(|| missing("schema"))?.try_into()?,
+            capacity: spec.capacity,
+            shards: spec.shards as usize,
+            n_step: spec.n_step as usize,
+            gamma: spec.gamma,
+            frame_stack: spec.frame_stack as usize,
+            selector: match spec.selector.ok_or_else(|| missing("selector"))? {
+                WireSelector::Uniform(_) => Selector::Uniform,
+                WireSelector::Prioritized(v1::Prioritized { channels, exponent }) => {
+                    Selector::Prioritized { channels: channels as usize, exponent }
+                }
+            },
+        };
+        spec.check()?;
+        Ok(spec)
+    }
+}
+
+impl From<&TableSpec> for v1::TableSpec {
+    fn from(spec: &TableSpec) -> Self {
+        Self {
+            name: spec.name.clone(),
+            schema: Some((&spec.schema).into()),
+            capacity: spec.capacity,
+            shards: spec.shards as u32,
+            n_step: spec.n_step as u32,
+            gamma: spec.gamma,
+            frame_stack: spec.frame_stack as u32,
+            selector: Some(match spec.selector {
+                Selector::Uniform => WireSelector::Uniform(v1::Uniform {}),
+                Selector::Prioritized { channels, exponent } => {
+                    WireSelector::Prioritized(v1::Prioritized { channels: channels as u32, exponent })
+                }
+            }),
+        }
+    }
+}
