@@ -1,0 +1,127 @@
+//! Drawing from many shards with the distribution of one table.
+
+use std::sync::Arc;
+
+use covey_proto::{Batch, Field, Selector, transport, v1};
+use futures::future::join_all;
+use rand::distr::weighted::WeightedIndex;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+use tonic::{Code, Status};
+
+use super::{ReplayError, Table};
+
+pub struct Sampler {
+    table: Arc<Table>,
+    fields: Vec<Field>,
+    random: Xoshiro256PlusPlus,
+}
+
+/// How one draw is divided among the shards.
+struct Split {
+    channel: u32,
+    rows: Vec<u32>,
+    /// The chance that each shard had of getting a row.
+    shares: Vec<f64>,
+}
+
+/// One shard's rows for all draws.
+struct Part {
+    shard: usize,
+    batch: Batch,
+    /// Each row's mass, and each channel's total at the time.
+    mass: Vec<f32>,
+    totals: Vec<f64>,
+}
+
+impl Sampler {
+    pub fn new(table: Arc<Table>, seed: u64) -> Self {
+        let fields = table.spec().schema.batch_fields(table.spec().frame_stack);
+        Self { table, fields, random: Xoshiro256PlusPlus::seed_from_u64(seed) }
+    }
+
+    /// The rows of all `draws`, end to end, or `None` if replay has none to give just now.
+    ///
+    /// In a prioritized table, each draw's importance weights have exponent `beta` and a largest
+    /// value of 1. Shards are weighed by what the [`Table`] last heard from them.
+    pub async fn sample(&mut self, draws: &[v1::Draw], beta: f64) -> Result<Option<Batch>, ReplayError> {
+        let Some(splits) = draws.iter().map(|draw| self.split(draw)).collect::<Option<Vec<_>>>() else {
+            return Ok(None);
+        };
+        let seed: u64 = self.random.random();
+        let asked = (0..self.table.shards().len()).filter(|&shard| splits.iter().any(|split| split.rows[shard] > 0));
+        let replies = join_all(asked.map(|shard| self.ask(shard, &splits, seed.wrapping_add(shard as u64)))).await;
+        let parts = replies.into_iter().collect::<Result<Option<Vec<Part>>, _>>()?;
+        Ok(parts.and_then(|parts| self.merge(&parts, &splits, beta)))
+    }
+
+    /// Gives each row to a shard by its own draw, so that the counts are multinomial.
+    fn split(&mut self, draw: &v1::Draw) -> Option<Split> {
+        let mass = self.table.mass(draw.channel);
+        let shards = WeightedIndex::new(&mass).ok()?;
+        let mut rows = vec![0; mass.len()];
+        match &mut rows[..] {
+            [only] => *only = draw.rows,
+            rows => (0..draw.rows).for_each(|_| rows[self.random.sample(&shards)] += 1),
+        }
+        let shares = mass.iter().map(|mass| mass / shards.total_weight()).collect();
+        Some(Split { channel: draw.channel, rows, shares })
+    }
+
+    async fn ask(&self, shard: usize, splits: &[Split], seed: u64) -> Result<Option<Part>, ReplayError> {
+        let draws: Vec<_> =
+            splits.iter().map(|split| v1::Draw { channel: split.channel, rows: split.rows[shard] }).collect();
+        let rows = draws.iter().map(|draw| draw.rows as usize).sum();
+        let request = v1::SampleRequest { table: self.table.spec().name.clone(), draws, seed: Some(seed) };
+        let failed = |status: Status| ReplayError::new(&self.table.shards()[shard], &status);
+        match self.table.shards()[shard].sample(request).await {
+            Ok(reply) => {
+                let batch = Batch::check(&self.fields, &reply.columns, rows).map_err(|error| failed(error.into()))?;
+                let stats = reply.stats.ok_or_else(|| failed(Status::internal("its reply has no stats")))?;
+                let totals = stats.mass.clone();
+                self.table.heard(shard, stats);
+                Ok(Some(Part { shard, mass: batch.mass(), batch, totals }))
+            }
+            Err(status) if status.code() == Code::FailedPrecondition => {
+                self.table.refresh().await;
+                Ok(None)
+            }
+            Err(status) if status.code() == Code::NotFound || transport::is_transient(&status) => {
+                self.table.missed(shard, &status);
+                Ok(None)
+            }
+            Err(status) => Err(failed(status)),
+        }
+    }
+
+    fn merge(&self, parts: &[Part], splits: &[Split], beta: f64) -> Option<Batch> {
+        let prioritized = self.table.spec().selector != Selector::Uniform;
+        let mut taken = vec![0; parts.len()];
+        let (mut pieces, mut weights) = (Vec::new(), Vec::new());
+        for split in splits {
+            let mut probabilities = Vec::new();
+            for (part, taken) in parts.iter().zip(&mut taken) {
+                let rows = *taken..*taken + split.rows[part.shard] as usize;
+                *taken = rows.end;
+                if prioritized {
+                    // The chance that the row really had, even if the shares were out of date.
+                    let per_mass = split.shares[part.shard] / part.totals.get(split.channel as usize)?;
+                    probabilities.extend(part.mass[rows.clone()].iter().map(|&mass| f64::from(mass) * per_mass));
+                }
+                pieces.push((&part.batch, rows));
+            }
+            weights.extend(importance_weights(&probabilities, beta));
+        }
+        let mut batch = if let [only] = parts { only.batch.clone() } else { Batch::concat(&pieces)? };
+        batch.weights = prioritized.then_some(weights);
+        Some(batch)
+    }
+}
+
+/// `(rows * probability) ^ -beta`, divided by the largest. The number of rows cancels.
+///
+/// From "Prioritized Experience Replay" (Schaul, Quan, Antonoglou and Silver).
+pub fn importance_weights(probabilities: &[f64], beta: f64) -> Vec<f32> {
+    let least = probabilities.iter().copied().fold(f64::INFINITY, f64::min);
+    probabilities.iter().map(|probability| ((least / probability) as f32).powf(beta as f32)).collect()
+}

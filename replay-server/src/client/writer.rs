@@ -1,0 +1,143 @@
+//! Sending segments to shards exactly once.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use covey_proto::{Ending, Segment, TableSpec, transport, v1};
+use futures::future::join_all;
+use tonic::{Code, Status};
+
+use super::{ReplayError, Shard};
+
+/// How long a message is retried while there are other shards to go on with.
+const DEADLINE: Duration = Duration::from_secs(10);
+/// How long a shard that missed the deadline is left alone between tries.
+const REST: Duration = Duration::from_secs(10);
+
+pub struct Writer {
+    spec: TableSpec,
+    id: u64,
+    lanes: Vec<Lane>,
+    /// The shard of each unfinished episode.
+    homes: HashMap<u64, usize>,
+    /// The shard for the next new episode.
+    turn: usize,
+    patience: Duration,
+    acknowledged: u64,
+    in_doubt: u64,
+}
+
+struct Lane {
+    shard: Shard,
+    sequence: u64,
+    /// When the shard last failed to answer, if it has not answered since.
+    down_since: Option<Instant>,
+}
+
+impl Writer {
+    /// Episodes go to the shards in turn, beginning with `first_shard` (modulo their number).
+    /// The writer gives up once its last shard has been silent for `patience`.
+    pub fn new(spec: TableSpec, shards: Vec<Shard>, first_shard: usize, patience: Duration) -> Self {
+        Self {
+            spec,
+            id: rand::random::<u64>().max(1),
+            lanes: shards.into_iter().map(|shard| Lane { shard, sequence: 0, down_since: None }).collect(),
+            homes: HashMap::new(),
+            turn: first_shard,
+            patience,
+            acknowledged: 0,
+            in_doubt: 0,
+        }
+    }
+
+    pub fn steps_acknowledged(&self) -> u64 {
+        self.acknowledged
+    }
+
+    /// Steps sent to a shard that never answered. It may or may not have stored them.
+    pub fn steps_in_doubt(&self) -> u64 {
+        self.in_doubt
+    }
+
+    /// Returns when every segment is acknowledged or in doubt.
+    pub async fn write(&mut self, segments: Vec<Segment>) -> Result<(), ReplayError> {
+        self.try_rested_shards().await;
+        let mut messages = vec![Vec::new(); self.lanes.len()];
+        for segment in segments {
+            messages[self.home_of(&segment)].push(segment);
+        }
+        let limit = if self.lanes_up() > 1 { DEADLINE.min(self.patience) } else { self.patience };
+        let (spec, writer) = (&self.spec, self.id);
+        let used = self.lanes.iter_mut().zip(&messages).enumerate().filter(|(_, (_, segments))| !segments.is_empty());
+        let sent = used
+            .map(|(index, (lane, segments))| async move { (index, lane.send(spec, writer, segments, limit).await) });
+
+        for (index, outcome) in join_all(sent).await {
+            let steps: u64 = messages[index].iter().map(|segment| segment.header.steps as u64).sum();
+            match outcome {
+                Ok(()) => self.acknowledged += steps,
+                Err(status) => {
+                    let error = ReplayError::new(&self.lanes[index].shard, &status);
+                    if !transport::is_transient(&status) || self.lanes_up() == 1 {
+                        return Err(error);
+                    }
+                    tracing::warn!("{steps} steps are in doubt; going on without {error}");
+                    self.in_doubt += steps;
+                    self.lanes[index].down_since = Some(Instant::now());
+                    self.homes.retain(|_, home| *home != index);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn lanes_up(&self) -> usize {
+        self.lanes.iter().filter(|lane| lane.down_since.is_none()).count()
+    }
+
+    fn home_of(&mut self, segment: &Segment) -> usize {
+        let home = self.homes.remove(&segment.header.episode).unwrap_or_else(|| {
+            // The last lane that is up is never marked down, so this ends.
+            loop {
+                let lane = self.turn % self.lanes.len();
+                self.turn = lane + 1;
+                if self.lanes[lane].down_since.is_none() {
+                    break lane;
+                }
+            }
+        });
+        if segment.header.ending == Ending::Continues {
+            self.homes.insert(segment.header.episode, home);
+        }
+        home
+    }
+
+    async fn try_rested_shards(&mut self) {
+        for lane in self.lanes.iter_mut().filter(|lane| lane.down_since.is_some_and(|since| since.elapsed() >= REST)) {
+            let probe = lane.shard.get_stats(v1::GetStatsRequest { table: self.spec.name.clone() });
+            lane.down_since = transport::within(Duration::from_secs(1), probe).await.is_err().then(Instant::now);
+        }
+    }
+}
+
+impl Lane {
+    async fn send(
+        &mut self,
+        spec: &TableSpec,
+        writer: u64,
+        segments: &[Segment],
+        limit: Duration,
+    ) -> Result<(), Status> {
+        self.sequence += 1;
+        let segments = Some(v1::Segments::pack(&spec.schema, segments));
+        let request = v1::WriteRequest { table: spec.name.clone(), writer, sequence: self.sequence, segments };
+        let attempt = || async {
+            match self.shard.write(request.clone()).await {
+                // A restarted shard lacks the table until the learner creates it again.
+                Err(status) if status.code() == Code::NotFound => Err(Status::unavailable(status.message())),
+                outcome => outcome.map(drop),
+            }
+        };
+        transport::retry(&format!("replay shard {}", self.shard.address()), limit, attempt).await
+    }
+}

@@ -1,0 +1,140 @@
+//! One shard's part of one table. Nothing here does I/O or waits.
+
+mod gather;
+mod ring;
+mod rows;
+mod selector;
+mod sum_tree;
+mod writers;
+
+use covey_proto::{Field, Invalid, Segments, TableSpec, require, v1};
+use rand::SeedableRng;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use crate::KEY_ROW_BITS;
+use ring::Ring;
+use selector::Selector;
+use writers::Writers;
+
+/// A position in the ring of steps.
+type Slot = u32;
+
+pub struct Storage {
+    spec: TableSpec,
+    shard: usize,
+    batch_fields: Vec<Field>,
+    ring: Ring,
+    selector: Selector,
+    writers: Writers,
+    incarnation: u64,
+    revision: u64,
+}
+
+impl Storage {
+    /// `spec` has passed its checks, and `shard` is one of its shards.
+    pub fn new(spec: TableSpec, shard: usize) -> Self {
+        let capacity = spec.shard_capacity(shard) as usize;
+        Self {
+            batch_fields: spec.schema.batch_fields(spec.frame_stack),
+            ring: Ring::new(&spec, capacity),
+            selector: Selector::new(spec.selector, capacity),
+            writers: Writers::default(),
+            incarnation: rand::random(),
+            revision: 0,
+            spec,
+            shard,
+        }
+    }
+
+    /// Stores the segments unless the writer has sent this message before. True if it had.
+    pub fn write(&mut self, writer: u64, sequence: u64, segments: &Segments) -> bool {
+        if !self.writers.is_new(writer, sequence) {
+            return true;
+        }
+        self.ring.append(writer, segments, &mut self.selector);
+        self.revision += 1;
+        false
+    }
+
+    pub fn can_sample(&self) -> bool {
+        self.selector.sampleable() > 0
+    }
+
+    /// The columns of `SampleResponse`. Asks for no rows unless [`Self::can_sample`].
+    pub fn sample(&self, draws: &[v1::Draw], seed: u64) -> Result<Vec<v1::Column>, Invalid> {
+        let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
+        let most = self.spec.max_rows();
+        require!(rows <= most, "{rows} rows do not fit in one reply; ask for at most {most}");
+        draws.iter().try_for_each(|draw| self.check_channel(draw.channel))?;
+
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let (mut slots, mut mass) = (Vec::with_capacity(rows), Vec::with_capacity(4 * rows));
+        for draw in draws {
+            for _ in 0..draw.rows {
+                let (slot, its_mass) = self.selector.draw(draw.channel as usize, &mut random);
+                slots.push(slot);
+                mass.extend(its_mass.to_le_bytes());
+            }
+        }
+        let first_key = self.first_key();
+        let keys = slots.iter().flat_map(|&slot| (first_key + self.ring.number_of(slot)).to_le_bytes()).collect();
+        let columns = gather::rows(&self.ring, &self.spec, &slots).into_iter().chain([keys, mass]);
+        Ok(self.batch_fields.iter().zip(columns).map(|(field, data)| field.column(data.into())).collect())
+    }
+
+    pub fn update_priorities(&mut self, updates: &[v1::PriorityUpdate]) -> Result<(), Invalid> {
+        require!(self.spec.selector != covey_proto::Selector::Uniform, "a uniform table has no priorities");
+        for v1::PriorityUpdate { channel, keys, priorities, largest } in updates {
+            self.check_channel(*channel)?;
+            require!(
+                keys.len() == priorities.len(),
+                "there are {} keys but {} priorities",
+                keys.len(),
+                priorities.len()
+            );
+            for priority in priorities.iter().chain([largest]) {
+                require!(
+                    priority.is_finite() && *priority >= 0.0,
+                    "a priority is {priority}; it must be finite and not negative"
+                );
+            }
+        }
+        let first_key = self.first_key();
+        for update in updates {
+            let channel = update.channel as usize;
+            self.selector.raise_largest(channel, update.priorities.iter().copied().fold(update.largest, f32::max));
+            for (key, &priority) in update.keys.iter().zip(&update.priorities) {
+                if let Some(slot) = self.ring.slot_of(key.wrapping_sub(first_key)) {
+                    self.selector.set_priority(channel, slot, priority);
+                }
+            }
+        }
+        self.revision += 1;
+        Ok(())
+    }
+
+    pub fn stats(&self) -> v1::TableStats {
+        v1::TableStats {
+            table: self.spec.name.clone(),
+            incarnation: self.incarnation,
+            capacity: self.spec.shard_capacity(self.shard),
+            accepted: self.ring.accepted(),
+            stored: self.ring.stored(),
+            evicted: self.ring.accepted() - self.ring.stored(),
+            sampleable: self.selector.sampleable() as u64,
+            mass: self.selector.mass(),
+            revision: self.revision,
+        }
+    }
+
+    /// Keys count up from a random start, so that those of an earlier incarnation miss.
+    fn first_key(&self) -> u64 {
+        (self.shard as u64) << KEY_ROW_BITS | (self.incarnation % (1 << (KEY_ROW_BITS - 1)))
+    }
+
+    fn check_channel(&self, channel: u32) -> Result<(), Invalid> {
+        let channels = self.spec.selector.channels();
+        require!((channel as usize) < channels, "there is no channel {channel}; the table has {channels}");
+        Ok(())
+    }
+}

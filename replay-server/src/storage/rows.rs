@@ -1,0 +1,62 @@
+//! One column of equal-sized rows.
+
+const PAGE_BYTES: usize = 1 << 20;
+
+/// Grows a page at a time, so memory follows what is stored and no row is ever moved.
+pub struct Rows {
+    row_bytes: usize,
+    /// A page holds `1 << page_shift` rows.
+    page_shift: u32,
+    pages: Vec<Box<[u8]>>,
+}
+
+impl Rows {
+    pub fn new(row_bytes: usize) -> Self {
+        Self { row_bytes, page_shift: (PAGE_BYTES / row_bytes).max(1).ilog2(), pages: Vec::new() }
+    }
+
+    pub fn row_bytes(&self) -> usize {
+        self.row_bytes
+    }
+
+    fn locate(&self, row: usize) -> (usize, usize) {
+        (row >> self.page_shift, (row & ((1 << self.page_shift) - 1)) * self.row_bytes)
+    }
+
+    pub fn get(&self, row: u32) -> &[u8] {
+        let (page, offset) = self.locate(row as usize);
+        &self.pages[page][offset..offset + self.row_bytes]
+    }
+
+    /// Copies `count` rows, starting at row `from` of `source`, to row `to` and on.
+    pub fn copy_in(&mut self, to: u32, source: &[u8], from: usize, count: usize) {
+        let page_bytes = self.row_bytes << self.page_shift;
+        let (mut page, mut offset) = self.locate(to as usize);
+        let mut rest = &source[from * self.row_bytes..(from + count) * self.row_bytes];
+        while !rest.is_empty() {
+            if self.pages.len() <= page {
+                self.pages.resize_with(page + 1, || vec![0; page_bytes].into());
+            }
+            let (now, later) = rest.split_at(rest.len().min(page_bytes - offset));
+            self.pages[page][offset..offset + now.len()].copy_from_slice(now);
+            (page, offset, rest) = (page + 1, 0, later);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_that_span_pages_come_back_whole() {
+        let row_bytes = 300_000;
+        let source: Vec<u8> = (0..8).flat_map(|row| vec![row; row_bytes]).collect();
+        let mut rows = Rows::new(row_bytes);
+        rows.copy_in(1, &source, 2, 6);
+        assert!(rows.pages.len() > 2);
+        for row in 1..7 {
+            assert_eq!(rows.get(row), vec![row as u8 + 1; row_bytes]);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Which slots can be sampled, and how likely each is.
+
+use rand::{Rng, RngExt};
+
+use super::Slot;
+use super::sum_tree::SumTree;
+
+/// Keeps a row with no error drawable.
+const PRIORITY_FLOOR: f32 = 1e-6;
+/// Uniform guesses at a sampleable slot before counting one out instead.
+const GUESSES: usize = 64;
+
+pub struct Selector {
+    /// A bit for each slot.
+    sampleable: Vec<u64>,
+    count: usize,
+    /// Empty in a uniform table.
+    channels: Vec<Channel>,
+}
+
+struct Channel {
+    tree: SumTree,
+    exponent: f32,
+    /// The mass of the largest priority seen, which new rows get.
+    entry_mass: f32,
+}
+
+impl Channel {
+    fn mass_of(&self, priority: f32) -> f32 {
+        (priority + PRIORITY_FLOOR).powf(self.exponent)
+    }
+}
+
+impl Selector {
+    pub fn new(kind: covey_proto::Selector, capacity: usize) -> Self {
+        let channels = match kind {
+            covey_proto::Selector::Uniform => Vec::new(),
+            covey_proto::Selector::Prioritized { channels, exponent } => (0..channels)
+                .map(|_| Channel { tree: SumTree::new(capacity), exponent: exponent as f32, entry_mass: 1.0 })
+                .collect(),
+        };
+        Self { sampleable: Vec::new(), count: 0, channels }
+    }
+
+    pub fn sampleable(&self) -> usize {
+        self.count
+    }
+
+    /// The total for each channel.
+    pub fn mass(&self) -> Vec<f64> {
+        if self.channels.is_empty() {
+            return vec![self.count as f64];
+        }
+        self.channels.iter().map(|channel| channel.tree.total()).collect()
+    }
+
+    fn contains(&self, slot: Slot) -> bool {
+        self.sampleable.get(slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
+    }
+
+    pub fn insert(&mut self, slot: Slot) {
+        if self.contains(slot) {
+            return;
+        }
+        let word = slot as usize / 64;
+        self.sampleable.resize(self.sampleable.len().max(word + 1), 0);
+        self.sampleable[word] |= 1 << (slot % 64);
+        self.count += 1;
+        for channel in &mut self.channels {
+            channel.tree.set(slot as usize, channel.entry_mass);
+        }
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        if !self.contains(slot) {
+            return;
+        }
+        self.sampleable[slot as usize / 64] &= !(1 << (slot % 64));
+        self.count -= 1;
+        for channel in &mut self.channels {
+            channel.tree.set(slot as usize, 0.0);
+        }
+    }
+
+    pub fn set_priority(&mut self, channel: usize, slot: Slot, priority: f32) {
+        if self.contains(slot) {
+            let channel = &mut self.channels[channel];
+            channel.tree.set(slot as usize, channel.mass_of(priority));
+        }
+    }
+
+    pub fn raise_largest(&mut self, channel: usize, priority: f32) {
+        let channel = &mut self.channels[channel];
+        channel.entry_mass = channel.entry_mass.max(channel.mass_of(priority));
+    }
+
+    /// A sampleable slot and its mass. There is at least one.
+    pub fn draw(&self, channel: usize, random: &mut impl Rng) -> (Slot, f32) {
+        if let Some(Channel { tree, .. }) = self.channels.get(channel) {
+            let (slot, mass) = tree.find(random.random::<f64>() * tree.total());
+            return (slot as Slot, mass);
+        }
+        let slots = 64 * self.sampleable.len() as Slot;
+        let guess = (0..GUESSES).map(|_| random.random_range(0..slots)).find(|&slot| self.contains(slot));
+        (guess.unwrap_or_else(|| self.nth(random.random_range(0..self.count))), 1.0)
+    }
+
+    fn nth(&self, mut rank: usize) -> Slot {
+        for (index, &word) in self.sampleable.iter().enumerate() {
+            if let Some(rest) = rank.checked_sub(word.count_ones() as usize) {
+                rank = rest;
+            } else {
+                let without_lower = (0..rank).fold(word, |word, _| word & (word - 1));
+                return 64 * index as Slot + without_lower.trailing_zeros();
+            }
+        }
+        unreachable!("the rank is below the count of set bits")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand_xoshiro::Xoshiro256PlusPlus;
+
+    use super::*;
+
+    #[test]
+    fn a_few_sampleable_slots_among_many_are_drawn_evenly() {
+        let slots = [3, 40, 99_999];
+        let mut selector = Selector::new(covey_proto::Selector::Uniform, 100_000);
+        slots.into_iter().for_each(|slot| selector.insert(slot));
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
+        let drawn: Vec<_> = (0..3000).map(|_| selector.draw(0, &mut random).0).collect();
+        let counts = slots.map(|slot| drawn.iter().filter(|&&other| other == slot).count());
+        assert_eq!(counts.iter().sum::<usize>(), 3000);
+        assert!(counts.iter().all(|count| (900..1100).contains(count)), "{counts:?}");
+    }
+}

@@ -1,0 +1,6 @@
+mod episodes;
+mod fixture;
+mod priorities;
+mod rows;
+mod service;
+mod shards;
