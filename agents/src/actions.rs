@@ -1,0 +1,105 @@
+//! Between the actions that are played and those that networks see.
+//!
+//! Networks see a continuous action in [-1, 1] and a discrete one as an index from 0.
+//! Environments and replay see it in the environment's own scale.
+
+use covey_proto::{Dtype, Field, Invalid, require};
+
+use crate::{ActionKind, Random};
+
+#[derive(Debug, Clone)]
+pub struct ActionSpace {
+    field: Field,
+}
+
+impl ActionSpace {
+    pub fn new(field: &Field) -> Result<Self, Invalid> {
+        let supported = match field.categorical {
+            true => field.dtype == Dtype::Int64 && field.elements() == 1,
+            false => field.dtype == Dtype::Float32 && !field.low.is_empty(),
+        };
+        require!(supported, "actions must be one int64 choice (Discrete), or float32 values with finite bounds (Box)");
+        Ok(Self { field: field.clone() })
+    }
+
+    pub fn kind(&self) -> ActionKind {
+        if self.field.categorical { ActionKind::Discrete } else { ActionKind::Continuous }
+    }
+
+    /// The number of choices, or of dimensions.
+    pub fn size(&self) -> usize {
+        if self.field.categorical { self.field.choices(0) } else { self.field.elements() }
+    }
+
+    /// A column of uniformly random actions.
+    pub fn random(&self, rows: usize, random: &mut Random) -> Vec<u8> {
+        match self.kind() {
+            ActionKind::Discrete => self.column_of_indices((0..rows).map(|_| random.below(self.size()))),
+            ActionKind::Continuous => self.column_of_units(
+                &(0..rows * self.size()).map(|_| random.uniform(-1.0, 1.0) as f32).collect::<Vec<_>>(),
+            ),
+        }
+    }
+
+    pub(crate) fn column_of_indices(&self, indices: impl Iterator<Item = usize>) -> Vec<u8> {
+        let first = self.field.bounds(0).0 as i64;
+        indices.flat_map(|index| first.saturating_add(index as i64).to_le_bytes()).collect()
+    }
+
+    pub(crate) fn indices(&self, column: &[u8]) -> Vec<i64> {
+        let first = self.field.bounds(0).0;
+        let last = self.size() as i64 - 1;
+        self.field.dtype.to_f64(column).into_iter().map(|action| ((action - first) as i64).clamp(0, last)).collect()
+    }
+
+    pub(crate) fn column_of_units(&self, units: &[f32]) -> Vec<u8> {
+        let played = units
+            .iter()
+            .zip(self.bounds())
+            .map(|(&unit, (low, high))| (low + (f64::from(unit) + 1.0) / 2.0 * (high - low)).clamp(low, high) as f32);
+        played.flat_map(f32::to_le_bytes).collect()
+    }
+
+    pub(crate) fn units(&self, column: &[u8]) -> Vec<f32> {
+        let unit = |(action, (low, high)): (f64, (f64, f64))| {
+            if high > low { (2.0 * (action - low) / (high - low) - 1.0) as f32 } else { 0.0 }
+        };
+        self.field.dtype.to_f64(column).into_iter().zip(self.bounds()).map(unit).collect()
+    }
+
+    /// The bounds of each element of a column.
+    fn bounds(&self) -> impl Iterator<Item = (f64, f64)> {
+        (0..self.size()).map(|element| self.field.bounds(element)).cycle()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::random;
+
+    #[test]
+    fn each_dimension_is_scaled_by_its_own_bounds_and_back() {
+        let space = ActionSpace::new(&Field::bounded("action", &[0.0, -2.0, 5.0], &[300.0, 2.0, 5.0])).unwrap();
+        let column = space.column_of_units(&[0.0, 0.5, 0.3, -1.0, 1.0, -1.0]);
+        assert_eq!(Dtype::Float32.to_f32(&column), [150.0, 1.0, 5.0, 0.0, 2.0, 5.0]);
+        assert_eq!(space.units(&column), [0.0, 0.5, 0.0, -1.0, 1.0, 0.0]);
+    }
+
+    #[test]
+    fn random_actions_cover_the_whole_range() {
+        let space = ActionSpace::new(&Field::bounded("action", &[0.0], &[300.0])).unwrap();
+        let mut played = Dtype::Float32.to_f32(&space.random(1000, &mut random()));
+        played.sort_by(f32::total_cmp);
+        assert!((0.0..3.0).contains(&played[0]) && (297.0..=300.0).contains(&played[999]));
+    }
+
+    #[test]
+    fn discrete_actions_may_start_below_zero() {
+        let space =
+            ActionSpace::new(&Field { low: vec![-1.0], high: vec![1.0], ..Field::discrete("action", 3) }).unwrap();
+        let column = space.column_of_indices([0, 2].into_iter());
+        assert_eq!(Dtype::Int64.to_f32(&column), [-1.0, 1.0]);
+        assert_eq!((space.size(), space.indices(&column)), (3, vec![0, 2]));
+    }
+}

@@ -1,0 +1,115 @@
+//! A policy that squashes a Gaussian into [-1, 1].
+
+use std::f32::consts::{LN_2, TAU};
+
+use burn::tensor::Tensor;
+use covey_proto::Invalid;
+
+use crate::algorithm::Task;
+use crate::network::{Architecture, Encoder, Init, Inputs, Mlp, Network, network_of, to_device, to_host};
+use crate::{Mode, Policy, Random, Snapshot};
+
+const LOG_STD_RANGE: (f32, f32) = (-20.0, 2.0);
+
+#[derive(Clone)]
+pub struct TanhGaussian {
+    encoder: Encoder,
+    /// Gives the means, then the log standard deviations.
+    mlp: Mlp,
+}
+
+network_of!(TanhGaussian: encoder, mlp);
+
+impl TanhGaussian {
+    pub fn new(task: &Task, random: &mut Random) -> Self {
+        let shared = &task.settings;
+        let widths = [&[task.observations.features()], &shared.hidden[..], &[2 * task.actions.size()]].concat();
+        let architecture = Architecture::new(widths, shared.activation, shared.precision);
+        Self {
+            encoder: Encoder::new("policy", task, 1, Init::Xavier, random),
+            mlp: Mlp::new("policy", &architecture, 1, Init::Xavier, random, &task.device),
+        }
+    }
+
+    /// The mean and log standard deviation before the squash, [1, B, A] each.
+    fn gaussian(&self, observation: &Inputs) -> (Tensor<3>, Tensor<3>) {
+        let output = self.mlp.forward(self.encoder.forward(observation, None));
+        let actions = output.dims()[2] / 2;
+        (
+            output.clone().narrow(2, 0, actions),
+            output.narrow(2, actions, actions).clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1),
+        )
+    }
+
+    /// An action [1, B, A] and its log-probability [1, B]. Gradients flow through both.
+    pub fn sample(&self, observation: &Inputs, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
+        let (mean, log_std) = self.gaussian(observation);
+        let noise = to_device(random.normals(mean.shape().num_elements()), mean.dims(), &mean.device().inner());
+        squash(mean, log_std, noise)
+    }
+}
+
+/// tanh(mean + std * noise), and its log-probability summed over the action's dimensions.
+fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<3>, Tensor<2>) {
+    let unsquashed = mean + log_std.clone().exp() * noise.clone();
+    let log_density = (noise.square() + TAU.ln()) * -0.5 - log_std;
+    let log_probability = (log_density - log_tanh_slope(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
+    (unsquashed.tanh(), log_probability)
+}
+
+/// log(1 - tanh(u)^2), in a form that stays exact where tanh has saturated.
+fn log_tanh_slope(u: Tensor<3>) -> Tensor<3> {
+    let size = u.abs();
+    (size.clone() + (size * -2.0).exp().log1p() - LN_2) * -2.0
+}
+
+/// Explores by sampling, and is evaluated on the squashed mean.
+pub struct GaussianActor {
+    task: Task,
+    network: TanhGaussian,
+    random: Random,
+}
+
+impl GaussianActor {
+    pub fn new(task: Task, mut random: Random) -> Self {
+        Self { network: TanhGaussian::new(&task, &mut random), task, random }
+    }
+}
+
+impl Policy for GaussianActor {
+    fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
+        self.network.load(snapshot)
+    }
+
+    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
+        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
+        let action = match mode {
+            Mode::Explore { .. } => self.network.sample(&observation, &mut self.random).0,
+            Mode::Evaluate => self.network.gaussian(&observation).0.tanh(),
+        };
+        self.task.actions.column_of_units(&to_host(action))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, gradient, tensor};
+
+    #[test]
+    fn a_sample_matches_the_worked_numbers_and_sums_over_dimensions() {
+        let (action, log_probability) = squash(tensor([[[0.5; 2]]]), tensor([[[-1.0; 2]]]), tensor([[[0.3; 2]]]));
+        assert_close(action, &[0.544383; 2]);
+        assert_close(log_probability, &[2.0 * 0.387540]);
+        assert_close(log_tanh_slope(tensor([[[10.0, -10.0, 0.0]]])), &[-18.613706, -18.613706, 0.0]);
+    }
+
+    #[test]
+    fn log_probabilities_and_gradients_stay_finite_when_tanh_saturates() {
+        let means = || tensor([[[-1e4], [-50.0], [0.0], [50.0], [1e4]]]);
+        let sample = |mean| squash(mean, tensor([[[-20.0]; 5]]), tensor([[[0.0]; 5]]));
+        assert!(to_host(sample(means()).1).iter().all(|x| x.is_finite()));
+        assert_close(gradient(means(), |mean| sample(mean).1), &[-2.0, -2.0, 0.0, 2.0, 2.0]);
+        assert_close(gradient(means(), |mean| sample(mean).0), &[0.0, 0.0, 1.0, 0.0, 0.0]);
+    }
+}

@@ -1,0 +1,68 @@
+//! The weight of the entropy bonus: fixed, or learned so that the policy keeps a target entropy.
+
+use burn::tensor::Tensor;
+use serde::Deserialize;
+
+use crate::Report;
+use crate::algorithm::Task;
+use crate::network::Weights;
+use crate::settings::{OptimizerSettings, OrAuto};
+use crate::trained::Trained;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct TemperatureSettings {
+    pub initial: f32,
+    pub learn: bool,
+    pub target_entropy: OrAuto<f32>,
+}
+
+pub struct Temperature {
+    log_alpha: Trained<Weights>,
+    /// `None` if alpha is fixed.
+    target_entropy: Option<f32>,
+}
+
+impl Temperature {
+    pub fn new(task: &Task, settings: TemperatureSettings) -> Self {
+        let log_alpha =
+            Weights::new([("log_alpha".into(), vec![1])].into(), 1, &task.device, |_, _| vec![settings.initial.ln()]);
+        Self {
+            log_alpha: Trained::new(log_alpha, OptimizerSettings { weight_decay: 0.0, ..task.settings.optimizer }),
+            target_entropy: settings.learn.then(|| settings.target_entropy.0.unwrap_or(-(task.actions.size() as f32))),
+        }
+    }
+
+    /// [1, 1], a constant.
+    pub fn alpha(&self) -> Tensor<2> {
+        self.log_alpha.online.values.clone().exp()
+    }
+
+    /// Lowers alpha if the policy's mean `entropy` is above the target, and raises it if below.
+    pub fn train(&mut self, entropy: Tensor<1>, rate: f32, report: &mut Report) {
+        if let Some(target) = self.target_entropy {
+            self.log_alpha
+                .descend(rate, |log_alpha| (log_alpha.values.clone().flatten(0, 1) * (entropy.clone() - target), ()));
+        }
+        report.record("entropy", entropy);
+        report.record("alpha", self.alpha().flatten(0, 1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::actor_critic::Settings;
+    use crate::testing::{assert_close, task, tensor};
+
+    #[test]
+    fn alpha_moves_against_the_entropy_unless_it_is_fixed() {
+        // Two action dimensions make the target -2. Adam's first step is as long as the rate.
+        for (algo, entropy, alpha) in [("sac", -1.9, (-0.1f32).exp()), ("sac", -2.1, 0.1f32.exp()), ("bac", -1.0, 0.2)]
+        {
+            let (task, settings): (_, Settings) = task(algo, "");
+            let mut temperature = Temperature::new(&task, settings.temperature);
+            temperature.train(tensor([entropy]), 0.1, &mut Report::default());
+            assert_close(temperature.alpha(), &[alpha]);
+        }
+    }
+}

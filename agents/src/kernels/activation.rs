@@ -1,0 +1,76 @@
+//! Activations and their slopes, free of branches and library calls so that loops vectorise.
+
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LOG2_E};
+
+use crate::network::Activation;
+
+/// Applies the activation in place, and writes its slope at each value.
+#[inline(always)]
+pub fn activate(activation: Activation, values: &mut [f32], slopes: &mut [f32]) {
+    macro_rules! each {
+        ($function:ident) => {
+            for (value, slope) in values.iter_mut().zip(slopes) {
+                (*value, *slope) = $function(*value);
+            }
+        };
+    }
+    match activation {
+        Activation::Relu => each!(relu),
+        Activation::Tanh => each!(tanh),
+        Activation::Gelu => each!(gelu),
+        Activation::Mish => each!(mish),
+    }
+}
+
+#[inline(always)]
+fn relu(x: f32) -> (f32, f32) {
+    if x <= 0.0 { (0.0, 0.0) } else { (x, 1.0) }
+}
+
+#[inline(always)]
+fn tanh(x: f32) -> (f32, f32) {
+    let y = 1.0 - 2.0 / (exp(2.0 * x) + 1.0);
+    (y, 1.0 - y * y)
+}
+
+/// x times the normal distribution function, with erf to within 1.5e-7 by formula 7.1.26 of
+/// "Handbook of Mathematical Functions" (Abramowitz and Stegun).
+#[inline(always)]
+fn gelu(x: f32) -> (f32, f32) {
+    let bell = exp(-0.5 * x * x);
+    let t = 1.0 / (1.0 + 0.327_591_1 * FRAC_1_SQRT_2 * x.abs());
+    let tail = 0.5 * bell * t * polynomial(t, [0.254_829_6, -0.284_496_72, 1.421_413_8, -1.453_152_1, 1.061_405_4]);
+    let below = if x < 0.0 { tail } else { 1.0 - tail };
+    (x * below, below + x * bell * (0.5 * FRAC_1_SQRT_2 * FRAC_2_SQRT_PI))
+}
+
+/// x tanh(softplus(x)). With e = exp(x) and n = e (e + 2), that tanh is n / (n + 2).
+#[inline(always)]
+fn mish(x: f32) -> (f32, f32) {
+    let e = exp(x);
+    let n = e * (e + 2.0);
+    let scale = 1.0 / (n + 2.0);
+    (x * n * scale, n * scale + x * (4.0 * scale) * (e * (e + 1.0) * scale))
+}
+
+/// Saturates beyond +-30, where every activation here is flat or straight, which keeps
+/// overflow and slow subnormal numbers out.
+#[inline(always)]
+fn exp(x: f32) -> f32 {
+    /// Adding this leaves the nearest whole number in the low bits.
+    const ROUNDER: f32 = 12_582_912.0;
+    /// ln 2 in two parts, the first of which multiplies exactly.
+    const LN_2: [f32; 2] = [0.693_359_4, -2.121_944_4e-4];
+    let x = x.clamp(-30.0, 30.0);
+    let shifted = x * LOG2_E + ROUNDER;
+    let twos = shifted - ROUNDER;
+    let rest = x - twos * LN_2[0] - twos * LN_2[1];
+    let series = polynomial(rest, [1.0, 1.0, 1.0 / 2.0, 1.0 / 6.0, 1.0 / 24.0, 1.0 / 120.0, 1.0 / 720.0]);
+    series * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
+}
+
+/// Coefficients go from the constant term up.
+#[inline(always)]
+fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
+    coefficients[..N - 1].iter().rev().fold(coefficients[N - 1], |sum, coefficient| sum * x + coefficient)
+}

@@ -1,0 +1,75 @@
+//! Which vector instructions to use. The choice is made at run time, so one binary runs anywhere.
+
+use std::sync::LazyLock;
+
+/// An instruction set that this processor has: there is no other way to get one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Isa(Level);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Level {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "x86_64")]
+    Avx512Bf16,
+}
+
+impl Isa {
+    /// From the plainest to the best.
+    pub fn available() -> Vec<Self> {
+        #[cfg(target_arch = "x86_64")]
+        let vector = {
+            let avx2 = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma");
+            let avx512 = avx2 && is_x86_feature_detected!("avx512f");
+            [
+                (avx2, Level::Avx2),
+                (avx512, Level::Avx512),
+                (avx512 && is_x86_feature_detected!("avx512bf16"), Level::Avx512Bf16),
+            ]
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        let vector = [];
+        [(true, Level::Portable)]
+            .into_iter()
+            .chain(vector)
+            .filter_map(|(present, level)| present.then_some(Self(level)))
+            .collect()
+    }
+
+    pub fn best() -> Self {
+        static BEST: LazyLock<Isa> = LazyLock::new(|| Isa::available().pop().unwrap_or(Isa(Level::Portable)));
+        *BEST
+    }
+
+    pub fn level(self) -> Level {
+        self.0
+    }
+
+    /// Runs `loops` with these instructions open to the compiler's vectoriser.
+    /// Mark the closure, and all that it calls, `#[inline(always)]`.
+    #[inline(always)]
+    pub fn vectorised<T>(self, loops: impl FnOnce() -> T) -> T {
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx2,fma")]
+        fn avx2<T>(loops: impl FnOnce() -> T) -> T {
+            loops()
+        }
+        #[cfg(target_arch = "x86_64")]
+        #[target_feature(enable = "avx512f")]
+        fn avx512<T>(loops: impl FnOnce() -> T) -> T {
+            loops()
+        }
+        match self.0 {
+            Level::Portable => loops(),
+            // SAFETY: an `Isa` of this level exists only if the processor has AVX2 and FMA.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => unsafe { avx2(loops) },
+            // SAFETY: an `Isa` of these levels exists only if the processor has AVX-512F.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 | Level::Avx512Bf16 => unsafe { avx512(loops) },
+        }
+    }
+}

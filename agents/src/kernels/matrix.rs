@@ -1,0 +1,113 @@
+//! Views of slices as matrices. A view's every element lies inside its slice.
+
+use super::buffer::{Buffer, LINE};
+
+#[derive(Clone, Copy)]
+pub struct Matrix<'a> {
+    data: &'a [f32],
+    shape: [usize; 2],
+    /// One of the two is 1.
+    strides: [usize; 2],
+}
+
+impl<'a> Matrix<'a> {
+    /// Row-major, with rows `stride` apart.
+    pub fn strided(data: &'a [f32], shape: [usize; 2], stride: usize) -> Self {
+        assert_fits(data, shape, stride);
+        Self { data, shape, strides: [stride, 1] }
+    }
+
+    pub fn new(data: &'a [f32], columns: usize) -> Self {
+        Self::strided(data, [data.len() / columns, columns], columns)
+    }
+
+    pub fn transposed(self) -> Self {
+        Self { data: self.data, shape: [self.shape[1], self.shape[0]], strides: [self.strides[1], self.strides[0]] }
+    }
+
+    pub fn shape(&self) -> [usize; 2] {
+        self.shape
+    }
+
+    pub fn strides(&self) -> [usize; 2] {
+        self.strides
+    }
+
+    pub fn is_row_major(&self) -> bool {
+        self.strides[1] == 1
+    }
+
+    /// Of a row-major matrix.
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> &'a [f32] {
+        &self.data[row * self.strides[0]..][..self.shape[1]]
+    }
+
+    #[inline(always)]
+    pub fn pointer(&self, row: usize, column: usize) -> *const f32 {
+        self.data.as_ptr().wrapping_add(row * self.strides[0] + column * self.strides[1])
+    }
+}
+
+/// Always row-major.
+pub struct MatrixMut<'a> {
+    data: &'a mut [f32],
+    shape: [usize; 2],
+    stride: usize,
+}
+
+impl<'a> MatrixMut<'a> {
+    pub fn new(data: &'a mut [f32], columns: usize) -> Self {
+        let shape = [data.len() / columns, columns];
+        assert_fits(data, shape, columns);
+        Self { data, shape, stride: columns }
+    }
+
+    pub fn shape(&self) -> [usize; 2] {
+        self.shape
+    }
+
+    pub fn stride(&self) -> usize {
+        self.stride
+    }
+
+    #[inline(always)]
+    pub fn row(&mut self, row: usize) -> &mut [f32] {
+        &mut self.data[row * self.stride..][..self.shape[1]]
+    }
+
+    #[inline(always)]
+    pub fn pointer(&mut self, row: usize, column: usize) -> *mut f32 {
+        self.data.as_mut_ptr().wrapping_add(row * self.stride + column)
+    }
+}
+
+fn assert_fits(data: &[f32], [rows, columns]: [usize; 2], stride: usize) {
+    assert!(rows > 0 && (1..=stride).contains(&columns) && (rows - 1) * stride + columns <= data.len());
+}
+
+/// A matrix in reused memory, with its rows placed to suit the cache.
+pub struct Scratch {
+    buffer: Buffer,
+    shape: [usize; 2],
+    stride: usize,
+}
+
+impl Scratch {
+    pub fn new(shape: [usize; 2]) -> Self {
+        // Rows a large power of two apart would compete for the same few cache sets.
+        let lines = shape[1].div_ceil(LINE);
+        let stride = LINE * (lines + usize::from(lines.is_multiple_of(8)));
+        let buffer = Buffer::new(shape[0] * stride);
+        assert_fits(&buffer, shape, stride);
+        Self { buffer, shape, stride }
+    }
+
+    pub fn view(&self) -> Matrix<'_> {
+        Matrix::strided(&self.buffer, self.shape, self.stride)
+    }
+
+    pub fn view_mut(&mut self) -> MatrixMut<'_> {
+        MatrixMut { data: &mut self.buffer, shape: self.shape, stride: self.stride }
+    }
+}

@@ -1,0 +1,212 @@
+//! Every kernel against the plain composition, on every instruction set that this processor has.
+
+use burn::tensor::Tensor;
+use proptest::prelude::*;
+use proptest::sample::select;
+use proptest::test_runner::RngSeed;
+
+use super::isa::Isa;
+use super::matrix::{Matrix, MatrixMut};
+use super::mlp::mlp_with;
+use super::optimizer::optimize_with;
+use super::product::{Engine, Product};
+use super::tile::Finish;
+use super::{bf16, patches, perturb};
+use crate::network::encoder::{self, Window};
+use crate::network::{Activation, Architecture, Init, Mlp, Network, Precision, noisy, to_device, to_host};
+use crate::settings::OptimizerKind;
+use crate::testing::{device, random};
+use crate::trained::Step;
+use crate::{Random, Stream};
+
+fn normals<const D: usize>(shape: [usize; D], random: &mut Random) -> Tensor<D> {
+    to_device(random.normals(shape.iter().product()), shape, &device())
+}
+
+/// Compares each value on the scale of the whole array.
+#[track_caller]
+fn assert_near(actual: &[f32], expected: &[f32], tolerance: f32) {
+    let scale = expected.iter().fold(0.1f32, |largest, x| largest.max(x.abs()));
+    assert_eq!(actual.len(), expected.len());
+    for (index, (a, e)) in actual.iter().zip(expected).enumerate() {
+        assert!((a - e).abs() <= tolerance * scale, "element {index} is {a}, not {e} (scale {scale})");
+    }
+}
+
+/// The output, then the gradient of a random projection of it for each operand that is tracked.
+fn outcome<const A: usize, const B: usize, const D: usize>(
+    (a, b): (&Tensor<A>, &Tensor<B>),
+    tracked: [bool; 2],
+    function: impl FnOnce(Tensor<A>, Tensor<B>) -> Tensor<D>,
+) -> Vec<Vec<f32>> {
+    let a = if tracked[0] { a.clone().autodiff().require_grad() } else { a.clone() };
+    let b = if tracked[1] { b.clone().autodiff().require_grad() } else { b.clone() };
+    let output = function(a.clone(), b.clone());
+    let mut found = vec![to_host(output.clone())];
+    if output.is_tracked() {
+        let tape = (output.clone() * normals(output.dims(), &mut random())).sum().backward();
+        found.extend(a.grad(&tape).map(to_host).into_iter().chain(b.grad(&tape).map(to_host)));
+    }
+    found
+}
+
+#[track_caller]
+fn assert_same_outcome(actual: &[Vec<f32>], expected: &[Vec<f32>], tolerance: f32) {
+    assert_eq!(actual.len(), expected.len());
+    actual.iter().zip(expected).for_each(|(actual, expected)| assert_near(actual, expected, tolerance));
+}
+
+fn network(architecture: &Architecture, members: usize, random: &mut Random) -> Mlp {
+    // The jitter moves gains and shifts off 1 and 0.
+    Mlp::new("net", architecture, members, Init::FanIn, random, &device())
+        .map(|values| normals(values.dims(), random) * 0.05 + values)
+}
+
+/// Mostly small and odd, sometimes past a tile or a block.
+fn side() -> impl Strategy<Value = usize> {
+    prop_oneof![3 => 1..20usize, 3 => 20..70usize, 1 => select(&[64, 128, 256, 257, 289, 600][..])]
+}
+
+fn activation() -> impl Strategy<Value = Activation> {
+    select(&[Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish][..])
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(0), max_shrink_iters: 20, ..Default::default() })]
+
+    #[test]
+    fn a_product_equals_the_sum_of_its_rounded_terms(
+        (rows, depth, columns) in (side(), side(), side()),
+        [left_transposed, right_transposed, biased, in_bf16] in any::<[bool; 4]>(),
+        finish in 0..3,
+    ) {
+        let mut random = random();
+        let [left, right, bias, gate] = [rows * depth, depth * columns, columns, rows * columns].map(|count| random.normals(count));
+        let view = |data, rows, columns, transposed| if transposed { Matrix::new(data, rows).transposed() } else { Matrix::new(data, columns) };
+        let product = Product {
+            bias: biased.then_some(&bias[..]),
+            finish: [Finish::Nothing, Finish::Relu, Finish::Gate(Matrix::new(&gate, columns))][finish as usize],
+            ..Product::of(view(&left, rows, depth, left_transposed), view(&right, depth, columns, right_transposed))
+        };
+        let at = |data: &[f32], matrix: Matrix<'_>, row: usize, column: usize| {
+            let value = data[row * matrix.strides()[0] + column * matrix.strides()[1]];
+            f64::from(if in_bf16 { bf16::round(value) } else { value })
+        };
+        let expected: Vec<f32> = (0..rows * columns).map(|index| {
+            let (row, column) = (index / columns, index % columns);
+            let terms = (0..depth).map(|k| at(&left, product.left, row, k) * at(&right, product.right, k, column));
+            let sum = terms.sum::<f64>() as f32 + if biased { bias[column] } else { 0.0 };
+            if [1.0, sum, gate[index]][finish as usize] > 0.0 { sum } else { 0.0 }
+        }).collect();
+
+        for isa in Isa::available() {
+            // The margin shows any write past the end.
+            let mut result = vec![7.0; rows * columns + 16];
+            let engine = Engine { isa, precision: if in_bf16 { Precision::Bf16 } else { Precision::F32 } };
+            engine.multiply(product, &mut MatrixMut::new(&mut result[..rows * columns], columns));
+            assert_near(&result[..rows * columns], &expected, 1e-5);
+            prop_assert_eq!(&result[rows * columns..], [7.0; 16]);
+        }
+    }
+
+    #[test]
+    fn the_fused_network_has_the_values_and_gradients_of_the_plain_one(
+        (widths, members, rows) in (prop::collection::vec(side(), 2..5), 1..4usize, side()),
+        (activation, [is_trunk, layer_norm, drops, shared]) in (activation(), any::<[bool; 4]>()),
+        (tracked, threads, seed) in (any::<[bool; 2]>(), 1..4usize, any::<u64>()),
+    ) {
+        let mut random = Random::new(seed, Stream::Learner);
+        // Normalising a handful of values divides rounding errors by a deviation near 0.
+        let layer_norm = layer_norm && widths[1..].iter().all(|&width| width > 6);
+        let architecture = Architecture { widths, activation, is_trunk, layer_norm, dropout: if drops { 0.2 } else { 0.0 }, precision: Precision::F32 };
+        let net = network(&architecture, members, &mut random);
+        let input = normals([if shared { 1 } else { members }, rows, architecture.widths[0]], &mut random) * 2.0;
+        let operands = (&input, &net.weights.values);
+
+        let expected = outcome(operands, tracked, |input, weights| net.map(|_| weights.clone()).compose(input, Some(seed)));
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        for isa in Isa::available() {
+            let fused = |input, weights: Tensor<2>| mlp_with(isa, &net.map(|_| weights.clone()), &input, Some(seed)).unwrap();
+            assert_same_outcome(&pool.install(|| outcome(operands, tracked, fused)), &expected, 1e-4);
+        }
+    }
+
+    #[test]
+    fn the_fused_optimiser_takes_the_plain_step(
+        (size, [is_adam, has_target]) in (prop_oneof![1..3000usize, Just(20_001)], any::<[bool; 2]>()),
+    ) {
+        let kind = if is_adam { OptimizerKind::Adam } else { OptimizerKind::Rmsprop };
+        let step = Step { kind, rate: 0.1, epsilon: 0.01, decays: [0.9, 0.95], corrections: [2.0, 3.0], shrink: 0.99, polyak: 0.25 };
+        let mut random = random();
+        let [weights, mean, square, target, gradient] = [(); 5].map(|()| normals([3, size], &mut random));
+        let square = square.abs() + mean.clone().square() + 0.1;
+        let after = |isa: Option<Isa>| {
+            let (mut weights, mut moments, mut target) = (weights.clone(), [mean.clone(), square.clone()], target.clone());
+            match isa {
+                Some(isa) => assert!(optimize_with(isa, step, &mut weights, &mut moments, has_target.then_some(&mut target), &gradient)),
+                None => step.compose(&mut weights, &mut moments, has_target.then_some(&mut target), gradient.clone()),
+            }
+            [weights, target].into_iter().chain(moments).map(to_host).collect::<Vec<_>>()
+        };
+        for isa in Isa::available() {
+            assert_same_outcome(&rayon::scope(|_| after(Some(isa))), &after(None), 1e-6);
+        }
+    }
+
+    #[test]
+    fn fused_noise_has_the_values_and_gradients_of_the_plain_sum(widths in prop::collection::vec(1..40usize, 2..5), members in 1..4usize) {
+        let mut random = random();
+        let net = network(&Architecture::new(widths, Activation::Relu, Precision::F32), members, &mut random);
+        let factors = normals([members, net.layers.iter().map(|layer| layer.inputs + layer.outputs).sum()], &mut random);
+        let operands = (&net.weights.values, &normals(net.weights.values.dims(), &mut random));
+        let fused = outcome(operands, [true; 2], |mean, sigma| perturb(&net.layers, &mean, &sigma, &factors).unwrap());
+        assert_same_outcome(&fused, &outcome(operands, [true; 2], |mean, sigma| mean + sigma * noisy::noise(&net.layers, &factors)), 1e-6);
+    }
+
+    #[test]
+    fn fused_patches_have_the_values_and_gradients_of_the_plain_ones(
+        [groups, rows, channels, side, stride] in prop::array::uniform5(1..5usize),
+        [height, width] in prop::array::uniform2(4..12usize),
+    ) {
+        let (images, window) = (normals([groups, rows, height, width, channels], &mut random()), Window { side, stride });
+        let fused = outcome((&images, &images), [true, false], |images, _| patches(&images, window).unwrap());
+        assert_same_outcome(&fused, &outcome((&images, &images), [true, false], |images, _| encoder::patches(images, window)), 1e-6);
+    }
+}
+
+#[test]
+fn a_network_can_be_used_several_times_in_one_graph() {
+    let net = network(&Architecture::new(vec![5, 33, 5], Activation::Mish, Precision::F32), 2, &mut random());
+    let operands = (&normals([1, 9, 5], &mut random()), &net.weights.values);
+    let chain = |step: fn(&Mlp, Tensor<3>) -> Tensor<3>| {
+        outcome(operands, [true; 2], |input, weights| {
+            (0..4).fold(input, |x, _| step(&net.map(|_| weights.clone()), x.clone()) + x)
+        })
+    };
+    assert_same_outcome(&chain(Mlp::forward), &chain(|net, x| net.compose(x, None)), 1e-5);
+}
+
+#[test]
+fn a_bf16_network_is_near_the_f32_one_but_not_the_same() {
+    let net = network(&Architecture::new(vec![23, 64, 64, 3], Activation::Tanh, Precision::Bf16), 2, &mut random());
+    let operands = (&normals([1, 50, 23], &mut random()), &net.weights.values);
+    let rounded = outcome(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).forward(input));
+    let exact = outcome(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).compose(input, None));
+    assert_same_outcome(&rounded, &exact, 2e-2);
+    assert!(rounded[0].iter().zip(&exact[0]).any(|(a, b)| (a - b).abs() > 1e-4));
+}
+
+#[test]
+fn activations_hold_at_extreme_values_and_pass_nan_on() {
+    for activation in [Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish] {
+        let architecture = Architecture { is_trunk: true, ..Architecture::new(vec![1, 1], activation, Precision::F32) };
+        let (net, identity) = (network(&architecture, 1, &mut random()), to_device(vec![1.0, 0.0], [1, 2], &device()));
+        let net = net.map(|_| identity.clone());
+        for x in [-1e4, -80.0, -20.0, 20.0, 80.0, 1e4] {
+            let operands = (&to_device(vec![x], [1, 1, 1], &device()), &identity);
+            let expected = outcome(operands, [true, false], |input, _| net.compose(input, None));
+            assert_same_outcome(&outcome(operands, [true, false], |input, _| net.forward(input)), &expected, 1e-5);
+        }
+        assert!(to_host(net.forward(to_device(vec![f32::NAN], [1, 1, 1], &device())))[0].is_nan());
+    }
+}

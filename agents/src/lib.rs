@@ -1,0 +1,29 @@
+//! Networks, targets, losses and the algorithms composed from them. No I/O happens here.
+//!
+//! Shapes in the docs use M for members, B for rows, A for actions or action dimensions, and L
+//! for atoms. A tensor without autodiff is a constant, which is how gradients are stopped.
+
+mod actions;
+mod actor_critic;
+mod agent;
+mod algorithm;
+#[allow(unsafe_code)]
+mod kernels;
+mod network;
+mod presets;
+mod q_learning;
+mod random;
+mod settings;
+mod snapshot;
+#[cfg(test)]
+mod testing;
+mod trained;
+mod transitions;
+
+pub use actions::ActionSpace;
+pub use agent::{Agent, Mode, Policy, Report};
+pub use algorithm::{Algorithm, ReplayNeeds};
+pub use presets::{ActionKind, Preset};
+pub use random::{Random, Stream};
+pub use settings::{nearest, read_settings};
+pub use snapshot::Snapshot;

@@ -1,0 +1,28 @@
+//! Stacked networks: every weight has a leading axis of members, and a lone network has one member.
+
+pub(crate) mod encoder;
+mod mlp;
+pub(crate) mod noisy;
+mod observations;
+mod weights;
+
+use burn::tensor::{Device, Int, Tensor, TensorData};
+
+pub use encoder::Encoder;
+pub use mlp::{Activation, Architecture, Init, Layer, Mlp, Precision};
+pub use noisy::NoisyMlp;
+pub use observations::{Inputs, Observations};
+pub(crate) use weights::network_of;
+pub use weights::{Network, Weights};
+
+pub fn to_device<const D: usize>(values: Vec<f32>, shape: [usize; D], device: &Device) -> Tensor<D> {
+    Tensor::from_data(TensorData::new(values, shape), device)
+}
+
+pub fn indices_to_device<const D: usize>(indices: Vec<i64>, shape: [usize; D], device: &Device) -> Tensor<D, Int> {
+    Tensor::from_data(TensorData::new(indices, shape), device)
+}
+
+pub fn to_host<const D: usize>(tensor: Tensor<D>) -> Vec<f32> {
+    tensor.try_into_vec_as().expect("the device hands back its own tensors")
+}

@@ -1,0 +1,112 @@
+//! Acting on Q values: epsilon-greedy, noisy layers, and a bonus for disagreement.
+
+use burn::tensor::Tensor;
+use covey_proto::Invalid;
+use serde::Deserialize;
+
+use super::{Head, QNetwork, Settings};
+use crate::algorithm::Task;
+use crate::network::{Network, to_host};
+use crate::{Mode, Policy, Random, Snapshot};
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Exploration {
+    pub epsilon_start: f32,
+    pub epsilon_end: f32,
+    epsilon_steps: u64,
+    pub noisy_sigma: f32,
+    pub ucb: f32,
+}
+
+impl Exploration {
+    fn epsilon(&self, env_steps: u64) -> f64 {
+        let done = if env_steps < self.epsilon_steps { env_steps as f32 / self.epsilon_steps as f32 } else { 1.0 };
+        f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * done)
+    }
+}
+
+/// Is evaluated on the members' mean, with no noise and no bonus.
+pub struct GreedyActor {
+    task: Task,
+    exploration: Exploration,
+    head: Head,
+    network: QNetwork,
+    random: Random,
+}
+
+impl GreedyActor {
+    pub fn new(task: Task, settings: &Settings, mut random: Random) -> Self {
+        let network = QNetwork::new(&task, settings, &mut random);
+        Self { exploration: settings.exploration, head: Head::new(&task, settings), network, task, random }
+    }
+}
+
+impl Policy for GreedyActor {
+    fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
+        self.network.load(snapshot)
+    }
+
+    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
+        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
+        let (noise, ucb, epsilon) = match mode {
+            Mode::Explore { env_steps } => {
+                (Some(&mut self.random), self.exploration.ucb, self.exploration.epsilon(env_steps))
+            }
+            Mode::Evaluate => (None, 0.0, 0.0),
+        };
+        let values = self.head.values(self.head.prediction(self.network.forward(&observation, noise)));
+        let actions = self.task.actions.size();
+        let choose = |scores: &[f32]| match self.random.uniform(0.0, 1.0) < epsilon {
+            true => self.random.below(actions),
+            false => (1..actions).fold(0, |best, action| if scores[action] > scores[best] { action } else { best }),
+        };
+        self.task.actions.column_of_indices(to_host(upper_bound(values, ucb)).chunks(actions).map(choose))
+    }
+}
+
+/// The mean of `values` [M, B, A] over members plus `weight` sample standard deviations, [1, B, A].
+fn upper_bound(values: Tensor<3>, weight: f32) -> Tensor<3> {
+    match values.dims() {
+        [1, ..] => values,
+        _ if weight == 0.0 => values.mean_dim(0),
+        _ => values.clone().mean_dim(0) + values.var(0).sqrt() * weight,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use covey_proto::Dtype;
+
+    use super::*;
+    use crate::testing::{assert_close, random, task, tensor};
+
+    #[test]
+    fn the_bonus_matches_the_worked_numbers_and_is_zero_for_one_member() {
+        let values = || tensor([[[2.0, 0.0]], [[2.0, 1.1]], [[2.0, 2.2]]]);
+        assert_close(upper_bound(values(), 1.0), &[2.0, 2.2]);
+        assert_close(upper_bound(values(), 0.0), &[2.0, 1.1]);
+        assert_close(upper_bound(tensor([[[2.0, 1.0]]]), 1.0), &[2.0, 1.0]);
+    }
+
+    #[test]
+    fn random_actions_thin_out_on_schedule_and_never_occur_in_evaluation() {
+        let (task, settings) = task("dqn", "exploration.epsilon_steps = 1000");
+        let mut actor = GreedyActor::new(task, &settings, random());
+        actor.network = actor.network.map(|values| values * 0.0);
+        let explore = |env_steps| Mode::Explore { env_steps };
+        for (mode, epsilon) in [(explore(0), 1.0), (explore(500), 0.55), (explore(9000), 0.1), (Mode::Evaluate, 0.0)] {
+            // All values tie, so the greedy action is 0 and half of the random ones are 1.
+            let ones: f32 = Dtype::Int64.to_f32(&actor.act(&[vec![0; 12 * 20_000]], 20_000, mode)).iter().sum();
+            assert!((ones / 10_000.0 - epsilon).abs() <= 0.08 * epsilon, "{ones} at {mode:?}");
+        }
+    }
+
+    #[test]
+    fn noise_is_redrawn_at_every_step_and_is_off_in_evaluation() {
+        let (task, settings) = task("meanq", "exploration.noisy_sigma = 5.0");
+        let mut actor = GreedyActor::new(task, &settings, random());
+        let mut distinct =
+            |mode| (0..50).map(|_| actor.act(&[vec![0; 12]], 1, mode)).collect::<std::collections::HashSet<_>>().len();
+        assert_eq!((distinct(Mode::Explore { env_steps: 0 }), distinct(Mode::Evaluate)), (2, 1));
+    }
+}

@@ -1,0 +1,81 @@
+//! What a Q-network's outputs mean: one value for each action, or a distribution.
+
+use burn::tensor::{Tensor, activation};
+
+use super::Settings;
+use super::categorical::{Categorical, cross_entropy};
+use super::settings::{HeadKind, Loss};
+use crate::algorithm::Task;
+use crate::transitions::Transitions;
+
+pub struct Head {
+    /// `None` for a scalar head, which is treated as having one atom.
+    categorical: Option<Categorical>,
+    loss: Loss,
+}
+
+impl Head {
+    pub fn new(task: &Task, settings: &Settings) -> Self {
+        let categorical =
+            (settings.head == HeadKind::Categorical).then(|| Categorical::new(settings.categorical, &task.device));
+        Self { categorical, loss: settings.loss }
+    }
+
+    /// Values or probabilities, [M, B, A, L], from outputs of that shape.
+    pub fn prediction(&self, outputs: Tensor<4>) -> Tensor<4> {
+        if self.categorical.is_some() { activation::softmax(outputs, 3) } else { outputs }
+    }
+
+    /// The ensemble's prediction, [1, B, A, L]. Probabilities are averaged, never logits.
+    pub fn mean_prediction(&self, outputs: Tensor<4>) -> Tensor<4> {
+        let prediction = self.prediction(outputs);
+        if prediction.dims()[0] > 1 { prediction.mean_dim(0) } else { prediction }
+    }
+
+    /// Expected returns, [M, B, A], of a prediction.
+    pub fn values(&self, prediction: Tensor<4>) -> Tensor<3> {
+        match &self.categorical {
+            Some(categorical) => categorical.mean(prediction),
+            None => prediction.squeeze_dim(3),
+        }
+    }
+
+    /// The Bellman backup of the prediction for the next action, [1, B, L].
+    pub fn back_up(&self, rows: &Transitions, next: Tensor<3>) -> Tensor<3> {
+        match &self.categorical {
+            Some(categorical) => categorical.project(rows, next),
+            None => rows.bootstrap(next.squeeze_dim(2)).unsqueeze_dim(2),
+        }
+    }
+
+    /// Each row's loss and its raw priority, [M, B], from the outputs for the action played.
+    pub fn loss(&self, outputs: Tensor<3>, target: Tensor<3>) -> (Tensor<2>, Tensor<2>) {
+        if self.loss == Loss::CrossEntropy {
+            let losses = cross_entropy(outputs, target);
+            return (losses.clone(), losses.inner());
+        }
+        let error: Tensor<2> = (outputs - target).squeeze_dim(2);
+        let size = error.clone().inner().abs();
+        (if self.loss == Loss::Huber { huber(error) } else { error.square() }, size)
+    }
+}
+
+/// error^2 / 2 within +-1, and |error| - 1/2 outside.
+fn huber(error: Tensor<2>) -> Tensor<2> {
+    // The clipped error is the loss's slope, so it enters as a constant.
+    let slope = error.clone().inner().clamp(-1.0, 1.0);
+    (error - slope.clone() * 0.5) * slope
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, gradient, tensor};
+
+    #[test]
+    fn the_huber_loss_is_quadratic_near_zero_and_linear_beyond() {
+        let errors = || tensor([[0.5, -1.0, 3.0, -2.0]]);
+        assert_close(huber(errors()), &[0.125, 0.5, 2.5, 1.5]);
+        assert_close(gradient(errors(), huber), &[0.5, -1.0, 1.0, -1.0]);
+    }
+}

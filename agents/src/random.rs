@@ -1,0 +1,76 @@
+//! Seeded random streams. burn's own generator is one per process, so it is never used.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+/// Who a stream belongs to. Streams of one seed are independent.
+#[derive(Debug, Clone, Copy)]
+pub enum Stream {
+    Learner,
+    Sampler,
+    Evaluation,
+    Environment,
+    Actor(u32),
+}
+
+#[derive(Debug, Clone)]
+pub struct Random(Xoshiro256PlusPlus);
+
+impl Random {
+    pub fn new(seed: u64, stream: Stream) -> Self {
+        let number = match stream {
+            Stream::Learner => 0,
+            Stream::Sampler => 1,
+            Stream::Evaluation => 2,
+            Stream::Environment => 3,
+            Stream::Actor(actor) => (1 << 32) + u64::from(actor),
+        };
+        // Scrambling first keeps seed 1 of one stream apart from seed 0 of the next.
+        let scrambled: u64 = Xoshiro256PlusPlus::seed_from_u64(seed).random();
+        Self(Xoshiro256PlusPlus::seed_from_u64(scrambled ^ number))
+    }
+
+    /// A new stream, seeded from this one.
+    pub fn fork(&mut self) -> Self {
+        Self(Xoshiro256PlusPlus::seed_from_u64(self.seed()))
+    }
+
+    pub fn seed(&mut self) -> u64 {
+        self.0.random()
+    }
+
+    /// A seed that fits a signed 32-bit integer, as some simulators need.
+    pub fn env_seed(&mut self) -> u32 {
+        self.0.random::<u32>() >> 1
+    }
+
+    pub fn uniform(&mut self, low: f64, high: f64) -> f64 {
+        low + (high - low) * self.0.random::<f64>()
+    }
+
+    pub fn below(&mut self, count: usize) -> usize {
+        self.0.random_range(0..count)
+    }
+
+    pub(crate) fn normals(&mut self, count: usize) -> Vec<f32> {
+        (0..count).map(|_| self.0.sample(StandardNormal)).collect()
+    }
+
+    /// `amount` different numbers from `0..count`.
+    pub(crate) fn distinct(&mut self, count: usize, amount: usize) -> Vec<usize> {
+        rand::seq::index::sample(&mut self.0, count, amount).into_vec()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_seeds_or_streams_share_numbers() {
+        let streams = [Stream::Learner, Stream::Sampler, Stream::Evaluation, Stream::Actor(0), Stream::Actor(1)];
+        let firsts = (0..8).flat_map(|seed| streams.map(|stream| Random::new(seed, stream).seed()));
+        assert_eq!(firsts.collect::<std::collections::HashSet<_>>().len(), 40);
+    }
+}

@@ -1,0 +1,95 @@
+//! Shorthand for the unit tests.
+
+use burn::tensor::{Device, Tensor, TensorData};
+use covey_proto::{Batch, Dtype, Field, Schema};
+
+use crate::algorithm::Task;
+use crate::network::{Inputs, Observations, to_host};
+use crate::settings::{OptimizerKind, OptimizerSettings};
+use crate::transitions::Transitions;
+use crate::{ActionKind, ActionSpace, Preset, Random, Stream, read_settings};
+
+pub const ADAM: OptimizerSettings = OptimizerSettings {
+    kind: OptimizerKind::Adam,
+    epsilon: 1e-8,
+    final_rate_share: 1.0,
+    max_gradient_norm: 0.0,
+    weight_decay: 0.0,
+};
+
+pub fn device() -> Device {
+    Device::flex()
+}
+
+pub fn random() -> Random {
+    Random::new(0, Stream::Learner)
+}
+
+pub fn tensor<const D: usize>(values: impl Into<TensorData>) -> Tensor<D> {
+    Tensor::from_data(values, &device())
+}
+
+#[track_caller]
+pub fn assert_close<const D: usize>(actual: Tensor<D>, expected: &[f32]) {
+    let actual = to_host(actual);
+    let close = actual.iter().zip(expected).all(|(a, e)| (a - e).abs() <= 1e-5 * e.abs().max(1.0));
+    assert!(close && actual.len() == expected.len(), "{actual:?} is not {expected:?}");
+}
+
+/// The gradient of the sum of `f`'s output.
+pub fn gradient<const D: usize, const E: usize>(at: Tensor<D>, f: impl FnOnce(Tensor<D>) -> Tensor<E>) -> Tensor<D> {
+    let at = at.autodiff().require_grad();
+    at.grad(&f(at.clone()).sum().backward()).unwrap()
+}
+
+/// Rows with these rewards and discounts, and no observations.
+pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
+    let nothing = Inputs { vector: None, images: Vec::new() };
+    Transitions {
+        observation: nothing.clone(),
+        next_observation: nothing,
+        reward: tensor([reward]),
+        discount: tensor([discount]),
+        weight: None,
+    }
+}
+
+/// Three observed floats, and two action dimensions or two choices.
+fn schema(kind: ActionKind) -> Schema {
+    let action = match kind {
+        ActionKind::Discrete => Field::discrete("action", 2),
+        ActionKind::Continuous => Field::bounded("action", &[-1.0; 2], &[1.0; 2]),
+    };
+    Schema::new(vec![Field::new("observation", Dtype::Float32, &[3])], action, vec![]).unwrap()
+}
+
+/// A preset with small networks, and `changes` (TOML) on top.
+pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Task, Own) {
+    let preset = Preset::named(algo).unwrap();
+    let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]");
+    let mut settings = toml::Table::new();
+    for (key, value) in preset.layers().into_iter().chain([run.parse().unwrap(), changes.parse().unwrap()]).flatten() {
+        match (settings.get_mut(&key), value) {
+            (Some(toml::Value::Table(old)), toml::Value::Table(new)) => old.extend(new),
+            (_, value) => drop(settings.insert(key, value)),
+        }
+    }
+    let schema = schema(preset.actions()[0]);
+    let (observations, actions) =
+        (Observations::new(schema.observation(), 1), ActionSpace::new(schema.action()).unwrap());
+    let task = Task { settings: read_settings(&settings).unwrap(), observations, actions, device: device() };
+    (task, read_settings(&settings).unwrap())
+}
+
+/// Random rows for [`task`].
+pub fn batch(task: &Task, rows: usize, random: &mut Random) -> Batch {
+    let fields = schema(task.actions.kind()).batch_fields(1);
+    let column = |field: &Field| match field.name.as_str() {
+        "action" => task.actions.random(rows, random),
+        "discount" => 0.9f32.to_le_bytes().repeat(rows),
+        _ => bytemuck::cast_slice(&random.normals(rows * field.row_bytes() / 4)).to_vec(),
+    };
+    let columns: Vec<_> =
+        fields.iter().zip(fields.iter().map(column)).map(|(field, data)| field.column(data.into())).collect();
+    Batch::check(&fields, &columns, rows).unwrap()
+}

@@ -1,0 +1,173 @@
+//! A network with its optimiser and, if it has one, its lagging target copy.
+
+use burn::tensor::Tensor;
+
+use crate::kernels;
+use crate::network::Network;
+use crate::settings::{OptimizerKind, OptimizerSettings, TargetSettings};
+
+pub struct Trained<N> {
+    /// A constant outside [`Self::descend`]: other losses pass through it without training it.
+    pub online: N,
+    target: Option<(N, TargetSettings)>,
+    settings: OptimizerSettings,
+    /// For each block, running means of the gradient and of its square.
+    moments: Vec<[Tensor<2>; 2]>,
+    steps: u64,
+}
+
+/// One step of Adam or centred RMSProp, with all that depends on the step count worked out.
+#[derive(Debug, Clone, Copy)]
+pub struct Step {
+    pub kind: OptimizerKind,
+    pub rate: f32,
+    pub epsilon: f32,
+    /// What is kept of each moment.
+    pub decays: [f32; 2],
+    /// Adam's factors for moments that started at 0.
+    pub corrections: [f32; 2],
+    /// What weight decay leaves of each weight.
+    pub shrink: f32,
+    /// The share of the new weights that the target takes.
+    pub polyak: f32,
+}
+
+impl<N: Network> Trained<N> {
+    pub fn new(mut online: N, settings: OptimizerSettings) -> Self {
+        let zeros = |values: &Tensor<2>| [values.zeros_like(), values.zeros_like()];
+        let moments = online.blocks().into_iter().map(|block| zeros(&block.values)).collect();
+        Self { online, target: None, settings, moments, steps: 0 }
+    }
+
+    /// Adds a target, which starts as an exact copy, unless the settings ask for none.
+    pub fn with_target(mut self, settings: TargetSettings) -> Self {
+        self.target = (settings.every_updates > 0).then(|| (self.online.clone(), settings));
+        self
+    }
+
+    /// The network to bootstrap from: the online one if there is no other.
+    pub fn target(&self) -> &N {
+        self.target.as_ref().map_or(&self.online, |(target, _)| target)
+    }
+
+    /// Takes one step down the loss that `objective` computes from the network, and moves the
+    /// target if it is due. Returns the loss and whatever else `objective` found.
+    pub fn descend<T>(&mut self, rate: f32, objective: impl FnOnce(&N) -> (Tensor<1>, T)) -> (Tensor<1>, T) {
+        let mut tracked = self.online.map(|values| values.autodiff().require_grad());
+        let (loss, found) = objective(&tracked);
+        let mut tape = loss.backward();
+        let mut gradient =
+            |values: &Tensor<2>| values.grad_remove(&mut tape).unwrap_or_else(|| values.clone().inner().zeros_like());
+        let gradients = tracked.blocks().into_iter().map(|block| gradient(&block.values)).collect();
+        // With no other holder left, the weights can be changed in place.
+        drop(tracked);
+        self.apply(clip(gradients, self.settings.max_gradient_norm), rate);
+        (loss.inner(), found)
+    }
+
+    fn apply(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
+        self.steps += 1;
+        let OptimizerSettings { kind, epsilon, weight_decay, .. } = self.settings;
+        let decays: [f32; 2] = match kind {
+            OptimizerKind::Adam => [0.9, 0.999],
+            OptimizerKind::Rmsprop => [0.95, 0.95],
+        };
+        let corrections = decays.map(|decay| (1.0 - f64::from(decay).powf(self.steps as f64)).recip() as f32);
+        let due = self.target.as_mut().filter(|(_, settings)| self.steps.is_multiple_of(settings.every_updates));
+        let polyak = due.as_ref().map_or(0.0, |(_, settings)| settings.polyak);
+        let step = Step { kind, rate, epsilon, decays, corrections, shrink: 1.0 - rate * weight_decay, polyak };
+
+        let mut targets = due.into_iter().flat_map(|(target, _)| target.blocks());
+        for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
+            let mut target = targets.next().map(|block| &mut block.values);
+            if !kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient) {
+                step.compose(&mut block.values, moments, target, gradient);
+            }
+        }
+    }
+}
+
+impl Step {
+    /// The step in plain tensor operations: for devices without a kernel, and as its reference.
+    pub fn compose(
+        self,
+        weights: &mut Tensor<2>,
+        moments: &mut [Tensor<2>; 2],
+        target: Option<&mut Tensor<2>>,
+        gradient: Tensor<2>,
+    ) {
+        let [mean, square] = moments;
+        mean.inplace(|mean| mean * self.decays[0] + gradient.clone() * (1.0 - self.decays[0]));
+        square.inplace(|square| square * self.decays[1] + gradient.clone().square() * (1.0 - self.decays[1]));
+        let (direction, variance) = match self.kind {
+            OptimizerKind::Adam => (mean.clone() * self.corrections[0], square.clone() * self.corrections[1]),
+            OptimizerKind::Rmsprop => (gradient, (square.clone() - mean.clone().square()).clamp_min(0.0)),
+        };
+        weights.inplace(|weights| weights * self.shrink - direction / (variance.sqrt() + self.epsilon) * self.rate);
+        if let Some(target) = target {
+            target.inplace(|target| target * (1.0 - self.polyak) + weights.clone() * self.polyak);
+        }
+    }
+}
+
+/// Scales all gradients alike so that their joint norm is at most `max_norm`, unless that is 0.
+fn clip(gradients: Vec<Tensor<2>>, max_norm: f32) -> Vec<Tensor<2>> {
+    if max_norm == 0.0 {
+        return gradients;
+    }
+    let squares = Tensor::cat(gradients.iter().map(|gradient| gradient.clone().square().sum()).collect(), 0);
+    let factor = (squares.sum().sqrt().clamp_min(max_norm).recip() * max_norm).unsqueeze::<2>();
+    gradients.into_iter().map(|gradient| gradient * factor.clone()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::network::Weights;
+    use crate::testing::{ADAM, assert_close, tensor};
+
+    fn trained(settings: OptimizerSettings) -> Trained<Weights> {
+        Trained::new(Weights { layout: [("w".into(), vec![2])].into(), values: tensor([[1.0, -2.0]]) }, settings)
+    }
+
+    fn step_on_squares(net: &mut Trained<Weights>) {
+        net.descend(0.1, |weights| (weights.values.clone().square().sum(), ()));
+    }
+
+    #[test]
+    fn three_steps_match_pytorch() {
+        let cases = [
+            (ADAM, [0.701586, -1.700623]),
+            (OptimizerSettings { weight_decay: 0.5, ..ADAM }, [0.574974, -1.431025]),
+            (OptimizerSettings { kind: OptimizerKind::Rmsprop, epsilon: 0.01, ..ADAM }, [0.192091, -1.037168]),
+        ];
+        for (settings, expected) in cases {
+            let mut net = trained(settings);
+            (0..3).for_each(|_| step_on_squares(&mut net));
+            assert_close(net.online.values, &expected);
+        }
+    }
+
+    #[test]
+    fn the_target_keeps_most_of_its_old_self() {
+        let mut net = trained(ADAM).with_target(TargetSettings { polyak: 0.005, every_updates: 1 });
+        step_on_squares(&mut net);
+        assert_close(net.target().values.clone(), &[0.9995, -1.9995]);
+    }
+
+    #[test]
+    fn a_hard_target_moves_only_when_it_is_due() {
+        let mut net = trained(ADAM).with_target(TargetSettings { polyak: 1.0, every_updates: 3 });
+        (0..2).for_each(|_| step_on_squares(&mut net));
+        assert_close(net.target().values.clone(), &[1.0, -2.0]);
+        step_on_squares(&mut net);
+        assert_close(net.target().values.clone(), &[0.701586, -1.700623]);
+    }
+
+    #[test]
+    fn the_norm_is_clipped_over_all_blocks_together() {
+        let clipped = |max_norm| Tensor::cat(clip(vec![tensor([[3.0]]), tensor([[4.0]])], max_norm), 1);
+        assert_close(clipped(1.0), &[0.6, 0.8]);
+        assert_close(clipped(10.0), &[3.0, 4.0]);
+    }
+}
