@@ -44,7 +44,7 @@ impl Snapshot {
         Ok(snapshot)
     }
 
-    fn check_finite(&self) -> Result<(), Invalid> {
+    pub fn check_finite(&self) -> Result<(), Invalid> {
         for (name, (_, values)) in &self.tensors {
             require!(values.iter().fold(true, |all, x| all & x.is_finite()), "the weights {name:?} are not finite");
         }

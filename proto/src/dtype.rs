@@ -59,8 +59,7 @@ impl Dtype {
     /// Whether every element stays finite as a float32, the type that networks compute in.
     pub(crate) fn all_finite(self, data: &[u8]) -> bool {
         // No early exit, so that the loop is vectorised.
-        !self.is_float()
-            || with_values!(self, data, |values| { values.fold(true, |all, x| all & (x as f32).is_finite()) })
+        !self.is_float() || with_values!(self, data, |values| values.fold(true, |all, x| all & (x as f32).is_finite()))
     }
 }
 

@@ -1,0 +1,76 @@
+//! One interface over the built-in environments and Gymnasium's.
+
+mod builtin;
+mod gymnasium;
+mod worker;
+
+use covey_proto::{Ending, Schema};
+use tokio_util::sync::CancellationToken;
+
+use crate::ActingSettings;
+
+/// One row for each observation field.
+pub type Observation = Vec<Vec<u8>>;
+
+#[derive(Debug, Clone)]
+pub struct Outcome {
+    /// After the last step of an episode too, this is what the step led to.
+    pub observation: Observation,
+    pub reward: f64,
+    pub ending: Ending,
+    /// An Atari game took a life and goes on.
+    pub lost_life: bool,
+}
+
+/// Copies of one environment, numbered from 0. Nothing resets by itself.
+pub trait Environments: Send {
+    fn schema(&self) -> &Schema;
+
+    /// Starts an episode in each of these copies, making any that is new. A copy's first reset has a seed.
+    fn reset(&mut self, envs: &[(usize, Option<u32>)]) -> Result<Vec<Observation>, EnvError>;
+
+    /// Plays one row of the `actions` column in each of these copies, all of which are in mid-episode.
+    fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError>;
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("environment {env:?}: {cause}")]
+pub struct EnvError {
+    env: String,
+    cause: String,
+    /// The environment is not broken; the settings ask for something that cannot be had.
+    pub is_bad_setting: bool,
+}
+
+impl EnvError {
+    pub(crate) fn failed(env: &str, cause: impl Into<String>) -> Self {
+        Self { env: env.to_owned(), cause: cause.into(), is_bad_setting: false }
+    }
+
+    fn bad_setting(env: &str, cause: impl Into<String>) -> Self {
+        Self { is_bad_setting: true, ..Self::failed(env, cause) }
+    }
+}
+
+/// A built-in environment if there is one of that name, and otherwise Gymnasium's.
+/// `stop` ends any wait for an environment that is slow to answer.
+pub fn open_environments(
+    settings: &ActingSettings,
+    stop: &CancellationToken,
+) -> Result<Box<dyn Environments>, EnvError> {
+    let name = &settings.env;
+    match builtin::named(name) {
+        Some(envs) if settings.env_kwargs.is_empty() => Ok(envs),
+        Some(_) => Err(EnvError::bad_setting(
+            name,
+            format!("the built-in version takes no env_kwargs; ask for Gymnasium's as \"gymnasium:{name}\""),
+        )),
+        None => match (gymnasium::Gymnasium::start(settings, stop), builtin::resembling(name)) {
+            (Ok(envs), _) => Ok(Box::new(envs)),
+            (Err(error), None) => Err(error),
+            (Err(error), Some(near)) => {
+                Err(EnvError::bad_setting(name, format!("did you mean the built-in {near:?}? {}", error.cause)))
+            }
+        },
+    }
+}

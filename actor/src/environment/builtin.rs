@@ -1,0 +1,115 @@
+//! Gymnasium's classic control tasks in Rust, so that a first run needs no Python.
+//!
+//! Their dynamics are Gymnasium's, but a seed gives other starting states than it does there.
+
+mod acrobot;
+mod cart_pole;
+mod mountain_car;
+mod pendulum;
+#[cfg(test)]
+mod tests;
+
+use covey_agents::{Random, Stream};
+use covey_proto::{Dtype, Ending, Field, Schema};
+
+use super::{EnvError, Environments, Observation, Outcome};
+
+type Constructor = fn() -> Box<dyn Environments>;
+
+const ALL: [(&str, Constructor); 5] = [
+    ("CartPole-v1", Copies::<cart_pole::CartPole>::boxed),
+    ("Pendulum-v1", Copies::<pendulum::Pendulum>::boxed),
+    ("Acrobot-v1", Copies::<acrobot::Acrobot>::boxed),
+    ("MountainCar-v0", Copies::<mountain_car::MountainCar>::boxed),
+    ("MountainCarContinuous-v0", Copies::<mountain_car::ContinuousMountainCar>::boxed),
+];
+
+pub fn named(name: &str) -> Option<Box<dyn Environments>> {
+    ALL.iter().find(|(known, _)| *known == name).map(|(_, construct)| construct())
+}
+
+/// The built-in name that this one is a slip away from, versions and case aside.
+pub fn resembling(name: &str) -> Option<&'static str> {
+    let stem = |name: &str| name.rsplit_once("-v").map_or(name, |(stem, _)| stem).to_lowercase();
+    ALL.iter().map(|&(known, _)| known).find(|known| strsim::damerau_levenshtein(&stem(known), &stem(name)) <= 2)
+}
+
+/// The state of a task with one action dimension.
+trait Dynamics: Send + Sized + 'static {
+    const OBSERVED: usize;
+    const TIME_LIMIT: u32;
+
+    fn action() -> Field;
+    fn start(random: &mut Random) -> Self;
+    /// The reward, and whether the new state is terminal.
+    fn advance(&mut self, action: f64) -> (f64, bool);
+    fn observe(&self) -> impl IntoIterator<Item = f64>;
+}
+
+struct Copies<D> {
+    schema: Schema,
+    copies: Vec<Option<Episode<D>>>,
+}
+
+struct Episode<D> {
+    state: D,
+    steps: u32,
+    random: Random,
+}
+
+impl<D: Dynamics> Copies<D> {
+    fn new() -> Self {
+        let observation = vec![Field::new("observation", Dtype::Float32, &[D::OBSERVED])];
+        let schema =
+            Schema::new(observation, D::action(), Vec::new()).expect("the tests open every built-in environment");
+        Self { schema, copies: Vec::new() }
+    }
+
+    fn boxed() -> Box<dyn Environments> {
+        Box::new(Self::new())
+    }
+}
+
+fn observation(state: &impl Dynamics) -> Observation {
+    vec![state.observe().into_iter().flat_map(|value| (value as f32).to_le_bytes()).collect()]
+}
+
+impl<D: Dynamics> Environments for Copies<D> {
+    fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    fn reset(&mut self, envs: &[(usize, Option<u32>)]) -> Result<Vec<Observation>, EnvError> {
+        let reset = |&(env, seed): &(usize, Option<u32>)| {
+            self.copies.resize_with(self.copies.len().max(env + 1), || None);
+            let mut random = match (seed, self.copies[env].take()) {
+                (None, Some(earlier)) => earlier.random,
+                (seed, _) => Random::new(seed.unwrap_or(0).into(), Stream::Environment),
+            };
+            observation(&self.copies[env].insert(Episode { state: D::start(&mut random), steps: 0, random }).state)
+        };
+        Ok(envs.iter().map(reset).collect())
+    }
+
+    fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError> {
+        let actions = self.schema.action().dtype.to_f64(actions);
+        let step = |(&env, action): (&usize, f64)| {
+            let episode = self.copies[env].as_mut().expect("a copy is reset before it is stepped");
+            let (reward, is_terminal) = episode.state.advance(action);
+            episode.steps += 1;
+            let ending = match is_terminal {
+                true => Ending::Terminated,
+                false if episode.steps >= D::TIME_LIMIT => Ending::Truncated,
+                false => Ending::Continues,
+            };
+            Outcome { observation: observation(&episode.state), reward, ending, lost_life: false }
+        };
+        Ok(envs.iter().zip(actions).map(step).collect())
+    }
+}
+
+/// The same angle in [-pi, pi).
+fn wrap_angle(angle: f64) -> f64 {
+    use std::f64::consts::{PI, TAU};
+    (angle + PI).rem_euclid(TAU) - PI
+}

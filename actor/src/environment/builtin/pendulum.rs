@@ -1,0 +1,41 @@
+//! Swing a rod of unit mass and length upright with a weak motor, and hold it there.
+
+use std::f64::consts::PI;
+
+use covey_agents::Random;
+use covey_proto::Field;
+
+use super::{Dynamics, wrap_angle};
+
+const GRAVITY: f64 = 10.0;
+const MAX_TORQUE: f64 = 2.0;
+const MAX_SPIN: f64 = 8.0;
+const STEP_SECONDS: f64 = 0.05;
+
+/// The angle from upright, and the spin.
+pub struct Pendulum(pub [f64; 2]);
+
+impl Dynamics for Pendulum {
+    const OBSERVED: usize = 3;
+    const TIME_LIMIT: u32 = 200;
+
+    fn action() -> Field {
+        Field::bounded("action", &[-MAX_TORQUE], &[MAX_TORQUE])
+    }
+
+    fn start(random: &mut Random) -> Self {
+        Self([random.uniform(-PI, PI), random.uniform(-1.0, 1.0)])
+    }
+
+    fn advance(&mut self, torque: f64) -> (f64, bool) {
+        let [angle, spin] = self.0;
+        let cost = wrap_angle(angle).powi(2) + 0.1 * spin * spin + 0.001 * torque * torque;
+        let spin = (spin + STEP_SECONDS * (1.5 * GRAVITY * angle.sin() + 3.0 * torque)).clamp(-MAX_SPIN, MAX_SPIN);
+        self.0 = [angle + STEP_SECONDS * spin, spin];
+        (-cost, false)
+    }
+
+    fn observe(&self) -> impl IntoIterator<Item = f64> {
+        [self.0[0].cos(), self.0[0].sin(), self.0[1]]
+    }
+}

@@ -1,0 +1,50 @@
+//! Receiving the learner's parameters in the background, keeping only the newest.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use covey_proto::{Version, transport, v1};
+use tokio::sync::watch;
+use tokio_stream::StreamExt;
+use tonic::Status;
+
+use crate::LearnerLink;
+
+/// A whole snapshot, still encoded. Version 0 stands for none yet.
+pub type Published = (Version, Arc<Vec<u8>>);
+
+/// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
+pub fn subscribe(learner: LearnerLink, run: String) -> watch::Receiver<Published> {
+    let (sender, receiver) = watch::channel(Published::default());
+    tokio::spawn(async move {
+        let follow_for_ever = async {
+            loop {
+                // The acting loop reports a learner that stays away.
+                if let Err(status) = follow(&learner, &run, &sender).await {
+                    tracing::debug!("the stream of parameters broke: {}", transport::cause(&status));
+                }
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        };
+        tokio::select! {
+            () = sender.closed() => {}
+            () = follow_for_ever => {}
+        }
+    });
+    receiver
+}
+
+async fn follow(learner: &LearnerLink, run: &str, newest: &watch::Sender<Published>) -> Result<(), Status> {
+    let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: run.to_owned() }).await?;
+    let mut bytes = Vec::new();
+    while let Some(chunk) = chunks.try_next().await? {
+        if chunk.offset != bytes.len() as u64 || chunk.offset + chunk.data.len() as u64 > chunk.total_bytes {
+            return Err(Status::data_loss("a chunk of parameters came out of order"));
+        }
+        bytes.extend_from_slice(&chunk.data);
+        if bytes.len() as u64 == chunk.total_bytes {
+            newest.send_replace((chunk.version.unwrap_or_default(), Arc::new(std::mem::take(&mut bytes))));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,43 @@
+//! `policy.safetensors`: a policy's weights, with all that is needed to use them in its header.
+
+use covey_agents::Snapshot;
+use covey_proto::{Invalid, Schema, require};
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+
+pub struct PolicyFile {
+    /// The resolved settings of the run that made it.
+    pub settings: toml::Table,
+    pub schema: Schema,
+    pub weights: Snapshot,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: u32,
+    /// In TOML.
+    settings: String,
+    schema: Schema,
+}
+
+impl PolicyFile {
+    pub fn encode(self) -> Result<Vec<u8>, Invalid> {
+        let header = Header { format: FORMAT, settings: self.settings.to_string(), schema: self.schema };
+        let header = serde_json::to_string(&header).map_err(|error| Invalid(error.to_string()))?;
+        Snapshot { header, ..self.weights }.encode()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Invalid> {
+        let weights = Snapshot::decode(bytes)?;
+        let foreign = |error: &dyn std::fmt::Display| Invalid(format!("it has no header of a covey policy ({error})"));
+        let header: serde_json::Value = serde_json::from_str(&weights.header).map_err(|error| foreign(&error))?;
+        require!(
+            header["format"] == FORMAT,
+            "its format is {}, and this covey reads {FORMAT}; upgrade covey",
+            header["format"]
+        );
+        let Header { settings, schema, .. } = serde_json::from_value(header).map_err(|error| foreign(&error))?;
+        Ok(Self { settings: settings.parse().map_err(|error| foreign(&error))?, schema, weights })
+    }
+}

@@ -1,0 +1,46 @@
+//! The command line. Each command's own options are with the command.
+
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::commands::{actor, algos, eval, learner, replay, status, train};
+
+/// Distributed actor-learner training for reinforcement learning.
+#[derive(Parser)]
+#[command(name = "covey", version, after_help = "Start with: covey train --algo sac --env Pendulum-v1")]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Train an agent, with the actors, replay and learner all in this process
+    Train(train::Options),
+    /// Serve one shard of replay
+    Replay(replay::Options),
+    /// Train an agent from shards and actors that run elsewhere
+    Learner(learner::Options),
+    /// Step environments for a learner
+    Actor(actor::Options),
+    /// Measure the return of a trained policy
+    Eval(eval::Options),
+    /// List the algorithms
+    Algos(algos::Options),
+    /// Show what a running learner or shard is doing
+    Status(status::Options),
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Patience {
+    /// How long to wait for a process that has not started yet, or has gone silent
+    #[arg(long = "patience", value_name = "SECONDS", default_value_t = 120, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+}
+
+impl Patience {
+    pub fn duration(self) -> Duration {
+        Duration::from_secs(self.seconds.into())
+    }
+}

@@ -1,0 +1,44 @@
+//! `covey actor`.
+
+use clap::Args;
+use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
+use tokio_util::sync::CancellationToken;
+
+use crate::arguments::Patience;
+use crate::failure::Failure;
+
+#[derive(Args)]
+pub struct Options {
+    /// The learner, which tells the actor everything else
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7070")]
+    learner: String,
+    /// Environments to step at once [default: the run's `envs`]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    envs: Option<u16>,
+    #[command(flatten)]
+    patience: Patience,
+}
+
+pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
+    let learner = LearnerLink::remote(&options.learner)?;
+    let options = ActorOptions {
+        envs: options.envs.map(usize::from),
+        shards: None,
+        patience: options.patience.duration(),
+        stop: stop.clone(),
+    };
+    let outcome = match Actor::join(learner, options).await {
+        Ok(actor) => {
+            tracing::info!("joined the run as actor {}", actor.id());
+            tokio::task::spawn_blocking(|| actor.run()).await.map_err(Failure::other)?
+        }
+        Err(error) => Err(error),
+    };
+    match outcome {
+        Ok(steps) => tracing::info!("the run has all its steps, {steps} of them from this actor"),
+        // Actors may come and go, so leaving on request is no failure.
+        Err(ActorError::Stopped | ActorError::Env(_)) if stop.is_cancelled() => tracing::info!("left the run"),
+        Err(error) => return Err(error.into()),
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! `covey status`.
+
+use clap::Args;
+use covey_actor::LearnerLink;
+use covey_proto::transport::{cause, printable};
+use covey_proto::v1::{self, RunState};
+use covey_replay::Shard;
+use serde_json::{Value, json};
+
+use crate::failure::Failure;
+use crate::terminal;
+
+#[derive(Args)]
+pub struct Options {
+    /// A learner or a replay shard
+    #[arg(value_name = "HOST:PORT")]
+    address: String,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(Options { address, json }: &Options) -> Result<(), Failure> {
+    let silent = |status| Failure::other(format!("no covey learner or shard answers at {address}: {}", cause(&status)));
+    let (value, text) = match LearnerLink::remote(address)?.get_status(v1::GetStatusRequest {}).await {
+        Ok(run) => (run_json(&run), run_text(&run)),
+        Err(status) if status.code() == tonic::Code::Unimplemented => {
+            let tables = Shard::remote(address)?.list_tables(v1::ListTablesRequest {}).await.map_err(silent)?.tables;
+            let lines =
+                tables.iter().map(|stats| format!("\n  table {}: {}", printable(&stats.table), table_text(stats)));
+            let text = format!("replay shard with {} tables{}", tables.len(), lines.collect::<String>());
+            (json!({ "role": "replay", "tables": tables.iter().map(table_json).collect::<Value>() }), text)
+        }
+        Err(status) => return Err(silent(status)),
+    };
+    terminal::print(if *json { format!("{value:#}") } else { text })
+}
+
+fn state(run: &v1::RunStatus) -> &'static str {
+    match run.state() {
+        RunState::Running | RunState::Unspecified => "running",
+        RunState::Done => "finishing",
+        RunState::Failed => "failed",
+    }
+}
+
+fn table_json(stats: &v1::TableStats) -> Value {
+    let v1::TableStats { table, capacity, accepted, stored, evicted, sampleable, .. } = stats;
+    json!({ "table": table, "capacity": capacity, "accepted": accepted, "stored": stored, "evicted": evicted, "sampleable": sampleable })
+}
+
+fn table_text(v1::TableStats { capacity, stored, evicted, .. }: &v1::TableStats) -> String {
+    format!("{stored} of {capacity} steps stored, {evicted} evicted")
+}
+
+fn run_json(run: &v1::RunStatus) -> Value {
+    let shard = |shard: &v1::ShardStatus| {
+        let mut value = table_json(&shard.stats.clone().unwrap_or_default());
+        (value["address"], value["reachable"]) = (json!(shard.address), json!(shard.reachable));
+        value
+    };
+    let actor = |v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag, waiting }: &v1::ActorStatus| json!({ "actor": actor, "envs": envs, "steps": steps, "steps_in_doubt": steps_in_doubt, "policy_lag": policy_lag, "waiting": waiting });
+    json!({
+        "role": "learner",
+        "run": run.run,
+        "algo": run.algo,
+        "env": run.env,
+        "state": state(run),
+        "env_steps": run.env_steps,
+        "total_steps": run.total_steps,
+        "updates": run.updates,
+        "waiting_for": Some(&run.waiting_for).filter(|what| !what.is_empty()),
+        "train_return_mean": run.train_return,
+        "eval_return_mean": run.eval_return,
+        "shards": run.shards.iter().map(shard).collect::<Value>(),
+        "actors": run.actors.iter().map(actor).collect::<Value>(),
+    })
+}
+
+fn run_text(run: &v1::RunStatus) -> String {
+    let mut text = printable(&format!("learner of run {}: {} on {}, {}", run.run, run.algo, run.env, state(run)));
+    let mut line = |line: String| text.extend(["\n  ", &printable(&line)]);
+    line(format!("{} of {} steps, {} updates", run.env_steps, run.total_steps, run.updates));
+    for (name, value) in [("training", run.train_return), ("evaluation", run.eval_return)] {
+        value.into_iter().for_each(|value| line(format!("{name} return {value:.1}")));
+    }
+    if !run.waiting_for.is_empty() {
+        line(format!("waiting for {}", run.waiting_for));
+    }
+    for v1::ShardStatus { address, reachable, stats } in &run.shards {
+        let note = if *reachable { "" } else { " (out of reach)" };
+        line(format!("shard {address}{note}: {}", table_text(&stats.clone().unwrap_or_default())));
+    }
+    for v1::ActorStatus { actor, envs, steps, policy_lag, waiting, .. } in &run.actors {
+        let note = if *waiting { ", waiting for the learner" } else { "" };
+        line(format!("actor {actor}: {steps} steps in {envs} environments, parameters {policy_lag} updates old{note}"));
+    }
+    text
+}

@@ -1,0 +1,58 @@
+//! How a command fails: a message, and the exit status that tells scripts whether to try again.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use covey_actor::{ActorError, EnvError};
+use covey_learner::LearnerError;
+use covey_proto::Invalid;
+
+#[derive(Debug)]
+pub struct Failure {
+    message: String,
+    is_bad_usage: bool,
+}
+
+impl Failure {
+    pub fn usage(message: impl Display) -> Self {
+        Self { message: message.to_string(), is_bad_usage: true }
+    }
+
+    pub fn other(message: impl Display) -> Self {
+        Self { message: message.to_string(), is_bad_usage: false }
+    }
+
+    pub fn report(&self) -> ExitCode {
+        let message = self.message.replace(|c: char| c.is_control() && c != '\n', " ");
+        let _ = writeln!(std::io::stderr(), "error: {message}");
+        ExitCode::from(if self.is_bad_usage { 2 } else { 1 })
+    }
+}
+
+impl From<Invalid> for Failure {
+    fn from(error: Invalid) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<EnvError> for Failure {
+    fn from(error: EnvError) -> Self {
+        Self { is_bad_usage: error.is_bad_setting, message: error.to_string() }
+    }
+}
+
+impl From<LearnerError> for Failure {
+    fn from(error: LearnerError) -> Self {
+        Self { is_bad_usage: error.is_bad_setting(), message: error.to_string() }
+    }
+}
+
+impl From<ActorError> for Failure {
+    fn from(error: ActorError) -> Self {
+        match error {
+            ActorError::Env(error) => error.into(),
+            other => Self::other(other),
+        }
+    }
+}

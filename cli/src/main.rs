@@ -1,0 +1,64 @@
+//! The `covey` command: arguments, wiring and terminal output.
+
+mod arguments;
+mod commands;
+mod failure;
+mod progress;
+mod run_options;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use tokio_util::sync::CancellationToken;
+
+use arguments::{Arguments, Command};
+use failure::Failure;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let Arguments { command } = Arguments::parse();
+    terminal::start_logging();
+    let outcome = tokio::runtime::Runtime::new().map_err(Failure::other).and_then(|runtime| {
+        let outcome = runtime.block_on(run(command));
+        runtime.shutdown_timeout(std::time::Duration::from_secs(3));
+        outcome
+    });
+    outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
+}
+
+async fn run(command: Command) -> Result<(), Failure> {
+    match command {
+        Command::Train(options) => commands::train::run(options, stop_on_signal()?).await,
+        Command::Replay(options) => commands::replay::run(options, stop_on_signal()?).await,
+        Command::Learner(options) => commands::learner::run(options, stop_on_signal()?).await,
+        Command::Actor(options) => commands::actor::run(options, stop_on_signal()?).await,
+        Command::Eval(options) => commands::eval::run(&options),
+        Command::Algos(options) => commands::algos::run(&options),
+        Command::Status(options) => commands::status::run(&options).await,
+    }
+}
+
+/// The first Ctrl-C or SIGTERM asks for an orderly stop, and a second ends the process at once.
+fn stop_on_signal() -> Result<CancellationToken, Failure> {
+    #[cfg(unix)]
+    let mut terminate =
+        tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate()).map_err(Failure::other)?;
+    #[cfg(windows)]
+    let mut terminate = tokio::signal::windows::ctrl_close().map_err(Failure::other)?;
+    let stop = CancellationToken::new();
+    let token = stop.clone();
+    tokio::spawn(async move {
+        for _ in 0..2 {
+            tokio::select! {
+                _ = tokio::signal::ctrl_c() => {}
+                _ = terminate.recv() => {}
+            }
+            token.cancel();
+        }
+        std::process::exit(1);
+    });
+    Ok(stop)
+}

@@ -1,0 +1,117 @@
+//! The options that describe a run, which `train` and `learner` share.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use covey_learner::{Destination, Settings, Sources, parse_value};
+use toml::Value;
+
+use crate::failure::Failure;
+
+#[derive(Args)]
+pub struct RunOptions {
+    /// The algorithm; `covey algos` lists them
+    #[arg(long, value_name = "NAME")]
+    algo: Option<String>,
+    /// A built-in environment, or any Gymnasium id, "module:Id" included
+    #[arg(long, value_name = "NAME")]
+    env: Option<String>,
+    /// Environment steps over all actors, warm-up included
+    #[arg(long, value_name = "N")]
+    steps: Option<String>,
+    /// Where all of the run's randomness comes from [default: 0]
+    #[arg(long, value_name = "N")]
+    seed: Option<String>,
+    /// Environments that each actor steps at once [default: 1]
+    #[arg(long, value_name = "N")]
+    envs: Option<String>,
+    /// Where the learner computes [default: cpu]
+    #[arg(long, value_name = "D")]
+    device: Option<String>,
+    /// A TOML file of settings, such as another run's config.toml
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Any setting, as a TOML value or a bare word; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// The run folder [default: a new one under runs/]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Replace the run that is already in the run folder
+    #[arg(long, requires = "out")]
+    overwrite: bool,
+}
+
+impl RunOptions {
+    /// `more` holds the values of the command's own flags, by key.
+    pub fn settings(&self, more: &[(&str, Option<String>)]) -> Result<Settings, Failure> {
+        let names = [("algo", &self.algo), ("env", &self.env), ("device", &self.device)];
+        let numbers = [("steps", &self.steps), ("seed", &self.seed), ("envs", &self.envs)];
+        let names = names.into_iter().filter_map(|(key, name)| Some((key.to_owned(), Value::from(name.clone()?))));
+        let values = numbers.into_iter().chain(more.iter().map(|(key, text)| (*key, text)));
+        let mut assignments: Vec<_> =
+            names.chain(values.filter_map(|(key, text)| Some((key.to_owned(), parse_value(text.as_ref()?))))).collect();
+        for text in &self.set {
+            let (key, value) = text
+                .split_once('=')
+                .ok_or_else(|| Failure::usage(format!("--set {text:?} has no value; write --set KEY=VALUE")))?;
+            assignments.push((key.trim().to_owned(), parse_value(value)));
+        }
+        let variables = std::env::vars_os()
+            .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
+            .collect();
+        let file = self.config.as_deref().map(read_file).transpose()?.unwrap_or_default();
+        Ok(Settings::resolve(&Sources { file, variables, assignments })?)
+    }
+
+    pub fn destination(&self, settings: &Settings) -> Destination {
+        let fresh = || {
+            let env = settings.acting().env.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
+            let name = |number: u64| Path::new("runs").join(format!("{}-{env}-{number}", settings.algo()));
+            (1..).map(name).find(|path| !path.exists()).unwrap_or_default()
+        };
+        Destination { path: self.out.clone().unwrap_or_else(fresh), overwrite: self.overwrite }
+    }
+}
+
+fn read_file(path: &Path) -> Result<toml::Table, Failure> {
+    let problem =
+        |cause: &dyn std::fmt::Display| Failure::usage(format!("cannot read the settings in {path:?}: {cause}"));
+    let bytes = std::fs::read(path).map_err(|error| problem(&error))?;
+    let text = decode(&bytes).ok_or_else(|| problem(&"the file is not UTF-8 or UTF-16 text; save it as UTF-8"))?;
+    text.parse().map_err(|error| problem(&error))
+}
+
+/// UTF-8, or UTF-16 with a byte-order mark, as Windows tools write it.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| match units.as_chunks() {
+        (pairs, []) => char::decode_utf16(pairs.iter().map(|pair| read(*pair))).collect::<Result<_, _>>().ok(),
+        _ => None,
+    };
+    let text = match bytes {
+        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),
+        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, text @ ..] | text => String::from_utf8(text.to_vec()).ok(),
+    };
+    text.filter(|text: &String| !text.contains('\0'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_saved_on_windows_reads_like_a_clean_one() {
+        let text = "# naïve\r\nsteps = 5\r\n";
+        let units = || "\u{feff}".encode_utf16().chain(text.encode_utf16());
+        let forms = [
+            format!("\u{feff}{text}").into_bytes(),
+            units().flat_map(u16::to_le_bytes).collect(),
+            units().flat_map(u16::to_be_bytes).collect(),
+        ];
+        for bytes in forms {
+            assert_eq!(decode(&bytes).unwrap().parse::<toml::Table>().unwrap(), toml::toml!(steps = 5));
+        }
+        assert_eq!(decode(b"# na\xefve"), None);
+    }
+}

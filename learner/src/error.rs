@@ -1,0 +1,43 @@
+use std::path::PathBuf;
+
+use covey_actor::EnvError;
+use covey_proto::Invalid;
+use covey_replay::ReplayError;
+
+/// Why a run could not start, or did not finish.
+#[derive(Debug, thiserror::Error)]
+pub enum LearnerError {
+    #[error(transparent)]
+    Settings(#[from] Invalid),
+    #[error(transparent)]
+    Env(#[from] EnvError),
+    #[error(transparent)]
+    Replay(#[from] ReplayError),
+    #[error("no replay shard has answered for {0} s")]
+    ReplayGone(u64),
+    #[error(
+        "training diverged at update {update}: {cause}. Try a lower learning_rate, or smaller rewards and observations"
+    )]
+    Diverged { update: u64, cause: String },
+    #[error("cannot write {path:?}: {cause}")]
+    Io { path: PathBuf, cause: std::io::Error },
+    #[error("stopped before the run was done")]
+    Stopped,
+    #[error("the learner failed: {0}")]
+    Internal(String),
+}
+
+impl LearnerError {
+    /// Running again cannot help until the settings or arguments change.
+    pub fn is_bad_setting(&self) -> bool {
+        match self {
+            Self::Settings(_) => true,
+            Self::Env(error) => error.is_bad_setting,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn diverged(update: u64) -> impl FnOnce(Invalid) -> Self {
+        move |cause| Self::Diverged { update, cause: cause.0 }
+    }
+}

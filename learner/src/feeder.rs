@@ -1,0 +1,65 @@
+//! The learner's traffic with replay, kept off the training thread: batches in, priorities out.
+
+use covey_agents::{Random, ReplayNeeds, Stream};
+use covey_proto::{Batch, Selector, v1};
+use covey_replay::Sampler;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::LearnerError;
+use crate::run::Run;
+
+/// One request fetches the batches of several updates, up to about this size.
+const GROUP_BYTES: usize = 1 << 20;
+const MAX_GROUP_UPDATES: usize = 32;
+/// Fewer, since priorities cannot affect batches that are already fetched.
+const MAX_PRIORITIZED_GROUP_UPDATES: usize = 4;
+
+/// The batches of consecutive updates.
+pub type Group = Vec<Batch>;
+
+/// New priorities for the rows of one group.
+pub struct WriteBack {
+    pub updates: Vec<v1::PriorityUpdate>,
+    /// Dropped once the shards have them.
+    pub done: oneshot::Sender<()>,
+}
+
+/// Fetches batches as soon as the ratio allows, until the run needs no more.
+pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group>) -> Result<(), LearnerError> {
+    let mut sampler = Sampler::new(run.table.clone(), Random::new(run.settings.acting.seed, Stream::Sampler).seed());
+    let rows = needs.draws * needs.rows_per_draw;
+    let channels = needs.selector.channels();
+    let draws =
+        (0..needs.draws).map(|draw| v1::Draw { channel: (draw % channels) as u32, rows: needs.rows_per_draw as u32 });
+    let most = if needs.selector == Selector::Uniform { MAX_GROUP_UPDATES } else { MAX_PRIORITIZED_GROUP_UPDATES };
+    let most = (GROUP_BYTES / (rows * run.table.spec().row_bytes())).clamp(1, most);
+
+    while let Ok(place) = groups.reserve().await {
+        let (count, accepted_steps) = loop {
+            match run.pacer.change(|ratio| (ratio.fetch(most as u64), ratio.accepted_steps(), ratio.is_finished())) {
+                // With every shard away, updates are still owed. The monitor decides when to give up.
+                (0, _, true) if run.table.any_reachable() => return Ok(()),
+                (0, _, true) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+                (0, ..) => run.pacer.learner_may_go_on().await,
+                (count, accepted_steps, _) => break (count as usize, accepted_steps),
+            }
+        };
+        let progress = (accepted_steps as f64 / run.rules.total_steps as f64).min(1.0);
+        let draws: Vec<_> = draws.clone().cycle().take(count * needs.draws).collect();
+        match sampler.sample(&draws, needs.beta + (1.0 - needs.beta) * progress).await? {
+            Some(all) => place.send((0..count).map(|update| all.slice(update * rows..(update + 1) * rows)).collect()),
+            None => {
+                run.pacer.change(|ratio| ratio.unfetch(count as u64));
+                run.refresh().await;
+            }
+        }
+    }
+    Ok(())
+}
+
+pub async fn write_back(run: &Run, mut priorities: mpsc::Receiver<WriteBack>) {
+    while let Some(WriteBack { updates, done }) = priorities.recv().await {
+        run.table.update_priorities(&updates).await;
+        drop(done);
+    }
+}

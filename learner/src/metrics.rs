@@ -1,0 +1,62 @@
+//! Training metrics, averaged between the lines of `metrics.jsonl`.
+
+use std::mem::take;
+use std::time::Instant;
+
+use serde_json::json;
+
+use crate::LearnerError;
+use crate::run::Run;
+use crate::run_folder::RunFolder;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Mean {
+    sum: f64,
+    count: u64,
+}
+
+impl Mean {
+    pub fn add(&mut self, value: f64) {
+        self.sum += value;
+        self.count += 1;
+    }
+
+    pub fn get(self) -> Option<f64> {
+        (self.count > 0).then(|| self.sum / self.count as f64)
+    }
+}
+
+#[derive(Default)]
+pub struct TrainingLog {
+    means: Vec<(&'static str, Mean)>,
+    /// When the updates since the last line began.
+    since: Option<Instant>,
+    updates_written: u64,
+}
+
+impl TrainingLog {
+    pub fn add(&mut self, name: &'static str, value: f32) {
+        self.since.get_or_insert_with(Instant::now);
+        let place = self.means.iter().position(|(known, _)| *known == name).unwrap_or_else(|| {
+            self.means.push((name, Mean::default()));
+            self.means.len() - 1
+        });
+        self.means[place].1.add(value.into());
+    }
+
+    /// Writes a line, unless there has been no update since the last.
+    pub fn write(&mut self, run: &Run, folder: &RunFolder, env_steps: u64, updates: u64) -> Result<(), LearnerError> {
+        let new_updates = updates - std::mem::replace(&mut self.updates_written, updates);
+        let Some(since) = self.since.replace(Instant::now()).filter(|_| new_updates > 0) else { return Ok(()) };
+        let reported = {
+            let mut roster = run.roster.lock();
+            [("train_return_mean", take(&mut roster.returns)), ("policy_lag", take(&mut roster.lags))]
+        };
+        let means = reported
+            .into_iter()
+            .chain(take(&mut self.means))
+            .filter_map(|(name, mean)| Some((name, json!(mean.get()?))));
+        let rate = ("updates_per_second", json!(new_updates as f64 / since.elapsed().as_secs_f64()));
+        folder.append_metrics("train", env_steps, updates, means.chain([rate]))
+    }
+}

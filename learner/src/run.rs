@@ -1,0 +1,171 @@
+//! What the learner's threads and its service share about the run.
+
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use covey_proto::v1::{self, RunState};
+use covey_replay::Table;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::pacer::Pacer;
+use crate::publisher::Publisher;
+use crate::ratio::Rules;
+use crate::roster::{LEASE, Roster};
+use crate::{LearnerError, Settings};
+
+/// How often shards are asked for their counts when no actor's report prompts it.
+const POLL: Duration = Duration::from_millis(100);
+
+pub struct Run {
+    pub settings: Settings,
+    pub rules: Rules,
+    pub table: Arc<Table>,
+    pub pacer: Pacer,
+    pub publisher: Publisher,
+    pub roster: Mutex<Roster>,
+    pub eval_return: Mutex<Option<f64>>,
+    /// Ends the learner's own work: on a signal, or on the first failure.
+    pub stop: CancellationToken,
+    /// What actors are told once the run has failed.
+    failure: OnceLock<String>,
+    pub failed: CancellationToken,
+    /// When the latest complete round of questions to the shards began.
+    refreshed: tokio::sync::Mutex<Instant>,
+}
+
+impl Run {
+    pub fn new(settings: Settings, table: Table, first_snapshot: Vec<u8>, stop: CancellationToken) -> Self {
+        let own = &settings.run;
+        let rules = Rules {
+            utd: own.ratio.enforce.then_some(own.utd),
+            warmup_steps: settings.acting.warmup_steps,
+            total_steps: own.steps,
+            slack_steps: own.ratio.slack_steps,
+            lockstep_actors: own.lockstep.then_some(own.actors),
+        };
+        Self {
+            settings,
+            rules,
+            table: Arc::new(table),
+            pacer: Pacer::new(rules),
+            publisher: Publisher::new(first_snapshot),
+            roster: Mutex::default(),
+            eval_return: Mutex::default(),
+            stop,
+            failure: OnceLock::new(),
+            failed: CancellationToken::new(),
+            refreshed: tokio::sync::Mutex::new(Instant::now()),
+        }
+    }
+
+    pub fn id(&self) -> &str {
+        &self.table.spec().name
+    }
+
+    pub fn fail(&self, error: &LearnerError) {
+        self.failure.get_or_init(|| error.to_string());
+        self.failed.cancel();
+        self.stop.cancel();
+    }
+
+    pub fn state(&self) -> (RunState, &str) {
+        match self.failure.get() {
+            Some(reason) => (RunState::Failed, reason),
+            None if self.pacer.read(|ratio| ratio.has_all_steps()) => (RunState::Done, ""),
+            None => (RunState::Running, ""),
+        }
+    }
+
+    /// Brings the ratio up to date with all that shards had accepted by the time of this call.
+    /// Callers that arrive together share one round of questions.
+    pub async fn refresh(&self) {
+        let asked = Instant::now();
+        let mut refreshed = self.refreshed.lock().await;
+        if *refreshed <= asked {
+            let began = Instant::now();
+            self.table.refresh().await;
+            self.pacer.change(|ratio| ratio.hear_from_replay(self.table.accepted(), self.table.can_sample()));
+            *refreshed = began;
+        }
+    }
+
+    /// Keeps an eye on shards and actors. Returns only if no shard has answered for `patience`.
+    pub async fn monitor(&self, patience: Duration) -> LearnerError {
+        let revive = async {
+            loop {
+                tokio::time::sleep(5 * POLL).await;
+                self.table.revive().await;
+            }
+        };
+        let poll = async {
+            let mut last_answer = Instant::now();
+            while last_answer.elapsed() < patience {
+                tokio::time::sleep(POLL).await;
+                self.refresh().await;
+                self.expire_leases();
+                if self.table.any_reachable() {
+                    last_answer = Instant::now();
+                }
+            }
+        };
+        tokio::select! {
+            () = revive => {}
+            () = poll => {}
+        }
+        LearnerError::ReplayGone(patience.as_secs())
+    }
+
+    pub fn expire_leases(&self) {
+        // In lockstep a slow actor's turn must wait for it. If it fails, so does the process.
+        if self.settings.is_lockstep() {
+            return;
+        }
+        let silent = self.roster.lock().expire(Instant::now());
+        for status in silent {
+            self.pacer.forget(status.actor);
+            // One that has reported nothing yet is still starting its environments.
+            if status.envs > 0 {
+                tracing::warn!(
+                    "actor {} has been silent for {} s; its steps go to the others",
+                    status.actor,
+                    LEASE.as_secs()
+                );
+            }
+        }
+    }
+
+    pub fn status(&self) -> v1::RunStatus {
+        let (mut actors, train_return): (Vec<_>, _) = {
+            let roster = self.roster.lock();
+            (roster.actors().collect(), roster.recent_return())
+        };
+        let (env_steps, updates, is_busy) = self.pacer.read(|ratio| {
+            actors.iter_mut().for_each(|status| status.waiting = ratio.is_waiting(status.actor));
+            (ratio.accepted_steps(), ratio.updates(), ratio.learner_has_work() || ratio.has_all_steps())
+        });
+        let waiting_for = match () {
+            () if !self.table.any_reachable() => "a replay shard to answer",
+            () if is_busy => "",
+            () if actors.is_empty() => "an actor to join",
+            () if env_steps < self.rules.warmup_steps => "the warm-up steps",
+            () => "steps from the actors",
+        };
+        v1::RunStatus {
+            run: self.id().to_owned(),
+            algo: self.settings.algo().to_owned(),
+            env: self.settings.acting.env.clone(),
+            state: self.state().0.into(),
+            env_steps,
+            total_steps: self.rules.total_steps,
+            updates,
+            total_updates: self.rules.updates_for(self.rules.total_steps).unwrap_or(0),
+            waiting_for: waiting_for.into(),
+            train_return,
+            eval_return: *self.eval_return.lock(),
+            version: Some(self.publisher.version()),
+            shards: self.table.status(),
+            actors,
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The `Learner` gRPC service.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use covey_actor::ParameterStream;
+use covey_proto::transport;
+use covey_proto::v1::learner_server::{Learner, LearnerServer};
+use covey_proto::v1::{self, RunState};
+use tokio::net::TcpListener;
+use tonic::{Request, Response, Status};
+
+use crate::roster::LEASE;
+use crate::run::Run;
+
+/// How long a call to `Pace` is held. Well inside the lease, so that waiting never looks like silence.
+const LONG_POLL: Duration = Duration::from_secs(2);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub struct LearnerService {
+    pub(crate) run: Arc<Run>,
+}
+
+impl LearnerService {
+    /// Answers calls on `listener` until the future is dropped.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<(), tonic::transport::Error> {
+        transport::server().serve_with_incoming(LearnerServer::from_arc(self), transport::incoming(listener)).await
+    }
+
+    pub fn status(&self) -> v1::RunStatus {
+        self.run.status()
+    }
+
+    fn check_run(&self, run: &str) -> Result<(), Status> {
+        let own = self.run.id();
+        let foreign =
+            || Status::failed_precondition(format!("it now trains run {own}, not the one that this actor joined"));
+        (run == own).then_some(()).ok_or_else(foreign)
+    }
+}
+
+#[tonic::async_trait]
+impl Learner for LearnerService {
+    type WatchParametersStream = ParameterStream;
+
+    async fn join(&self, _: Request<v1::JoinRequest>) -> Reply<v1::JoinResponse> {
+        let run = &self.run;
+        let actor = run
+            .roster
+            .lock()
+            .join()
+            .ok_or_else(|| Status::resource_exhausted("the run has used every actor number"))?;
+        Ok(Response::new(v1::JoinResponse {
+            run: run.id().to_owned(),
+            actor,
+            table: Some(run.table.spec().into()),
+            shards: run.table.shards().iter().map(|shard| shard.address().to_owned()).collect(),
+            settings: run.settings.table().to_string(),
+        }))
+    }
+
+    async fn pace(&self, request: Request<v1::PaceRequest>) -> Reply<v1::PaceResponse> {
+        let (run, report) = (&self.run, request.into_inner());
+        self.check_run(&report.run)?;
+        let made_at = report.version.and_then(|version| run.publisher.made_at(version));
+        let policy_lag = made_at.map(|made_at| run.pacer.read(|ratio| ratio.updates()).saturating_sub(made_at));
+        run.roster.lock().hear(&report, policy_lag)?;
+
+        run.refresh().await;
+        let allowance = tokio::time::timeout(LONG_POLL, run.pacer.ask(report.actor, report.envs));
+        let allowance = run.failed.run_until_cancelled(allowance).await.and_then(|granted| granted.ok()?.ok());
+
+        let (state, reason) = run.state();
+        if state != RunState::Running {
+            run.roster.lock().dismiss(report.actor);
+        }
+        let allowance = allowance.filter(|_| state == RunState::Running);
+        Ok(Response::new(v1::PaceResponse {
+            state: state.into(),
+            reason: reason.to_owned(),
+            steps: allowance.map_or(0, |allowance| allowance.steps),
+            first_step: allowance.map_or(0, |allowance| allowance.first_step),
+            lease_seconds: (LEASE - LONG_POLL).as_secs_f64(),
+            lockstep: run.settings.is_lockstep().then(|| run.publisher.version()),
+        }))
+    }
+
+    async fn watch_parameters(&self, request: Request<v1::WatchParametersRequest>) -> Reply<ParameterStream> {
+        self.check_run(&request.get_ref().run)?;
+        Ok(Response::new(self.run.publisher.subscribe()))
+    }
+
+    async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::RunStatus> {
+        Ok(Response::new(self.status()))
+    }
+}
