@@ -2,12 +2,14 @@
 
 mod builtin;
 mod gymnasium;
+mod noise;
 mod worker;
 
 use covey_proto::{Ending, Schema};
 use tokio_util::sync::CancellationToken;
 
 use crate::ActingSettings;
+pub use noise::NOISE_ENV;
 
 /// One row for each observation field.
 pub type Observation = Vec<Vec<u8>>;
@@ -59,6 +61,9 @@ pub fn open_environments(
     stop: &CancellationToken,
 ) -> Result<Box<dyn Environments>, EnvError> {
     let name = &settings.env;
+    if name == NOISE_ENV {
+        return Ok(Box::new(noise::Noise::new()));
+    }
     match builtin::named(name) {
         Some(envs) if settings.env_kwargs.is_empty() => Ok(envs),
         Some(_) => Err(EnvError::bad_setting(

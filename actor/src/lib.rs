@@ -12,7 +12,7 @@ mod recorder;
 mod settings;
 
 pub use acting::{Actor, ActorError, ActorOptions};
-pub use environment::{EnvError, Environments, Observation, Outcome, open_environments};
+pub use environment::{EnvError, Environments, NOISE_ENV, Observation, Outcome, open_environments};
 pub use evaluation::{Evaluation, Evaluator};
 pub use link::{LearnerLink, ParameterStream};
 pub use policy_file::PolicyFile;

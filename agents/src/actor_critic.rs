@@ -6,7 +6,7 @@ mod blend;
 mod critic;
 mod ensemble_rule;
 mod settings;
-mod tanh_gaussian;
+pub(crate) mod tanh_gaussian;
 mod temperature;
 #[cfg(test)]
 mod tests;

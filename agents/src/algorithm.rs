@@ -3,10 +3,10 @@
 use burn::tensor::Device;
 use covey_proto::{Invalid, Schema, Selector, require};
 
-use crate::network::Observations;
+use crate::network::{Observations, Precision};
 use crate::presets::Skeleton;
 use crate::settings::SharedSettings;
-use crate::{ActionSpace, Agent, Policy, Preset, Random, actor_critic, q_learning, read_settings};
+use crate::{ActionSpace, Agent, Policy, Preset, Random, actor_critic, q_learning, read_settings, speed};
 
 /// Floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
@@ -73,6 +73,11 @@ impl Algorithm {
         Ok(Self { task: Task { settings: shared, observations, actions, device: Device::flex() }, parts })
     }
 
+    /// Whether the settings ask for bf16 on a processor where it can only be emulated.
+    pub fn emulates_bf16(&self) -> bool {
+        self.task.settings.precision == Precision::Bf16 && !speed::has_native_bf16()
+    }
+
     pub fn actions(&self) -> &ActionSpace {
         &self.task.actions
     }
@@ -107,7 +112,7 @@ impl Algorithm {
     /// An untrained policy, ready for [`Policy::load`]. Acting is always in f32.
     pub fn policy(&self, random: Random) -> Box<dyn Policy> {
         let mut task = self.task.clone();
-        task.settings.precision = crate::network::Precision::F32;
+        task.settings.precision = Precision::F32;
         match &self.parts {
             Parts::ActorCritic(_) => Box::new(actor_critic::GaussianActor::new(task, random)),
             Parts::QLearning(own) => Box::new(q_learning::GreedyActor::new(task, own, random)),

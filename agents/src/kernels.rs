@@ -6,6 +6,7 @@
 mod activation;
 mod bf16;
 mod buffer;
+mod column_product;
 mod dropout;
 mod extension;
 mod hidden_units;
@@ -16,8 +17,12 @@ mod noise;
 mod optimizer;
 mod pass;
 mod patches;
+pub mod peak;
 mod product;
+mod scalar_math;
 mod simd;
+mod softmax;
+mod squash;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -28,3 +33,5 @@ pub use mlp::mlp;
 pub use noise::perturb;
 pub use optimizer::optimize;
 pub use patches::patches;
+pub use softmax::softmax;
+pub use squash::squash;

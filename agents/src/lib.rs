@@ -23,6 +23,7 @@ mod transitions;
 pub use actions::ActionSpace;
 pub use agent::{Agent, Mode, Policy, Report};
 pub use algorithm::{Algorithm, ReplayNeeds};
+pub use kernels::peak as speed;
 pub use presets::{ActionKind, Preset};
 pub use random::{Random, Stream};
 pub use settings::{nearest, read_settings};

@@ -91,6 +91,8 @@ impl Agent for QLearning {
 
 /// [M, B, L] from `outputs` [M, B, A, L] and `actions` [1 or M, B, 1].
 fn at_actions(outputs: Tensor<4>, actions: Tensor<3, Int>) -> Tensor<3> {
-    let [members, rows, _, atoms] = outputs.dims();
-    outputs.gather(2, actions.unsqueeze_dim::<4>(3).expand([members, rows, 1, atoms])).squeeze_dim(2)
+    let [members, rows, choices, atoms] = outputs.dims();
+    let firsts = (0..members * rows).map(|row| (row * choices) as i64).collect();
+    let chosen = indices_to_device(firsts, [members, rows, 1], &actions.device()) + actions;
+    outputs.flatten::<2>(0, 2).select(0, chosen.flatten(0, 2)).reshape([members, rows, atoms])
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::commands::{actor, algos, eval, learner, replay, status, train};
+use crate::commands::{actor, algos, bench, eval, learner, replay, status, train};
 
 /// Distributed actor-learner training for reinforcement learning.
 #[derive(Parser)]
@@ -30,6 +30,8 @@ pub enum Command {
     Algos(algos::Options),
     /// Show what a running learner or shard is doing
     Status(status::Options),
+    /// Time the learner or replay on this machine
+    Bench(bench::Options),
 }
 
 #[derive(Args, Clone, Copy)]

@@ -2,6 +2,7 @@
 
 pub mod actor;
 pub mod algos;
+pub mod bench;
 pub mod eval;
 pub mod learner;
 pub mod replay;
@@ -10,7 +11,7 @@ pub mod train;
 
 use std::io::ErrorKind;
 
-use covey_learner::{Destination, Learner, LearnerError, Summary};
+use covey_learner::{Destination, LearnerService, Summary};
 use tokio::net::TcpListener;
 
 use crate::failure::Failure;
@@ -34,10 +35,9 @@ async fn listen(role: &str, address: &str) -> Result<TcpListener, Failure> {
     Ok(listener)
 }
 
-/// Runs a learner to its end, showing its progress.
-async fn learn(learner: Learner, destination: &Destination) -> Result<Summary, LearnerError> {
-    let service = learner.service();
-    let status = service.status();
+/// Shows a learner's progress until `running` ends.
+async fn with_progress<T>(learner: &LearnerService, destination: &Destination, running: impl Future<Output = T>) -> T {
+    let status = learner.status();
     tracing::info!(
         "training {} on {:?} for {} steps, in {:?}",
         status.algo,
@@ -46,8 +46,8 @@ async fn learn(learner: Learner, destination: &Destination) -> Result<Summary, L
         destination.path
     );
     tokio::select! {
-        outcome = learner.run() => outcome,
-        never = progress::show(&service) => match never {},
+        outcome = running => outcome,
+        never = progress::show(learner) => match never {},
     }
 }
 

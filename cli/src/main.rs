@@ -35,6 +35,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Replay(options) => commands::replay::run(options, stop_on_signal()?).await,
         Command::Learner(options) => commands::learner::run(options, stop_on_signal()?).await,
         Command::Actor(options) => commands::actor::run(options, stop_on_signal()?).await,
+        Command::Bench(options) => commands::bench::run(options, stop_on_signal()?).await,
         Command::Eval(options) => commands::eval::run(&options),
         Command::Algos(options) => commands::algos::run(&options),
         Command::Status(options) => commands::status::run(&options).await,

@@ -52,10 +52,7 @@ impl RunOptions {
         let mut assignments: Vec<_> =
             names.chain(values.filter_map(|(key, text)| Some((key.to_owned(), parse_value(text.as_ref()?))))).collect();
         for text in &self.set {
-            let (key, value) = text
-                .split_once('=')
-                .ok_or_else(|| Failure::usage(format!("--set {text:?} has no value; write --set KEY=VALUE")))?;
-            assignments.push((key.trim().to_owned(), parse_value(value)));
+            assignments.push(assignment(text)?);
         }
         let variables = std::env::vars_os()
             .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
@@ -72,6 +69,14 @@ impl RunOptions {
         };
         Destination { path: self.out.clone().unwrap_or_else(fresh), overwrite: self.overwrite }
     }
+}
+
+/// The key and value of a `--set`.
+pub fn assignment(text: &str) -> Result<(String, Value), Failure> {
+    let (key, value) = text
+        .split_once('=')
+        .ok_or_else(|| Failure::usage(format!("--set {text:?} has no value; write --set KEY=VALUE")))?;
+    Ok((key.trim().to_owned(), parse_value(value)))
 }
 
 fn read_file(path: &Path) -> Result<toml::Table, Failure> {

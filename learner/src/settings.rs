@@ -4,6 +4,8 @@ mod layers;
 #[cfg(test)]
 mod tests;
 
+use std::num::NonZero;
+
 use covey_actor::ActingSettings;
 use covey_agents::{Algorithm, read_settings};
 use covey_proto::{Invalid, require};
@@ -92,6 +94,11 @@ impl Settings {
 
     pub fn shards(&self) -> usize {
         self.run.shards
+    }
+
+    /// For the learner's updates.
+    pub fn threads(&self) -> usize {
+        NonZero::new(self.run.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get)
     }
 
     pub fn is_lockstep(&self) -> bool {

@@ -1,6 +1,5 @@
 //! Starting a learner, running its threads side by side, and winding the run up.
 
-use std::num::NonZero;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -56,6 +55,12 @@ impl Learner {
             );
         }
 
+        if algorithm.emulates_bf16() {
+            tracing::warn!(
+                "this processor has no bf16 instructions, so precision = \"bf16\" is emulated and slower than f32"
+            );
+        }
+
         let agent = algorithm.agent(Random::new(settings.acting.seed, Stream::Learner));
         let first_snapshot = agent.snapshot().encode()?;
         let table =
@@ -107,9 +112,7 @@ impl Learner {
         let (priorities, to_write_back) = mpsc::channel(QUEUED_GROUPS);
         let (evaluations, mut candidates) = mpsc::channel(QUEUED_EVALUATIONS);
 
-        let threads = NonZero::new(run.settings.run.threads)
-            .or(std::thread::available_parallelism().ok())
-            .map_or(1, NonZero::get);
+        let threads = run.settings.threads();
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(threads)
             .thread_name(|index| format!("learner-{index}"))

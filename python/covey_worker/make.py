@@ -19,7 +19,9 @@ def make(env_id: str, kwargs: dict[str, Any]) -> gymnasium.Env[Any, Any]:
     preprocess = is_atari and kwargs.get("obs_type") != "ram"
     try:
         # covey checks every value itself, and says more about what is wrong.
-        env = gymnasium.make(name, **{"disable_env_checker": True, **kwargs, **({"frameskip": 1} if preprocess else {})})
+        env = gymnasium.make(
+            name, **{"disable_env_checker": True, **kwargs, **({"frameskip": 1} if preprocess else {})}
+        )
     except gymnasium.error.DependencyNotInstalled:
         raise
     except gymnasium.error.Error as error:

@@ -9,6 +9,7 @@ reward and a byte of flags.
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import struct
 from typing import Any
@@ -30,7 +31,7 @@ class Copies:
     """Copies of one environment, made as they are first asked for."""
 
     def __init__(self, env_id: str, kwargs: dict[str, Any]) -> None:
-        self._make = lambda: make(env_id, kwargs)
+        self._make = functools.partial(make, env_id, kwargs)
         first = self._make()
         self._envs: dict[int, gymnasium.Env[Any, Any]] = {0: first}
         self._leaves = list(observation_leaves(first.observation_space))
@@ -43,7 +44,7 @@ class Copies:
 
     def reset(self, numbers: tuple[int, ...], seeds: bytes) -> bytes:
         parts: list[bytes] = []
-        for number, (seed,) in zip(numbers, struct.iter_unpack("<q", seeds)):
+        for number, (seed,) in zip(numbers, struct.iter_unpack("<q", seeds), strict=True):
             if number not in self._envs:
                 self._envs[number] = self._make()
             result = self._envs[number].reset(seed=None if seed == _NO_SEED else seed)
@@ -54,14 +55,18 @@ class Copies:
 
     def step(self, numbers: tuple[int, ...], column: bytes) -> bytes:
         parts: list[bytes] = []
-        for number, action in zip(numbers, self._actions.decode(column)):
+        for number, action in zip(numbers, self._actions.decode(column), strict=True):
             env = self._envs[number]
             lives = self._lives(env)
             result = env.step(action)
             if not (isinstance(result, (tuple, list)) and len(result) == 5):
-                raise EnvError(f"step() returned {result!r:.100}, not (observation, reward, terminated, truncated, info)")
+                raise EnvError(
+                    f"step() returned {result!r:.100}, not (observation, reward, terminated, truncated, info)"
+                )
             observation, reward, terminated, truncated, _ = result
-            flags = _TERMINATED * bool(terminated) | _TRUNCATED * bool(truncated) | _LOST_LIFE * (self._lives(env) < lives)
+            flags = (
+                _TERMINATED * bool(terminated) | _TRUNCATED * bool(truncated) | _LOST_LIFE * (self._lives(env) < lives)
+            )
             parts += [leaf.encode(observation) for leaf in self._leaves]
             parts.append(_OUTCOME.pack(_number(reward), flags))
         return b"".join(parts)

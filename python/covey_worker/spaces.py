@@ -46,7 +46,9 @@ class Leaf:
         with np.errstate(all="ignore"):
             converted = array.astype(self.dtype)
         if self.dtype.kind != "f" and (changed := converted != array).any():
-            raise EnvError(f"{self.name} holds {array[changed].flat[0]}, which is not a value of its {self.dtype} space")
+            raise EnvError(
+                f"{self.name} holds {array[changed].flat[0]}, which is not a value of its {self.dtype} space"
+            )
         return converted
 
 

@@ -61,6 +61,9 @@ impl Ensemble {
         let drawn = random.distinct(self.members * self.heads, self.subset);
         let owners: Vec<_> = drawn.iter().map(|value| value / self.heads).collect();
         let values = critic.select_members(&owners).values(observation, Some(action), random);
+        if self.heads == 1 {
+            return self.reduce(values);
+        }
         let places = drawn.iter().enumerate().map(|(owner, value)| (owner * self.heads + value % self.heads) as i64);
         let places = indices_to_device(places.collect(), [self.subset], &values.device());
         self.reduce(values.select(0, places))

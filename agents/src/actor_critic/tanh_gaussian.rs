@@ -7,9 +7,9 @@ use covey_proto::Invalid;
 
 use crate::algorithm::Task;
 use crate::network::{Architecture, Encoder, Init, Inputs, Mlp, Network, network_of, to_device, to_host};
-use crate::{Mode, Policy, Random, Snapshot};
+use crate::{Mode, Policy, Random, Snapshot, kernels};
 
-const LOG_STD_RANGE: (f32, f32) = (-20.0, 2.0);
+pub const LOG_STD_RANGE: (f32, f32) = (-20.0, 2.0);
 
 #[derive(Clone)]
 pub struct TanhGaussian {
@@ -35,22 +35,20 @@ impl TanhGaussian {
     fn gaussian(&self, observation: &Inputs) -> (Tensor<3>, Tensor<3>) {
         let output = self.mlp.forward(self.encoder.forward(observation, None));
         let actions = output.dims()[2] / 2;
-        (
-            output.clone().narrow(2, 0, actions),
-            output.narrow(2, actions, actions).clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1),
-        )
+        (output.clone().narrow(2, 0, actions), output.narrow(2, actions, actions))
     }
 
     /// An action [1, B, A] and its log-probability [1, B]. Gradients flow through both.
     pub fn sample(&self, observation: &Inputs, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
         let (mean, log_std) = self.gaussian(observation);
         let noise = to_device(random.normals(mean.shape().num_elements()), mean.dims(), &mean.device().inner());
-        squash(mean, log_std, noise)
+        kernels::squash(&mean, &log_std, &noise).unwrap_or_else(|| squash(mean, log_std, noise))
     }
 }
 
 /// tanh(mean + std * noise), and its log-probability summed over the action's dimensions.
-fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<3>, Tensor<2>) {
+pub fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<3>, Tensor<2>) {
+    let log_std = log_std.clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1);
     let unsquashed = mean + log_std.clone().exp() * noise.clone();
     let log_density = (noise.square() + TAU.ln()) * -0.5 - log_std;
     let log_probability = (log_density - log_tanh_slope(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
@@ -96,20 +94,29 @@ mod tests {
     use super::*;
     use crate::testing::{assert_close, gradient, tensor};
 
+    type Squash = fn(Tensor<3>, Tensor<3>, Tensor<3>) -> (Tensor<3>, Tensor<2>);
+
+    const PLAIN_AND_FUSED: [Squash; 2] =
+        [squash, |mean, log_std, noise| kernels::squash(&mean, &log_std, &noise).unwrap()];
+
     #[test]
     fn a_sample_matches_the_worked_numbers_and_sums_over_dimensions() {
-        let (action, log_probability) = squash(tensor([[[0.5; 2]]]), tensor([[[-1.0; 2]]]), tensor([[[0.3; 2]]]));
-        assert_close(action, &[0.544383; 2]);
-        assert_close(log_probability, &[2.0 * 0.387540]);
+        for squash in PLAIN_AND_FUSED {
+            let (action, log_probability) = squash(tensor([[[0.5; 2]]]), tensor([[[-1.0; 2]]]), tensor([[[0.3; 2]]]));
+            assert_close(action, &[0.544383; 2]);
+            assert_close(log_probability, &[2.0 * 0.387540]);
+        }
         assert_close(log_tanh_slope(tensor([[[10.0, -10.0, 0.0]]])), &[-18.613706, -18.613706, 0.0]);
     }
 
     #[test]
     fn log_probabilities_and_gradients_stay_finite_when_tanh_saturates() {
-        let means = || tensor([[[-1e4], [-50.0], [0.0], [50.0], [1e4]]]);
-        let sample = |mean| squash(mean, tensor([[[-20.0]; 5]]), tensor([[[0.0]; 5]]));
-        assert!(to_host(sample(means()).1).iter().all(|x| x.is_finite()));
-        assert_close(gradient(means(), |mean| sample(mean).1), &[-2.0, -2.0, 0.0, 2.0, 2.0]);
-        assert_close(gradient(means(), |mean| sample(mean).0), &[0.0, 0.0, 1.0, 0.0, 0.0]);
+        for squash in PLAIN_AND_FUSED {
+            let means = || tensor([[[-1e4], [-50.0], [0.0], [50.0], [1e4]]]);
+            let sample = |mean| squash(mean, tensor([[[-20.0]; 5]]), tensor([[[0.0]; 5]]));
+            assert!(to_host(sample(means()).1).iter().all(|x| x.is_finite()));
+            assert_close(gradient(means(), |mean| sample(mean).1), &[-2.0, -2.0, 0.0, 2.0, 2.0]);
+            assert_close(gradient(means(), |mean| sample(mean).0), &[0.0, 0.0, 1.0, 0.0, 0.0]);
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! Activations and their slopes, free of branches and library calls so that loops vectorise.
 
-use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LOG2_E};
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
+use super::scalar_math::{exp, polynomial};
 use crate::network::Activation;
 
 /// Applies the activation in place, and writes its slope at each value.
@@ -51,26 +52,4 @@ fn mish(x: f32) -> (f32, f32) {
     let n = e * (e + 2.0);
     let scale = 1.0 / (n + 2.0);
     (x * n * scale, n * scale + x * (4.0 * scale) * (e * (e + 1.0) * scale))
-}
-
-/// Saturates beyond +-30, where every activation here is flat or straight, which keeps
-/// overflow and slow subnormal numbers out.
-#[inline(always)]
-fn exp(x: f32) -> f32 {
-    /// Adding this leaves the nearest whole number in the low bits.
-    const ROUNDER: f32 = 12_582_912.0;
-    /// ln 2 in two parts, the first of which multiplies exactly.
-    const LN_2: [f32; 2] = [0.693_359_4, -2.121_944_4e-4];
-    let x = x.clamp(-30.0, 30.0);
-    let shifted = x * LOG2_E + ROUNDER;
-    let twos = shifted - ROUNDER;
-    let rest = x - twos * LN_2[0] - twos * LN_2[1];
-    let series = polynomial(rest, [1.0, 1.0, 1.0 / 2.0, 1.0 / 6.0, 1.0 / 24.0, 1.0 / 120.0, 1.0 / 720.0]);
-    series * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
-}
-
-/// Coefficients go from the constant term up.
-#[inline(always)]
-fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
-    coefficients[..N - 1].iter().rev().fold(coefficients[N - 1], |sum, coefficient| sum * x + coefficient)
 }

@@ -9,24 +9,26 @@ use burn::backend::autodiff::ops::{Backward, Ops, OpsKind};
 use burn::backend::flex::FlexTensor;
 use burn::backend::tensor::FloatTensor;
 use burn::backend::{Autodiff, AutodiffBackend, Flex, TensorMetadata};
-use burn::tensor::{Shape, Tensor, TensorData};
+use burn::tensor::{DType, Shape, Tensor, TensorData};
+
+use super::buffer::Buffer;
 
 /// A function of `N` row-major arrays, with its own backward pass.
 pub trait Kernel<const N: usize>: Send + Sync + 'static {
     /// What the forward pass leaves for the backward one, besides its inputs and output.
-    type Saved: Send + Sync;
+    type Saved: Send;
 
     /// `Saved` will be used only if `is_tracked`.
-    fn forward(&self, inputs: [&[f32]; N], is_tracked: bool) -> (Vec<f32>, Self::Saved);
+    fn forward(&self, inputs: [&[f32]; N], is_tracked: bool) -> (Buffer, Self::Saved);
 
     /// The gradient of each input that is `wanted`, from that of the output.
-    fn backward(&self, trace: Trace<'_, Self::Saved, N>, gradient: &[f32], wanted: [bool; N]) -> [Option<Vec<f32>>; N];
+    fn backward(&self, trace: Trace<'_, Self::Saved, N>, gradient: &[f32], wanted: [bool; N]) -> [Option<Buffer>; N];
 }
 
 pub struct Trace<'a, Saved, const N: usize> {
     pub inputs: [&'a [f32]; N],
     pub output: &'a [f32],
-    pub saved: &'a Saved,
+    pub saved: Saved,
 }
 
 /// A tensor on the flex device.
@@ -79,8 +81,8 @@ pub fn apply<K: Kernel<N>, const N: usize, const D: usize>(
     )
 }
 
-fn flex(values: Vec<f32>, shape: Shape) -> FlexTensor {
-    FlexTensor::from_data(TensorData::new(values, shape))
+fn flex(values: Buffer, shape: Shape) -> FlexTensor {
+    FlexTensor::from_data(TensorData::from_bytes(values.into_bytes(), shape, DType::F32))
 }
 
 /// One use of a kernel, on the autodiff tape. Each use has its own, so a graph may hold many.
@@ -101,7 +103,7 @@ impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Record<K, N> {
     type State = ();
 
     fn backward(self, ops: Ops<(), N>, gradients: &mut Gradients, _: &mut Checkpointer) {
-        let Self { kernel, inputs, output, saved } = &self;
+        let Self { kernel, inputs, output, saved } = self;
         let gradient = gradients.consume::<Flex>(&ops.node).to_contiguous();
         let trace = Trace { inputs: inputs.each_ref().map(FlexTensor::storage), output: output.storage(), saved };
         let found = kernel.backward(trace, gradient.storage(), ops.parents.each_ref().map(Option::is_some));

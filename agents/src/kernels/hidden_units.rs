@@ -2,8 +2,8 @@
 
 use super::Dropout;
 use super::activation::activate;
-use super::buffer::LINE;
 use super::matrix::{MatrixMut, Scratch};
+use super::scalar_math::sum_of;
 use crate::network::{Activation, Layer};
 
 /// All that follows one layer's product, for some rows of one member.
@@ -82,13 +82,7 @@ impl HiddenUnits<'_> {
     }
 }
 
-/// The mean of `term` over two rows. Sums side by side let the loop vectorise.
 #[inline(always)]
 fn mean_of(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
-    let ((a_lines, a_rest), (b_lines, b_rest)) = (a.as_chunks::<LINE>(), b.as_chunks::<LINE>());
-    let mut sums = [0.0; LINE];
-    for (a, b) in a_lines.iter().zip(b_lines) {
-        (0..LINE).for_each(|lane| sums[lane] += term(a[lane], b[lane]));
-    }
-    (sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(&a, &b)| term(a, b)).sum::<f32>()) / a.len() as f32
+    sum_of(a, b, term) / a.len() as f32
 }

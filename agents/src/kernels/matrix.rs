@@ -37,6 +37,11 @@ impl<'a> Matrix<'a> {
         self.strides[1] == 1
     }
 
+    #[inline(always)]
+    pub fn get(&self, row: usize, column: usize) -> f32 {
+        self.data[row * self.strides[0] + column * self.strides[1]]
+    }
+
     /// Of a row-major matrix.
     #[inline(always)]
     pub fn row(&self, row: usize) -> &'a [f32] {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use super::buffer::Buffer;
 use super::extension::{Kernel, Operand, Trace, apply};
 use super::isa::Isa;
 use super::matrix::{Matrix, MatrixMut};
@@ -88,57 +89,9 @@ impl FusedMlp {
             first_row: job.start,
         }
     }
-}
 
-impl Kernel<2> for FusedMlp {
-    /// By job, then layer.
-    type Saved = Vec<Vec<Kept>>;
-
-    fn forward(&self, inputs: [&[f32]; 2], is_tracked: bool) -> (Vec<f32>, Self::Saved) {
-        let Shape { members, rows, outputs, .. } = self.shape;
-        let mut output = vec![0.0; members * rows * outputs];
-        let jobs = self.jobs().zip(self.parts(&mut output, outputs)).collect();
-        let saved = run_all(self.threads, jobs, |(job, mut output)| {
-            let kept = self.pass(inputs, &job).forward(&mut output);
-            if is_tracked { kept } else { Vec::new() }
-        });
-        (output, saved)
-    }
-
-    fn backward(
-        &self,
-        trace: Trace<'_, Self::Saved, 2>,
-        gradient: &[f32],
-        [input_wanted, weights_wanted]: [bool; 2],
-    ) -> [Option<Vec<f32>>; 2] {
-        let Shape { groups, members, rows, inputs, outputs, size } = self.shape;
-        let zeros = |wanted: bool, length: usize| vec![0.0; if wanted { length } else { 0 }];
-        // Each job has a weight gradient of its own, and each member an input gradient.
-        let mut of_input = zeros(input_wanted, members * rows * inputs);
-        let mut of_weights = zeros(weights_wanted, members * self.blocks * size);
-        {
-            let (mut input_parts, mut weight_parts) = (self.parts(&mut of_input, inputs), of_weights.chunks_mut(size));
-            let jobs = self
-                .jobs()
-                .zip(trace.saved)
-                .map(|(job, kept)| (job, kept, input_parts.next(), weight_parts.next()))
-                .collect();
-            run_all(self.threads, jobs, |(job, kept, of_input, of_weights)| {
-                let ends = [trace.output, gradient]
-                    .map(|all| Matrix::new(&all[job.start * outputs..job.end * outputs], outputs));
-                self.pass(trace.inputs, &job).backward(kept, ends, of_input, of_weights);
-            });
-        }
-        [
-            input_wanted.then(|| self.sum_runs(of_input, rows * inputs, members / groups)),
-            weights_wanted.then(|| self.sum_runs(of_weights, size, self.blocks)),
-        ]
-    }
-}
-
-impl FusedMlp {
     /// Adds up each run of `count` consecutive arrays of `length` floats.
-    fn sum_runs(&self, mut arrays: Vec<f32>, length: usize, count: usize) -> Vec<f32> {
+    fn sum_runs(&self, mut arrays: Buffer, length: usize, count: usize) -> Buffer {
         if count == 1 {
             return arrays;
         }
@@ -159,5 +112,51 @@ impl FusedMlp {
         }
         arrays.truncate(runs * length);
         arrays
+    }
+}
+
+impl Kernel<2> for FusedMlp {
+    /// By job, then layer.
+    type Saved = Vec<Vec<Kept>>;
+
+    fn forward(&self, inputs: [&[f32]; 2], is_tracked: bool) -> (Buffer, Self::Saved) {
+        let Shape { members, rows, outputs, .. } = self.shape;
+        let mut output = Buffer::new(members * rows * outputs);
+        let jobs = self.jobs().zip(self.parts(&mut output, outputs)).collect();
+        let saved = run_all(self.threads, jobs, |(job, mut output)| {
+            let kept = self.pass(inputs, &job).forward(&mut output);
+            if is_tracked { kept } else { Vec::new() }
+        });
+        (output, saved)
+    }
+
+    fn backward(
+        &self,
+        trace: Trace<'_, Self::Saved, 2>,
+        gradient: &[f32],
+        [input_wanted, weights_wanted]: [bool; 2],
+    ) -> [Option<Buffer>; 2] {
+        let Shape { groups, members, rows, inputs, outputs, size } = self.shape;
+        let room = |wanted: bool, length: usize| Buffer::new(if wanted { length } else { 0 });
+        // Each job has a weight gradient of its own, and each member an input gradient.
+        let mut of_input = room(input_wanted, members * rows * inputs);
+        let mut of_weights = room(weights_wanted, members * self.blocks * size);
+        {
+            let (mut input_parts, mut weight_parts) = (self.parts(&mut of_input, inputs), of_weights.chunks_mut(size));
+            let jobs = self
+                .jobs()
+                .zip(trace.saved)
+                .map(|(job, kept)| (job, kept, input_parts.next(), weight_parts.next()))
+                .collect();
+            run_all(self.threads, jobs, |(job, kept, of_input, of_weights)| {
+                let ends = [trace.output, gradient]
+                    .map(|all| Matrix::new(&all[job.start * outputs..job.end * outputs], outputs));
+                self.pass(trace.inputs, &job).backward(&kept, ends, of_input, of_weights);
+            });
+        }
+        [
+            input_wanted.then(|| self.sum_runs(of_input, rows * inputs, members / groups)),
+            weights_wanted.then(|| self.sum_runs(of_weights, size, self.blocks)),
+        ]
     }
 }

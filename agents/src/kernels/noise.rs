@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use super::buffer::Buffer;
 use super::extension::{Kernel, Operand, Trace, apply};
 use super::isa::Isa;
 use super::threads::{run_all, threads_for};
@@ -27,34 +28,30 @@ struct Perturb {
 
 impl Perturb {
     /// `combine(a, b, noise)` for every weight of every member.
-    fn map(&self, a: &[f32], b: &[f32], factors: &[f32], combine: impl Fn(f32, f32, f32) -> f32 + Sync) -> Vec<f32> {
-        let mut result = vec![0.0; a.len()];
+    fn map(&self, a: &[f32], b: &[f32], factors: &[f32], combine: impl Fn(f32, f32, f32) -> f32 + Sync) -> Buffer {
+        let mut result = Buffer::new(a.len());
         let operands = a.chunks(self.size).zip(b.chunks(self.size)).zip(factors.chunks(self.units));
-        let jobs = result.chunks_mut(self.size).zip(operands).collect();
-        run_all(
-            threads_for(COST * a.len()),
-            jobs,
-            |(result, ((a, b), mut factors)): (&mut [f32], ((&[f32], &[f32]), &[f32]))| {
-                Isa::best().vectorised(
-                    #[inline(always)]
-                    || {
-                        for layer in self.layers.iter() {
-                            let (inputs, outputs);
-                            (inputs, factors) = factors.split_at(layer.inputs);
-                            (outputs, factors) = factors.split_at(layer.outputs);
-                            // The biases follow the weights as one more row, whose input factor is 1.
-                            for (row, input) in inputs.iter().chain(&[1.0]).enumerate() {
-                                let start = layer.weight.start + row * layer.outputs;
-                                let operands = a[start..].iter().zip(&b[start..]).zip(outputs);
-                                for (result, ((&a, &b), output)) in result[start..].iter_mut().zip(operands) {
-                                    *result = combine(a, b, input * output);
-                                }
+        let jobs: Vec<_> = result.chunks_mut(self.size).zip(operands).collect();
+        run_all(threads_for(COST * a.len()), jobs, |(result, ((a, b), mut factors))| {
+            Isa::best().vectorised(
+                #[inline(always)]
+                || {
+                    for layer in self.layers.iter() {
+                        let (inputs, outputs);
+                        (inputs, factors) = factors.split_at(layer.inputs);
+                        (outputs, factors) = factors.split_at(layer.outputs);
+                        // The biases follow the weights as one more row, whose input factor is 1.
+                        for (row, input) in inputs.iter().chain(&[1.0]).enumerate() {
+                            let start = layer.weight.start + row * layer.outputs;
+                            let operands = a[start..].iter().zip(&b[start..]).zip(outputs);
+                            for (result, ((&a, &b), output)) in result[start..].iter_mut().zip(operands) {
+                                *result = combine(a, b, input * output);
                             }
                         }
-                    },
-                );
-            },
-        );
+                    }
+                },
+            );
+        });
         result
     }
 }
@@ -62,17 +59,12 @@ impl Perturb {
 impl Kernel<3> for Perturb {
     type Saved = ();
 
-    fn forward(&self, [mean, sigma, factors]: [&[f32]; 3], _: bool) -> (Vec<f32>, ()) {
+    fn forward(&self, [mean, sigma, factors]: [&[f32]; 3], _: bool) -> (Buffer, ()) {
         (self.map(mean, sigma, factors, |mean, sigma, noise| mean + sigma * noise), ())
     }
 
-    fn backward(
-        &self,
-        trace: Trace<'_, (), 3>,
-        gradient: &[f32],
-        [mean, sigma, _]: [bool; 3],
-    ) -> [Option<Vec<f32>>; 3] {
+    fn backward(&self, trace: Trace<'_, (), 3>, gradient: &[f32], [mean, sigma, _]: [bool; 3]) -> [Option<Buffer>; 3] {
         let of_sigma = || self.map(gradient, gradient, trace.inputs[2], |gradient, _, noise| gradient * noise);
-        [mean.then(|| gradient.to_vec()), sigma.then(of_sigma), None]
+        [mean.then(|| Buffer::copy_of(gradient)), sigma.then(of_sigma), None]
     }
 }

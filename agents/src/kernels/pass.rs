@@ -61,7 +61,7 @@ impl Pass<'_> {
         kept
     }
 
-    /// Fills in only the gradients that are asked for. `weight_gradient` starts as zeros.
+    /// Fills in only the gradients that are asked for.
     pub fn backward(
         &self,
         kept: &[Kept],
@@ -78,6 +78,10 @@ impl Pass<'_> {
         );
 
         for (index, layer) in self.layers.iter().enumerate().rev() {
+            if let Some(all) = &mut weight_gradient {
+                // The biases, and the layer norm's parts after them, are summed row by row.
+                all[layer.bias.start..layer.norm.as_ref().map_or(layer.bias.end, |(_, shift)| shift.end)].fill(0.0);
+            }
             if let (After::Units(units), Some(slopes)) = (self.after(index), &kept[index].slopes) {
                 isa.vectorised(
                     #[inline(always)]

@@ -2,6 +2,7 @@
 
 use burn::tensor::Tensor;
 
+use super::buffer::Buffer;
 use super::extension::{Kernel, Operand, Trace, apply};
 use super::threads::{run_all, threads_for};
 use crate::network::encoder::Window;
@@ -32,9 +33,9 @@ struct Patches {
 impl Kernel<1> for Patches {
     type Saved = ();
 
-    fn forward(&self, [images]: [&[f32]; 1], _: bool) -> (Vec<f32>, ()) {
+    fn forward(&self, [images]: [&[f32]; 1], _: bool) -> (Buffer, ()) {
         let cut = self.starts.len() * self.line;
-        let mut patches = vec![0.0; images.len() / self.image * cut];
+        let mut patches = Buffer::new(images.len() / self.image * cut);
         run_all(
             threads_for(COST * patches.len()),
             patches.chunks_mut(cut).zip(images.chunks(self.image)).collect(),
@@ -47,10 +48,11 @@ impl Kernel<1> for Patches {
         (patches, ())
     }
 
-    fn backward(&self, trace: Trace<'_, (), 1>, gradient: &[f32], _: [bool; 1]) -> [Option<Vec<f32>>; 1] {
-        let mut images = vec![0.0; trace.inputs[0].len()];
+    fn backward(&self, trace: Trace<'_, (), 1>, gradient: &[f32], _: [bool; 1]) -> [Option<Buffer>; 1] {
+        let mut images = Buffer::new(trace.inputs[0].len());
         let jobs = images.chunks_mut(self.image).zip(gradient.chunks(self.starts.len() * self.line)).collect();
         run_all(threads_for(COST * gradient.len()), jobs, |(image, patches): (&mut [f32], &[f32])| {
+            image.fill(0.0);
             for (line, &start) in patches.chunks(self.line).zip(&self.starts) {
                 image[start..].iter_mut().zip(line).for_each(|(sum, value)| *sum += value);
             }

@@ -3,13 +3,13 @@
 //! A block of the right factor is copied into panels one tile wide, which stay in the L2 cache
 //! while the rows of the left factor go past, six at a time.
 
-use super::bf16;
 use super::buffer::Buffer;
 use super::isa::{Isa, Level};
 use super::matrix::{Matrix, MatrixMut};
 use super::simd::portable::Portable;
 use super::simd::{EmulatedPairs, Multiply, Singles, Vector};
 use super::tile::{Finish, Tile};
+use super::{bf16, column_product};
 use crate::network::Precision;
 
 const BLOCK_DEPTH: usize = 288;
@@ -47,6 +47,10 @@ impl Engine {
         assert!(product.bias.is_none_or(|bias| bias.len() == columns));
         if let Finish::Gate(gate) = product.finish {
             assert!(gate.is_row_major() && gate.shape() == [rows, columns]);
+        }
+        super::peak::count(rows * depth * columns);
+        if columns == 1 && matches!(product.finish, Finish::Nothing) {
+            return column_product::multiply(self, product, result);
         }
         // SAFETY: the shapes agree, and pairing halves the depth of both factors alike.
         unsafe {

@@ -11,7 +11,8 @@ use super::mlp::mlp_with;
 use super::optimizer::optimize_with;
 use super::product::{Engine, Product};
 use super::tile::Finish;
-use super::{bf16, patches, perturb};
+use super::{bf16, patches, perturb, softmax, squash};
+use crate::actor_critic::tanh_gaussian;
 use crate::network::encoder::{self, Window};
 use crate::network::{Activation, Architecture, Init, Mlp, Network, Precision, noisy, to_device, to_host};
 use crate::settings::OptimizerKind;
@@ -64,7 +65,7 @@ fn network(architecture: &Architecture, members: usize, random: &mut Random) -> 
 
 /// Mostly small and odd, sometimes past a tile or a block.
 fn side() -> impl Strategy<Value = usize> {
-    prop_oneof![3 => 1..20usize, 3 => 20..70usize, 1 => select(&[64, 128, 256, 257, 289, 600][..])]
+    prop_oneof![1 => Just(1), 3 => 1..20usize, 3 => 20..70usize, 1 => select(&[64, 128, 256, 257, 289, 600][..])]
 }
 
 fn activation() -> impl Strategy<Value = Activation> {
@@ -161,6 +162,23 @@ proptest! {
         let operands = (&net.weights.values, &normals(net.weights.values.dims(), &mut random));
         let fused = outcome(operands, [true; 2], |mean, sigma| perturb(&net.layers, &mean, &sigma, &factors).unwrap());
         assert_same_outcome(&fused, &outcome(operands, [true; 2], |mean, sigma| mean + sigma * noisy::noise(&net.layers, &factors)), 1e-6);
+    }
+
+    #[test]
+    fn fused_softmax_has_the_values_and_gradients_of_burns((rows, width, spread) in (1..9usize, side(), 0.1..40f32)) {
+        let logits = normals([rows, width], &mut random()) * spread - 100.0;
+        let fused = outcome((&logits, &logits), [true, false], |logits, _| softmax(&logits).unwrap());
+        assert_same_outcome(&fused, &outcome((&logits, &logits), [true, false], |logits, _| burn::tensor::activation::softmax(logits, 1)), 1e-5);
+    }
+
+    #[test]
+    fn the_fused_squash_has_the_values_and_gradients_of_the_plain_one((rows, actions, spread) in (side(), 1..18usize, 0.1..12f32)) {
+        let mut random = random();
+        let [mean, log_std, noise] = [spread, spread, 1.0].map(|spread| normals([1, rows, actions], &mut random) * spread);
+        let joined = |(action, log_probability): (Tensor<3>, Tensor<2>)| Tensor::cat(vec![action, log_probability.unsqueeze_dim(2) * 0.01], 2);
+        let fused = outcome((&mean, &log_std), [true; 2], |mean, log_std| joined(squash(&mean, &log_std, &noise).unwrap()));
+        let plain = outcome((&mean, &log_std), [true; 2], |mean, log_std| joined(tanh_gaussian::squash(mean, log_std, noise.clone())));
+        assert_same_outcome(&fused, &plain, 1e-5);
     }
 
     #[test]

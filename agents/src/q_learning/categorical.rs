@@ -31,7 +31,10 @@ impl Categorical {
 
     /// [M, B, A] from probabilities [M, B, A, L].
     pub fn mean(&self, probabilities: Tensor<4>) -> Tensor<3> {
-        (probabilities * self.atoms.clone().unsqueeze()).sum_dim(3).squeeze_dim(3)
+        let [members, rows, actions, atoms] = probabilities.dims();
+        let means =
+            probabilities.reshape([members * rows * actions, atoms]).matmul(self.atoms.clone().reshape([atoms, 1]));
+        means.reshape([members, rows, actions])
     }
 
     /// Moves each atom of `next` [1, B, L] to r + discount * atom, and shares its probability

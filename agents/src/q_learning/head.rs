@@ -6,6 +6,7 @@ use super::Settings;
 use super::categorical::{Categorical, cross_entropy};
 use super::settings::{HeadKind, Loss};
 use crate::algorithm::Task;
+use crate::kernels;
 use crate::transitions::Transitions;
 
 pub struct Head {
@@ -23,7 +24,10 @@ impl Head {
 
     /// Values or probabilities, [M, B, A, L], from outputs of that shape.
     pub fn prediction(&self, outputs: Tensor<4>) -> Tensor<4> {
-        if self.categorical.is_some() { activation::softmax(outputs, 3) } else { outputs }
+        match self.categorical {
+            Some(_) => kernels::softmax(&outputs).unwrap_or_else(|| activation::softmax(outputs, 3)),
+            None => outputs,
+        }
     }
 
     /// The ensemble's prediction, [1, B, A, L]. Probabilities are averaged, never logits.

@@ -45,7 +45,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
 
     let learner = Learner::start(settings, &destination, shards, options.patience.duration(), &stop).await?;
     tokio::spawn(learner.service().serve(listener));
-    let outcome = super::learn(learner, &destination).await;
+    let outcome = super::with_progress(&learner.service(), &destination, learner.run()).await;
     tokio::time::sleep(LINGER).await;
     super::print_summary(&outcome?, &destination)
 }

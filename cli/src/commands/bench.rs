@@ -1,0 +1,42 @@
+//! `covey bench`: the real code paths, timed on this machine.
+
+mod learner;
+mod replay;
+
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use tokio_util::sync::CancellationToken;
+
+use crate::failure::Failure;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(subcommand)]
+    part: Part,
+    /// How long to time each case
+    #[arg(long, global = true, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    seconds: u16,
+    /// Print one JSON object for each case
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Part {
+    /// Updates per second of whole training runs, and their share of this machine's peak
+    Learner(learner::Options),
+    /// Inserts, sampling and memory of shard processes, over loopback gRPC
+    Replay(replay::Options),
+}
+
+pub async fn run(Options { part, seconds, json }: Options, stop: CancellationToken) -> Result<(), Failure> {
+    let time = Duration::from_secs(seconds.into());
+    match part {
+        Part::Learner(options) => learner::run(&options, time, json, &stop).await,
+        Part::Replay(options) => stop
+            .run_until_cancelled(replay::run(&options, time, json))
+            .await
+            .unwrap_or_else(|| Err(Failure::other("stopped"))),
+    }
+}

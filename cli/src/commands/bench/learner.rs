@@ -1,0 +1,94 @@
+//! Times `covey train` with each preset's own sizes, on environments that cost next to nothing.
+
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use covey_actor::NOISE_ENV;
+use covey_agents::{ActionKind, Preset, speed};
+use covey_learner::{Destination, LearnerService, Settings, Sources};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::commands::train::OneProcess;
+use crate::failure::Failure;
+use crate::run_options::assignment;
+use crate::terminal;
+
+/// Left out of the timing, while caches and buffers settle.
+const SETTLE: Duration = Duration::from_millis(500);
+const PEAK_TIME: Duration = Duration::from_millis(300);
+
+#[derive(Args)]
+pub struct Options {
+    /// Time only this algorithm; may be repeated
+    #[arg(long, value_name = "NAME")]
+    algo: Vec<String>,
+    /// A setting for every case; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+pub async fn run(options: &Options, time: Duration, json: bool, stop: &CancellationToken) -> Result<(), Failure> {
+    let chosen = options.algo.iter().map(|name| Preset::named(name)).collect::<Result<Vec<_>, _>>()?;
+    let presets = if chosen.is_empty() { Preset::all().collect() } else { chosen };
+    let cases = presets.iter().map(|preset| settings(preset, &options.set)).collect::<Result<Vec<_>, _>>()?;
+    if !json {
+        terminal::print(format!("{} kernels, {} threads", speed::instruction_set(), cases[0].threads()))?;
+        terminal::print(format!(
+            "{:<15}{:<16}{:>10}{:>10}{:>10}{:>8}",
+            "algorithm", "environment", "updates/s", "GFLOP/s", "f32 peak", "share"
+        ))?;
+    }
+    for settings in cases {
+        let (algo, env, threads) = (settings.algo().to_owned(), settings.acting().env.clone(), settings.threads());
+        // The peak wanders on shared machines, so it is measured on both sides of each case.
+        let before = speed::peak_flops(threads, PEAK_TIME);
+        let (updates, flops) = time_run(settings, time, stop).await?;
+        let (gflops, peak) = (flops / 1e9, (before + speed::peak_flops(threads, PEAK_TIME)) / 2e9);
+        terminal::print(match json {
+            true => json!({ "algo": algo, "env": env, "threads": threads, "updates_per_second": updates, "gflops": gflops, "peak_gflops": peak }).to_string(),
+            false => format!("{algo:<15}{env:<16}{updates:>10.0}{gflops:>10.1}{peak:>10.1}{:>7.0}%", 100.0 * gflops / peak),
+        })?;
+    }
+    Ok(())
+}
+
+fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
+    let env = if preset.actions().contains(&ActionKind::Continuous) { NOISE_ENV } else { "CartPole-v1" };
+    let (algo, env) = (format!("algo={}", preset.name), format!("env={env}"));
+    let fixed = [&algo, &env, "steps=1e9", "warmup_steps=1000", "eval.every=0", "checkpoint.every=0"];
+    let assignments =
+        fixed.into_iter().chain(changes.iter().map(String::as_str)).map(assignment).collect::<Result<_, _>>()?;
+    Ok(Settings::resolve(&Sources { assignments, ..Sources::default() })?)
+}
+
+/// Updates, and operations of matrix products, per second.
+async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<(f64, f64), Failure> {
+    let folder =
+        tempfile::tempdir().map_err(|error| Failure::other(format!("cannot make a scratch folder: {error}")))?;
+    let stop = stop.child_token();
+    let process =
+        OneProcess::start(settings, &Destination { path: folder.path().into(), overwrite: false }, stop.clone())
+            .await?;
+    let service = process.service();
+    let mut running = std::pin::pin!(process.run());
+    let rates = tokio::select! {
+        ended = &mut running => return Err(ended.err().unwrap_or_else(|| Failure::usage("the run ended before it was timed; raise steps"))),
+        rates = measure(&service, time) => rates,
+    };
+    stop.cancel();
+    // It ends by saying that it was stopped.
+    let _ = running.await;
+    Ok(rates)
+}
+
+async fn measure(learner: &LearnerService, time: Duration) -> (f64, f64) {
+    while learner.status().updates == 0 {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    tokio::time::sleep(SETTLE).await;
+    let (started, updates, flops) = (Instant::now(), learner.status().updates, speed::product_flops());
+    tokio::time::sleep(time).await;
+    let per_second = |count: u64| count as f64 / started.elapsed().as_secs_f64();
+    (per_second(learner.status().updates - updates), per_second(speed::product_flops() - flops))
+}

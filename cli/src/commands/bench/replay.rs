@@ -1,0 +1,180 @@
+//! Times real `covey replay` processes from the Rust client, over loopback gRPC.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use clap::{Args, value_parser};
+use covey_agents::{Random, Stream};
+use covey_proto::{Dtype, Ending, Field, Schema, Segment, Selector, TableSpec, v1};
+use covey_replay::{Sampler, Shard, Table, Writer};
+use serde_json::json;
+
+use crate::failure::Failure;
+use crate::terminal;
+
+const BATCH: u32 = 256;
+/// About as many batches as the learner fetches in one request.
+const GROUP: usize = 16;
+const EPISODE_STEPS: u64 = 1024;
+/// A message is what an actor with this many environments sends after this many steps of each.
+const ENVS: u64 = 16;
+const SEGMENT_STEPS: u64 = 64;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+pub struct Options {
+    /// Steps to store
+    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=1 << 31))]
+    rows: u64,
+    /// Shard processes
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(1..=64))]
+    shards: u8,
+    /// Store Atari's frames, stacked by four, in place of 17 + 6 floats
+    #[arg(long)]
+    atari: bool,
+}
+
+pub async fn run(options: &Options, time: Duration, json: bool) -> Result<(), Failure> {
+    if !json {
+        terminal::print(format!(
+            "{} steps on {} shards; sampled rows per second, in batches of {BATCH}",
+            options.rows, options.shards
+        ))?;
+        terminal::print(format!(
+            "{:<13}{:>12}{:>16}{:>18}{:>12}{:>6}",
+            "selector", "inserts/s", "1 batch a call", "16 batches a call", "bytes/step", "raw"
+        ))?;
+    }
+    let prioritized = Selector::Prioritized { channels: 1, exponent: 0.6 };
+    for (name, selector) in [("uniform", Selector::Uniform), ("prioritized", prioritized)] {
+        let spec = spec(options, selector)?;
+        let raw: usize = spec.schema.observation().iter().chain(&spec.schema.step_fields()).map(Field::row_bytes).sum();
+        let processes = (0..options.shards).map(|_| ShardProcess::start()).collect::<Result<Vec<_>, _>>()?;
+        let shards: Vec<Shard> = processes.iter().map(|process| process.shard.clone()).collect();
+        let memory = || processes.iter().map(ShardProcess::resident_bytes).sum::<Option<f64>>();
+
+        let table = Arc::new(Table::create(spec.clone(), shards.clone(), PATIENCE).await.map_err(Failure::other)?);
+        let empty = memory();
+        let inserts = fill(Writer::new(spec.clone(), shards, 0, PATIENCE), &spec).await?;
+        let bytes = memory().zip(empty).map(|(full, empty)| (full - empty) / options.rows as f64);
+        table.refresh().await;
+        let (single, grouped) = (sample(&table, 1, time).await?, sample(&table, GROUP, time).await?);
+
+        terminal::print(match json {
+            true => json!({
+                "selector": name, "rows": options.rows, "shards": options.shards, "inserts_per_second": inserts,
+                "rows_per_second_single": single, "rows_per_second": grouped, "bytes_per_step": bytes, "raw_bytes_per_step": raw,
+            })
+            .to_string(),
+            false => {
+                let bytes = bytes.map_or("unknown".into(), |bytes| format!("{bytes:.0}"));
+                format!("{name:<13}{inserts:>12.0}{single:>16.0}{grouped:>18.0}{bytes:>12}{raw:>6}")
+            }
+        })?;
+    }
+    Ok(())
+}
+
+fn spec(options: &Options, selector: Selector) -> Result<TableSpec, Failure> {
+    let (observation, action, frame_stack) = match options.atari {
+        true => (Field::new("observation", Dtype::Uint8, &[84, 84]), Field::discrete("action", 6), 4),
+        false => (Field::new("observation", Dtype::Float32, &[17]), Field::bounded("action", &[-1.0; 6], &[1.0; 6]), 1),
+    };
+    let schema = Schema::new(vec![observation], action, Vec::new())?;
+    Ok(TableSpec {
+        name: "bench".into(),
+        schema,
+        capacity: options.rows,
+        shards: options.shards.into(),
+        n_step: 1,
+        gamma: 0.99,
+        frame_stack,
+        selector,
+    })
+}
+
+/// Writes as many steps as the table holds, and gives the steps per second.
+async fn fill(mut writer: Writer, spec: &TableSpec) -> Result<f64, Failure> {
+    let (observation, action) =
+        (vec![1; spec.schema.observation()[0].row_bytes()], vec![0; spec.schema.action().row_bytes()]);
+    let mut pattern = Segment::starting_at(0, 0, &[&observation]);
+    (0..SEGMENT_STEPS).for_each(|_| pattern.push(&[&action, &1f32.to_le_bytes()], &[&observation]));
+
+    let started = Instant::now();
+    while writer.steps_acknowledged() < spec.capacity {
+        let taken = writer.steps_acknowledged() / ENVS;
+        let segment = |env| {
+            let mut segment = pattern.clone();
+            (segment.header.episode, segment.header.first_step) =
+                (taken / EPISODE_STEPS * ENVS + env, taken % EPISODE_STEPS);
+            if (taken + SEGMENT_STEPS).is_multiple_of(EPISODE_STEPS) {
+                segment.header.ending = Ending::Truncated;
+            }
+            segment
+        };
+        writer.write((0..ENVS).map(segment).collect()).await.map_err(Failure::other)?;
+    }
+    Ok(writer.steps_acknowledged() as f64 / started.elapsed().as_secs_f64())
+}
+
+/// Rows per second. As in the learner, one call's priorities go back while the next is sampled.
+async fn sample(table: &Arc<Table>, batches: usize, time: Duration) -> Result<f64, Failure> {
+    let draws = vec![v1::Draw { channel: 0, rows: BATCH }; batches];
+    let (mut sampler, mut random) = (Sampler::new(table.clone(), 0), Random::new(0, Stream::Sampler));
+    let (started, mut rows, mut priorities) = (Instant::now(), 0, None);
+    while started.elapsed() < time {
+        let write_back = async {
+            if let Some(update) = priorities.take() {
+                table.update_priorities(&[update]).await;
+            }
+        };
+        let (batch, ()) = tokio::join!(sampler.sample(&draws, 0.4), write_back);
+        let batch = batch.map_err(Failure::other)?.ok_or_else(|| Failure::other("a shard stopped answering"))?;
+        rows += batch.rows();
+        priorities = batch.weights.is_some().then(|| {
+            let priorities = (0..batch.rows()).map(|_| random.uniform(0.0, 2.0) as f32).collect();
+            v1::PriorityUpdate { channel: 0, keys: batch.keys(), priorities, largest: 0.0 }
+        });
+    }
+    Ok(rows as f64 / started.elapsed().as_secs_f64())
+}
+
+/// Killed when dropped.
+struct ShardProcess {
+    child: Child,
+    shard: Shard,
+}
+
+impl ShardProcess {
+    fn start() -> Result<Self, Failure> {
+        let failed = |error| Failure::other(format!("cannot start a shard: {error}"));
+        let mut command = Command::new(std::env::current_exe().map_err(failed)?);
+        let mut child = command
+            .args(["replay", "--listen", "127.0.0.1:0"])
+            .env("COVEY_LOG", "info")
+            .stderr(Stdio::piped())
+            .spawn()
+            .map_err(failed)?;
+        let first_line =
+            child.stderr.take().and_then(|log| BufReader::new(log).lines().next()?.ok()).unwrap_or_default();
+        let Some((_, address)) = first_line.split_once("listening on ") else {
+            let _ = (child.kill(), child.wait());
+            return Err(Failure::other(format!("a shard did not start: {first_line}")));
+        };
+        Ok(Self { shard: Shard::remote(address)?, child })
+    }
+
+    /// `None` on systems without Linux's /proc.
+    fn resident_bytes(&self) -> Option<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
+    }
+}
+
+impl Drop for ShardProcess {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}

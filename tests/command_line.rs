@@ -1,0 +1,78 @@
+//! Usage, settings and exit statuses.
+
+use serde_json::json;
+
+use crate::harness::Sandbox;
+
+#[test]
+fn algos_lists_each_algorithm_with_its_actions() {
+    let sandbox = Sandbox::new();
+    let (listed, text) = (sandbox.json("algos --json"), sandbox.succeed("algos"));
+    for (name, actions) in [
+        ("sac", "continuous"),
+        ("redq", "continuous"),
+        ("aqe", "continuous"),
+        ("bac", "continuous"),
+        ("dqn", "discrete"),
+        ("meanq", "discrete"),
+    ] {
+        let entry = listed.as_array().unwrap().iter().find(|entry| entry["name"] == name).unwrap();
+        assert!(entry["actions"] == json!([actions]) && text.contains(name), "{name}");
+    }
+}
+
+#[test]
+fn bad_usage_is_refused_at_once_with_a_suggestion_and_leaves_nothing() {
+    let sandbox = Sandbox::new();
+    std::fs::write(sandbox.path("typo.toml"), "[replay]\ncapacty = 5").unwrap();
+    std::fs::write(sandbox.path("broken.toml"), "steps = 5\nsteps = [").unwrap();
+    let sac = "train --algo sac --env Pendulum-v1";
+    let cases = [
+        (format!("{sac} --set batch_sise=3"), "did you mean \"batch_size\"?"),
+        (format!("{sac} --config typo.toml"), "did you mean \"replay.capacity\"?"),
+        (format!("COVEY_GAMA=0.9 {sac}"), "did you mean COVEY_GAMMA?"),
+        (format!("{sac} --config broken.toml"), "line 2"),
+        (format!("{sac} --config absent.toml"), "absent.toml"),
+        (format!("{sac} --set gamma"), "KEY=VALUE"),
+        (format!("{sac} --steps many"), "setting steps"),
+        (format!("{sac} --device tpu"), "use \"cpu\""),
+        (format!("{sac} --set env_kwargs.g=9.8"), "gymnasium:Pendulum-v1"),
+        (format!("{sac} --shards 4 --set replay.capacity=3"), "capacity of 3 is too small"),
+        (format!("{sac} --set hidden=[100000,100000]"), "too large"),
+        (format!("{sac} --out typo.toml"), "is a file"),
+        (
+            "train --algo sac --env CartPole-v1".into(),
+            "sac needs continuous actions, but this environment's are discrete; try dqn, meanq",
+        ),
+        ("train --algo meanq --env Pendulum-v1".into(), "try sac, redq, aqe, bac"),
+        ("train --algo sack --env Pendulum-v1".into(), "did you mean \"sac\"?"),
+        ("train --algo dqn --env cartpole".into(), "did you mean the built-in \"CartPole-v1\"?"),
+        ("train --env Pendulum-v1".into(), "pass --algo"),
+        ("learner --replay 127.0.0.1:1,127.0.0.1:1 --algo sac --env Pendulum-v1".into(), "twice"),
+        ("learner --algo sac --env Pendulum-v1 --set lockstep=true".into(), "one process"),
+        ("actor --learner nowhere".into(), "HOST:PORT"),
+        ("replay --listen nowhere".into(), "HOST:PORT"),
+        ("eval absent".into(), "no policy"),
+    ];
+    for (line, said) in cases {
+        sandbox.fail(&line, 2, &[said]);
+    }
+    assert!(!sandbox.path("runs").exists());
+}
+
+#[test]
+fn a_port_in_use_is_an_error_that_names_it() {
+    let sandbox = Sandbox::new();
+    let (_shard, address) = sandbox.shard();
+    sandbox.fail(&format!("replay --listen {address}"), 1, &["cannot listen", &address]);
+}
+
+#[test]
+fn off_a_terminal_logs_are_plain_and_apart_from_results() {
+    let sandbox = Sandbox::new();
+    let mut process = sandbox.start("train --algo sac --env Pendulum-v1 --steps 600");
+    process.exits_with(0);
+    let (out, err) = (process.log("out"), process.log("err"));
+    assert!(out.starts_with("return ") && out.contains("runs/sac-Pendulum-v1-1"), "{out}");
+    assert!(err.lines().all(|line| line.contains(" INFO ")) && !err.contains(['\x1b', '\r']), "{err}");
+}
