@@ -37,6 +37,6 @@ learning_tests! {
     double_dueling_n_step_prioritized_dqn_learns_cart_pole:
         "--algo dqn --env CartPole-v1 --shards 2 --set double=true --set dueling=true --set n_step=3 --set prioritized=true", 450.0;
     meanq_learns_cart_pole: "--algo meanq --env CartPole-v1", 450.0;
-    vanilla_meanq_learns_cart_pole: "--algo meanq-vanilla --env CartPole-v1", 400.0;
+    vanilla_meanq_learns_acrobot: "--algo meanq-vanilla --env Acrobot-v1", -150.0;
     sac_learns_mujocos_inverted_pendulum: "--algo sac --env InvertedPendulum-v5", 900.0;
 }

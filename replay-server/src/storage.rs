@@ -1,6 +1,7 @@
 //! One shard's part of one table. Nothing here does I/O or waits.
 
 mod gather;
+mod link;
 mod ring;
 mod rows;
 mod selector;

@@ -37,6 +37,11 @@ impl<'a> Matrix<'a> {
         self.strides[1] == 1
     }
 
+    /// Whether its rows lie as a [`Scratch`]'s do.
+    pub fn suits_the_cache(&self) -> bool {
+        self.data.as_ptr().addr().is_multiple_of(4 * LINE) && self.strides[0] == padded(self.shape[1])
+    }
+
     #[inline(always)]
     pub fn get(&self, row: usize, column: usize) -> f32 {
         self.data[row * self.strides[0] + column * self.strides[1]]
@@ -100,9 +105,7 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn new(shape: [usize; 2]) -> Self {
-        // Rows a large power of two apart would compete for the same few cache sets.
-        let lines = shape[1].div_ceil(LINE);
-        let stride = LINE * (lines + usize::from(lines.is_multiple_of(8)));
+        let stride = padded(shape[1]);
         let buffer = Buffer::new(shape[0] * stride);
         assert_fits(&buffer, shape, stride);
         Self { buffer, shape, stride }
@@ -115,4 +118,10 @@ impl Scratch {
     pub fn view_mut(&mut self) -> MatrixMut<'_> {
         MatrixMut { data: &mut self.buffer, shape: self.shape, stride: self.stride }
     }
+}
+
+/// Whole cache lines, but never a large power of two: such rows compete for the same few cache sets.
+fn padded(columns: usize) -> usize {
+    let lines = columns.div_ceil(LINE);
+    LINE * (lines + usize::from(lines.is_multiple_of(8)))
 }

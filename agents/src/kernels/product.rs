@@ -14,7 +14,7 @@ use crate::network::Precision;
 
 const BLOCK_DEPTH: usize = 288;
 const BLOCK_WIDTH: usize = 256;
-/// With this few rows, copying the right factor costs more than it saves.
+/// With this few rows, copying the right factor costs more than it saves, however it lies.
 const FEW_ROWS: usize = 12;
 
 /// How products are computed.
@@ -116,12 +116,13 @@ unsafe fn blocks<V: Vector, M: Multiply<V>>(
     let block_depth = depth.div_ceil(depth.div_ceil(BLOCK_DEPTH));
     let mut panels = Buffer::new(block_depth * columns.min(BLOCK_WIDTH).next_multiple_of(V::LANES));
     let panels = panels.as_mut_ptr();
+    let is_usable = right.is_row_major() && (rows <= FEW_ROWS || right.suits_the_cache());
 
     for first_column in (0..columns).step_by(BLOCK_WIDTH) {
         let block = (first_column..columns.min(first_column + BLOCK_WIDTH)).step_by(panel_width);
         for first_k in (0..depth).step_by(block_depth) {
             let deep = block_depth.min(depth - first_k);
-            let in_place = |wide: usize| rows <= FEW_ROWS && right.is_row_major() && wide.is_multiple_of(V::LANES);
+            let in_place = |wide: usize| is_usable && wide.is_multiple_of(V::LANES);
             let panel_at = |column: usize| panels.wrapping_add((column - first_column) * deep);
             for column in block.clone() {
                 let wide = panel_width.min(columns - column);

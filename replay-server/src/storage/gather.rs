@@ -1,9 +1,12 @@
 //! Turning stored steps into rows: n-step returns and frame stacks.
 
+use std::hint::black_box;
+
 use covey_proto::{Ending, TableSpec};
 
 use super::Slot;
-use super::ring::{Next, Ring};
+use super::link::Next;
+use super::ring::Ring;
 use super::rows::Rows;
 
 /// Where an observation is kept.
@@ -20,6 +23,9 @@ pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
     let mut next_frames = Vec::with_capacity(slots.len() * spec.frame_stack);
     let (mut returns, mut discounts) = (Vec::with_capacity(4 * slots.len()), Vec::with_capacity(4 * slots.len()));
 
+    // Rows lie far apart. A tight loop of loads lets the processor wait for many of them at once.
+    black_box(slots.iter().filter(|&&slot| ring.links[slot as usize].next() == Next::Tail(0)).count());
+    touch(slots.iter().map(|&slot| rewards.get(slot)));
     for &slot in slots {
         let (mut sum, mut discount, mut last) = (0.0, 1.0, slot);
         for step in ring.forwards_from(slot).take(spec.n_step) {
@@ -28,8 +34,7 @@ pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
             discount *= spec.gamma;
             last = step;
         }
-        let next = ring.links[last as usize].next;
-        if matches!(next, Next::Tail(_, Ending::Terminated)) {
+        if ring.ending_after(last) == Some(Ending::Terminated) {
             discount = 0.0;
         }
         returns.extend((sum as f32).to_le_bytes());
@@ -37,9 +42,9 @@ pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
 
         push_history(ring, slot, spec.frame_stack, &mut frames);
         push_history(ring, last, spec.frame_stack - 1, &mut next_frames);
-        next_frames.push(match next {
+        next_frames.push(match ring.links[last as usize].next() {
             Next::Step(slot) => Frame::Step(slot),
-            Next::Tail(tail, _) => Frame::Tail(tail),
+            Next::Tail(tail) => Frame::Tail(tail),
         });
     }
 
@@ -74,8 +79,14 @@ fn push_history(ring: &Ring, newest: Slot, count: usize, frames: &mut Vec<Frame>
     frames[start..].reverse();
 }
 
-fn copy<'a>(row_bytes: usize, rows: impl ExactSizeIterator<Item = &'a [u8]>) -> Vec<u8> {
+fn copy<'a>(row_bytes: usize, rows: impl ExactSizeIterator<Item = &'a [u8]> + Clone) -> Vec<u8> {
+    touch(rows.clone());
     let mut column = Vec::with_capacity(rows.len() * row_bytes);
     rows.for_each(|row| column.extend_from_slice(row));
     column
+}
+
+/// Brings both ends of each row into the cache.
+fn touch<'a>(rows: impl Iterator<Item = &'a [u8]>) {
+    black_box(rows.fold(0, |bits, row| bits | row[0] | row[row.len() - 1]));
 }

@@ -9,28 +9,9 @@ use std::collections::HashMap;
 use covey_proto::{Ending, Field, SegmentHeader, Segments, TableSpec};
 
 use super::Slot;
+use super::link::{Link, Next, Previous};
 use super::rows::Rows;
 use super::selector::Selector;
-
-#[derive(Clone, Copy)]
-pub enum Previous {
-    Step(Slot),
-    EpisodeStart,
-    /// Evicted, on another shard, or never sent.
-    Lost,
-}
-
-#[derive(Clone, Copy)]
-pub enum Next {
-    Step(Slot),
-    Tail(u32, Ending),
-}
-
-#[derive(Clone, Copy)]
-pub struct Link {
-    pub previous: Previous,
-    pub next: Next,
-}
 
 /// A writer, and its number for the episode.
 type EpisodeId = (u64, u64);
@@ -61,20 +42,24 @@ pub struct Ring {
     pub(super) tails: Vec<Rows>,
     /// Action, reward, then extras; by slot.
     pub(super) steps: Vec<Rows>,
-    tail_owners: Vec<EpisodeId>,
+    /// By tail, its episode and how that stands.
+    tail_owners: Vec<(EpisodeId, Ending)>,
     free_tails: Vec<u32>,
     open: HashMap<EpisodeId, OpenEpisode>,
 }
 
 impl Ring {
     pub fn new(spec: &TableSpec, capacity: usize) -> Self {
-        let columns = |fields: &[Field]| fields.iter().map(|field| Rows::new(field.row_bytes())).collect();
+        let columns = |fields: &[Field]| fields.iter().map(|field| Rows::new(field.row_bytes(), capacity)).collect();
+        // Untouched address space costs nothing. If even that is refused, the links grow as needed.
+        let mut links = Vec::new();
+        let _ = links.try_reserve_exact(capacity);
         Self {
             capacity,
             n_step: spec.n_step,
             frame_stack: spec.frame_stack,
             accepted: 0,
-            links: Vec::new(),
+            links,
             observations: columns(spec.schema.observation()),
             tails: columns(spec.schema.observation()),
             steps: columns(&spec.schema.step_fields()),
@@ -141,19 +126,19 @@ impl Ring {
         let earlier = self.open.remove(&episode);
         let previous = match &earlier {
             Some(open) if self.follows_on(open, piece, data) => {
-                self.links[open.last as usize].next = Next::Step(first);
+                self.links[open.last as usize].set_next(Next::Step(first));
                 self.free_tails.push(open.tail);
                 Previous::Step(open.last)
             }
             _ => {
                 if let Some(open) = &earlier {
-                    self.links[open.last as usize].next = Next::Tail(open.tail, Ending::Truncated);
+                    self.tail_owners[open.tail as usize].1 = Ending::Truncated;
                 }
                 if first_step == 0 { Previous::EpisodeStart } else { Previous::Lost }
             }
         };
 
-        let tail = self.claim_tail(episode);
+        let tail = self.claim_tail((episode, ending));
         for (field, source) in data.observation().iter().enumerate() {
             self.observations[field].copy_in(first, source, piece.observation_row, steps);
             self.tails[field].copy_in(tail, source, piece.observation_row + steps, 1);
@@ -161,15 +146,10 @@ impl Ring {
         for (column, source) in self.steps.iter_mut().zip(data.step()) {
             column.copy_in(first, source, piece.step_row, steps);
         }
-        for slot in first..=last {
-            let link = Link {
-                previous: if slot == first { previous } else { Previous::Step(slot - 1) },
-                next: if slot == last { Next::Tail(tail, ending) } else { Next::Step(slot + 1) },
-            };
-            match self.links.get_mut(slot as usize) {
-                Some(place) => *place = link,
-                None => self.links.push(link),
-            }
+        self.links.resize(self.links.len().max(last as usize + 1), Link::default());
+        for (slot, link) in (first..).zip(&mut self.links[first as usize..=last as usize]) {
+            link.set_previous(if slot == first { previous } else { Previous::Step(slot - 1) });
+            link.set_next(if slot == last { Next::Tail(tail) } else { Next::Step(slot + 1) });
         }
         if ending == Ending::Continues {
             self.open.insert(episode, OpenEpisode { last, tail, next_step: first_step + steps as u64 });
@@ -190,7 +170,7 @@ impl Ring {
         open.next_step == piece.header.first_step && same_observation
     }
 
-    fn claim_tail(&mut self, owner: EpisodeId) -> u32 {
+    fn claim_tail(&mut self, owner: (EpisodeId, Ending)) -> u32 {
         if let Some(tail) = self.free_tails.pop() {
             self.tail_owners[tail as usize] = owner;
             return tail;
@@ -204,37 +184,44 @@ impl Ring {
         for dependent in self.forwards_from(slot).take(self.frame_stack) {
             selector.remove(dependent);
         }
-        match self.links[slot as usize].next {
-            Next::Step(next) => self.links[next as usize].previous = Previous::Lost,
-            Next::Tail(tail, ending) => {
+        match self.links[slot as usize].next() {
+            Next::Step(next) => self.links[next as usize].set_previous(Previous::Lost),
+            Next::Tail(tail) => {
                 self.free_tails.push(tail);
-                if ending == Ending::Continues {
-                    self.open.remove(&self.tail_owners[tail as usize]);
+                if let (episode, Ending::Continues) = self.tail_owners[tail as usize] {
+                    self.open.remove(&episode);
                 }
             }
         }
     }
 
+    /// How the episode stands, if this is the newest of its steps.
+    pub fn ending_after(&self, slot: Slot) -> Option<Ending> {
+        match self.links[slot as usize].next() {
+            Next::Step(_) => None,
+            Next::Tail(tail) => Some(self.tail_owners[tail as usize].1),
+        }
+    }
+
     /// Whether the step has its whole frame stack behind it and its whole look-ahead before it.
     fn is_complete(&self, slot: Slot) -> bool {
-        let link = |slot: Slot| self.links[slot as usize];
         let mut behind = self.backwards_from(Some(slot)).take(self.frame_stack - 1);
         let mut ahead = self.forwards_from(slot).take(self.n_step - 1);
-        !behind.any(|slot| matches!(link(slot).previous, Previous::Lost))
-            && !ahead.any(|slot| matches!(link(slot).next, Next::Tail(_, Ending::Continues)))
+        !behind.any(|slot| self.links[slot as usize].previous() == Previous::Lost)
+            && !ahead.any(|slot| self.ending_after(slot) == Some(Ending::Continues))
     }
 
     /// This step and those after it in its episode.
     pub fn forwards_from(&self, slot: Slot) -> impl Iterator<Item = Slot> {
-        std::iter::successors(Some(slot), |&slot| match self.links[slot as usize].next {
+        std::iter::successors(Some(slot), |&slot| match self.links[slot as usize].next() {
             Next::Step(next) => Some(next),
-            Next::Tail(..) => None,
+            Next::Tail(_) => None,
         })
     }
 
     /// This step and those before it in its episode, newest first.
     pub fn backwards_from(&self, slot: Option<Slot>) -> impl Iterator<Item = Slot> {
-        std::iter::successors(slot, |&slot| match self.links[slot as usize].previous {
+        std::iter::successors(slot, |&slot| match self.links[slot as usize].previous() {
             Previous::Step(previous) => Some(previous),
             Previous::EpisodeStart | Previous::Lost => None,
         })

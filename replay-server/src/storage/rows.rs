@@ -1,6 +1,7 @@
 //! One column of equal-sized rows.
 
-const PAGE_BYTES: usize = 1 << 20;
+/// Allocators round smaller blocks up by as much as a quarter.
+const PAGE_BYTES: usize = 8 << 20;
 
 /// Grows a page at a time, so memory follows what is stored and no row is ever moved.
 pub struct Rows {
@@ -11,8 +12,9 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub fn new(row_bytes: usize) -> Self {
-        Self { row_bytes, page_shift: (PAGE_BYTES / row_bytes).max(1).ilog2(), pages: Vec::new() }
+    /// `expected_rows` only keeps the pages of a small table small.
+    pub fn new(row_bytes: usize, expected_rows: usize) -> Self {
+        Self { row_bytes, page_shift: (PAGE_BYTES / row_bytes).min(expected_rows).max(1).ilog2(), pages: Vec::new() }
     }
 
     pub fn row_bytes(&self) -> usize {
@@ -50,9 +52,9 @@ mod tests {
 
     #[test]
     fn rows_that_span_pages_come_back_whole() {
-        let row_bytes = 300_000;
+        let row_bytes = 3;
         let source: Vec<u8> = (0..8).flat_map(|row| vec![row; row_bytes]).collect();
-        let mut rows = Rows::new(row_bytes);
+        let mut rows = Rows::new(row_bytes, 2);
         rows.copy_in(1, &source, 2, 6);
         assert!(rows.pages.len() > 2);
         for row in 1..7 {

@@ -45,7 +45,9 @@ fn set_and_sum<T: Copy + Default + Into<f64>>(groups: &mut Vec<[T; FAN_OUT]>, in
     }
     let group = &mut groups[index / FAN_OUT];
     group[index % FAN_OUT] = value;
-    group.iter().map(|&mass| mass.into()).sum()
+    // Four sums side by side, since one chain of sixteen additions is four times as slow.
+    let quarters: [f64; 4] = std::array::from_fn(|lane| (0..4).map(|part| group[4 * part + lane].into()).sum());
+    (quarters[0] + quarters[1]) + (quarters[2] + quarters[3])
 }
 
 /// The child that holds `point`, which becomes relative to it. Never one of mass 0, even if

@@ -10,6 +10,7 @@ use covey_agents::{Random, Stream};
 use covey_proto::{Dtype, Ending, Field, Schema, Segment, Selector, TableSpec, v1};
 use covey_replay::{Sampler, Shard, Table, Writer};
 use serde_json::json;
+use tokio::task::JoinSet;
 
 use crate::failure::Failure;
 use crate::terminal;
@@ -17,9 +18,11 @@ use crate::terminal;
 const BATCH: u32 = 256;
 /// About as many batches as the learner fetches in one request.
 const GROUP: usize = 16;
+/// Samplers that run at once, each with one call in flight.
+const SAMPLERS: u64 = 4;
 const EPISODE_STEPS: u64 = 1024;
 /// A message is what an actor with this many environments sends after this many steps of each.
-const ENVS: u64 = 16;
+const ENVS: u64 = 64;
 const SEGMENT_STEPS: u64 = 64;
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -119,10 +122,16 @@ async fn fill(mut writer: Writer, spec: &TableSpec) -> Result<f64, Failure> {
     Ok(writer.steps_acknowledged() as f64 / started.elapsed().as_secs_f64())
 }
 
-/// Rows per second. As in the learner, one call's priorities go back while the next is sampled.
+/// Rows per second.
 async fn sample(table: &Arc<Table>, batches: usize, time: Duration) -> Result<f64, Failure> {
+    let samplers: JoinSet<_> = (0..SAMPLERS).map(|seed| one_sampler(table.clone(), seed, batches, time)).collect();
+    samplers.join_all().await.into_iter().sum()
+}
+
+/// As in the learner, one call's priorities go back while the next is sampled.
+async fn one_sampler(table: Arc<Table>, seed: u64, batches: usize, time: Duration) -> Result<f64, Failure> {
     let draws = vec![v1::Draw { channel: 0, rows: BATCH }; batches];
-    let (mut sampler, mut random) = (Sampler::new(table.clone(), 0), Random::new(0, Stream::Sampler));
+    let (mut sampler, mut random) = (Sampler::new(table.clone(), seed), Random::new(seed, Stream::Sampler));
     let (started, mut rows, mut priorities) = (Instant::now(), 0, None);
     while started.elapsed() < time {
         let write_back = async {

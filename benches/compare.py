@@ -1,0 +1,149 @@
+"""Time covey and its peers turn about on the same work, and print medians and ratios. Run it through benches/run."""
+
+import argparse
+import json
+import subprocess
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+
+import covey_runs as covey
+
+Timer = Callable[[], float]
+
+CHEETAH = {"env": "HalfCheetah-v5", "warmup_steps": 1000, "hidden": [256, 256], "batch_size": 256}
+SAC = {**CHEETAH, "algo": "sac", "steps": 2200}
+REDQ = {**CHEETAH, "algo": "redq", "steps": 1040}
+# Stable-Baselines3's own optimiser, loss and clipping.
+DQN = {
+    **{
+        "algo": "dqn",
+        "env": "CartPole-v1",
+        "warmup_steps": 1000,
+        "steps": 41_000,
+        "hidden": [64, 64],
+        "batch_size": 32,
+    },
+    **{"utd": 1, "optimizer.kind": "adam", "loss": "huber", "optimizer.max_gradient_norm": 10},
+}
+
+
+def ours(settings: dict[str, object], shards: int = 0, actors: int = 0) -> Timer:
+    return lambda: covey.train(settings, shards, actors)["updates_per_second"]
+
+
+def peer(library: str, algorithm: str, steps: int) -> Timer:
+    command = [covey.LEARNERS_PYTHON, str(covey.ROOT / "benches/peer_learner.py"), library, algorithm, str(steps)]
+    return lambda: float(covey.output_of(command).split()[-1])
+
+
+def turn_about(title: str, rounds: int, timers: dict[str, Timer]) -> None:
+    """Ratios are to the first timer."""
+    taken = [[timer() for timer in timers.values()] for _ in range(rounds)]
+    report(title, {name: [one[index] for one in taken] for index, name in enumerate(timers)})
+
+
+def report(title: str, rates: dict[str, list[float]]) -> None:
+    print(f"\n{title}")
+    base = median(next(iter(rates.values())))
+    for name, values in rates.items():
+        print(
+            f"  {name:<34}{median(values):>12,.0f}{median(values) / base:>9.2f}x   ({min(values):,.0f} to {max(values):,.0f})",
+            flush=True,
+        )
+
+
+def learners(rounds: int) -> None:
+    bf16 = {"precision": "bf16"}
+    sac = {"SBX": peer("sbx", "sac", 500), "Stable-Baselines3": peer("stable_baselines3", "sac", 200)}
+    turn_about(
+        "sac, updates/s", rounds, {**sac, "covey": ours(SAC), "covey, bf16": ours({**SAC, **bf16, "steps": 1500})}
+    )
+    redq = {"SBX": peer("sbx", "redq", 15), "covey": ours(REDQ), "covey, separate processes": ours(REDQ, 1, 1)}
+    turn_about("redq, updates/s", rounds, {**redq, "covey, bf16": ours({**REDQ, **bf16, "steps": 1015})})
+    turn_about(
+        "dqn, updates/s", rounds, {"Stable-Baselines3": peer("stable_baselines3", "dqn", 1500), "covey": ours(DQN)}
+    )
+    print(f"\npeak memory of the sac run, Python aside: {covey.train(SAC)['peak_bytes'] / 1e6:.0f} MB")
+    for case in covey.bench("learner", "--algo=sac", "--algo=redq"):
+        print(
+            f"{case['algo']}: {case['gflops']:.0f} GFLOP/s, {case['gflops'] / case['peak_gflops']:.0%} of this machine's f32 peak"
+        )
+
+
+def replay(rounds: int) -> None:
+    command = [
+        str(covey.ROOT / ".venv-reverb/bin/python"),
+        str(covey.ROOT / "benches/peer_reverb.py"),
+        "1000000",
+        str(rounds),
+    ]
+    theirs, cases = [], []
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as reverb:
+        assert reverb.stdin and reverb.stdout
+        for _ in range(rounds):
+            print(file=reverb.stdin, flush=True)
+            theirs.append(
+                json.loads(reverb.stdout.readline() or exit(f"Reverb failed; to see why, run: {' '.join(command)}"))
+            )
+            cases += covey.bench("replay", "--seconds=2")
+    for selector in ["uniform", "prioritized"]:
+        own = [case for case in cases if case["selector"] == selector]
+        rates = {
+            "Reverb": [one[selector] for one in theirs],
+            "covey, 1 batch a call": [case["rows_per_second_single"] for case in own],
+            "covey, 16 batches a call": [case["rows_per_second"] for case in own],
+        }
+        report(f"{selector} sampling, rows/s", rates)
+        inserts, size = (
+            median(case["inserts_per_second"] for case in own),
+            median(case["bytes_per_step"] for case in own),
+        )
+        print(
+            f"  covey inserts {inserts:,.0f} steps/s, and keeps {size:.0f} bytes for a step of {own[0]['raw_bytes_per_step']}"
+        )
+
+
+def scaling(rounds: int) -> None:
+    for title, options in [("Atari frames", ["--atari", "--rows=100000"]), ("10 million rows", ["--rows=10000000"])] + [
+        (f"{shards} shards", [f"--shards={shards}"]) for shards in [1, 2, 4, 8]
+    ]:
+        for case in covey.bench("replay", "--seconds=1", *options):
+            rates = f"{case['inserts_per_second']:,.0f} inserts/s, {case['rows_per_second']:,.0f} rows/s"
+            print(f"{title}, {case['selector']}: {rates}, {case['bytes_per_step']:.0f} bytes a step", flush=True)
+
+    def with_members(members: int) -> float:
+        return float(
+            covey.bench("learner", "--algo=redq", "--seconds=2", f"--set=ensemble.members={members}")[0][
+                "updates_per_second"
+            ]
+        )
+
+    turn_about(
+        "redq by members, updates/s",
+        rounds,
+        {str(members): partial(with_members, members) for members in [2, 5, 10, 20]},
+    )
+    # The slack gives each actor room for several steps, as docs/cluster.md advises.
+    run = {**SAC, "env": "covey/Noise-v0", "ratio.slack_steps": 400, "warmup_steps": 20_000, "steps": 21_000}
+    turn_about(
+        "sac by connected actors, updates/s", rounds, {str(actors): ours(run, 1, actors) for actors in [1, 20, 200]}
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in [learners, replay, scaling]}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    for name in arguments.parts or parts:
+        parts[name](arguments.rounds)
+
+
+if __name__ == "__main__":
+    main()

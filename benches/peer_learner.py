@@ -1,0 +1,38 @@
+"""Time a training run of Stable-Baselines3 or SBX, and print its updates per second.
+
+Usage: peer_learner.py LIBRARY ALGORITHM STEPS. Warm-up and JAX's compilation are not timed.
+"""
+
+import importlib
+import sys
+import time
+from typing import Any
+
+WARMUP_STEPS = 1000
+SETTLING_STEPS = 10
+
+
+def model_of(library: Any, algorithm: str) -> Any:
+    shared = {"learning_starts": WARMUP_STEPS, "train_freq": 1, "seed": 0, "device": "cpu"}
+    if algorithm == "dqn":
+        sizes = {"net_arch": [64, 64]}
+        return library.DQN("MlpPolicy", "CartPole-v1", batch_size=32, gradient_steps=1, policy_kwargs=sizes, **shared)
+    policy: dict[str, Any] = {"net_arch": [256, 256]}
+    if algorithm == "redq":
+        policy["n_critics"] = 10
+        shared |= {"gradient_steps": 20, "policy_delay": 20}
+    return library.SAC("MlpPolicy", "HalfCheetah-v5", batch_size=256, policy_kwargs=policy, **shared)
+
+
+def main(library: str, algorithm: str, steps: int) -> None:
+    model = model_of(importlib.import_module(library), algorithm)
+    model.learn(WARMUP_STEPS + SETTLING_STEPS)
+    started, updates = time.perf_counter(), model._n_updates
+    model.learn(steps, reset_num_timesteps=False)
+    # Acting waits for any update that JAX still has queued.
+    model.predict(model.observation_space.sample())
+    print((model._n_updates - updates) / (time.perf_counter() - started))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]))
