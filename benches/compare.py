@@ -47,10 +47,8 @@ def report(title: str, rates: dict[str, list[float]]) -> None:
     print(f"\n{title}")
     base = median(next(iter(rates.values())))
     for name, values in rates.items():
-        print(
-            f"  {name:<34}{median(values):>12,.0f}{median(values) / base:>9.2f}x   ({min(values):,.0f} to {max(values):,.0f})",
-            flush=True,
-        )
+        spread = f"({min(values):,.0f} to {max(values):,.0f})"
+        print(f"  {name:<34}{median(values):>12,.0f}{median(values) / base:>9.2f}x   {spread}", flush=True)
 
 
 def learners(rounds: int) -> None:
@@ -64,11 +62,12 @@ def learners(rounds: int) -> None:
     turn_about(
         "dqn, updates/s", rounds, {"Stable-Baselines3": peer("stable_baselines3", "dqn", 1500), "covey": ours(DQN)}
     )
-    print(f"\npeak memory of the sac run, Python aside: {covey.train(SAC)['peak_bytes'] / 1e6:.0f} MB")
+    full = {**SAC, "env": "covey/Noise-v0", "warmup_steps": 1_000_000, "steps": 1_000_300}
+    for title, run in [("the sac run", SAC), ("the same sizes with a million steps stored", full)]:
+        print(f"peak memory of {title}, Python aside: {covey.train(run)['peak_bytes'] / 1e6:.0f} MB")
     for case in covey.bench("learner", "--algo=sac", "--algo=redq"):
-        print(
-            f"{case['algo']}: {case['gflops']:.0f} GFLOP/s, {case['gflops'] / case['peak_gflops']:.0%} of this machine's f32 peak"
-        )
+        share = case["gflops"] / case["peak_gflops"]
+        print(f"{case['algo']}: {case['gflops']:.0f} GFLOP/s, {share:.0%} of this machine's f32 peak")
 
 
 def replay(rounds: int) -> None:
@@ -97,13 +96,8 @@ def replay(rounds: int) -> None:
             "covey, 16 batches a call": [case["rows_per_second"] for case in own],
         }
         report(f"{selector} sampling, rows/s", rates)
-        inserts, size = (
-            median(case["inserts_per_second"] for case in own),
-            median(case["bytes_per_step"] for case in own),
-        )
-        print(
-            f"  covey inserts {inserts:,.0f} steps/s, and keeps {size:.0f} bytes for a step of {own[0]['raw_bytes_per_step']}"
-        )
+        inserts, size = (median(case[key] for case in own) for key in ["inserts_per_second", "bytes_per_step"])
+        print(f"  covey inserts {inserts:,.0f} steps/s, and keeps {own[0]['raw_bytes_per_step']} bytes in {size:.0f}")
 
 
 def scaling(rounds: int) -> None:

@@ -63,7 +63,7 @@ def _address(process: subprocess.Popen[str]) -> str:
     for line in process.stderr or ():
         if "listening on " in line:
             return line.split("listening on ")[1].strip()
-    raise SystemExit(f"{process.args} did not start")
+    raise SystemExit(f"{process.args!r} did not start")
 
 
 def _wait(process: subprocess.Popen[str]) -> float:
@@ -75,5 +75,5 @@ def _wait(process: subprocess.Popen[str]) -> float:
         with contextlib.suppress(subprocess.TimeoutExpired):
             log = process.communicate(timeout=0.2)[1]
             if process.returncode != 0:
-                raise SystemExit(f"{process.args} failed:\n{log}")
+                raise SystemExit(f"{process.args!r} failed:\n{log}")
             return peak_bytes

@@ -27,6 +27,7 @@ fn two_shards_and_two_actors_learn_pendulum_whatever_order_they_start_in() {
     let mut learner = sandbox
         .start(&format!("learner --listen {address} --replay {first},{second} --algo sac --env Pendulum-v1 --out run"));
     learner.says(&format!("waiting for replay shard {second}"));
+    assert_eq!(sandbox.json(&format!("status {address} --json"))["state"], "starting");
     let _second = sandbox.start(&format!("replay --listen {second}"));
 
     learner.exits_with(0);

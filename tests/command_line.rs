@@ -76,3 +76,16 @@ fn off_a_terminal_logs_are_plain_and_apart_from_results() {
     assert!(out.starts_with("return ") && out.contains("runs/sac-Pendulum-v1-1"), "{out}");
     assert!(err.lines().all(|line| line.contains(" INFO ")) && !err.contains(['\x1b', '\r']), "{err}");
 }
+
+#[test]
+fn the_benchmarks_measure_real_work() {
+    let sandbox = Sandbox::new();
+    let learner = sandbox.json("bench learner --algo dqn --set batch_size=32 --seconds 1 --json");
+    // Three passes over the weights of 4-64-64-2 for training, one for the target, and a little acting.
+    let flops_per_update = 1e9 * learner["gflops"].as_f64().unwrap() / learner["updates_per_second"].as_f64().unwrap();
+    assert!((0.9..1.2).contains(&(flops_per_update / (4.0 * 32.0 * 2.0 * 4480.0))), "{learner}");
+
+    let replay = sandbox.succeed("bench replay --rows 10000 --shards 2 --seconds 1 --json");
+    let cases: Vec<serde_json::Value> = replay.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(cases.len() == 2 && cases.iter().all(|case| case["rows_per_second"].as_f64() > Some(0.0)), "{replay}");
+}

@@ -53,9 +53,9 @@ impl Preset {
     pub fn named(name: &str) -> Result<Self, Invalid> {
         Self::all().find(|preset| preset.name == name).ok_or_else(|| {
             let names: Vec<_> = PRESETS.iter().map(|&(name, _)| name).collect();
-            let hint = nearest(name, names.iter().copied()).map(|near| format!("did you mean {near:?}? "));
+            let hint = nearest(name, names.iter().copied()).map(|near| format!(" (did you mean {near:?}?)"));
             Invalid(format!(
-                "there is no algorithm {name:?}; {}The algorithms are {}",
+                "there is no algorithm {name:?}{}; the algorithms are {}",
                 hint.unwrap_or_default(),
                 names.join(", ")
             ))

@@ -21,7 +21,7 @@ pub enum LearnerError {
     Diverged { update: u64, cause: String },
     #[error("cannot write {path:?}: {cause}")]
     Io { path: PathBuf, cause: std::io::Error },
-    #[error("stopped before the run was done")]
+    #[error("stopped before the run was done; if training had begun, its policy is in the run folder")]
     Stopped,
     #[error("the learner failed: {0}")]
     Internal(String),

@@ -1,6 +1,6 @@
 //! The `Learner` gRPC service.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use covey_actor::ParameterStream;
@@ -16,10 +16,14 @@ use crate::run::Run;
 /// How long a call to `Pace` is held. Well inside the lease, so that waiting never looks like silence.
 const LONG_POLL: Duration = Duration::from_secs(2);
 
+const STARTING: &str = "its environment and its replay shards";
+
 type Reply<T> = Result<Response<T>, Status>;
 
+/// It can listen before its learner has started, and tells callers so until then.
+#[derive(Default)]
 pub struct LearnerService {
-    pub(crate) run: Arc<Run>,
+    pub(crate) run: OnceLock<Arc<Run>>,
 }
 
 impl LearnerService {
@@ -29,14 +33,20 @@ impl LearnerService {
     }
 
     pub fn status(&self) -> v1::RunStatus {
-        self.run.status()
+        let starting = || v1::RunStatus { waiting_for: STARTING.into(), ..Default::default() };
+        self.run.get().map_or_else(starting, |run| run.status())
     }
 
-    fn check_run(&self, run: &str) -> Result<(), Status> {
-        let own = self.run.id();
-        let foreign =
-            || Status::failed_precondition(format!("it now trains run {own}, not the one that this actor joined"));
-        (run == own).then_some(()).ok_or_else(foreign)
+    fn started(&self) -> Result<&Run, Status> {
+        self.run.get().map(Arc::as_ref).ok_or_else(|| Status::unavailable(format!("it is waiting for {STARTING}")))
+    }
+
+    fn run_named(&self, name: &str) -> Result<&Run, Status> {
+        let run = self.started()?;
+        let foreign = || {
+            Status::failed_precondition(format!("it now trains run {}, not the one that this actor joined", run.id()))
+        };
+        (run.id() == name).then_some(run).ok_or_else(foreign)
     }
 }
 
@@ -45,7 +55,7 @@ impl Learner for LearnerService {
     type WatchParametersStream = ParameterStream;
 
     async fn join(&self, _: Request<v1::JoinRequest>) -> Reply<v1::JoinResponse> {
-        let run = &self.run;
+        let run = self.started()?;
         let actor = run
             .roster
             .lock()
@@ -61,8 +71,8 @@ impl Learner for LearnerService {
     }
 
     async fn pace(&self, request: Request<v1::PaceRequest>) -> Reply<v1::PaceResponse> {
-        let (run, report) = (&self.run, request.into_inner());
-        self.check_run(&report.run)?;
+        let report = request.into_inner();
+        let run = self.run_named(&report.run)?;
         let made_at = report.version.and_then(|version| run.publisher.made_at(version));
         let policy_lag = made_at.map(|made_at| run.pacer.read(|ratio| ratio.updates()).saturating_sub(made_at));
         run.roster.lock().hear(&report, policy_lag)?;
@@ -87,8 +97,7 @@ impl Learner for LearnerService {
     }
 
     async fn watch_parameters(&self, request: Request<v1::WatchParametersRequest>) -> Reply<ParameterStream> {
-        self.check_run(&request.get_ref().run)?;
-        Ok(Response::new(self.run.publisher.subscribe()))
+        Ok(Response::new(self.run_named(&request.get_ref().run)?.publisher.subscribe()))
     }
 
     async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::RunStatus> {

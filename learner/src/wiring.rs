@@ -84,7 +84,12 @@ impl Learner {
     }
 
     pub fn service(&self) -> Arc<LearnerService> {
-        Arc::new(LearnerService { run: self.run.clone() })
+        Arc::new(LearnerService { run: self.run.clone().into() })
+    }
+
+    /// Puts this learner behind a service that is already listening.
+    pub fn answer_through(&self, service: &LearnerService) {
+        service.run.get_or_init(|| self.run.clone());
     }
 
     /// Trains to the end. Before it returns, every actor still present has been told the outcome.

@@ -65,7 +65,7 @@ class Pipe:
 
 
 def install_line(module: str) -> str:
-    packages = _PACKAGES.get(module, module).split()
+    packages = _PACKAGES[module].split() if module in _PACKAGES else [module]
     return shlex.join([sys.executable, "-m", "pip", "install", *packages])
 
 

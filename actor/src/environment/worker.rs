@@ -18,8 +18,8 @@ use super::EnvError;
 const MODULES: [(&str, &str); 5] = [
     ("covey_worker", include_str!("../../../python/covey_worker/__init__.py")),
     ("covey_worker.pipe", include_str!("../../../python/covey_worker/pipe.py")),
-    ("covey_worker.spaces", include_str!("../../../python/covey_worker/spaces.py")),
     ("covey_worker.make", include_str!("../../../python/covey_worker/make.py")),
+    ("covey_worker.spaces", include_str!("../../../python/covey_worker/spaces.py")),
     ("covey_worker.serve", include_str!("../../../python/covey_worker/serve.py")),
 ];
 

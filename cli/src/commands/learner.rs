@@ -1,9 +1,10 @@
 //! `covey learner`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use covey_learner::Learner;
+use covey_learner::{Learner, LearnerService};
 use covey_replay::Shard;
 use tokio_util::sync::CancellationToken;
 
@@ -41,11 +42,12 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         ));
     }
     let destination = options.run.destination(&settings);
-    let listener = super::listen("learner", &options.listen).await?;
+    let service = Arc::<LearnerService>::default();
+    tokio::spawn(service.clone().serve(super::listen("learner", &options.listen).await?));
 
     let learner = Learner::start(settings, &destination, shards, options.patience.duration(), &stop).await?;
-    tokio::spawn(learner.service().serve(listener));
-    let outcome = super::with_progress(&learner.service(), &destination, learner.run()).await;
+    learner.answer_through(&service);
+    let outcome = super::with_progress(&service, &destination, learner.run()).await;
     tokio::time::sleep(LINGER).await;
     super::print_summary(&outcome?, &destination)
 }

@@ -38,7 +38,8 @@ pub async fn run(Options { address, json }: &Options) -> Result<(), Failure> {
 
 fn state(run: &v1::RunStatus) -> &'static str {
     match run.state() {
-        RunState::Running | RunState::Unspecified => "running",
+        RunState::Unspecified => "starting",
+        RunState::Running => "running",
         RunState::Done => "finishing",
         RunState::Failed => "failed",
     }
@@ -78,6 +79,9 @@ fn run_json(run: &v1::RunStatus) -> Value {
 }
 
 fn run_text(run: &v1::RunStatus) -> String {
+    if run.state() == RunState::Unspecified {
+        return printable(&format!("learner, starting: waiting for {}", run.waiting_for));
+    }
     let mut text = printable(&format!("learner of run {}: {} on {}, {}", run.run, run.algo, run.env, state(run)));
     let mut line = |line: String| text.extend(["\n  ", &printable(&line)]);
     line(format!("{} of {} steps, {} updates", run.env_steps, run.total_steps, run.updates));

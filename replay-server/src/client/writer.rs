@@ -132,7 +132,7 @@ impl Lane {
         let segments = Some(v1::Segments::pack(&spec.schema, segments));
         let request = v1::WriteRequest { table: spec.name.clone(), writer, sequence: self.sequence, segments };
         let attempt = || async {
-            match self.shard.write(request.clone()).await {
+            match transport::within(limit, self.shard.write(request.clone())).await {
                 // A restarted shard lacks the table until the learner creates it again.
                 Err(status) if status.code() == Code::NotFound => Err(Status::unavailable(status.message())),
                 outcome => outcome.map(drop),
