@@ -100,6 +100,14 @@ def replay(rounds: int) -> None:
         print(f"  covey inserts {inserts:,.0f} steps/s, and keeps {own[0]['raw_bytes_per_step']} bytes in {size:.0f}")
 
 
+def disk(rounds: int) -> None:
+    taken = [[covey.bench("replay", "--seconds=1", *options)[0] for options in [[], ["--disk"]]] for _ in range(rounds)]
+    memory, logged = zip(*taken, strict=True)
+    rates = {"in memory": memory, "with --data": logged}
+    report("inserts, steps/s", {name: [case["inserts_per_second"] for case in cases] for name, cases in rates.items()})
+    print(f"  a million steps are back in {median(case['reload_seconds'] for case in logged):.2f} s")
+
+
 def scaling(rounds: int) -> None:
     for title, options in [("Atari frames", ["--atari", "--rows=100000"]), ("10 million rows", ["--rows=10000000"])] + [
         (f"{shards} shards", [f"--shards={shards}"]) for shards in [1, 2, 4, 8]
@@ -128,7 +136,7 @@ def scaling(rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in [learners, replay, scaling]}
+    parts = {part.__name__: part for part in [learners, replay, disk, scaling]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")
     parser.add_argument("--rounds", type=int, default=3)

@@ -85,6 +85,18 @@ fn a_dead_actors_steps_go_to_another_and_the_run_ends_on_its_count() {
 }
 
 #[test]
+fn every_actor_exits_0_even_if_the_run_is_over_in_a_moment() {
+    let (sandbox, address) = (Sandbox::new(), free_address());
+    let (_shard, shard_address) = sandbox.shard();
+    let mut actors = [(); 4].map(|()| sandbox.start(&format!("actor --learner {address} --patience 20")));
+    actors.iter().for_each(|actor| actor.says("waiting for the learner"));
+    sandbox.succeed(&format!(
+        "learner --listen {address} --replay {shard_address} --algo sac --env Pendulum-v1 --steps 10"
+    ));
+    actors.iter_mut().for_each(|actor| actor.exits_with(0));
+}
+
+#[test]
 fn nothing_waits_for_ever_for_a_peer_that_is_gone() {
     let sandbox = Sandbox::new();
     let nobody = free_address();

@@ -39,6 +39,10 @@ fn bad_usage_is_refused_at_once_with_a_suggestion_and_leaves_nothing() {
         (format!("{sac} --set env_kwargs.g=9.8"), "gymnasium:Pendulum-v1"),
         (format!("{sac} --shards 4 --set replay.capacity=3"), "capacity of 3 is too small"),
         (format!("{sac} --set hidden=[100000,100000]"), "too large"),
+        (
+            format!("{sac} --shards 1000 --set replay.capacity=1e12"),
+            "1000000000000 steps of 28 bytes need 28000000 MB of memory",
+        ),
         (format!("{sac} --out typo.toml"), "is a file"),
         (
             "train --algo sac --env CartPole-v1".into(),

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -28,9 +29,25 @@ pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// A loopback address that nothing listens on yet.
+/// A loopback address that nothing listens on yet. Its port is below those that the system gives
+/// to outgoing connections, so it stays free while a process restarts.
 pub fn free_address() -> String {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let next =
+        || format!("127.0.0.1:{}", 12_000 + std::process::id() % 100 * 200 + TAKEN.fetch_add(1, Ordering::Relaxed));
+    std::iter::repeat_with(next).find(|address| TcpListener::bind(address).is_ok()).unwrap()
+}
+
+fn copy_tree(from: &Path, to: &Path) {
+    if from.is_file() {
+        fs::copy(from, to).unwrap();
+        return;
+    }
+    fs::create_dir(to).unwrap();
+    fs::read_dir(from)
+        .unwrap()
+        .map(Result::unwrap)
+        .for_each(|entry| copy_tree(&entry.path(), &to.join(entry.file_name())));
 }
 
 /// A scratch working directory.
@@ -57,10 +74,28 @@ impl Sandbox {
         fs::read(self.path(run).join("policy.safetensors")).unwrap()
     }
 
+    pub fn copy_fixture(&self, fixture: &str, name: &str) {
+        copy_tree(&tests_folder().join("fixtures").join(fixture), &self.path(name));
+    }
+
     /// `line` is split at spaces, and may begin with `NAME=value` variables as in a shell.
     pub fn start(&self, line: &str) -> Process {
+        self.launch(Command::new(env!("CARGO_BIN_EXE_covey")), line)
+    }
+
+    /// Writes fail once a file has this many blocks of 512 bytes.
+    pub fn start_with_file_limit(&self, line: &str, blocks: u32) -> Process {
+        let mut shell = Command::new("sh");
+        shell.args([
+            "-c",
+            &format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" \"$@\""),
+            env!("CARGO_BIN_EXE_covey"),
+        ]);
+        self.launch(shell, line)
+    }
+
+    fn launch(&self, mut command: Command, line: &str) -> Process {
         let logs = TempDir::new().unwrap();
-        let mut command = Command::new(env!("CARGO_BIN_EXE_covey"));
         // Tests run side by side, so each keeps to one thread.
         command.env("COVEY_THREADS", "1").env("PYTHONPATH", tests_folder().join("envs")).env_remove("COVEY_LOG");
         let mut words = line.split_whitespace().peekable();
@@ -83,6 +118,13 @@ impl Sandbox {
     #[track_caller]
     pub fn json(&self, line: &str) -> Value {
         serde_json::from_str(&self.succeed(line)).unwrap()
+    }
+
+    /// `None` if the command fails.
+    pub fn try_json(&self, line: &str) -> Option<Value> {
+        let mut process = self.start(line);
+        process.child.wait().unwrap();
+        serde_json::from_str(&process.log("out")).ok()
     }
 
     /// Checks the exit status, and that the error says each of these things.
@@ -124,6 +166,10 @@ impl Process {
         eventually("it listens", || Some(self.log("err").split_once("listening on ")?.1.split_once('\n')?.0.to_owned()))
     }
 
+    pub fn kill(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+
     pub fn signal(&self, name: &str) {
         let command = format!("kill -{name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &command]).status().unwrap().success());
@@ -143,7 +189,6 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.kill();
     }
 }

@@ -1,8 +1,12 @@
 //! Whole-system tests: they run the `covey` binary as a user would. `tests/run` sets up Python for them.
 
+mod access;
 mod cluster;
 mod command_line;
+mod faults;
 mod gymnasium;
 mod harness;
 mod learning;
+mod relay;
+mod resume;
 mod run_folder;

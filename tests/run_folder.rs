@@ -9,9 +9,7 @@ const SHORT: &str = "--algo sac --env Pendulum-v1 --steps 800 --set hidden=[16]"
 #[test]
 fn a_run_folder_holds_its_settings_metrics_policy_and_summary() {
     let sandbox = Sandbox::new();
-    sandbox.succeed(&format!(
-        "train {SHORT} --set utd=0.5 --set eval.every=300 --set log.every=100 --set checkpoint.every=600 --out run"
-    ));
+    sandbox.succeed(&format!("train {SHORT} --set utd=0.5 --set eval.every=300 --set log.every=100  --out run"));
     let summary = sandbox.summary("run");
     assert!(
         summary["env_steps"] == 800 && summary["updates"] == 150 && summary["train_seconds"].as_f64() > Some(0.0),
@@ -32,8 +30,6 @@ fn a_run_folder_holds_its_settings_metrics_policy_and_summary() {
     assert_eq!(evaluated("run")["eval_return_mean"], summary["eval_return_mean"]);
     assert_ne!(evaluated("run --seed 1")["eval_return_mean"], summary["eval_return_mean"]);
     assert_eq!(evaluated("run --episodes 7")["returns"].as_array().unwrap().len(), 7);
-    let midway = lines.iter().find(|line| line["kind"] == "eval").unwrap();
-    assert_eq!(evaluated("run/checkpoints/policy-600.safetensors")["eval_return_mean"], midway["eval_return_mean"]);
 }
 
 #[test]
@@ -73,6 +69,13 @@ fn a_run_is_overwritten_only_when_asked_and_only_by_a_valid_one() {
     assert!(sandbox.weights("run") == weights);
     sandbox.succeed(&format!("train {SHORT} --seed 1 --out run --overwrite"));
     assert!(sandbox.weights("run") != weights && sandbox.text("run/notes.txt") == "mine");
+
+    std::fs::create_dir_all(sandbox.path("thesis/checkpoints")).unwrap();
+    sandbox.fail(
+        &format!("train {SHORT} --out thesis --overwrite"),
+        2,
+        &["has checkpoints, which a run would overwrite"],
+    );
 }
 
 #[test]
@@ -93,11 +96,7 @@ fn an_interrupted_run_keeps_its_policy() {
 fn a_policy_of_format_1_still_plays_as_it_did() {
     let sandbox = Sandbox::new();
     for run in ["sac", "meanq"] {
-        let stored = tests_folder().join("fixtures/format-1").join(run);
-        std::fs::create_dir(sandbox.path(run)).unwrap();
-        for file in ["config.toml", "policy.safetensors", "summary.json"] {
-            std::fs::copy(stored.join(file), sandbox.path(run).join(file)).unwrap();
-        }
+        sandbox.copy_fixture(&format!("format-1/{run}"), run);
         let [now, then] = [sandbox.json(&format!("eval {run} --json")), sandbox.summary(run)]
             .map(|result| result["eval_return_mean"].as_f64().unwrap());
         // Another processor rounds differently.

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use covey_agents::Algorithm;
+use covey_proto::transport::Credentials;
 use covey_proto::v1::{self, RunState};
 use covey_proto::{Ending, Invalid, TableSpec, Version, require, transport};
 use covey_replay::{ReplayError, Shard, Writer};
@@ -45,6 +46,8 @@ pub struct ActorOptions {
     pub shards: Option<Vec<Shard>>,
     /// How long the learner, or the last shard, may stay silent.
     pub patience: Duration,
+    /// For the shards.
+    pub credentials: Credentials,
     pub stop: CancellationToken,
 }
 
@@ -57,13 +60,15 @@ pub struct Actor {
     settings: toml::Table,
     table: TableSpec,
     writer: Writer,
+    /// Empty unless a lockstep run is resuming.
+    resumed_state: Vec<u8>,
     parameters: watch::Receiver<Published>,
 }
 
 impl Actor {
     /// Waits for the learner, and learns the rest from it.
     pub async fn join(learner: LearnerLink, options: ActorOptions) -> Result<Self, ActorError> {
-        let joined = ask(&learner, options.patience, || learner.join(v1::JoinRequest {}));
+        let joined = ask(&learner, options.patience, || learner.join(v1::JoinRequest::default()));
         let joined = options.stop.run_until_cancelled(joined).await.ok_or(ActorError::Stopped)??;
         let mut settings: toml::Table =
             joined.settings.parse().map_err(|_| Invalid("the learner's settings are not TOML".into()))?;
@@ -73,7 +78,11 @@ impl Actor {
         let table = TableSpec::try_from(&joined.table.unwrap_or_default())?;
         let shards = match &options.shards {
             Some(shards) => shards.clone(),
-            None => joined.shards.iter().map(|address| Shard::remote(address)).collect::<Result<_, _>>()?,
+            None => joined
+                .shards
+                .iter()
+                .map(|address| Shard::remote(address, &options.credentials))
+                .collect::<Result<_, _>>()?,
         };
         require!(
             shards.len() == table.shards,
@@ -81,9 +90,11 @@ impl Actor {
             shards.len(),
             table.shards
         );
+        let rejoin = v1::JoinRequest { run: joined.run.clone(), actor: Some(joined.actor) };
         Ok(Self {
-            writer: Writer::new(table.clone(), shards, joined.actor as usize, options.patience),
-            parameters: parameters::subscribe(learner.clone(), joined.run.clone()),
+            resumed_state: joined.state.to_vec(),
+            writer: Writer::new(table.clone(), shards.clone(), joined.actor as usize, options.patience),
+            parameters: parameters::subscribe(learner.clone(), rejoin, shards),
             runtime: Handle::current(),
             run: joined.run,
             id: joined.actor,
@@ -111,7 +122,14 @@ impl Actor {
         let algorithm = Algorithm::new(&self.settings, &self.table.schema)?;
         let mut player = Player::new(envs, &settings, &algorithm, self.id)?;
 
-        let outcome = self.act_until_done(&mut player, settings.envs as u32);
+        if !self.resumed_state.is_empty() {
+            let unreadable = |error| Invalid(format!("its state in the checkpoint is unreadable: {error}"));
+            let (played, written) = ciborium::from_reader(&self.resumed_state[..]).map_err(unreadable)?;
+            player.restore(played)?;
+            self.writer.restore(written);
+        }
+
+        let outcome = self.act_until_done(&mut player, &settings);
         if matches!(outcome, Err(ActorError::Stopped)) {
             let last = self.writer.write(player.recorder.take_segments(Ending::Truncated));
             if !self
@@ -124,12 +142,18 @@ impl Actor {
         outcome.map(|()| self.writer.steps_acknowledged())
     }
 
-    fn act_until_done(&mut self, player: &mut Player, envs: u32) -> Result<(), ActorError> {
+    fn act_until_done(&mut self, player: &mut Player, settings: &ActingSettings) -> Result<(), ActorError> {
         loop {
+            let mut state = Vec::new();
+            if let Some(played) = settings.lockstep.then(|| player.state()).flatten() {
+                ciborium::into_writer(&(played, self.writer.state()), &mut state)
+                    .expect("plain data can be written to memory");
+            }
             let request = v1::PaceRequest {
                 run: self.run.clone(),
                 actor: self.id,
-                envs,
+                envs: settings.envs as u32,
+                state: state.into(),
                 steps: self.writer.steps_acknowledged(),
                 steps_in_doubt: self.writer.steps_in_doubt(),
                 version: Some(player.version()).filter(|version| version.number > 0),

@@ -33,6 +33,16 @@ pub trait Environments: Send {
 
     /// Plays one row of the `actions` column in each of these copies, all of which are in mid-episode.
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError>;
+
+    /// The state of every copy, if this kind of environment can give it.
+    fn state(&self) -> Option<ciborium::Value> {
+        None
+    }
+
+    /// Takes up what [`Self::state`] gave for as many copies. False if it does not fit.
+    fn restore(&mut self, _state: &ciborium::Value) -> bool {
+        false
+    }
 }
 
 #[derive(Debug, Clone, thiserror::Error)]

@@ -1,7 +1,10 @@
 //! What the policy sees of each environment: its latest frames, stacked as replay stacks them.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Observation;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Frames {
     depth: usize,
     /// By environment, then field: `depth` rows, oldest first.

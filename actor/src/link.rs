@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use covey_proto::transport::{Connection, Credentials};
 use covey_proto::v1::learner_client::LearnerClient;
 use covey_proto::v1::learner_server::Learner;
 use covey_proto::{Invalid, MAX_MESSAGE_BYTES, transport, v1};
 use tonic::codegen::BoxStream;
-use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 pub type ParameterStream = BoxStream<v1::ParameterChunk>;
@@ -24,7 +24,7 @@ pub struct LearnerLink {
 #[derive(Clone)]
 enum Link {
     Local(Arc<dyn Learner<WatchParametersStream = ParameterStream>>),
-    Remote(LearnerClient<Channel>),
+    Remote(LearnerClient<Connection>),
 }
 
 /// Defines a method for each call that has a single answer.
@@ -46,8 +46,9 @@ impl LearnerLink {
     }
 
     /// The learner at `HOST:PORT`, which need not be up yet.
-    pub fn remote(address: &str) -> Result<Self, Invalid> {
-        let client = LearnerClient::new(transport::channel(address)?).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    pub fn remote(address: &str, credentials: &Credentials) -> Result<Self, Invalid> {
+        let client = LearnerClient::new(transport::connection(address, credentials)?)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES);
         Ok(Self { address: address.to_owned(), link: Link::Remote(client) })
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_proto::{Version, transport, v1};
+use covey_replay::Shard;
 use tokio::sync::watch;
 use tokio_stream::StreamExt;
 use tonic::Status;
@@ -14,13 +15,14 @@ use crate::LearnerLink;
 pub type Published = (Version, Arc<Vec<u8>>);
 
 /// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
-pub fn subscribe(learner: LearnerLink, run: String) -> watch::Receiver<Published> {
+/// A restarted learner may know the shards by other addresses, so each connection asks for those too.
+pub fn subscribe(learner: LearnerLink, rejoin: v1::JoinRequest, shards: Vec<Shard>) -> watch::Receiver<Published> {
     let (sender, receiver) = watch::channel(Published::default());
     tokio::spawn(async move {
         let follow_for_ever = async {
             loop {
                 // The acting loop reports a learner that stays away.
-                if let Err(status) = follow(&learner, &run, &sender).await {
+                if let Err(status) = follow(&learner, &rejoin, &shards, &sender).await {
                     tracing::debug!("the stream of parameters broke: {}", transport::cause(&status));
                 }
                 tokio::time::sleep(Duration::from_millis(250)).await;
@@ -34,8 +36,16 @@ pub fn subscribe(learner: LearnerLink, run: String) -> watch::Receiver<Published
     receiver
 }
 
-async fn follow(learner: &LearnerLink, run: &str, newest: &watch::Sender<Published>) -> Result<(), Status> {
-    let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: run.to_owned() }).await?;
+async fn follow(
+    learner: &LearnerLink,
+    rejoin: &v1::JoinRequest,
+    shards: &[Shard],
+    newest: &watch::Sender<Published>,
+) -> Result<(), Status> {
+    for (shard, address) in shards.iter().zip(learner.join(rejoin.clone()).await?.shards) {
+        shard.move_to(&address)?;
+    }
+    let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: rejoin.run.clone() }).await?;
     let mut bytes = Vec::new();
     while let Some(chunk) = chunks.try_next().await? {
         if chunk.offset != bytes.len() as u64 || chunk.offset + chunk.data.len() as u64 > chunk.total_bytes {

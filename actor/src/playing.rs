@@ -1,10 +1,11 @@
 //! Stepping environments with the current policy, and recording what happens.
 
 use covey_agents::{ActionSpace, Algorithm, Mode, Policy, Random, Snapshot, Stream};
-use covey_proto::{Ending, Invalid, Version};
+use covey_proto::{Ending, Invalid, Version, require};
+use serde::{Deserialize, Serialize};
 
 use crate::frames::Frames;
-use crate::recorder::Recorder;
+use crate::recorder::{Recorder, RecorderState};
 use crate::{ActingSettings, EnvError, Environments, Observation};
 
 pub struct Player {
@@ -19,6 +20,17 @@ pub struct Player {
     warmup_steps: u64,
     random: Random,
     pub recorder: Recorder,
+}
+
+/// All that a player needs, besides the weights, to go on exactly as it would have.
+#[derive(Serialize, Deserialize)]
+pub struct PlayerState {
+    envs: ciborium::Value,
+    turn: usize,
+    frames: Frames,
+    random: Random,
+    policy_random: Random,
+    recorder: RecorderState,
 }
 
 impl Player {
@@ -45,6 +57,26 @@ impl Player {
             random,
             recorder: Recorder::new(settings, &first),
         })
+    }
+
+    /// `None` if the environments cannot give their state.
+    pub fn state(&mut self) -> Option<PlayerState> {
+        Some(PlayerState {
+            envs: self.envs.state()?,
+            turn: self.turn,
+            frames: self.frames.clone(),
+            random: self.random.clone(),
+            policy_random: self.policy.random().clone(),
+            recorder: self.recorder.state(),
+        })
+    }
+
+    pub fn restore(&mut self, state: PlayerState) -> Result<(), Invalid> {
+        require!(self.envs.restore(&state.envs), "the checkpoint's environments do not fit this actor's");
+        (self.turn, self.frames, self.random, *self.policy.random()) =
+            (state.turn, state.frames, state.random, state.policy_random);
+        self.recorder.restore(state.recorder);
+        Ok(())
     }
 
     pub fn version(&self) -> Version {

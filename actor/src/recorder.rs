@@ -1,6 +1,7 @@
 //! Turning what happens in the environments into segments for replay.
 
 use covey_proto::{Ending, Segment, Version};
+use serde::{Deserialize, Serialize};
 
 use crate::{ActingSettings, Observation, Outcome};
 
@@ -15,6 +16,15 @@ pub struct Recorder {
     returns: Vec<f64>,
     episodes: u64,
     unsent_bytes: usize,
+}
+
+/// A recorder with no unsent steps.
+#[derive(Serialize, Deserialize)]
+pub struct RecorderState {
+    /// Each environment's episode, step and observation.
+    positions: Vec<(u64, u64, Observation)>,
+    earned: Vec<f64>,
+    episodes: u64,
 }
 
 impl Recorder {
@@ -60,6 +70,25 @@ impl Recorder {
         self.episodes += 1;
     }
 
+    /// Whole only just after [`Self::take_segments`].
+    pub fn state(&self) -> RecorderState {
+        let position =
+            |segment: &Segment| (segment.header.episode, segment.header.first_step, segment.observation.clone());
+        RecorderState {
+            positions: self.open.iter().map(position).collect(),
+            earned: self.earned.clone(),
+            episodes: self.episodes,
+        }
+    }
+
+    pub fn restore(&mut self, RecorderState { positions, earned, episodes }: RecorderState) {
+        self.open = positions
+            .iter()
+            .map(|(episode, step, observation)| Segment::starting_at(*episode, *step, observation))
+            .collect();
+        (self.earned, self.episodes) = (earned, episodes);
+    }
+
     pub fn unsent_bytes(&self) -> usize {
         self.unsent_bytes
     }
@@ -101,6 +130,7 @@ mod tests {
             env_timeout_seconds = 1.0
             seed = 0
             envs = 1
+            lockstep = false
             warmup_steps = 0
             frame_stack = 1
             clip_rewards = atari

@@ -15,6 +15,7 @@ pub struct ActingSettings {
     env_timeout_seconds: f64,
     pub seed: u64,
     pub envs: usize,
+    pub lockstep: bool,
     pub warmup_steps: u64,
     pub frame_stack: usize,
     pub clip_rewards: bool,

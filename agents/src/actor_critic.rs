@@ -13,13 +13,13 @@ mod tests;
 mod value_loss;
 
 use burn::tensor::Tensor;
-use covey_proto::Batch;
+use covey_proto::{Batch, Invalid};
 
 use crate::algorithm::Task;
 use crate::network::{Network, to_device};
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Agent, Random, Report, Snapshot};
+use crate::{Agent, Archive, Random, Report, Snapshot};
 use blend::Blend;
 use critic::Critic;
 use settings::PolicyValue;
@@ -122,6 +122,16 @@ impl Agent for ActorCritic {
             self.train_policy(&rows, rate, &mut report);
         }
         report
+    }
+
+    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        let Self { task: _, settings: _, policy, critic, temperature, blend, random, updates } = self;
+        policy.exchange("policy", archive)?;
+        critic.exchange("critic", archive)?;
+        temperature.exchange(archive)?;
+        blend.iter_mut().try_for_each(|blend| blend.exchange(archive))?;
+        archive.value("random", random)?;
+        archive.value("updates", updates)
     }
 
     fn snapshot(&self) -> Snapshot {

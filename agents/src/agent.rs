@@ -3,8 +3,8 @@
 use burn::tensor::Tensor;
 use covey_proto::{Batch, Invalid};
 
-use crate::Snapshot;
 use crate::network::to_host;
+use crate::{Archive, Random, Snapshot};
 
 /// The learning side.
 pub trait Agent: Send {
@@ -13,6 +13,9 @@ pub trait Agent: Send {
 
     /// All that acting needs.
     fn snapshot(&self) -> Snapshot;
+
+    /// Passes everything that later updates depend on through the archive.
+    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid>;
 }
 
 /// The acting side.
@@ -21,6 +24,9 @@ pub trait Policy: Send {
 
     /// Takes `rows` rows of each observation field, frames stacked, and gives the action column.
     fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8>;
+
+    /// The stream that it explores with, which is all of its state besides the weights.
+    fn random(&mut self) -> &mut Random;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -7,6 +7,7 @@ mod actions;
 mod actor_critic;
 mod agent;
 mod algorithm;
+mod archive;
 #[allow(unsafe_code)]
 mod kernels;
 mod network;
@@ -23,6 +24,7 @@ mod transitions;
 pub use actions::ActionSpace;
 pub use agent::{Agent, Mode, Policy, Report};
 pub use algorithm::{Algorithm, ReplayNeeds};
+pub use archive::{AgentState, Archive};
 pub use kernels::peak as speed;
 pub use presets::{ActionKind, Preset};
 pub use random::{Random, Stream};

@@ -13,13 +13,13 @@ mod settings;
 mod tests;
 
 use burn::tensor::{Int, Tensor};
-use covey_proto::Batch;
+use covey_proto::{Batch, Invalid};
 
 use crate::algorithm::Task;
 use crate::network::{Network, indices_to_device};
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Agent, Random, Report, Snapshot};
+use crate::{Agent, Archive, Random, Report, Snapshot};
 pub use exploration::GreedyActor;
 use head::Head;
 use q_network::QNetwork;
@@ -82,6 +82,12 @@ impl Agent for QLearning {
             report.set_priorities(if groups == 1 { errors.mean_dim(0) } else { errors }.flatten(0, 1));
         }
         report
+    }
+
+    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        let Self { task: _, settings: _, head: _, network, random } = self;
+        network.exchange("q", archive)?;
+        archive.value("random", random)
     }
 
     fn snapshot(&self) -> Snapshot {

@@ -1,10 +1,11 @@
 //! A network with its optimiser and, if it has one, its lagging target copy.
 
 use burn::tensor::Tensor;
+use covey_proto::Invalid;
 
-use crate::kernels;
 use crate::network::Network;
 use crate::settings::{OptimizerKind, OptimizerSettings, TargetSettings};
+use crate::{Archive, kernels};
 
 pub struct Trained<N> {
     /// A constant outside [`Self::descend`]: other losses pass through it without training it.
@@ -63,6 +64,19 @@ impl<N: Network> Trained<N> {
         drop(tracked);
         self.apply(clip(gradients, self.settings.max_gradient_norm), rate);
         (loss.inner(), found)
+    }
+
+    pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        let Self { online, target, settings: _, moments, steps } = self;
+        archive.network(&format!("{name}.online"), online)?;
+        if let Some((target, _)) = target {
+            archive.network(&format!("{name}.target"), target)?;
+        }
+        for (index, [mean, square]) in moments.iter_mut().enumerate() {
+            archive.tensor(&format!("{name}.mean.{index}"), mean)?;
+            archive.tensor(&format!("{name}.square.{index}"), square)?;
+        }
+        archive.value(&format!("{name}.steps"), steps)
     }
 
     fn apply(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {

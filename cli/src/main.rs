@@ -1,5 +1,6 @@
 //! The `covey` command: arguments, wiring and terminal output.
 
+mod access;
 mod arguments;
 mod commands;
 mod failure;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use covey_learner::{Destination, Settings, Sources, parse_value};
+use covey_learner::{CONFIG_FILE, Existing, Opening, Settings, Sources, parse_value};
 use toml::Value;
 
 use crate::failure::Failure;
@@ -40,6 +40,9 @@ pub struct RunOptions {
     /// Replace the run that is already in the run folder
     #[arg(long, requires = "out")]
     overwrite: bool,
+    /// Go on with the run in this folder, with its own settings; --steps may extend it
+    #[arg(long, value_name = "RUN", conflicts_with_all = ["out", "config"])]
+    resume: Option<PathBuf>,
 }
 
 impl RunOptions {
@@ -57,17 +60,27 @@ impl RunOptions {
         let variables = std::env::vars_os()
             .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
             .collect();
-        let file = self.config.as_deref().map(read_file).transpose()?.unwrap_or_default();
+        let stored = self.resume.as_ref().map(|run| run.join(CONFIG_FILE));
+        if let Some(run) = self.resume.as_ref().filter(|run| !run.join(CONFIG_FILE).exists()) {
+            return Err(Failure::usage(format!("there is no run to resume in {run:?}")));
+        }
+        let file = stored.as_deref().or(self.config.as_deref()).map(read_file).transpose()?.unwrap_or_default();
         Ok(Settings::resolve(&Sources { file, variables, assignments })?)
     }
 
-    pub fn destination(&self, settings: &Settings) -> Destination {
+    /// The run folder, and what is to happen in it. `existing` applies unless a flag says otherwise.
+    pub fn open(&self, settings: Settings, existing: Existing) -> Result<(Opening, PathBuf), Failure> {
         let fresh = || {
             let env = settings.acting().env.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
             let name = |number: u64| Path::new("runs").join(format!("{}-{env}-{number}", settings.algo()));
             (1..).map(name).find(|path| !path.exists()).unwrap_or_default()
         };
-        Destination { path: self.out.clone().unwrap_or_else(fresh), overwrite: self.overwrite }
+        let (path, existing) = match (&self.resume, &self.out) {
+            (Some(run), _) => (run.clone(), Existing::Resume),
+            (_, Some(out)) => (out.clone(), if self.overwrite { Existing::Overwrite } else { existing }),
+            _ => (fresh(), Existing::Refuse),
+        };
+        Ok((Opening::new(settings, &path, existing)?, path))
     }
 }
 
@@ -88,7 +101,7 @@ fn read_file(path: &Path) -> Result<toml::Table, Failure> {
 }
 
 /// UTF-8, or UTF-16 with a byte-order mark, as Windows tools write it.
-fn decode(bytes: &[u8]) -> Option<String> {
+pub fn decode(bytes: &[u8]) -> Option<String> {
     let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| match units.as_chunks() {
         (pairs, []) => char::decode_utf16(pairs.iter().map(|pair| read(*pair))).collect::<Result<_, _>>().ok(),
         _ => None,

@@ -1,5 +1,3 @@
-use std::path::PathBuf;
-
 use covey_actor::EnvError;
 use covey_proto::Invalid;
 use covey_replay::ReplayError;
@@ -19,9 +17,9 @@ pub enum LearnerError {
         "training diverged at update {update}: {cause}. Try a lower learning_rate, or smaller rewards and observations"
     )]
     Diverged { update: u64, cause: String },
-    #[error("cannot write {path:?}: {cause}")]
-    Io { path: PathBuf, cause: std::io::Error },
-    #[error("stopped before the run was done; if training had begun, its policy is in the run folder")]
+    #[error("{0}")]
+    Io(#[from] std::io::Error),
+    #[error("stopped before the run was done")]
     Stopped,
     #[error("the learner failed: {0}")]
     Internal(String),
@@ -33,6 +31,7 @@ impl LearnerError {
         match self {
             Self::Settings(_) => true,
             Self::Env(error) => error.is_bad_setting,
+            Self::Replay(error) => error.is_bad_setting,
             _ => false,
         }
     }

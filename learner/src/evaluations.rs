@@ -6,7 +6,6 @@ use serde_json::json;
 
 use crate::LearnerError;
 use crate::run::Run;
-use crate::run_folder::RunFolder;
 
 /// The policy as it was at some point of the run.
 pub struct Candidate {
@@ -16,12 +15,7 @@ pub struct Candidate {
 }
 
 /// Evaluates a candidate, and records the result everywhere that it is shown.
-pub fn evaluate(
-    evaluator: &mut Evaluator,
-    candidate: &Candidate,
-    run: &Run,
-    folder: &RunFolder,
-) -> Result<Evaluation, LearnerError> {
+pub fn evaluate(evaluator: &mut Evaluator, candidate: &Candidate, run: &Run) -> Result<Evaluation, LearnerError> {
     let Candidate { ref weights, env_steps, updates } = *candidate;
     weights.check_finite().and_then(|()| evaluator.load(weights)).map_err(LearnerError::diverged(updates))?;
     let evaluation = evaluator.evaluate()?;
@@ -31,6 +25,6 @@ pub fn evaluate(
     tracing::info!("evaluation at {env_steps} steps: return {mean:.1} +- {deviation:.1} over {episodes} episodes");
     let values =
         [("eval_return_mean", json!(mean)), ("eval_return_std", json!(deviation)), ("eval_episodes", json!(episodes))];
-    folder.append_metrics("eval", env_steps, updates, values)?;
+    run.folder.append_metrics("eval", env_steps, updates, values)?;
     Ok(evaluation)
 }

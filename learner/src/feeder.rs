@@ -26,7 +26,8 @@ pub struct WriteBack {
 
 /// Fetches batches as soon as the ratio allows, until the run needs no more.
 pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group>) -> Result<(), LearnerError> {
-    let mut sampler = Sampler::new(run.table.clone(), Random::new(run.settings.acting.seed, Stream::Sampler).seed());
+    let (mut sampler, seed) =
+        (Sampler::new(run.table.clone(), 0), Random::new(run.settings.acting.seed, Stream::Sampler).seed());
     let rows = needs.draws * needs.rows_per_draw;
     let channels = needs.selector.channels();
     let draws =
@@ -44,7 +45,9 @@ pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group
                 (count, accepted_steps, _) => break (count as usize, accepted_steps),
             }
         };
-        let progress = (accepted_steps as f64 / run.rules.total_steps as f64).min(1.0);
+        // A seed from the update count leaves the sampler with no state of its own to checkpoint.
+        sampler.reseed(seed ^ run.pacer.read(|ratio| ratio.fetched_updates()));
+        let progress = run.settings.progress(accepted_steps);
         let draws: Vec<_> = draws.clone().cycle().take(count * needs.draws).collect();
         match sampler.sample(&draws, needs.beta + (1.0 - needs.beta) * progress).await? {
             Some(all) => place.send((0..count).map(|update| all.slice(update * rows..(update + 1) * rows)).collect()),

@@ -1,10 +1,12 @@
 //! The learner of a run: its settings, the training loop, the update-to-data ratio, publishing
 //! and the run folder. It knows no particular algorithm.
 
+mod checkpoint;
 mod error;
 mod evaluations;
 mod feeder;
 mod metrics;
+mod opening;
 mod pacer;
 mod publisher;
 mod ratio;
@@ -13,13 +15,18 @@ mod run;
 mod run_folder;
 mod service;
 mod settings;
+mod starting;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod trainer;
 mod wiring;
 
 pub use error::LearnerError;
-pub use run_folder::{Destination, POLICY_FILE, Summary};
+pub use opening::{Existing, Opening};
+pub use run_folder::{CONFIG_FILE, POLICY_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value};
+pub use starting::Replay;
+pub use summary::Summary;
 pub use wiring::Learner;

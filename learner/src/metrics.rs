@@ -7,7 +7,6 @@ use serde_json::json;
 
 use crate::LearnerError;
 use crate::run::Run;
-use crate::run_folder::RunFolder;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Mean {
@@ -26,7 +25,6 @@ impl Mean {
     }
 }
 
-#[derive(Default)]
 pub struct TrainingLog {
     means: Vec<(&'static str, Mean)>,
     /// When the updates since the last line began.
@@ -35,6 +33,10 @@ pub struct TrainingLog {
 }
 
 impl TrainingLog {
+    pub fn after(updates: u64) -> Self {
+        Self { means: Vec::new(), since: None, updates_written: updates }
+    }
+
     pub fn add(&mut self, name: &'static str, value: f32) {
         self.since.get_or_insert_with(Instant::now);
         let place = self.means.iter().position(|(known, _)| *known == name).unwrap_or_else(|| {
@@ -45,7 +47,7 @@ impl TrainingLog {
     }
 
     /// Writes a line, unless there has been no update since the last.
-    pub fn write(&mut self, run: &Run, folder: &RunFolder, env_steps: u64, updates: u64) -> Result<(), LearnerError> {
+    pub fn write(&mut self, run: &Run, env_steps: u64, updates: u64) -> Result<(), LearnerError> {
         let new_updates = updates - std::mem::replace(&mut self.updates_written, updates);
         let Some(since) = self.since.replace(Instant::now()).filter(|_| new_updates > 0) else { return Ok(()) };
         let reported = {
@@ -57,6 +59,6 @@ impl TrainingLog {
             .chain(take(&mut self.means))
             .filter_map(|(name, mean)| Some((name, json!(mean.get()?))));
         let rate = ("updates_per_second", json!(new_updates as f64 / since.elapsed().as_secs_f64()));
-        folder.append_metrics("train", env_steps, updates, means.chain([rate]))
+        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain([rate]))?)
     }
 }

@@ -21,10 +21,11 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(first_snapshot: Vec<u8>) -> Self {
+    /// `start` counts the run's learners, from 1.
+    pub fn new(first_snapshot: Vec<u8>, start: u32, updates: u64) -> Self {
         Self {
-            newest: watch::Sender::new((Version { start: 1, number: 1 }, first_snapshot.into())),
-            made_at: Mutex::new([0].into()),
+            newest: watch::Sender::new((Version { start, number: 1 }, first_snapshot.into())),
+            made_at: Mutex::new([updates].into()),
         }
     }
 
@@ -72,7 +73,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_slow_reader_finishes_its_snapshot_and_then_skips_to_the_newest() {
-        let publisher = Publisher::new(vec![0; CHUNK_BYTES + 1]);
+        let publisher = Publisher::new(vec![0; CHUNK_BYTES + 1], 1, 0);
         let mut chunks = publisher
             .subscribe()
             .map(|chunk| chunk.map(|chunk| (chunk.version.unwrap().number, chunk.data.len())).unwrap());

@@ -17,7 +17,7 @@ pub struct Rules {
     pub total_steps: u64,
     /// At least 1.
     pub slack_steps: u64,
-    /// In a lockstep run, how many actors take turns with the learner. They are numbered from 0.
+    /// In a lockstep run, how many actors take turns with the learner. Their numbers are consecutive.
     pub lockstep_actors: Option<u32>,
 }
 
@@ -54,6 +54,7 @@ pub struct Ratio {
     allowed_steps: u64,
     /// Actors and their numbers of environments, longest waiting first.
     queue: VecDeque<(u32, u32)>,
+    is_halted: bool,
 }
 
 impl Ratio {
@@ -67,7 +68,27 @@ impl Ratio {
             allowances: HashMap::new(),
             allowed_steps: 0,
             queue: VecDeque::new(),
+            is_halted: false,
         }
+    }
+
+    /// The learner starts from a checkpoint, and owes whatever updates replay's steps call for beyond it.
+    pub fn resume_at(&mut self, updates: u64) {
+        (self.fetched_updates, self.updates) = (updates, updates);
+    }
+
+    /// Gives no more allowances.
+    pub fn halt(&mut self) {
+        self.is_halted = true;
+    }
+
+    /// No actor may be taking a step.
+    pub fn actors_are_still(&self) -> bool {
+        self.allowed_steps == 0
+    }
+
+    pub fn fetched_updates(&self) -> u64 {
+        self.fetched_updates
     }
 
     pub fn accepted_steps(&self) -> u64 {
@@ -113,10 +134,11 @@ impl Ratio {
         // No actor holds more than half the slack, so that a frozen one leaves room for another.
         let half_slack = self.rules.slack_steps.div_ceil(2);
         let (place, share) = match self.rules.lockstep_actors {
+            _ if self.is_halted => return None,
             Some(_) if self.allowed_steps > 0 || self.learner_has_work() => return None,
             Some(actors) => {
                 let turn = (first_step / half_slack % u64::from(actors)) as u32;
-                (self.queue.iter().position(|&(actor, _)| actor == turn)?, half_slack)
+                (self.queue.iter().position(|&(actor, _)| actor % actors == turn)?, half_slack)
             }
             None => {
                 let envs = u64::from(self.queue.front()?.1).max(1);
@@ -144,7 +166,7 @@ impl Ratio {
     fn unfetched_updates(&self) -> u64 {
         match self.rules.updates_for(self.accepted_steps) {
             _ if !self.can_sample => 0,
-            Some(owed) => owed - self.fetched_updates,
+            Some(owed) => owed.saturating_sub(self.fetched_updates),
             None if self.accepted_steps < self.rules.warmup_steps || self.has_all_steps() => 0,
             None => u64::MAX,
         }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use covey_proto::{Invalid, require, v1};
 
+use crate::checkpoint::Cut;
 use crate::metrics::Mean;
 
 /// An actor that is silent for this long loses its allowance.
@@ -16,6 +17,8 @@ pub struct Roster {
     joined: u32,
     present: BTreeMap<u32, (v1::ActorStatus, Instant)>,
     recent_returns: VecDeque<f64>,
+    /// In a lockstep run, each actor's latest state, by its place in the order of turns.
+    pub states: BTreeMap<u32, Vec<u8>>,
     /// Since the last line of metrics.
     pub returns: Mean,
     pub lags: Mean,
@@ -24,6 +27,14 @@ pub struct Roster {
 }
 
 impl Roster {
+    /// After a cut, the same actors come back under their old numbers. Otherwise new ones follow on.
+    pub fn resume(&mut self, actors_so_far: u32, cut: Option<&Cut>) {
+        match cut {
+            Some(cut) => self.states = cut.actors.clone(),
+            None => self.joined = actors_so_far,
+        }
+    }
+
     /// A number that no other actor of the run has had.
     pub fn join(&mut self) -> Option<u32> {
         let actor = self.joined;

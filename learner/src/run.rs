@@ -8,10 +8,12 @@ use covey_replay::Table;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use crate::checkpoint::Cut;
 use crate::pacer::Pacer;
 use crate::publisher::Publisher;
 use crate::ratio::Rules;
 use crate::roster::{LEASE, Roster};
+use crate::run_folder::RunFolder;
 use crate::{LearnerError, Settings};
 
 /// How often shards are asked for their counts when no actor's report prompts it.
@@ -20,6 +22,9 @@ const POLL: Duration = Duration::from_millis(100);
 pub struct Run {
     pub settings: Settings,
     pub rules: Rules,
+    pub folder: RunFolder,
+    /// It is in lockstep, and its environments can give their state.
+    pub takes_cuts: bool,
     pub table: Arc<Table>,
     pub pacer: Pacer,
     pub publisher: Publisher,
@@ -35,7 +40,14 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn new(settings: Settings, table: Table, first_snapshot: Vec<u8>, stop: CancellationToken) -> Self {
+    pub fn new(
+        settings: Settings,
+        folder: RunFolder,
+        table: Table,
+        publisher: Publisher,
+        stop: CancellationToken,
+        takes_cuts: bool,
+    ) -> Self {
         let own = &settings.run;
         let rules = Rules {
             utd: own.ratio.enforce.then_some(own.utd),
@@ -44,12 +56,16 @@ impl Run {
             slack_steps: own.ratio.slack_steps,
             lockstep_actors: own.lockstep.then_some(own.actors),
         };
+        let pacer = Pacer::new(rules);
+        pacer.change(|ratio| ratio.hear_from_replay(table.accepted(), table.can_sample()));
         Self {
             settings,
             rules,
+            folder,
+            takes_cuts,
             table: Arc::new(table),
-            pacer: Pacer::new(rules),
-            publisher: Publisher::new(first_snapshot),
+            pacer,
+            publisher,
             roster: Mutex::default(),
             eval_return: Mutex::default(),
             stop,
@@ -66,6 +82,23 @@ impl Run {
     pub fn fail(&self, error: &LearnerError) {
         self.failure.get_or_init(|| error.to_string());
         self.failed.cancel();
+        self.stop.cancel();
+    }
+
+    /// The actors' states, if with this many updates made the run is between two turns.
+    pub fn cut(&self, updates: u64) -> Option<Cut> {
+        let env_steps = self.table.accepted();
+        let is_between_turns =
+            self.pacer.read(|ratio| ratio.actors_are_still()) && self.rules.updates_for(env_steps) == Some(updates);
+        (self.takes_cuts && is_between_turns).then(|| Cut { env_steps, actors: self.roster.lock().states.clone() })
+    }
+
+    /// Stops the run: at once, or at the end of the turn if that gives a cut.
+    pub async fn wind_down(&self) {
+        self.pacer.change(|ratio| ratio.halt());
+        while self.takes_cuts && self.pacer.read(|ratio| ratio.learner_has_work() || !ratio.actors_are_still()) {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
         self.stop.cancel();
     }
 
@@ -100,12 +133,15 @@ impl Run {
         };
         let poll = async {
             let mut last_answer = Instant::now();
-            while last_answer.elapsed() < patience {
+            // Silence is counted in rounds too, so that a learner that was itself frozen asks again first.
+            let mut silent_rounds = 0;
+            while last_answer.elapsed() < patience || silent_rounds < 10 {
                 tokio::time::sleep(POLL).await;
                 self.refresh().await;
                 self.expire_leases();
+                silent_rounds += 1;
                 if self.table.any_reachable() {
-                    last_answer = Instant::now();
+                    (last_answer, silent_rounds) = (Instant::now(), 0);
                 }
             }
         };

@@ -4,10 +4,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use covey_actor::ParameterStream;
-use covey_proto::transport;
-use covey_proto::v1::learner_server::{Learner, LearnerServer};
+use covey_proto::transport::{self, Admission, ServeError};
+use covey_proto::v1::learner_server::{Learner, LearnerServer, SERVICE_NAME};
 use covey_proto::v1::{self, RunState};
 use tokio::net::TcpListener;
+use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 use crate::roster::LEASE;
@@ -28,8 +29,8 @@ pub struct LearnerService {
 
 impl LearnerService {
     /// Answers calls on `listener` until the future is dropped.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<(), tonic::transport::Error> {
-        transport::server().serve_with_incoming(LearnerServer::from_arc(self), transport::incoming(listener)).await
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
+        transport::serve(SERVICE_NAME, Routes::new(LearnerServer::from_arc(self)), listener, admission).await
     }
 
     pub fn status(&self) -> v1::RunStatus {
@@ -54,19 +55,28 @@ impl LearnerService {
 impl Learner for LearnerService {
     type WatchParametersStream = ParameterStream;
 
-    async fn join(&self, _: Request<v1::JoinRequest>) -> Reply<v1::JoinResponse> {
-        let run = self.started()?;
-        let actor = run
-            .roster
-            .lock()
-            .join()
-            .ok_or_else(|| Status::resource_exhausted("the run has used every actor number"))?;
+    async fn join(&self, request: Request<v1::JoinRequest>) -> Reply<v1::JoinResponse> {
+        let (run, actor) = match request.into_inner() {
+            v1::JoinRequest { run, actor: Some(actor) } => (self.run_named(&run)?, actor),
+            v1::JoinRequest { actor: None, .. } => {
+                let run = self.started()?;
+                let actor = run
+                    .roster
+                    .lock()
+                    .join()
+                    .ok_or_else(|| Status::resource_exhausted("the run has used every actor number"))?;
+                let recorded = run.folder.update_record(|record| record.actors = record.actors.max(actor + 1));
+                recorded.map_err(|error| Status::resource_exhausted(format!("cannot write {error}")))?;
+                (run, actor)
+            }
+        };
         Ok(Response::new(v1::JoinResponse {
             run: run.id().to_owned(),
             actor,
             table: Some(run.table.spec().into()),
-            shards: run.table.shards().iter().map(|shard| shard.address().to_owned()).collect(),
+            shards: run.table.shards().iter().map(|shard| shard.address()).collect(),
             settings: run.settings.table().to_string(),
+            state: run.roster.lock().states.get(&actor).cloned().unwrap_or_default().into(),
         }))
     }
 
@@ -76,6 +86,9 @@ impl Learner for LearnerService {
         let made_at = report.version.and_then(|version| run.publisher.made_at(version));
         let policy_lag = made_at.map(|made_at| run.pacer.read(|ratio| ratio.updates()).saturating_sub(made_at));
         run.roster.lock().hear(&report, policy_lag)?;
+        if run.takes_cuts {
+            run.roster.lock().states.insert(report.actor % run.settings.actors(), report.state.to_vec());
+        }
 
         run.refresh().await;
         let allowance = tokio::time::timeout(LONG_POLL, run.pacer.ask(report.actor, report.envs));

@@ -1,6 +1,7 @@
 //! A run's settings, resolved and checked. `settings/defaults.toml` says what each means.
 
 mod layers;
+mod resuming;
 #[cfg(test)]
 mod tests;
 
@@ -9,6 +10,7 @@ use std::num::NonZero;
 use covey_actor::ActingSettings;
 use covey_agents::{Algorithm, read_settings};
 use covey_proto::{Invalid, require};
+use covey_replay::SyncPolicy;
 use serde::Deserialize;
 
 pub use layers::{Sources, parse_value};
@@ -29,6 +31,7 @@ pub(crate) struct RunSettings {
     format: u32,
     pub algo: String,
     pub steps: u64,
+    schedule_steps: u64,
     pub utd: f64,
     device: String,
     pub threads: usize,
@@ -38,7 +41,7 @@ pub(crate) struct RunSettings {
     pub ratio: RatioSettings,
     pub replay: ReplaySettings,
     pub publish: PublishSettings,
-    pub checkpoint: Period,
+    pub checkpoint: CheckpointSettings,
     pub log: Period,
 }
 
@@ -52,6 +55,15 @@ pub(crate) struct RatioSettings {
 pub(crate) struct ReplaySettings {
     pub capacity: u64,
     pub keep: bool,
+    pub disk: bool,
+    pub sync: SyncPolicy,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub(crate) struct CheckpointSettings {
+    pub every: u64,
+    pub every_seconds: f64,
+    pub keep: usize,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -101,6 +113,15 @@ impl Settings {
         NonZero::new(self.run.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get)
     }
 
+    fn schedule_steps(&self) -> u64 {
+        if self.run.schedule_steps > 0 { self.run.schedule_steps } else { self.run.steps }
+    }
+
+    /// How far along its schedules the run is at this step, from 0 to 1.
+    pub(crate) fn progress(&self, env_steps: u64) -> f64 {
+        (env_steps as f64 / self.schedule_steps() as f64).min(1.0)
+    }
+
     pub fn is_lockstep(&self) -> bool {
         self.run.lockstep
     }
@@ -108,7 +129,7 @@ impl Settings {
 
 impl RunSettings {
     fn check(&self) -> Result<(), Invalid> {
-        let Self { format, steps, utd, ratio, publish, .. } = *self;
+        let Self { format, steps, utd, ratio, publish, checkpoint, .. } = *self;
         require!(format == FORMAT, "these settings have format {format}, and this covey reads {FORMAT}; upgrade covey");
         require!(steps > 0 && steps as f64 <= MAX_COUNT, "steps is {steps}; it must be 1 to {MAX_COUNT:e}");
         require!(
@@ -127,6 +148,16 @@ impl RunSettings {
         require!(
             ratio.enforce || !self.lockstep,
             "lockstep takes turns by the update-to-data ratio, so it needs ratio.enforce = true"
+        );
+        require!(
+            checkpoint.keep >= 2,
+            "checkpoint.keep is {}; it must be at least 2, to have one to fall back on",
+            checkpoint.keep
+        );
+        require!(
+            checkpoint.every_seconds > 0.0,
+            "checkpoint.every_seconds is {}; it must be above 0",
+            checkpoint.every_seconds
         );
         require!(publish.every_updates > 0, "publish.every_updates is 0; it must be at least 1");
         require!(publish.every_seconds > 0.0, "publish.every_seconds is {}; it must be above 0", publish.every_seconds);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
-use covey_agents::{Agent, Report, Snapshot};
+use covey_agents::{Agent, Archive, Report, Snapshot};
 use covey_proto::{Batch, Dtype, Ending, Segment, v1};
 use covey_replay::{Sampler, Shard, Writer};
 use futures::StreamExt;
@@ -12,10 +12,10 @@ use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Destination, Learner, LearnerError, POLICY_FILE, Settings, Sources};
+use crate::{Existing, Learner, LearnerError, Opening, POLICY_FILE, Replay, Settings, Sources};
 
 const PATIENCE: Duration = Duration::from_secs(30);
-const SMALL: &str = "algo = 'sac'\nenv = 'Pendulum-v1'\nhidden = [8]\neval.episodes = 1\nreplay.keep = true";
+const SMALL: &str = "algo = 'sac'\nenv = 'Pendulum-v1'\nhidden = [8]\neval.episodes = 1";
 
 struct Rig {
     learner: Learner,
@@ -30,11 +30,10 @@ async fn rig(settings: &str) -> Rig {
         ..Sources::default()
     })
     .unwrap();
-    let (folder, shards) =
-        (TempDir::new().unwrap(), (0..settings.shards()).map(|_| Shard::local()).collect::<Vec<_>>());
-    let destination = Destination { path: folder.path().into(), overwrite: false };
-    let learner =
-        Learner::start(settings, &destination, shards.clone(), PATIENCE, &CancellationToken::new()).await.unwrap();
+    let folder = TempDir::new().unwrap();
+    let opening = Opening::new(settings, folder.path(), Existing::Refuse).unwrap();
+    let learner = Learner::start(opening, Replay::InProcess, PATIENCE, &CancellationToken::new()).await.unwrap();
+    let shards = learner.shards();
     Rig { learner, shards, folder }
 }
 
@@ -44,6 +43,7 @@ impl Rig {
             envs: None,
             shards: Some(self.shards.clone()),
             patience: PATIENCE,
+            credentials: Default::default(),
             stop: CancellationToken::new(),
         };
         let mut actors = Vec::new();
@@ -56,7 +56,8 @@ impl Rig {
 
     /// From update `from` on, every weight that the agent shows is `value`.
     fn with_weights(mut self, from: u64, value: f32) -> Self {
-        self.learner.agent = Box::new(Overwritten { agent: self.learner.agent, updates: 0, from, value });
+        self.learner.trainer.agent =
+            Box::new(Overwritten { agent: self.learner.trainer.agent, updates: 0, from, value });
         self
     }
 }
@@ -72,6 +73,10 @@ impl Agent for Overwritten {
     fn update(&mut self, batch: &Batch, progress: f32) -> Report {
         self.updates += 1;
         self.agent.update(batch, progress)
+    }
+
+    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), covey_proto::Invalid> {
+        self.agent.exchange(archive)
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -161,17 +166,18 @@ async fn with_the_ratio_off_actors_do_not_wait_for_updates() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_snapshot_of_150_megabytes_reaches_an_actor_over_grpc() {
     let rig = rig("steps = 4\nwarmup_steps = 0").await;
-    let mut snapshot = rig.learner.agent.snapshot();
+    let mut snapshot = rig.learner.trainer.agent.snapshot();
     snapshot.tensors.insert("ballast".into(), (vec![37_500_000], vec![0.5; 37_500_000]));
     rig.learner.run.publisher.publish(snapshot.encode().unwrap(), 0);
 
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let link = LearnerLink::remote(&listener.local_addr().unwrap().to_string()).unwrap();
-    tokio::spawn(rig.learner.service().serve(listener));
+    let link = LearnerLink::remote(&listener.local_addr().unwrap().to_string(), &Default::default()).unwrap();
+    tokio::spawn(rig.learner.service().serve(listener, Default::default()));
     let options = ActorOptions {
         envs: None,
         shards: Some(rig.shards.clone()),
         patience: PATIENCE,
+        credentials: Default::default(),
         stop: CancellationToken::new(),
     };
     let actor = Actor::join(link.clone(), options).await.unwrap();
@@ -180,4 +186,17 @@ async fn a_snapshot_of_150_megabytes_reaches_an_actor_over_grpc() {
 
     let stranger = link.pace(v1::PaceRequest { run: "another".into(), ..Default::default() }).await;
     assert_eq!(stranger.unwrap_err().code(), tonic::Code::FailedPrecondition);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_learner_that_owes_many_updates_fetches_only_a_few_ahead() {
+    let rig = rig("steps = 100\nwarmup_steps = 0\nutd = 30").await;
+    let (_actors, run) = (rig.actors(1).await, rig.learner.run.clone());
+    let mut learning = std::pin::pin!(rig.learner.run());
+    let mut furthest = 0;
+    while tokio::time::timeout(Duration::from_millis(1), &mut learning).await.is_err() {
+        furthest = furthest.max(run.pacer.read(|ratio| ratio.fetched_updates() - ratio.updates()));
+    }
+    // Two groups of 32 wait while a third is learned from.
+    assert!((1..=96).contains(&furthest), "{furthest}");
 }

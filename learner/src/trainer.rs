@@ -1,32 +1,38 @@
 //! The training loop, on a thread that does nothing but compute.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use covey_agents::{Agent, Snapshot};
+use covey_actor::PolicyFile;
+use covey_agents::{Agent, AgentState, Snapshot};
 use covey_proto::{Batch, v1};
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::LearnerError;
+use crate::checkpoint::{self, Checkpoint, Position};
 use crate::evaluations::Candidate;
 use crate::feeder::{Group, WriteBack};
 use crate::metrics::TrainingLog;
 use crate::run::Run;
-use crate::run_folder::RunFolder;
+use crate::run_folder::{CHECKPOINTS, POLICY_FILE};
 
 pub struct Trainer {
     run: Arc<Run>,
-    folder: Arc<RunFolder>,
-    agent: Box<dyn Agent>,
+    pub(crate) agent: Box<dyn Agent>,
+    runtime: Handle,
     log: TrainingLog,
     updates: u64,
     /// When the first update began and the latest ended.
     span: Option<(Instant, Instant)>,
+    /// Of earlier learners of this run.
+    earlier_seconds: f64,
     /// The update count and time of the latest version.
     published: (u64, Instant),
     log_due: Every,
     evaluation_due: Every,
     checkpoint_due: Every,
+    saved: Instant,
 }
 
 /// The trainer's ends of the queues to the learner's other threads.
@@ -37,18 +43,24 @@ pub struct Queues {
 }
 
 impl Trainer {
-    pub fn new(run: Arc<Run>, folder: Arc<RunFolder>, agent: Box<dyn Agent>) -> Self {
-        let every = |period| Every { period, last: run.rules.warmup_steps };
+    pub fn new(run: Arc<Run>, agent: Box<dyn Agent>, position: &Position) -> Self {
+        let (updates, settings) = (position.updates, &run.settings);
+        let every = |period| Every {
+            period,
+            last: run.rules.steps_for(updates).unwrap_or(run.table.accepted().max(run.rules.warmup_steps)),
+        };
         Self {
-            log: TrainingLog::default(),
-            updates: 0,
+            runtime: Handle::current(),
+            log: TrainingLog::after(updates),
+            updates,
             span: None,
-            published: (0, Instant::now()),
-            log_due: every(run.settings.run.log.every),
-            evaluation_due: every(run.settings.acting.eval.every),
-            checkpoint_due: every(run.settings.run.checkpoint.every),
+            earlier_seconds: position.train_seconds,
+            published: (updates, Instant::now()),
+            log_due: every(settings.run.log.every),
+            evaluation_due: every(settings.acting.eval.every),
+            checkpoint_due: every(settings.run.checkpoint.every),
+            saved: Instant::now(),
             run,
-            folder,
             agent,
         }
     }
@@ -57,8 +69,44 @@ impl Trainer {
         self.updates
     }
 
-    pub fn train_time(&self) -> Duration {
-        self.span.map_or(Duration::ZERO, |(first, last)| last - first)
+    pub fn train_seconds(&self) -> f64 {
+        self.earlier_seconds + self.span.map_or(0.0, |(first, last)| (last - first).as_secs_f64())
+    }
+
+    /// Saves replay, then a checkpoint, then the policy file. It blocks.
+    pub fn save(&mut self) -> Result<(), LearnerError> {
+        let (run, updates) = (self.run.clone(), self.updates);
+        self.runtime.block_on(run.table.save())?;
+        let position = Position {
+            settings: run.settings.table().to_string(),
+            updates,
+            train_seconds: self.train_seconds(),
+            seconds: run.folder.seconds(),
+            shards: run.table.counts(),
+            cut: run.cut(updates),
+        };
+        let encoded = Checkpoint { position, agent: AgentState::of(self.agent.as_mut())? }
+            .encode()
+            .map_err(LearnerError::diverged(updates))?;
+        let keep = run.settings.run.checkpoint.keep;
+        checkpoint::store(
+            &run.folder.path().join(CHECKPOINTS),
+            (run.publisher.version().start, updates),
+            &encoded,
+            keep,
+        )?;
+
+        let policy = PolicyFile {
+            settings: run.settings.table().clone(),
+            schema: run.table.spec().schema.clone(),
+            weights: self.snapshot(),
+        };
+        covey_disk::replace(
+            &run.folder.path().join(POLICY_FILE),
+            &[&policy.encode().map_err(LearnerError::diverged(updates))?],
+        )?;
+        self.saved = Instant::now();
+        Ok(())
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -83,7 +131,7 @@ impl Trainer {
                 self.run.pacer.change(|ratio| ratio.count_update());
             }
         }
-        self.log.write(&self.run, &self.folder, self.env_steps(), self.updates)
+        self.log.write(&self.run, self.env_steps(), self.updates)
     }
 
     /// The step of the run that training has reached. With the ratio on, that is a matter of the
@@ -99,7 +147,7 @@ impl Trainer {
 
     fn update(&mut self, batch: &Batch, priorities: &mut [v1::PriorityUpdate]) -> Result<(), LearnerError> {
         let first = self.span.map_or_else(Instant::now, |(first, _)| first);
-        let report = self.agent.update(batch, self.env_steps() as f32 / self.run.rules.total_steps as f32);
+        let report = self.agent.update(batch, self.run.settings.progress(self.env_steps()) as f32);
         self.updates += 1;
         for (name, value) in report.metrics() {
             if !value.is_finite() {
@@ -141,15 +189,18 @@ impl Trainer {
             self.publish()?;
         }
         let (env_steps, updates) = (self.env_steps(), self.updates);
-        // The end of the run has a line, an evaluation and a policy file of its own.
+        // The end of the run has a line, an evaluation and a checkpoint of its own.
         if env_steps == self.run.rules.total_steps {
             return Ok(());
         }
         if self.log_due.passed(env_steps) {
-            self.log.write(&self.run, &self.folder, env_steps, updates)?;
+            self.log.write(&self.run, env_steps, updates)?;
         }
-        if self.checkpoint_due.passed(env_steps) {
-            self.folder.save_checkpoint(&self.run, self.snapshot(), env_steps, updates)?;
+        let checkpoint = self.run.settings.run.checkpoint;
+        if self.checkpoint_due.passed(env_steps)
+            || (checkpoint.every > 0 && self.saved.elapsed().as_secs_f64() >= checkpoint.every_seconds)
+        {
+            self.save()?;
         }
         if self.evaluation_due.passed(env_steps) {
             // If the evaluator has failed, it is stopping the run.

@@ -1,86 +1,47 @@
-//! Starting a learner, running its threads side by side, and winding the run up.
+//! Running a learner's threads side by side, and winding the run up.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covey_actor::{Evaluator, open_environments};
-use covey_agents::{Agent, Algorithm, Random, ReplayNeeds, Stream};
-use covey_proto::{Schema, TableSpec, require};
-use covey_replay::{Shard, Table};
+use covey_actor::Evaluator;
+use covey_agents::ReplayNeeds;
+use covey_replay::Shard;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::evaluations::{Candidate, evaluate};
 use crate::roster::LEASE;
 use crate::run::Run;
-use crate::run_folder::RunFolder;
 use crate::trainer::{Queues, Trainer};
-use crate::{Destination, LearnerError, LearnerService, Settings, Summary, feeder};
+use crate::{LearnerError, LearnerService, Summary, feeder};
 
 /// Groups of batches that wait for the trainer, or of priorities that wait for the shards.
 const QUEUED_GROUPS: usize = 2;
 /// Past this many snapshots waiting to be evaluated, training waits.
 const QUEUED_EVALUATIONS: usize = 2;
 
+/// However short the run, actors that are between two tries to connect get to hear that it is over.
+const LEAST_PRESENCE: Duration = Duration::from_secs(2);
+
 pub struct Learner {
     pub(crate) run: Arc<Run>,
-    pub(crate) agent: Box<dyn Agent>,
-    folder: Arc<RunFolder>,
-    needs: ReplayNeeds,
-    evaluator: Evaluator,
-    patience: Duration,
+    pub(crate) trainer: Trainer,
+    pub(crate) needs: ReplayNeeds,
+    pub(crate) evaluator: Evaluator,
+    pub(crate) patience: Duration,
+    /// Its shards and actors are other processes.
+    pub(crate) is_in_cluster: bool,
+    pub(crate) signal: CancellationToken,
 }
 
 impl Learner {
-    /// Checks the settings against the environment, waits up to `patience` for the shards, and
-    /// only then touches the run folder. Cancelling `stop` ends the run early.
-    pub async fn start(
-        settings: Settings,
-        destination: &Destination,
-        shards: Vec<Shard>,
-        patience: Duration,
-        stop: &CancellationToken,
-    ) -> Result<Self, LearnerError> {
-        destination.check()?;
-        let stop = stop.child_token();
-        let (acting, env_stop) = (settings.acting.clone(), stop.clone());
-        let envs = on_thread(move || open_environments(&acting, &env_stop)).await??;
-        let algorithm = Algorithm::new(settings.table(), envs.schema())?;
-        let needs = algorithm.replay_needs();
-        let spec = table_spec(&settings, envs.schema(), &needs, shards.len())?;
-        if settings.acting.warmup_steps >= settings.run.steps {
-            let (warmup, steps) = (settings.acting.warmup_steps, settings.run.steps);
-            tracing::warn!(
-                "warmup_steps = {warmup} takes all {steps} steps, so nothing will be learned; raise --steps or lower warmup_steps"
-            );
-        }
+    pub fn shards(&self) -> Vec<Shard> {
+        self.run.table.shards().to_vec()
+    }
 
-        if algorithm.emulates_bf16() {
-            tracing::warn!(
-                "this processor has no bf16 instructions, so precision = \"bf16\" is emulated and slower than f32"
-            );
-        }
-
-        let agent = algorithm.agent(Random::new(settings.acting.seed, Stream::Learner));
-        let first_snapshot = agent.snapshot().encode()?;
-        let table =
-            stop.run_until_cancelled(Table::create(spec, shards, patience)).await.ok_or(LearnerError::Stopped)??;
-        let folder = match RunFolder::create(destination, &settings) {
-            Ok(folder) => Arc::new(folder),
-            Err(error) => {
-                table.drop_everywhere().await;
-                return Err(error);
-            }
-        };
-        let evaluator = Evaluator::new(envs, settings.acting.clone(), &algorithm, stop.clone());
-        Ok(Self {
-            run: Arc::new(Run::new(settings, table, first_snapshot, stop)),
-            agent,
-            folder,
-            needs,
-            evaluator,
-            patience,
-        })
+    /// Cancelled when the learner stops early. Cancelling it stops the learner at once.
+    pub fn stop_token(&self) -> CancellationToken {
+        self.run.stop.clone()
     }
 
     pub fn service(&self) -> Arc<LearnerService> {
@@ -94,44 +55,48 @@ impl Learner {
 
     /// Trains to the end. Before it returns, every actor still present has been told the outcome.
     pub async fn run(self) -> Result<Summary, LearnerError> {
-        let run = self.run.clone();
-        let outcome = self.train().await;
+        let (run, signal, is_in_cluster) = (self.run.clone(), self.signal.clone(), self.is_in_cluster);
+        let retries_are_in = tokio::time::sleep(if is_in_cluster { LEAST_PRESENCE } else { Duration::ZERO });
+        let on_signal = async {
+            signal.cancelled().await;
+            run.wind_down().await;
+            std::future::pending().await
+        };
+        let outcome = tokio::select! {
+            outcome = self.train() => outcome,
+            never = on_signal => never,
+        };
         match &outcome {
-            // Nobody is told: the actors are stopping too, or will wait for another learner.
-            Err(LearnerError::Stopped) => {}
-            Err(error) => {
-                run.fail(error);
-                see_actors_off(&run).await;
-            }
-            Ok(_) => see_actors_off(&run).await,
+            // Nobody is told: the actors are stopping too, or will wait for the next learner.
+            Err(LearnerError::Stopped) => return outcome,
+            Err(error) => run.fail(error),
+            Ok(_) => {}
         }
-        if !run.settings.run.replay.keep {
+        retries_are_in.await;
+        see_actors_off(&run).await;
+        if outcome.is_ok() && is_in_cluster && !run.settings.run.replay.keep {
             run.table.drop_everywhere().await;
         }
         outcome
     }
 
     async fn train(self) -> Result<Summary, LearnerError> {
-        let Self { run, agent, folder, needs, mut evaluator, patience } = self;
+        let Self { run, mut trainer, needs, mut evaluator, patience, .. } = self;
         let (fetched, groups) = mpsc::channel(QUEUED_GROUPS);
         let (priorities, to_write_back) = mpsc::channel(QUEUED_GROUPS);
         let (evaluations, mut candidates) = mpsc::channel(QUEUED_EVALUATIONS);
 
-        let threads = run.settings.threads();
         let pool = rayon::ThreadPoolBuilder::new()
-            .num_threads(threads)
-            .thread_name(|index| format!("learner-{index}"))
-            .build();
-        let pool = pool.map_err(|error| LearnerError::Internal(error.to_string()))?;
-        let mut trainer = Trainer::new(run.clone(), folder.clone(), agent);
+            .num_threads(run.settings.threads())
+            .thread_name(|index| format!("learner-{index}"));
+        let pool = pool.build().map_err(|error| LearnerError::Internal(error.to_string()))?;
         let training = on_thread(move || {
             pool.install(|| trainer.train(Queues { groups, priorities, evaluations })).map(|()| trainer)
         });
-
-        let shared = (run.clone(), folder.clone());
+        let shared = run.clone();
         let evaluating = on_thread(move || {
             while let Some(candidate) = candidates.blocking_recv() {
-                evaluate(&mut evaluator, &candidate, &shared.0, &shared.1)?;
+                evaluate(&mut evaluator, &candidate, &shared)?;
             }
             Ok(evaluator)
         });
@@ -142,76 +107,47 @@ impl Learner {
                 () = run.stop.cancelled() => Ok(Ok(())),
             }
         };
-
         let (trainer, evaluator, fed, ()) = tokio::join!(
             watched(&run, training),
             watched(&run, evaluating),
             watched(&run, feeding),
             feeder::write_back(&run, to_write_back)
         );
-        // Whatever went wrong elsewhere, sound weights are kept.
-        let trainer = trainer?.ok_or(LearnerError::Stopped)?;
+
+        // Whatever went wrong elsewhere, a sound agent is kept.
+        let mut trainer = trainer?.ok_or(LearnerError::Stopped)?;
+        let trainer = on_thread(move || trainer.save().map(|()| trainer)).await??;
+        fed?;
+        let evaluator = evaluator?.filter(|_| !run.stop.is_cancelled());
+        let Some(evaluator) = evaluator else {
+            tracing::info!(
+                "saved a checkpoint at {} updates; continue with --resume {:?}",
+                trainer.updates(),
+                run.folder.path()
+            );
+            return Err(LearnerError::Stopped);
+        };
         let last =
             Candidate { weights: trainer.snapshot(), env_steps: run.table.accepted(), updates: trainer.updates() };
-        if last.updates > 0 || !run.stop.is_cancelled() {
-            folder.save_policy(&run, last.weights.clone(), last.updates)?;
-        }
-        fed?;
-        let mut evaluator = evaluator?.filter(|_| !run.stop.is_cancelled()).ok_or(LearnerError::Stopped)?;
-
-        let (env_steps, updates, shared) = (last.env_steps, last.updates, (run.clone(), folder.clone()));
-        if let Some(owed) = run.rules.updates_for(env_steps).filter(|&owed| updates < owed) {
-            tracing::warn!(
-                "only {updates} of {owed} updates were made: replay had no row with its whole look-ahead and frame stack"
-            );
-        }
-        let evaluation = watched(&run, on_thread(move || evaluate(&mut evaluator, &last, &shared.0, &shared.1)));
-        let evaluation = evaluation.await?.ok_or(LearnerError::Stopped)?;
-        let shards: Vec<_> = run.table.status().into_iter().filter_map(|shard| shard.stats).collect();
-        let summary = Summary {
-            format: Summary::FORMAT,
-            algo: run.settings.algo().to_owned(),
-            env: run.settings.acting.env.clone(),
-            seed: run.settings.acting.seed,
-            env_steps,
-            updates,
-            train_seconds: trainer.train_time().as_secs_f64(),
-            eval_return_mean: evaluation.mean(),
-            eval_return_std: evaluation.deviation(),
-            eval_episodes: evaluation.returns.len(),
-            policy_lag_mean: run.roster.lock().all_lags.get(),
-            replay_stored: shards.iter().map(|stats| stats.stored).collect(),
-            replay_evicted: shards.iter().map(|stats| stats.evicted).collect(),
-        };
-        folder.save_summary(&summary)?;
-        Ok(summary)
+        conclude(run, last, trainer.train_seconds(), evaluator).await
     }
 }
 
-fn table_spec(
-    settings: &Settings,
-    schema: &Schema,
-    needs: &ReplayNeeds,
-    shards: usize,
-) -> Result<TableSpec, LearnerError> {
-    let spec = TableSpec {
-        name: format!("{:016x}", rand::random::<u64>()),
-        schema: schema.clone(),
-        capacity: settings.run.replay.capacity,
-        shards,
-        n_step: needs.n_step,
-        gamma: needs.gamma,
-        frame_stack: settings.acting.frame_stack,
-        selector: needs.selector,
-    };
-    spec.check()?;
-    let (rows, most) = (needs.draws * needs.rows_per_draw, spec.max_rows());
-    require!(
-        rows <= most,
-        "a batch of {rows} rows of {} bytes does not fit in a message, which holds {most}; lower batch_size",
-        spec.row_bytes()
-    );
-    Ok(spec)
+/// Evaluates the final policy and writes the summary.
+async fn conclude(
+    run: Arc<Run>,
+    last: Candidate,
+    train_seconds: f64,
+    mut evaluator: Evaluator,
+) -> Result<Summary, LearnerError> {
+    let (updates, shared) = (last.updates, run.clone());
+    if let Some(owed) = run.rules.updates_for(last.env_steps).filter(|&owed| updates < owed) {
+        tracing::warn!("only {updates} of {owed} updates were made, because replay had no whole row to give");
+    }
+    let evaluation = watched(&run, on_thread(move || evaluate(&mut evaluator, &last, &shared))).await?;
+    let summary = Summary::new(&run, updates, train_seconds, &evaluation.ok_or(LearnerError::Stopped)?);
+    run.folder.save_summary(&summary)?;
+    Ok(summary)
 }
 
 /// Waits for one part of the learner. The first part to fail stops the others. What a part says
@@ -230,7 +166,7 @@ async fn watched<T>(
     }
 }
 
-async fn on_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, LearnerError> {
+pub(crate) async fn on_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, LearnerError> {
     tokio::task::spawn_blocking(work).await.map_err(|error| LearnerError::Internal(error.to_string()))
 }
 

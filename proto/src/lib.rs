@@ -22,8 +22,10 @@ pub use segments::{Ending, Segment, SegmentHeader, Segments};
 pub use table_spec::{Selector, TableSpec};
 pub use v1::{Dtype, Version};
 
-/// The largest gRPC message that covey sends or takes.
+/// The largest reply that covey sends or takes.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
+/// The largest request that a shard takes.
+pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 
 /// Why a message, or a description of one, was refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,13 +1,20 @@
 //! How covey's processes reach each other: addresses, connections and retries.
 
+mod access;
+pub(crate) mod codec;
+mod server;
+
 use std::error::Error;
+use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
-use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Channel, Endpoint, Server};
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
+
+pub use access::{Admission, Bearer, Credentials, Token};
+pub use server::{MAX_CONNECTIONS, ServeError, serve};
 
 use crate::{Invalid, require};
 
@@ -24,33 +31,30 @@ impl From<Invalid> for Status {
     }
 }
 
-/// A channel to `HOST:PORT` that connects on first use, and again after a failure.
-pub fn channel(address: &str) -> Result<Channel, Invalid> {
+pub type Connection = InterceptedService<Channel, Bearer>;
+
+/// A connection to `HOST:PORT`. It is made on first use and again after a failure, looking the
+/// host's name up each time.
+pub fn connection(address: &str, credentials: &Credentials) -> Result<Connection, Invalid> {
     let problem = format!("{address:?} is not an address; write HOST:PORT, such as 127.0.0.1:7070");
     let (host, port) = address.rsplit_once(':').unwrap_or_default();
     require!(!host.is_empty() && !host.contains(['/', '@']) && port.parse::<u16>().is_ok(), "{problem}");
-    let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(|_| Invalid(problem))?;
-    Ok(endpoint
+    let scheme = if credentials.tls.is_some() { "https" } else { "http" };
+    let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).map_err(|_| Invalid(problem))?;
+    if let Some(tls) = &credentials.tls {
+        endpoint = endpoint
+            .tls_config(tls.clone().timeout(CONNECT_TIMEOUT))
+            .map_err(|error| Invalid(format!("cannot set up TLS: {}", root_cause(&error))))?;
+    }
+    let channel = endpoint
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(KEEPALIVE)
         .keep_alive_timeout(KEEPALIVE)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(2 * WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
-        .connect_lazy())
-}
-
-pub fn server() -> Server {
-    Server::builder()
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_keepalive_timeout(Some(KEEPALIVE))
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(2 * WINDOW_BYTES)
-        .max_frame_size(FRAME_BYTES)
-}
-
-pub fn incoming(listener: TcpListener) -> TcpIncoming {
-    TcpIncoming::from(listener).with_nodelay(Some(true))
+        .connect_lazy();
+    Ok(InterceptedService::new(channel, Bearer(credentials.token.clone())))
 }
 
 /// Whether the failure lies with the connection, so that the same call may yet succeed.
@@ -61,8 +65,11 @@ pub fn is_transient(status: &Status) -> bool {
 
 /// The root cause of a failed call, with the peer's control characters replaced.
 pub fn cause(status: &Status) -> String {
-    let root = std::iter::successors(status.source(), |&error| error.source()).last();
-    printable(&root.map_or_else(|| status.message().to_owned(), ToString::to_string))
+    printable(&status.source().map_or_else(|| status.message().to_owned(), root_cause))
+}
+
+pub fn root_cause(error: &(dyn Error + 'static)) -> String {
+    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
 }
 
 /// A peer's text, made safe to print on one line of a terminal or a log.
@@ -98,7 +105,8 @@ where
             tracing::info!("waiting for {peer} ({})", cause(&status));
             next_notice = waited + Duration::from_secs(15);
         }
-        sleep(pause).await;
+        // The jitter keeps actors that lost a peer together from coming back together.
+        sleep(pause.mul_f64(0.5 + RandomState::new().hash_one(()) as f64 / u64::MAX as f64)).await;
         pause = (pause * 2).min(Duration::from_millis(500));
     }
 }
@@ -110,10 +118,10 @@ mod tests {
     #[tokio::test]
     async fn an_address_needs_a_host_and_a_port() {
         for address in ["localhost", ":7070", "localhost:port", "http://localhost:7070", "local host:1", ""] {
-            assert!(channel(address).unwrap_err().0.contains("HOST:PORT"), "{address}");
+            assert!(connection(address, &Credentials::default()).err().unwrap().0.contains("HOST:PORT"), "{address}");
         }
         for address in ["localhost:7070", "127.0.0.1:1", "[::1]:7070"] {
-            assert!(channel(address).is_ok(), "{address}");
+            assert!(connection(address, &Credentials::default()).is_ok(), "{address}");
         }
     }
 

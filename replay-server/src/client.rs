@@ -6,12 +6,12 @@ mod table;
 mod writer;
 
 use covey_proto::transport;
-use tonic::Status;
+use tonic::{Code, Status};
 
 pub use sampler::{Sampler, importance_weights};
 pub use shard::Shard;
-pub use table::Table;
-pub use writer::Writer;
+pub use table::{ShardCount, Table};
+pub use writer::{Writer, WriterState};
 
 /// A shard refused a call, or stayed out of reach.
 #[derive(Debug, thiserror::Error)]
@@ -19,10 +19,14 @@ pub use writer::Writer;
 pub struct ReplayError {
     shard: String,
     cause: String,
+    /// The shard will give the same answer until the settings or arguments change.
+    pub is_bad_setting: bool,
 }
 
 impl ReplayError {
     fn new(shard: &Shard, status: &Status) -> Self {
-        Self { shard: shard.address().to_owned(), cause: transport::cause(status) }
+        let is_bad_setting =
+            matches!(status.code(), Code::AlreadyExists | Code::Unauthenticated | Code::PermissionDenied);
+        Self { shard: shard.address(), cause: transport::cause(status), is_bad_setting }
     }
 }

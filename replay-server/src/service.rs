@@ -1,44 +1,101 @@
 //! The `Replay` gRPC service: a shard's named tables.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use covey_proto::v1::replay_server::{Replay, ReplayServer};
-use covey_proto::{Invalid, MAX_MESSAGE_BYTES, Segments, TableSpec, require, transport, v1};
+use covey_proto::transport::{self, Admission, ServeError};
+use covey_proto::v1::replay_server::{Replay, ReplayServer, SERVICE_NAME};
+use covey_proto::{Invalid, MAX_REQUEST_BYTES, Segments, TableSpec, require, v1};
 use parking_lot::RwLock;
 use tokio::net::TcpListener;
+use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use crate::disk::{DataFolder, SyncPolicy};
+use crate::held_table::HeldTable;
+use crate::memory::{check_fits, table_bytes};
 use crate::storage::Storage;
 
 const MAX_TABLES: usize = 1024;
 
 type Reply<T> = Result<Response<T>, Status>;
 
-/// One shard. It starts with no tables and no settings.
+/// One shard. It has no settings, and by default no tables and no disk.
 #[derive(Default)]
 pub struct ReplayService {
     tables: RwLock<BTreeMap<String, Arc<HeldTable>>>,
-}
-
-struct HeldTable {
-    /// Outside the lock, so that checking one message holds up no other.
-    spec: TableSpec,
-    shard: usize,
-    storage: RwLock<Storage>,
+    disk: Option<DataFolder>,
 }
 
 impl ReplayService {
+    /// A shard that logs to `folder`, with the tables that are there already.
+    pub fn on_disk(folder: &Path, sync: SyncPolicy) -> io::Result<Arc<Self>> {
+        let (disk, mut reserved) = (DataFolder::open(folder, sync)?, 0);
+        let loaded = disk.load_tables(|spec, shard| {
+            check_fits(spec, spec.shard_capacity(shard), reserved).map_err(io::Error::other)?;
+            reserved += table_bytes(spec, spec.shard_capacity(shard));
+            Ok(())
+        })?;
+        let tables = loaded
+            .into_iter()
+            .map(|(storage, log)| (storage.spec().name.clone(), Arc::new(HeldTable::new(storage, Some(log)))));
+        let service = Arc::new(Self { tables: RwLock::new(tables.collect()), disk: Some(disk) });
+        if sync == SyncPolicy::EverySecond {
+            let service = Arc::downgrade(&service);
+            std::thread::Builder::new().name("replay-sync".into()).spawn(move || sync_every_second(&service))?;
+        }
+        Ok(service)
+    }
+
     /// Answers calls on `listener` until the future is dropped.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<(), tonic::transport::Error> {
-        let service = ReplayServer::from_arc(self).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        transport::server().serve_with_incoming(service, transport::incoming(listener)).await
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
+        let service = ReplayServer::from_arc(self).max_decoding_message_size(MAX_REQUEST_BYTES);
+        transport::serve(SERVICE_NAME, Routes::new(service), listener, admission).await
+    }
+
+    /// Puts every table on the disk, if there is one.
+    pub fn save(&self) -> io::Result<()> {
+        self.all_tables().iter().try_for_each(|table| table.save())
+    }
+
+    fn all_tables(&self) -> Vec<Arc<HeldTable>> {
+        self.tables.read().values().cloned().collect()
     }
 
     fn table(&self, name: &str) -> Result<Arc<HeldTable>, Status> {
         let missing = || Status::not_found(format!("this shard has no table {:.256}", format!("{name:?}")));
         self.tables.read().get(name).cloned().ok_or_else(missing)
     }
+}
+
+fn sync_every_second(service: &Weak<ReplayService>) {
+    while let Some(tables) = service.upgrade().map(|service| service.all_tables()) {
+        for error in tables.into_iter().filter_map(|table| table.sync().err()) {
+            tracing::warn!("cannot force replay's log to the disk: {error}");
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}
+
+/// Runs `work` off the async threads if it will touch the disk.
+async fn with_files<T: Send + 'static>(
+    table: Arc<HeldTable>,
+    work: impl FnOnce(&HeldTable) -> io::Result<T> + Send + 'static,
+) -> Result<T, Status> {
+    let outcome = match table.is_on_disk() {
+        true => tokio::task::spawn_blocking(move || work(&table))
+            .await
+            .map_err(|error| Status::unavailable(error.to_string()))?,
+        false => work(&table),
+    };
+    outcome.map_err(disk_failure)
+}
+
+fn disk_failure(error: io::Error) -> Status {
+    Status::resource_exhausted(format!("cannot write {error}"))
 }
 
 #[tonic::async_trait]
@@ -50,13 +107,21 @@ impl Replay for ReplayService {
         require!(shard < spec.shards, "there is no shard {shard} in a table of {} shards", spec.shards);
 
         let mut tables = self.tables.write();
-        if !tables.contains_key(&name) && tables.len() >= MAX_TABLES {
-            return Err(Status::resource_exhausted(format!("this shard holds {MAX_TABLES} tables; drop one first")));
+        if !tables.contains_key(&name) {
+            if tables.len() >= MAX_TABLES {
+                return Err(Status::resource_exhausted(format!(
+                    "this shard holds {MAX_TABLES} tables; drop one first"
+                )));
+            }
+            let reserved =
+                tables.values().map(|table| table_bytes(&table.spec, table.spec.shard_capacity(table.shard)));
+            check_fits(&spec, spec.shard_capacity(shard), reserved.fold(0, u64::saturating_add))
+                .map_err(|error| Status::resource_exhausted(error.0))?;
+            let storage = Storage::new(spec.clone(), shard, rand::random(), 0);
+            let log = self.disk.as_ref().map(|disk| disk.create_table(&storage)).transpose().map_err(disk_failure)?;
+            tables.insert(name.clone(), Arc::new(HeldTable::new(storage, log)));
         }
-        let table = tables.entry(name.clone()).or_insert_with(|| {
-            tracing::debug!(table = ?name, shard, capacity = spec.shard_capacity(shard), "created a table");
-            Arc::new(HeldTable { storage: RwLock::new(Storage::new(spec.clone(), shard)), spec: spec.clone(), shard })
-        });
+        let table = &tables[&name];
         if table.spec != spec {
             return Err(Status::already_exists(format!("table {name:?} exists with other settings")));
         }
@@ -70,8 +135,10 @@ impl Replay for ReplayService {
     }
 
     async fn drop_table(&self, request: Request<v1::DropTableRequest>) -> Reply<v1::DropTableResponse> {
-        // Bound to a name so that its memory is freed after the lock is released.
-        let _table = self.tables.write().remove(&request.get_ref().table);
+        let table = self.tables.write().remove(&request.get_ref().table);
+        if let Some(table) = table {
+            with_files(table, HeldTable::remove_files).await?;
+        }
         Ok(Response::new(v1::DropTableResponse {}))
     }
 
@@ -84,13 +151,18 @@ impl Replay for ReplayService {
         Ok(Response::new(v1::ListTablesResponse { tables }))
     }
 
+    async fn save_table(&self, request: Request<v1::SaveTableRequest>) -> Reply<v1::TableStats> {
+        let table = self.table(&request.get_ref().table)?;
+        with_files(table, |table| table.save().map(|()| Response::new(table.storage.read().stats()))).await
+    }
+
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::WriteResponse> {
-        let v1::WriteRequest { table, writer, sequence, segments } = request.into_inner();
-        let table = self.table(&table)?;
-        require!(writer != 0, "writer is 0; give each process a random id");
-        require!(sequence != 0, "sequence is 0; number a writer's messages from 1");
-        let segments = Segments::check(&table.spec.schema, &segments.unwrap_or_default())?;
-        let repeated = table.storage.write().write(writer, sequence, &segments);
+        let message = request.into_inner();
+        let table = self.table(&message.table)?;
+        require!(message.writer != 0, "writer is 0; give each process a random id");
+        require!(message.sequence != 0, "sequence is 0; number a writer's messages from 1");
+        let segments = Segments::check(&table.spec.schema, message.segments.as_ref().unwrap_or(&Default::default()))?;
+        let repeated = with_files(table, move |table| table.write(&message, &segments)).await?;
         Ok(Response::new(v1::WriteResponse { repeated }))
     }
 

@@ -29,21 +29,83 @@ pub struct Storage {
     writers: Writers,
     incarnation: u64,
     revision: u64,
+    /// Accepted steps that the ring never saw, because their part of the log was damaged.
+    skipped: u64,
+}
+
+/// A prioritized table's masses at one moment.
+pub struct Priorities {
+    pub accepted: u64,
+    pub skipped: u64,
+    /// By channel, and for `masses` then by slot.
+    pub entry_masses: Vec<f32>,
+    pub masses: Vec<Vec<f32>>,
 }
 
 impl Storage {
-    /// `spec` has passed its checks, and `shard` is one of its shards.
-    pub fn new(spec: TableSpec, shard: usize) -> Self {
+    /// `spec` has passed its checks, and `shard` is one of its shards. Revisions start above
+    /// those of any fewer `reloads`.
+    pub fn new(spec: TableSpec, shard: usize, incarnation: u64, reloads: u64) -> Self {
         let capacity = spec.shard_capacity(shard) as usize;
         Self {
             batch_fields: spec.schema.batch_fields(spec.frame_stack),
             ring: Ring::new(&spec, capacity),
             selector: Selector::new(spec.selector, capacity),
             writers: Writers::default(),
-            incarnation: rand::random(),
-            revision: 0,
+            incarnation,
+            revision: (reloads << 40) + 1,
+            skipped: 0,
             spec,
             shard,
+        }
+    }
+
+    pub fn spec(&self) -> &TableSpec {
+        &self.spec
+    }
+
+    pub fn shard(&self) -> usize {
+        self.shard
+    }
+
+    pub fn has(&self, writer: u64, sequence: u64) -> bool {
+        self.writers.has(writer, sequence)
+    }
+
+    pub fn writers(&self) -> Vec<(u64, u64)> {
+        self.writers.all()
+    }
+
+    pub fn remember_writer(&mut self, writer: u64, sequence: u64) {
+        self.writers.is_new(writer, sequence);
+    }
+
+    /// Counts steps as accepted and evicted until there have been this many.
+    pub fn skip_to(&mut self, accepted: u64) {
+        match self.ring.stored() {
+            0 => self.ring.start_after(accepted),
+            _ => self.skipped = self.skipped.max(accepted.saturating_sub(self.ring.accepted())),
+        }
+    }
+
+    /// `None` in a uniform table.
+    pub fn priorities(&self) -> Option<Priorities> {
+        let (entry_masses, masses) = self.selector.masses();
+        (!masses.is_empty()).then(|| Priorities {
+            accepted: self.ring.accepted(),
+            skipped: self.skipped,
+            entry_masses,
+            masses,
+        })
+    }
+
+    /// Rows that came after the priorities were taken get the mass of new rows.
+    pub fn restore_priorities(&mut self, saved: &Priorities) {
+        // Steps that have gone missing since would have put other rows in those slots.
+        let is_aligned = saved.skipped == self.skipped && saved.accepted <= self.ring.accepted();
+        for (channel, (&entry_mass, masses)) in saved.entry_masses.iter().zip(&saved.masses).enumerate() {
+            self.selector
+                .restore(channel, entry_mass, masses, |slot| is_aligned && self.ring.number_of(slot) < saved.accepted);
         }
     }
 
@@ -119,9 +181,9 @@ impl Storage {
             table: self.spec.name.clone(),
             incarnation: self.incarnation,
             capacity: self.spec.shard_capacity(self.shard),
-            accepted: self.ring.accepted(),
+            accepted: self.ring.accepted() + self.skipped,
             stored: self.ring.stored(),
-            evicted: self.ring.accepted() - self.ring.stored(),
+            evicted: self.ring.accepted() + self.skipped - self.ring.stored(),
             sampleable: self.selector.sampleable() as u64,
             mass: self.selector.mass(),
             revision: self.revision,

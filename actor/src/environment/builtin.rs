@@ -11,6 +11,8 @@ mod tests;
 
 use covey_agents::{Random, Stream};
 use covey_proto::{Dtype, Ending, Field, Schema};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::{EnvError, Environments, Observation, Outcome};
 
@@ -35,7 +37,7 @@ pub fn resembling(name: &str) -> Option<&'static str> {
 }
 
 /// The state of a task with one action dimension.
-trait Dynamics: Send + Sized + 'static {
+trait Dynamics: Send + Serialize + DeserializeOwned + 'static {
     const OBSERVED: usize;
     const TIME_LIMIT: u32;
 
@@ -51,6 +53,7 @@ struct Copies<D> {
     copies: Vec<Option<Episode<D>>>,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Episode<D> {
     state: D,
     steps: u32,
@@ -77,6 +80,15 @@ fn observation(state: &impl Dynamics) -> Observation {
 impl<D: Dynamics> Environments for Copies<D> {
     fn schema(&self) -> &Schema {
         &self.schema
+    }
+
+    fn state(&self) -> Option<ciborium::Value> {
+        ciborium::Value::serialized(&self.copies).ok()
+    }
+
+    fn restore(&mut self, state: &ciborium::Value) -> bool {
+        let fits = |copies: &Vec<Option<_>>| copies.len() == self.copies.len() && copies.iter().all(Option::is_some);
+        state.deserialized().ok().filter(fits).map(|copies| self.copies = copies).is_some()
     }
 
     fn reset(&mut self, envs: &[(usize, Option<u32>)]) -> Result<Vec<Observation>, EnvError> {

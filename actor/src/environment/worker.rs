@@ -53,6 +53,7 @@ impl Worker {
             )
         };
         let mut command = Command::new(&python);
+        command.env_remove("COVEY_TOKEN").env_remove("COVEY_WRITER_TOKEN");
         let mut child =
             command.args(["-c", BOOTSTRAP]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
         let pipes = child.stdin.take().zip(child.stdout.take()).expect("both were asked for");

@@ -4,6 +4,7 @@
 //! (Ji et al.), which calls the blend the BEE operator.
 
 use burn::tensor::Tensor;
+use covey_proto::Invalid;
 use serde::Deserialize;
 
 use super::critic::Critic;
@@ -12,7 +13,7 @@ use super::value_loss::{self, ValueLoss};
 use crate::algorithm::Task;
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Random, Report};
+use crate::{Archive, Random, Report};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct BlendSettings {
@@ -97,6 +98,18 @@ impl Blend {
             BlendRule::Max => exploit.max_pair(explore),
             _ => explore.clone() + (exploit - explore) * self.lambda.clone().unsqueeze(),
         }
+    }
+
+    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        let Self { settings: _, value, lambda, last_error, random } = self;
+        value.exchange("blend.value", archive)?;
+        archive.tensor("blend.lambda", lambda)?;
+        let mut has_error = last_error.is_some();
+        archive.value("blend.has_error", &mut has_error)?;
+        if has_error {
+            archive.tensor("blend.last_error", last_error.get_or_insert_with(|| lambda.clone()))?;
+        }
+        archive.value("blend.random", random)
     }
 
     /// Takes an update's mean |target - Q|.

@@ -79,6 +79,10 @@ impl Policy for GaussianActor {
         self.network.load(snapshot)
     }
 
+    fn random(&mut self) -> &mut Random {
+        &mut self.random
+    }
+
     fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
         let observation = self.task.observations.inputs(observation, rows, &self.task.device);
         let action = match mode {

@@ -1,13 +1,14 @@
 //! The weight of the entropy bonus: fixed, or learned so that the policy keeps a target entropy.
 
 use burn::tensor::Tensor;
+use covey_proto::Invalid;
 use serde::Deserialize;
 
-use crate::Report;
 use crate::algorithm::Task;
 use crate::network::Weights;
 use crate::settings::{OptimizerSettings, OrAuto};
 use crate::trained::Trained;
+use crate::{Archive, Report};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct TemperatureSettings {
@@ -30,6 +31,10 @@ impl Temperature {
             log_alpha: Trained::new(log_alpha, OptimizerSettings { weight_decay: 0.0, ..task.settings.optimizer }),
             target_entropy: settings.learn.then(|| settings.target_entropy.0.unwrap_or(-(task.actions.size() as f32))),
         }
+    }
+
+    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        self.log_alpha.exchange("log_alpha", archive)
     }
 
     /// [1, 1], a constant.

@@ -4,6 +4,7 @@ use clap::Args;
 use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
 use tokio_util::sync::CancellationToken;
 
+use crate::access::{Calling, Keys};
 use crate::arguments::Patience;
 use crate::failure::Failure;
 
@@ -17,13 +18,19 @@ pub struct Options {
     envs: Option<u16>,
     #[command(flatten)]
     patience: Patience,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    calling: Calling,
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
-    let learner = LearnerLink::remote(&options.learner)?;
+    let credentials = options.calling.credentials(&options.keys)?;
+    let learner = LearnerLink::remote(&options.learner, &credentials)?;
     let options = ActorOptions {
         envs: options.envs.map(usize::from),
         shards: None,
+        credentials,
         patience: options.patience.duration(),
         stop: stop.clone(),
     };

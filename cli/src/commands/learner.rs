@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use covey_learner::{Learner, LearnerService};
+use covey_learner::{Existing, Learner, LearnerService, Replay};
 use covey_replay::Shard;
 use tokio_util::sync::CancellationToken;
 
+use crate::access::{Calling, Keys, Serving};
 use crate::arguments::Patience;
 use crate::failure::Failure;
 use crate::run_options::RunOptions;
@@ -27,6 +28,12 @@ pub struct Options {
     run: RunOptions,
     #[command(flatten)]
     patience: Patience,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    calling: Calling,
+    #[command(flatten)]
+    serving: Serving,
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
@@ -34,20 +41,28 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     if let Some(twice) = (1..addresses.len()).find(|&index| addresses[..index].contains(&addresses[index])) {
         return Err(Failure::usage(format!("--replay lists {:?} twice; list each shard once", addresses[twice])));
     }
-    let shards = addresses.into_iter().map(Shard::remote).collect::<Result<Vec<_>, _>>()?;
+    let (admission, credentials) =
+        (options.serving.admission(&options.keys)?, options.calling.credentials(&options.keys)?);
+    let shards =
+        addresses.into_iter().map(|address| Shard::remote(address, &credentials)).collect::<Result<Vec<_>, _>>()?;
     let settings = options.run.settings(&[("shards", Some(shards.len().to_string()))])?;
     if settings.is_lockstep() {
         return Err(Failure::usage(
             "lockstep needs the whole run in one process; use `covey train`, or --set lockstep=false",
         ));
     }
-    let destination = options.run.destination(&settings);
-    let service = Arc::<LearnerService>::default();
-    tokio::spawn(service.clone().serve(super::listen("learner", &options.listen).await?));
+    let (opening, folder) = options.run.open(settings, Existing::ResumeIfAny)?;
+    if let Some(summary) = opening.finished() {
+        return super::print_summary(&summary, &folder);
+    }
+    let (service, listener) =
+        (Arc::<LearnerService>::default(), options.serving.bind(&options.listen, &admission).await?);
+    super::announce("learner", &listener)?;
+    tokio::spawn(service.clone().serve(listener, admission));
 
-    let learner = Learner::start(settings, &destination, shards, options.patience.duration(), &stop).await?;
+    let learner = Learner::start(opening, Replay::Shards(shards), options.patience.duration(), &stop).await?;
     learner.answer_through(&service);
-    let outcome = super::with_progress(&service, &destination, learner.run()).await;
+    let outcome = super::with_progress(&service, &folder, learner.run()).await;
     tokio::time::sleep(LINGER).await;
-    super::print_summary(&outcome?, &destination)
+    super::print_summary(&outcome?, &folder)
 }

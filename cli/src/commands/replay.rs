@@ -1,11 +1,13 @@
 //! `covey replay`.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::Args;
-use covey_replay::ReplayService;
+use covey_replay::{ReplayService, SyncPolicy};
 use tokio_util::sync::CancellationToken;
 
+use crate::access::{Keys, Serving};
 use crate::failure::Failure;
 
 #[derive(Args)]
@@ -13,14 +15,34 @@ pub struct Options {
     /// Where the learner and actors reach this shard
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7071")]
     listen: String,
+    /// Log every step here before acknowledging it, and load what is here on starting
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// When the log is forced to the disk: always, every-second or checkpoints
+    #[arg(long, value_name = "WHEN", default_value = "every-second", requires = "data", value_parser = sync_policy)]
+    sync: SyncPolicy,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    serving: Serving,
+}
+
+fn sync_policy(text: &str) -> Result<SyncPolicy, String> {
+    toml::Value::from(text).try_into().map_err(|error| error.message().to_owned())
 }
 
 /// Serves until it is stopped: a shard outlives the runs that use it.
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
-    let listener = super::listen("replay shard", &options.listen).await?;
-    let serving = Arc::<ReplayService>::default().serve(listener);
-    stop.run_until_cancelled(serving)
-        .await
-        .unwrap_or(Ok(()))
-        .map_err(|error| Failure::other(format!("the shard stopped serving: {error}")))
+    let admission = options.serving.admission(&options.keys)?;
+    let listener = options.serving.bind(&options.listen, &admission).await?;
+    let service = match &options.data {
+        Some(folder) => ReplayService::on_disk(folder, options.sync)
+            .map_err(|error| Failure::other(format!("cannot use {error}")))?,
+        None => Arc::default(),
+    };
+    super::announce("replay shard", &listener)?;
+    if let Some(Err(error)) = stop.run_until_cancelled(service.clone().serve(listener, admission)).await {
+        return Err(Failure::other(format!("the shard stopped serving: {error}")));
+    }
+    service.save().map_err(|error| Failure::other(format!("cannot write {error}")))
 }

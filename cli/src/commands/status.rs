@@ -7,6 +7,7 @@ use covey_proto::v1::{self, RunState};
 use covey_replay::Shard;
 use serde_json::{Value, json};
 
+use crate::access::{Calling, Keys};
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -18,14 +19,23 @@ pub struct Options {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    calling: Calling,
 }
 
-pub async fn run(Options { address, json }: &Options) -> Result<(), Failure> {
-    let silent = |status| Failure::other(format!("no covey learner or shard answers at {address}: {}", cause(&status)));
-    let (value, text) = match LearnerLink::remote(address)?.get_status(v1::GetStatusRequest {}).await {
+pub async fn run(Options { address, json, keys, calling }: &Options) -> Result<(), Failure> {
+    let credentials = calling.credentials(keys)?;
+    let silent = |status| Failure::other(format!("cannot get the status of {address}: {}", cause(&status)));
+    let (value, text) = match LearnerLink::remote(address, &credentials)?.get_status(v1::GetStatusRequest {}).await {
         Ok(run) => (run_json(&run), run_text(&run)),
         Err(status) if status.code() == tonic::Code::Unimplemented => {
-            let tables = Shard::remote(address)?.list_tables(v1::ListTablesRequest {}).await.map_err(silent)?.tables;
+            let tables = Shard::remote(address, &credentials)?
+                .list_tables(v1::ListTablesRequest {})
+                .await
+                .map_err(silent)?
+                .tables;
             let lines =
                 tables.iter().map(|stats| format!("\n  table {}: {}", printable(&stats.table), table_text(stats)));
             let text = format!("replay shard with {} tables{}", tables.len(), lines.collect::<String>());
@@ -58,6 +68,7 @@ fn run_json(run: &v1::RunStatus) -> Value {
     let shard = |shard: &v1::ShardStatus| {
         let mut value = table_json(&shard.stats.clone().unwrap_or_default());
         (value["address"], value["reachable"]) = (json!(shard.address), json!(shard.reachable));
+        value["lost"] = json!(shard.lost);
         value
     };
     let actor = |v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag, waiting }: &v1::ActorStatus| json!({ "actor": actor, "envs": envs, "steps": steps, "steps_in_doubt": steps_in_doubt, "policy_lag": policy_lag, "waiting": waiting });
@@ -91,8 +102,9 @@ fn run_text(run: &v1::RunStatus) -> String {
     if !run.waiting_for.is_empty() {
         line(format!("waiting for {}", run.waiting_for));
     }
-    for v1::ShardStatus { address, reachable, stats } in &run.shards {
+    for v1::ShardStatus { address, reachable, stats, lost } in &run.shards {
         let note = if *reachable { "" } else { " (out of reach)" };
+        let note = if *lost > 0 { format!("{note} ({lost} steps lost in restarts)") } else { note.into() };
         line(format!("shard {address}{note}: {}", table_text(&stats.clone().unwrap_or_default())));
     }
     for v1::ActorStatus { actor, envs, steps, policy_lag, waiting, .. } in &run.actors {

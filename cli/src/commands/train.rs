@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use clap::Args;
 use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
-use covey_learner::{Destination, Learner, LearnerError, LearnerService, Settings, Summary};
-use covey_replay::Shard;
+use covey_learner::{Existing, Learner, LearnerError, LearnerService, Opening, Replay, Summary};
+
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -35,10 +35,13 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let lockstep = options.lockstep.then(|| "true".to_owned());
     let settings =
         options.run.settings(&[("actors", options.actors), ("shards", options.shards), ("lockstep", lockstep)])?;
-    let destination = options.run.destination(&settings);
-    let process = OneProcess::start(settings, &destination, stop).await?;
+    let (opening, folder) = options.run.open(settings, Existing::Refuse)?;
+    if let Some(summary) = opening.finished() {
+        return super::print_summary(&summary, &folder);
+    }
+    let process = OneProcess::start(opening, &stop).await?;
     let service = process.service();
-    super::print_summary(&super::with_progress(&service, &destination, process.run()).await?, &destination)
+    super::print_summary(&super::with_progress(&service, &folder, process.run()).await?, &folder)
 }
 
 /// A learner with its shards and actors.
@@ -49,15 +52,18 @@ pub struct OneProcess {
 }
 
 impl OneProcess {
-    pub async fn start(
-        settings: Settings,
-        destination: &Destination,
-        stop: CancellationToken,
-    ) -> Result<Self, Failure> {
-        let (actor_count, shards) =
-            (settings.actors(), (0..settings.shards()).map(|_| Shard::local()).collect::<Vec<_>>());
-        let learner = Learner::start(settings, destination, shards.clone(), PATIENCE, &stop).await?;
-        let options = ActorOptions { envs: None, shards: Some(shards), patience: PATIENCE, stop: stop.clone() };
+    pub async fn start(opening: Opening, signal: &CancellationToken) -> Result<Self, Failure> {
+        let actor_count = opening.settings().actors();
+        let learner = Learner::start(opening, Replay::InProcess, PATIENCE, signal).await?;
+        // The learner decides when the actors stop: in lockstep, they first finish their turn.
+        let stop = learner.stop_token();
+        let options = ActorOptions {
+            envs: None,
+            shards: Some(learner.shards()),
+            patience: PATIENCE,
+            credentials: Default::default(),
+            stop: stop.clone(),
+        };
         let mut actors = JoinSet::new();
         for _ in 0..actor_count {
             let actor = Actor::join(LearnerLink::local(learner.service()), options.clone()).await?;

@@ -8,7 +8,7 @@ use toml::{Table, Value};
 const FREE_TABLE: &str = "env_kwargs";
 const VARIABLE_PREFIX: &str = "COVEY_";
 /// Variables that are not settings of a run.
-const OTHER_VARIABLES: [&str; 2] = ["COVEY_PYTHON", "COVEY_LOG"];
+const OTHER_VARIABLES: [&str; 4] = ["COVEY_PYTHON", "COVEY_LOG", "COVEY_TOKEN", "COVEY_WRITER_TOKEN"];
 
 /// What the user gave, weakest first.
 #[derive(Debug, Clone, Default)]
@@ -90,7 +90,7 @@ fn matches(pattern: &str, id: &str) -> bool {
 }
 
 /// Every value with its dotted key. A keyword argument stays whole, even if it is a table.
-fn leaves(table: &Table) -> Vec<(String, Value)> {
+pub fn leaves(table: &Table) -> Vec<(String, Value)> {
     let leaves_of = |(key, value): (&String, &Value)| match value {
         Value::Table(inner) if key == FREE_TABLE => {
             inner.iter().map(|(name, value)| (format!("{key}.{name}"), value.clone())).collect()

@@ -1,6 +1,7 @@
 //! Drawing from many shards with the distribution of one table.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use covey_proto::{Batch, Field, Selector, transport, v1};
 use futures::future::join_all;
@@ -40,6 +41,11 @@ impl Sampler {
         Self { table, fields, random: Xoshiro256PlusPlus::seed_from_u64(seed) }
     }
 
+    /// Makes the next draws depend on this seed alone.
+    pub fn reseed(&mut self, seed: u64) {
+        self.random = Xoshiro256PlusPlus::seed_from_u64(seed);
+    }
+
     /// The rows of all `draws`, end to end, or `None` if replay has none to give just now.
     ///
     /// In a prioritized table, each draw's importance weights have exponent `beta` and a largest
@@ -71,10 +77,13 @@ impl Sampler {
     async fn ask(&self, shard: usize, splits: &[Split], seed: u64) -> Result<Option<Part>, ReplayError> {
         let draws: Vec<_> =
             splits.iter().map(|split| v1::Draw { channel: split.channel, rows: split.rows[shard] }).collect();
-        let rows = draws.iter().map(|draw| draw.rows as usize).sum();
+        let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
         let request = v1::SampleRequest { table: self.table.spec().name.clone(), draws, seed: Some(seed) };
         let failed = |status: Status| ReplayError::new(&self.table.shards()[shard], &status);
-        match self.table.shards()[shard].sample(request).await {
+        // A frozen shard holds up the learner for this long. Large replies get a second for each 10 MB.
+        let bytes = rows * self.fields.iter().map(Field::row_bytes).sum::<usize>();
+        let limit = Duration::from_secs(5 + bytes as u64 / 10_000_000);
+        match transport::within(limit, self.table.shards()[shard].sample(request)).await {
             Ok(reply) => {
                 let batch = Batch::check(&self.fields, &reply.columns, rows).map_err(|error| failed(error.into()))?;
                 let stats = reply.stats.ok_or_else(|| failed(Status::internal("its reply has no stats")))?;

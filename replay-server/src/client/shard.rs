@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use covey_proto::transport::{Connection, Credentials};
 use covey_proto::v1::replay_client::ReplayClient;
 use covey_proto::v1::replay_server::Replay;
 use covey_proto::{Invalid, MAX_MESSAGE_BYTES, transport, v1};
-use tonic::transport::Channel;
+use parking_lot::RwLock;
 use tonic::{Request, Response, Status};
 
 use crate::ReplayService;
@@ -16,25 +17,26 @@ const BRIEF: Duration = Duration::from_secs(5);
 /// For calls that may carry hundreds of megabytes.
 const BULKY: Duration = Duration::from_secs(60);
 
+/// Clones share one address.
 #[derive(Clone)]
-pub struct Shard {
-    address: String,
-    link: Link,
-}
+pub struct Shard(Link);
 
 #[derive(Clone)]
 enum Link {
     Local(Arc<ReplayService>),
-    Remote(ReplayClient<Channel>),
+    Remote(Credentials, Arc<RwLock<(String, ReplayClient<Connection>)>>),
 }
 
 /// Defines a method for each call of the service, with a time limit if it crosses the network.
 macro_rules! calls {
     ($($call:ident($request:ident) -> $response:ident within $limit:ident;)+) => {$(
         pub async fn $call(&self, request: v1::$request) -> Result<v1::$response, Status> {
-            let response = match &self.link {
+            let response = match &self.0 {
                 Link::Local(service) => service.$call(Request::new(request)).await,
-                Link::Remote(client) => transport::within($limit, client.clone().$call(request)).await,
+                Link::Remote(_, current) => {
+                    let mut client = current.read().1.clone();
+                    transport::within($limit, client.$call(request)).await
+                }
             };
             response.map(Response::into_inner)
         }
@@ -42,19 +44,31 @@ macro_rules! calls {
 }
 
 impl Shard {
-    /// A new, empty shard in this process. Calls skip the socket and nothing else.
-    pub fn local() -> Self {
-        Self { address: "(in process)".into(), link: Link::Local(Arc::default()) }
+    /// A shard in this process. Calls skip the socket and nothing else.
+    pub fn local(service: Arc<ReplayService>) -> Self {
+        Self(Link::Local(service))
     }
 
     /// The shard at `HOST:PORT`, which need not be up yet.
-    pub fn remote(address: &str) -> Result<Self, Invalid> {
-        let client = ReplayClient::new(transport::channel(address)?).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        Ok(Self { address: address.to_owned(), link: Link::Remote(client) })
+    pub fn remote(address: &str, credentials: &Credentials) -> Result<Self, Invalid> {
+        Ok(Self(Link::Remote(credentials.clone(), Arc::new(RwLock::new(dial(address, credentials)?)))))
     }
 
-    pub fn address(&self) -> &str {
-        &self.address
+    /// Sends later calls, retries included, to another address of the same shard.
+    pub fn move_to(&self, address: &str) -> Result<(), Invalid> {
+        if let Link::Remote(credentials, current) = &self.0
+            && current.read().0 != address
+        {
+            *current.write() = dial(address, credentials)?;
+        }
+        Ok(())
+    }
+
+    pub fn address(&self) -> String {
+        match &self.0 {
+            Link::Local(_) => "(in process)".into(),
+            Link::Remote(_, current) => current.read().0.clone(),
+        }
     }
 
     calls! {
@@ -62,8 +76,14 @@ impl Shard {
         drop_table(DropTableRequest) -> DropTableResponse within BRIEF;
         get_stats(GetStatsRequest) -> TableStats within BRIEF;
         list_tables(ListTablesRequest) -> ListTablesResponse within BRIEF;
+        save_table(SaveTableRequest) -> TableStats within BULKY;
         write(WriteRequest) -> WriteResponse within BULKY;
         sample(SampleRequest) -> SampleResponse within BULKY;
         update_priorities(UpdatePrioritiesRequest) -> TableStats within BRIEF;
     }
+}
+
+fn dial(address: &str, credentials: &Credentials) -> Result<(String, ReplayClient<Connection>), Invalid> {
+    let client = ReplayClient::new(transport::connection(address, credentials)?);
+    Ok((address.to_owned(), client.max_decoding_message_size(MAX_MESSAGE_BYTES)))
 }

@@ -1,14 +1,18 @@
 //! A table spread over shards, and what was last heard from each.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use covey_proto::{TableSpec, transport, v1};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use tonic::Status;
+use serde::{Deserialize, Serialize};
+use tonic::{Code, Status};
 
 use super::{ReplayError, Shard};
 use crate::KEY_ROW_BITS;
+
+/// How long a resumed run waits for one shard while others are there.
+const STRAGGLER_LIMIT: Duration = Duration::from_secs(10);
 
 pub struct Table {
     spec: TableSpec,
@@ -23,19 +27,70 @@ struct View {
     lost: u64,
 }
 
+/// What a learner must remember of a shard, so that the run's count of steps never falls.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct ShardCount {
+    incarnation: u64,
+    accepted: u64,
+    lost: u64,
+}
+
 impl Table {
     /// Creates the table on every shard, waiting up to `patience` for those that are not up yet.
     pub async fn create(spec: TableSpec, shards: Vec<Shard>, patience: Duration) -> Result<Self, ReplayError> {
-        let created = shards.iter().enumerate().map(|(index, shard)| {
-            let request = creation(&spec, index);
-            async move {
-                let peer = format!("replay shard {}", shard.address());
-                let stats = transport::retry(&peer, patience, || shard.create_table(request.clone())).await;
-                Ok(View { stats: stats.map_err(|status| ReplayError::new(shard, &status))?, reachable: true, lost: 0 })
-            }
+        let created = shards.iter().enumerate().map(async |(index, shard)| {
+            let stats =
+                create_on(shard, creation(&spec, index), patience).await.map_err(|status| refusal(shard, &status))?;
+            Ok(View { stats, reachable: true, lost: 0 })
         });
         let views = Mutex::new(try_join_all(created).await?);
         Ok(Self { spec, shards, views })
+    }
+
+    /// Takes up a table that an earlier process counted. It goes on without any shard that is
+    /// slow to come back, but waits up to `patience` for the first.
+    pub async fn reopen(
+        spec: TableSpec,
+        shards: Vec<Shard>,
+        counts: &[ShardCount],
+        patience: Duration,
+    ) -> Result<Self, ReplayError> {
+        let view = |&ShardCount { incarnation, accepted, lost }: &ShardCount| View {
+            stats: v1::TableStats { incarnation, accepted, ..Default::default() },
+            reachable: true,
+            lost,
+        };
+        let (table, started) =
+            (Self { spec, shards, views: Mutex::new(counts.iter().map(view).collect()) }, Instant::now());
+        loop {
+            let asked =
+                table.shards.iter().enumerate().map(|(index, shard)| {
+                    create_on(shard, creation(&table.spec, index), patience.min(STRAGGLER_LIMIT))
+                });
+            let replies = join_all(asked).await;
+            let is_hopeless = replies.iter().all(Result::is_err) && started.elapsed() >= patience;
+            for (index, reply) in replies.into_iter().enumerate() {
+                match reply {
+                    Ok(stats) => table.heard(index, stats),
+                    Err(status) if is_hopeless || !transport::is_transient(&status) => {
+                        return Err(refusal(&table.shards[index], &status));
+                    }
+                    Err(status) => table.missed(index, &status),
+                }
+            }
+            if table.any_reachable() {
+                return Ok(table);
+            }
+        }
+    }
+
+    pub fn counts(&self) -> Vec<ShardCount> {
+        let count = |view: &View| ShardCount {
+            incarnation: view.stats.incarnation,
+            accepted: view.stats.accepted,
+            lost: view.lost,
+        };
+        self.views.lock().iter().map(count).collect()
     }
 
     pub fn spec(&self) -> &TableSpec {
@@ -61,7 +116,8 @@ impl Table {
 
     pub fn status(&self) -> Vec<v1::ShardStatus> {
         let status = |(shard, view): (&Shard, &View)| v1::ShardStatus {
-            address: shard.address().to_owned(),
+            address: shard.address(),
+            lost: view.lost,
             reachable: view.reachable,
             stats: Some(view.stats.clone()),
         };
@@ -102,6 +158,27 @@ impl Table {
         self.ask_each(true, |index| self.shards[index].update_priorities(request(index))).await;
     }
 
+    /// Has the reachable shards put all that they hold on their disks, if they have any.
+    pub async fn save(&self) -> Result<(), ReplayError> {
+        let reachable = self.shards.iter().enumerate().filter(|(index, _)| self.views.lock()[*index].reachable);
+        let saved = reachable.map(async |(index, shard)| {
+            match transport::within(
+                STRAGGLER_LIMIT,
+                shard.save_table(v1::SaveTableRequest { table: self.spec.name.clone() }),
+            )
+            .await
+            {
+                Ok(stats) => self.heard(index, stats),
+                Err(status) if status.code() == Code::ResourceExhausted => {
+                    return Err(ReplayError::new(shard, &status));
+                }
+                Err(status) => self.missed(index, &status),
+            }
+            Ok(())
+        });
+        try_join_all(saved).await.map(drop)
+    }
+
     /// Frees the table on every shard that answers.
     pub async fn drop_everywhere(&self) {
         let request = || v1::DropTableRequest { table: self.spec.name.clone() };
@@ -137,13 +214,16 @@ impl Table {
         if !std::mem::replace(&mut view.reachable, true) {
             tracing::info!("replay shard {address} is back");
         }
-        if stats.incarnation != view.stats.incarnation {
-            tracing::warn!("replay shard {address} restarted and lost {} steps", view.stats.stored);
-            view.lost = view.lost.saturating_add(view.stats.accepted);
-            view.stats = stats;
-        } else if stats.revision > view.stats.revision {
-            view.stats = stats;
+        let lost = match stats.incarnation == view.stats.incarnation {
+            true if stats.revision <= view.stats.revision => return,
+            // A power cut can take the end of a shard's log.
+            true => view.stats.accepted.saturating_sub(stats.accepted),
+            false => view.stats.accepted,
+        };
+        if lost > 0 {
+            tracing::warn!("replay shard {address} is back without {lost} of the steps that it had accepted");
         }
+        (view.lost, view.stats) = (view.lost.saturating_add(lost), stats);
     }
 
     pub(super) fn missed(&self, index: usize, status: &Status) {
@@ -155,4 +235,19 @@ impl Table {
 
 fn creation(spec: &TableSpec, shard: usize) -> v1::CreateTableRequest {
     v1::CreateTableRequest { spec: Some(spec.into()), shard: shard as u32 }
+}
+
+async fn create_on(
+    shard: &Shard,
+    request: v1::CreateTableRequest,
+    patience: Duration,
+) -> Result<v1::TableStats, Status> {
+    transport::retry(&format!("replay shard {}", shard.address()), patience, || shard.create_table(request.clone()))
+        .await
+}
+
+/// A table that is too large is a matter of settings, unlike a disk that fills up later.
+fn refusal(shard: &Shard, status: &Status) -> ReplayError {
+    let error = ReplayError::new(shard, status);
+    ReplayError { is_bad_setting: error.is_bad_setting || status.code() == Code::ResourceExhausted, ..error }
 }

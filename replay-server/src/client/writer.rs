@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use covey_proto::{Ending, Segment, TableSpec, transport, v1};
 use futures::future::join_all;
+use serde::{Deserialize, Serialize};
 use tonic::{Code, Status};
 
 use super::{ReplayError, Shard};
@@ -25,6 +26,15 @@ pub struct Writer {
     patience: Duration,
     acknowledged: u64,
     in_doubt: u64,
+}
+
+/// What lets a later process go on as this writer, with its episodes still linked.
+#[derive(Serialize, Deserialize)]
+pub struct WriterState {
+    id: u64,
+    sequences: Vec<u64>,
+    homes: HashMap<u64, usize>,
+    turn: usize,
 }
 
 struct Lane {
@@ -48,6 +58,22 @@ impl Writer {
             acknowledged: 0,
             in_doubt: 0,
         }
+    }
+
+    pub fn state(&self) -> WriterState {
+        WriterState {
+            id: self.id,
+            sequences: self.lanes.iter().map(|lane| lane.sequence).collect(),
+            homes: self.homes.clone(),
+            turn: self.turn,
+        }
+    }
+
+    /// Sound only if the shards hold exactly what had been written when the state was taken.
+    pub fn restore(&mut self, WriterState { id, sequences, mut homes, turn }: WriterState) {
+        homes.retain(|_, home| *home < self.lanes.len());
+        (self.id, self.homes, self.turn) = (id, homes, turn);
+        self.lanes.iter_mut().zip(sequences).for_each(|(lane, sequence)| lane.sequence = sequence);
     }
 
     pub fn steps_acknowledged(&self) -> u64 {

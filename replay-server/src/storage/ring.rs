@@ -35,6 +35,8 @@ pub struct Ring {
     n_step: usize,
     frame_stack: usize,
     accepted: u64,
+    /// Steps that had come and gone before the first that this ring was given.
+    bygone: u64,
     pub(super) links: Vec<Link>,
     /// By observation field, then slot.
     pub(super) observations: Vec<Rows>,
@@ -59,6 +61,7 @@ impl Ring {
             n_step: spec.n_step,
             frame_stack: spec.frame_stack,
             accepted: 0,
+            bygone: 0,
             links,
             observations: columns(spec.schema.observation()),
             tails: columns(spec.schema.observation()),
@@ -74,7 +77,12 @@ impl Ring {
     }
 
     pub fn stored(&self) -> u64 {
-        self.links.len() as u64
+        (self.accepted - self.bygone).min(self.capacity as u64)
+    }
+
+    /// Makes an empty ring place its steps as it would after this many others.
+    pub fn start_after(&mut self, steps: u64) {
+        (self.accepted, self.bygone) = (steps, steps);
     }
 
     /// How many steps were accepted before the one now in `slot`.
@@ -119,7 +127,8 @@ impl Ring {
     ) {
         let SegmentHeader { first_step, steps, ending, .. } = piece.header;
         let last = first + steps as Slot - 1;
-        for slot in first..(last + 1).min(self.links.len() as Slot) {
+        let vacant = (self.capacity as u64 - self.stored()).min(steps as u64) as Slot;
+        for slot in first + vacant..=last {
             self.evict(slot, selector);
         }
 
@@ -225,5 +234,41 @@ impl Ring {
             Previous::Step(previous) => Some(previous),
             Previous::EpisodeStart | Previous::Lost => None,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use covey_proto::{Dtype, Schema, Segment, v1};
+
+    use super::*;
+
+    #[test]
+    fn nothing_grows_once_the_ring_is_full_even_if_episodes_are_abandoned() {
+        let schema =
+            Schema::new(vec![Field::new("x", Dtype::Uint8, &[])], Field::discrete("action", 2), vec![]).unwrap();
+        let selector = covey_proto::Selector::Uniform;
+        let spec = TableSpec {
+            name: "t".into(),
+            schema,
+            capacity: 1000,
+            shards: 1,
+            n_step: 2,
+            gamma: 1.0,
+            frame_stack: 1,
+            selector,
+        };
+        let (mut ring, mut selector) = (Ring::new(&spec, 1000), Selector::new(selector, 1000));
+        let sizes = (0..1000).map(|episode| {
+            let mut segment = Segment::starting_at(episode, 0, &[[0]]);
+            (0..10).for_each(|_| segment.push(&[&[0; 8], &[0; 4]], &[[0]]));
+            ring.append(
+                1,
+                &Segments::check(&spec.schema, &v1::Segments::pack(&spec.schema, &[segment])).unwrap(),
+                &mut selector,
+            );
+            [ring.links.len(), ring.open.len(), ring.tail_owners.len()]
+        });
+        assert!(sizes.skip(100).all(|sizes| sizes == [1000, 100, 100]));
     }
 }

@@ -89,6 +89,23 @@ impl Selector {
         }
     }
 
+    /// For each channel, the mass of new rows and that of every slot.
+    pub fn masses(&self) -> (Vec<f32>, Vec<Vec<f32>>) {
+        self.channels.iter().map(|channel| (channel.entry_mass, channel.tree.leaves().to_vec())).unzip()
+    }
+
+    /// The inverse of [`Self::masses`] for one channel. Slots that `is_known` turns down count as new.
+    pub fn restore(&mut self, channel: usize, entry_mass: f32, masses: &[f32], is_known: impl Fn(Slot) -> bool) {
+        let is_sound = |mass: &f32| *mass > 0.0 && mass.is_finite();
+        let slots: Vec<Slot> = (0..64 * self.sampleable.len() as Slot).filter(|&slot| self.contains(slot)).collect();
+        let Some(channel) = self.channels.get_mut(channel).filter(|_| is_sound(&entry_mass)) else { return };
+        channel.entry_mass = entry_mass;
+        for slot in slots {
+            let saved = masses.get(slot as usize).copied().filter(|mass| is_sound(mass) && is_known(slot));
+            channel.tree.set(slot as usize, saved.unwrap_or(entry_mass));
+        }
+    }
+
     pub fn raise_largest(&mut self, channel: usize, priority: f32) {
         let channel = &mut self.channels[channel];
         channel.entry_mass = channel.entry_mass.max(channel.mass_of(priority));

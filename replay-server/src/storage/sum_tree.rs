@@ -20,6 +20,10 @@ impl SumTree {
         self.levels.last().and_then(|root| root.first()).map_or(0.0, |group| group[0])
     }
 
+    pub fn leaves(&self) -> &[f32] {
+        self.leaves.as_flattened()
+    }
+
     pub fn set(&mut self, mut index: usize, mass: f32) {
         let mut sum = set_and_sum(&mut self.leaves, index, mass);
         for level in &mut self.levels {

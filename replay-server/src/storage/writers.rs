@@ -19,6 +19,17 @@ struct Latest {
 }
 
 impl Writers {
+    pub fn has(&self, writer: u64, sequence: u64) -> bool {
+        self.latest.get(&writer).is_some_and(|latest| sequence <= latest.sequence)
+    }
+
+    /// Each writer with its latest sequence number, the most recently heard last.
+    pub fn all(&self) -> Vec<(u64, u64)> {
+        let mut all: Vec<_> = self.latest.iter().collect();
+        all.sort_by_key(|(_, latest)| latest.heard);
+        all.into_iter().map(|(&writer, latest)| (writer, latest.sequence)).collect()
+    }
+
     /// Records the message, and says whether it comes after all that the writer has sent.
     pub fn is_new(&mut self, writer: u64, sequence: u64) -> bool {
         if self.latest.len() >= MAX_WRITERS {

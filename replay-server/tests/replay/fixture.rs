@@ -56,7 +56,7 @@ pub struct Fixture {
 
 impl Fixture {
     pub async fn local(spec: TableSpec) -> Self {
-        let shards = (0..spec.shards).map(|_| Shard::local()).collect();
+        let shards = (0..spec.shards).map(|_| Shard::local(Default::default())).collect();
         Self::on(spec, shards).await
     }
 
@@ -113,6 +113,6 @@ impl Fixture {
 /// A shard behind a real socket, until the handle is aborted.
 pub async fn served() -> (Shard, JoinHandle<()>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let shard = Shard::remote(&listener.local_addr().unwrap().to_string()).unwrap();
-    (shard, tokio::spawn(async { Arc::<ReplayService>::default().serve(listener).await.unwrap() }))
+    let shard = Shard::remote(&listener.local_addr().unwrap().to_string(), &Default::default()).unwrap();
+    (shard, tokio::spawn(async { Arc::<ReplayService>::default().serve(listener, Default::default()).await.unwrap() }))
 }

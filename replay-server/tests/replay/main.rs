@@ -1,5 +1,7 @@
+mod disk;
 mod episodes;
 mod fixture;
+mod limits;
 mod priorities;
 mod rows;
 mod service;

@@ -98,7 +98,7 @@ async fn the_count_of_accepted_steps_survives_a_shard_losing_its_table() {
 #[tokio::test]
 async fn a_sent_message_stays_in_doubt_and_only_later_ones_move() {
     let mut replay = Fixture::local(spec()).await;
-    let without_the_table = Shard::local();
+    let without_the_table = Shard::local(Default::default());
     let shards = vec![without_the_table, replay.table.shards()[0].clone()];
     replay.writer = Writer::new(spec(), shards, 0, Duration::from_millis(50));
     replay.write(vec![segment(0, 0, 2, Continues)]).await;

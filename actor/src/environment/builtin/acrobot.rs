@@ -8,6 +8,7 @@ use std::f64::consts::PI;
 
 use covey_agents::Random;
 use covey_proto::Field;
+use serde::{Deserialize, Serialize};
 
 use super::{Dynamics, wrap_angle};
 
@@ -16,6 +17,7 @@ const MAX_SPINS: [f64; 2] = [4.0 * PI, 9.0 * PI];
 const STEP_SECONDS: f64 = 0.2;
 
 /// The shoulder's angle from hanging, the elbow's from straight, and the spin of each.
+#[derive(Serialize, Deserialize)]
 pub struct Acrobot(pub [f64; 4]);
 
 fn rates([shoulder, elbow, shoulder_spin, elbow_spin]: [f64; 4], torque: f64) -> [f64; 4] {

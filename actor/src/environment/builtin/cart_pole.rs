@@ -2,6 +2,7 @@
 
 use covey_agents::Random;
 use covey_proto::Field;
+use serde::{Deserialize, Serialize};
 
 use super::Dynamics;
 
@@ -15,6 +16,7 @@ const TRACK_LIMIT: f64 = 2.4;
 const TILT_LIMIT_DEGREES: f64 = 12.0;
 
 /// Position, speed, tilt and spin.
+#[derive(Serialize, Deserialize)]
 pub struct CartPole(pub [f64; 4]);
 
 impl Dynamics for CartPole {

@@ -2,6 +2,7 @@
 
 use covey_agents::Random;
 use covey_proto::Field;
+use serde::{Deserialize, Serialize};
 
 use super::Dynamics;
 
@@ -22,6 +23,7 @@ fn drive(state: &mut [f64; 2], thrust: f64, goal: f64) -> bool {
 }
 
 /// Full reverse, coast or full ahead; every step costs 1.
+#[derive(Serialize, Deserialize)]
 pub struct MountainCar(pub [f64; 2]);
 
 impl Dynamics for MountainCar {
@@ -46,6 +48,7 @@ impl Dynamics for MountainCar {
 }
 
 /// Any throttle; fuel costs, and the goal pays 100.
+#[derive(Serialize, Deserialize)]
 pub struct ContinuousMountainCar(pub [f64; 2]);
 
 impl Dynamics for ContinuousMountainCar {

@@ -4,6 +4,7 @@ use std::f64::consts::PI;
 
 use covey_agents::Random;
 use covey_proto::Field;
+use serde::{Deserialize, Serialize};
 
 use super::{Dynamics, wrap_angle};
 
@@ -13,6 +14,7 @@ const MAX_SPIN: f64 = 8.0;
 const STEP_SECONDS: f64 = 0.05;
 
 /// The angle from upright, and the spin.
+#[derive(Serialize, Deserialize)]
 pub struct Pendulum(pub [f64; 2]);
 
 impl Dynamics for Pendulum {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use covey_actor::NOISE_ENV;
 use covey_agents::{ActionKind, Preset, speed};
-use covey_learner::{Destination, LearnerService, Settings, Sources};
+use covey_learner::{Existing, LearnerService, Opening, Settings, Sources};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -67,9 +67,7 @@ async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) 
     let folder =
         tempfile::tempdir().map_err(|error| Failure::other(format!("cannot make a scratch folder: {error}")))?;
     let stop = stop.child_token();
-    let process =
-        OneProcess::start(settings, &Destination { path: folder.path().into(), overwrite: false }, stop.clone())
-            .await?;
+    let process = OneProcess::start(Opening::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
     let service = process.service();
     let mut running = std::pin::pin!(process.run());
     let rates = tokio::select! {

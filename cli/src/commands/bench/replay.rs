@@ -1,6 +1,7 @@
 //! Times real `covey replay` processes from the Rust client, over loopback gRPC.
 
 use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -37,6 +38,9 @@ pub struct Options {
     /// Store Atari's frames, stacked by four, in place of 17 + 6 floats
     #[arg(long)]
     atari: bool,
+    /// Give the shards data folders, and time their return from `kill -9` too
+    #[arg(long)]
+    disk: bool,
 }
 
 pub async fn run(options: &Options, time: Duration, json: bool) -> Result<(), Failure> {
@@ -54,7 +58,12 @@ pub async fn run(options: &Options, time: Duration, json: bool) -> Result<(), Fa
     for (name, selector) in [("uniform", Selector::Uniform), ("prioritized", prioritized)] {
         let spec = spec(options, selector)?;
         let raw: usize = spec.schema.observation().iter().chain(&spec.schema.step_fields()).map(Field::row_bytes).sum();
-        let processes = (0..options.shards).map(|_| ShardProcess::start()).collect::<Result<Vec<_>, _>>()?;
+        let scratch =
+            tempfile::tempdir().map_err(|error| Failure::other(format!("cannot make a scratch folder: {error}")))?;
+        let data = |shard: u8| options.disk.then(|| scratch.path().join(shard.to_string()));
+        let start_all =
+            || (0..options.shards).map(|shard| ShardProcess::start(data(shard))).collect::<Result<Vec<_>, _>>();
+        let processes = start_all()?;
         let shards: Vec<Shard> = processes.iter().map(|process| process.shard.clone()).collect();
         let memory = || processes.iter().map(ShardProcess::resident_bytes).sum::<Option<f64>>();
 
@@ -65,15 +74,22 @@ pub async fn run(options: &Options, time: Duration, json: bool) -> Result<(), Fa
         table.refresh().await;
         let (single, grouped) = (sample(&table, 1, time).await?, sample(&table, GROUP, time).await?);
 
+        drop(processes);
+        let killed = Instant::now();
+        let reload_seconds =
+            options.disk.then(|| start_all().map(|_back| killed.elapsed().as_secs_f64())).transpose()?;
+
         terminal::print(match json {
             true => json!({
                 "selector": name, "rows": options.rows, "shards": options.shards, "inserts_per_second": inserts,
                 "rows_per_second_single": single, "rows_per_second": grouped, "bytes_per_step": bytes, "raw_bytes_per_step": raw,
+                "reload_seconds": reload_seconds,
             })
             .to_string(),
             false => {
                 let bytes = bytes.map_or("unknown".into(), |bytes| format!("{bytes:.0}"));
-                format!("{name:<13}{inserts:>12.0}{single:>16.0}{grouped:>18.0}{bytes:>12}{raw:>6}")
+                let reload = reload_seconds.map(|seconds| format!("   back from disk in {seconds:.2} s")).unwrap_or_default();
+ format!("{name:<13}{inserts:>12.0}{single:>16.0}{grouped:>18.0}{bytes:>12}{raw:>6}{reload}")
             }
         })?;
     }
@@ -157,11 +173,14 @@ struct ShardProcess {
 }
 
 impl ShardProcess {
-    fn start() -> Result<Self, Failure> {
+    fn start(data: Option<PathBuf>) -> Result<Self, Failure> {
         let failed = |error| Failure::other(format!("cannot start a shard: {error}"));
         let mut command = Command::new(std::env::current_exe().map_err(failed)?);
         let mut child = command
             .args(["replay", "--listen", "127.0.0.1:0"])
+            .args(data.iter().flat_map(|folder| ["--data".as_ref(), folder.as_os_str()]))
+            .env_remove("COVEY_TOKEN")
+            .env_remove("COVEY_WRITER_TOKEN")
             .env("COVEY_LOG", "info")
             .stderr(Stdio::piped())
             .spawn()
@@ -172,7 +191,7 @@ impl ShardProcess {
             let _ = (child.kill(), child.wait());
             return Err(Failure::other(format!("a shard did not start: {first_line}")));
         };
-        Ok(Self { shard: Shard::remote(address)?, child })
+        Ok(Self { shard: Shard::remote(address, &Default::default())?, child })
     }
 
     /// `None` on systems without Linux's /proc.

@@ -1,0 +1,135 @@
+//! Tokens and TLS, from flags, variables and files. A token is never an argument, which `ps` would show.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use covey_proto::transport::{Admission, Credentials, Token, root_cause};
+use tokio::net::{TcpListener, lookup_host};
+use tonic::transport::{Certificate, ClientTlsConfig, Identity, Server, ServerTlsConfig};
+
+use crate::failure::Failure;
+use crate::run_options::decode;
+
+/// What a process shows to others.
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+pub struct Keys {
+    /// A file that holds the bearer token [default: the variable COVEY_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// This process's certificate chain, in PEM. A server that has one speaks only TLS
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+/// How a process calls others.
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+pub struct Calling {
+    /// Call other processes over TLS, trusting the authorities in this PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+}
+
+/// Whom a server lets in.
+#[derive(Args)]
+#[command(next_help_heading = "Access")]
+pub struct Serving {
+    /// A second token, which may only write experience and read the policy [default: the variable COVEY_WRITER_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    writer_token_file: Option<PathBuf>,
+    /// Demand client certificates from the authorities in this PEM file
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Listen beyond loopback without a token
+    #[arg(long)]
+    insecure: bool,
+}
+
+impl Keys {
+    fn identity(&self) -> Result<Option<Identity>, Failure> {
+        let files = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
+        files.map(|(chain, key)| Ok(Identity::from_pem(pem(chain)?, pem(key)?))).transpose()
+    }
+}
+
+impl Calling {
+    pub fn credentials(&self, keys: &Keys) -> Result<Credentials, Failure> {
+        let trusting =
+            |path: &Path| Ok::<_, Failure>(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem(path)?)));
+        let tls = match (self.tls_ca.as_deref().map(trusting).transpose()?, keys.identity()?) {
+            (Some(tls), Some(identity)) => Some(tls.identity(identity)),
+            (tls, _) => tls,
+        };
+        let token = token(keys.token_file.as_deref(), "COVEY_TOKEN")?.or(token(None, "COVEY_WRITER_TOKEN")?);
+        Ok(Credentials { token, tls })
+    }
+}
+
+impl Serving {
+    pub fn admission(&self, keys: &Keys) -> Result<Admission, Failure> {
+        let (token, writer_token) = (
+            token(keys.token_file.as_deref(), "COVEY_TOKEN")?,
+            token(self.writer_token_file.as_deref(), "COVEY_WRITER_TOKEN")?,
+        );
+        if token.is_none() && writer_token.is_some() {
+            return Err(Failure::usage(
+                "a writers' token limits nothing unless there is a main one too; give --token-file or COVEY_TOKEN",
+            ));
+        }
+        let mut tls = keys.identity()?.map(|identity| ServerTlsConfig::new().identity(identity));
+        if let Some(path) = &self.tls_client_ca {
+            let authorities = Certificate::from_pem(pem(path)?);
+            tls = tls.map(|tls| tls.client_ca_root(authorities));
+        }
+        if let Some(Err(error)) = tls.clone().map(|tls| Server::builder().tls_config(tls)) {
+            return Err(Failure::usage(format!("cannot set up TLS with these files: {}", root_cause(&error))));
+        }
+        Ok(Admission { token, writer_token, tls })
+    }
+
+    /// Binds `HOST:PORT`, or a bare port on loopback.
+    pub async fn bind(&self, address: &str, admission: &Admission) -> Result<TcpListener, Failure> {
+        let port = address.strip_prefix(':').unwrap_or(address).parse::<u16>();
+        let address = port.map_or_else(|_| address.to_owned(), |port| format!("127.0.0.1:{port}"));
+        let failed = |error: std::io::Error| match error.kind() {
+            ErrorKind::InvalidInput => {
+                Failure::usage(format!("--listen {address:?} is not an address; write HOST:PORT"))
+            }
+            _ => Failure::other(format!("cannot listen on {address:?}: {error}")),
+        };
+        let sockets: Vec<_> = lookup_host(&address).await.map_err(failed)?.collect();
+        let is_open = sockets.iter().any(|socket| !socket.ip().is_loopback());
+        if is_open && admission.token.is_none() && !self.insecure {
+            return Err(Failure::usage(format!(
+                "anyone who can reach {address:?} could read and poison the run; give a token with --token-file or \
+                 COVEY_TOKEN, or pass --insecure"
+            )));
+        }
+        TcpListener::bind(&sockets[..]).await.map_err(failed)
+    }
+}
+
+fn text_of(path: &Path) -> Result<String, Failure> {
+    let bytes = std::fs::read(path).map_err(|error| Failure::usage(format!("cannot read {path:?}: {error}")))?;
+    decode(&bytes).ok_or_else(|| Failure::usage(format!("{path:?} is not a text file")))
+}
+
+fn pem(path: &Path) -> Result<String, Failure> {
+    Some(text_of(path)?)
+        .filter(|text| text.contains("-----BEGIN "))
+        .ok_or_else(|| Failure::usage(format!("{path:?} is not in PEM form")))
+}
+
+fn token(file: Option<&Path>, variable: &str) -> Result<Option<Token>, Failure> {
+    let (text, source) = match (file, std::env::var_os(variable).filter(|text| !text.is_empty())) {
+        (Some(path), _) => (text_of(path)?, format!("{path:?}")),
+        (None, Some(text)) => (text.to_string_lossy().into_owned(), variable.to_owned()),
+        (None, None) => return Ok(None),
+    };
+    Token::new(&text).map(Some).map_err(|error| Failure::usage(format!("{source}: {error}")))
+}

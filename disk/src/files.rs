@@ -1,0 +1,63 @@
+//! Replacing a file in one step, and keeping a folder to one process.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+
+/// Makes an error say which file it is about.
+pub fn with_path(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{path:?}: {error}"))
+}
+
+/// Writes `parts` end to end. Even after a power cut, the file is the old one or the whole new one.
+pub fn replace(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+    let partial = path.with_extension("partial");
+    let write = || {
+        let mut file = File::create(&partial)?;
+        parts.iter().try_for_each(|part| file.write_all(part))?;
+        file.sync_all()?;
+        fs::rename(&partial, path)?;
+        match path.parent().filter(|folder| cfg!(unix) && folder.is_dir()) {
+            Some(folder) => File::open(folder)?.sync_all(),
+            None => Ok(()),
+        }
+    };
+    write().inspect_err(|_| drop(fs::remove_file(&partial))).map_err(with_path(path))
+}
+
+/// The system releases it when the process ends, however it ends.
+pub struct FolderLock {
+    _file: File,
+}
+
+impl FolderLock {
+    /// Creates the folder if need be. The error is `ResourceBusy` if another process has it.
+    pub fn take(folder: &Path) -> io::Result<Self> {
+        let take = || {
+            fs::create_dir_all(folder)?;
+            let file = File::options().create(true).append(true).open(folder.join(".lock"))?;
+            match file.try_lock() {
+                Ok(()) => Ok(Self { _file: file }),
+                Err(TryLockError::WouldBlock) => {
+                    Err(io::Error::new(ErrorKind::ResourceBusy, "another covey process is using this folder"))
+                }
+                Err(TryLockError::Error(error)) => Err(error),
+            }
+        };
+        take().map_err(with_path(folder))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_has_one_holder_at_a_time() {
+        let folder = tempfile::tempdir().unwrap();
+        let lock = FolderLock::take(folder.path()).unwrap();
+        assert_eq!(FolderLock::take(folder.path()).err().unwrap().kind(), ErrorKind::ResourceBusy);
+        drop(lock);
+        FolderLock::take(folder.path()).unwrap();
+    }
+}

@@ -1,0 +1,7 @@
+//! Files that survive a crash: checksummed records, atomic replacement and folder locks.
+
+mod files;
+mod records;
+
+pub use files::{FolderLock, replace, with_path};
+pub use records::{Records, header, record};

@@ -1,0 +1,134 @@
+//! Everything that a learner needs to go on, in one checksummed file.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use covey_agents::{AgentState, Snapshot};
+use covey_disk::{Records, header, record, replace, with_path};
+use covey_proto::Invalid;
+use covey_replay::ShardCount;
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+const EXTENSION: &str = "checkpoint";
+
+pub struct Checkpoint {
+    pub position: Position,
+    pub agent: AgentState,
+}
+
+/// Where the run stood.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Position {
+    /// Resolved, in TOML.
+    pub settings: String,
+    pub updates: u64,
+    pub train_seconds: f64,
+    /// The clock of `metrics.jsonl`.
+    pub seconds: f64,
+    pub shards: Vec<ShardCount>,
+    pub cut: Option<Cut>,
+}
+
+/// The actors of a lockstep run, between two turns. With replay as it was then, the run goes on
+/// exactly as if it had never stopped.
+#[derive(Serialize, Deserialize)]
+pub struct Cut {
+    pub env_steps: u64,
+    /// By place in the order of turns. An actor that had not begun has none.
+    pub actors: BTreeMap<u32, Vec<u8>>,
+}
+
+impl Checkpoint {
+    /// The file's records. Refuses weights that are not finite.
+    pub fn encode(&self) -> Result<[Vec<u8>; 2], Invalid> {
+        let tensors = self.agent.tensors.encode()?;
+        Ok([header(FORMAT, &(&self.position, &self.agent.values)), record(|bytes| bytes.extend(tensors))])
+    }
+
+    fn read(path: &Path) -> io::Result<Self> {
+        let mut records = Records::open(path)?;
+        let (position, values) = records.header(FORMAT)?;
+        let tensors =
+            Snapshot::decode(&records.read()?).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+        Ok(Self { position, agent: AgentState { tensors, values } })
+    }
+
+    /// The newest that is sound, with a warning for each newer one that is not.
+    pub fn newest(folder: &Path) -> io::Result<Option<Self>> {
+        for path in oldest_first(folder)?.iter().rev() {
+            match Self::read(path) {
+                Ok(checkpoint) => return Ok(Some(checkpoint)),
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    tracing::warn!("passing over the damaged checkpoint {path:?}: {error}")
+                }
+                Err(error) => return Err(with_path(path)(error)),
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Writes an encoded checkpoint, and only then deletes all but the newest `keep`.
+pub fn store(
+    folder: &Path,
+    (start, updates): (u32, u64),
+    [header, tensors]: &[Vec<u8>; 2],
+    keep: usize,
+) -> io::Result<()> {
+    // A later start comes first in the order, since it may have gone back to an older checkpoint.
+    replace(&folder.join(format!("{start:06}-{updates:016}.{EXTENSION}")), &[header, tensors])?;
+    let all = oldest_first(folder)?;
+    all[..all.len().saturating_sub(keep)].iter().try_for_each(|old| std::fs::remove_file(old).map_err(with_path(old)))
+}
+
+fn oldest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = match std::fs::read_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.map_err(with_path(folder))?,
+    };
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    // A checkpoint that the user has renamed is theirs to keep.
+    let is_numbered = |path: &Path| {
+        path.file_stem().and_then(|stem| stem.to_str()?.replacen('-', "", 1).parse::<u128>().ok()).is_some()
+    };
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == EXTENSION) && is_numbered(path));
+    paths.sort();
+    Ok(paths)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const STORED: &str = "../tests/fixtures/format-1/meanq/checkpoints/000001-0000000000002000.checkpoint";
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(0), ..Default::default() })]
+
+        /// The checksums are made anew, so the changes reach the decoders. PROPTEST_CASES lengthens it.
+        #[test]
+        fn a_forged_checkpoint_is_refused_or_well_formed(changes in prop::collection::vec(any::<(bool, usize, u8)>(), 1..4)) {
+            let mut records = Records::open(Path::new(STORED)).unwrap();
+            let mut payloads = [records.read().unwrap(), records.read().unwrap()];
+            for (in_tensors, at, value) in changes {
+                // Past its first two thousand bytes the second record holds only floats.
+                let payload = &mut payloads[usize::from(in_tensors)];
+                let span = if in_tensors { 2000 } else { payload.len() };
+                payload[at % span] = value;
+            }
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, payloads.map(|payload| record(|bytes| bytes.extend(payload))).concat()).unwrap();
+            match Checkpoint::read(file.path()) {
+                Ok(Checkpoint { agent, .. }) => {
+                    prop_assert!(agent.tensors.tensors.values().all(|(shape, values)| shape.iter().product::<usize>() == values.len()));
+                }
+                Err(error) => prop_assert!([ErrorKind::InvalidData, ErrorKind::Unsupported].contains(&error.kind())),
+            }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! The result of a finished run.
+
+use covey_actor::Evaluation;
+use serde::{Deserialize, Serialize};
+
+use crate::run::Run;
+
+const FORMAT: u32 = 1;
+
+/// `summary.json`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Summary {
+    format: u32,
+    pub algo: String,
+    pub env: String,
+    pub seed: u64,
+    pub env_steps: u64,
+    /// Batches learned from.
+    pub updates: u64,
+    /// From the start of the first update to the end of the last, less any time between learners.
+    pub train_seconds: f64,
+    /// Of the final policy.
+    pub eval_return_mean: f64,
+    pub eval_return_std: f64,
+    pub eval_episodes: usize,
+    /// In updates.
+    pub policy_lag_mean: Option<f64>,
+    /// Steps, for each shard. Together they make `env_steps`.
+    pub replay_stored: Vec<u64>,
+    pub replay_evicted: Vec<u64>,
+    /// All of a shard's, if it was out of reach at the end.
+    pub replay_lost: Vec<u64>,
+}
+
+impl Summary {
+    pub(crate) fn new(run: &Run, updates: u64, train_seconds: f64, evaluation: &Evaluation) -> Self {
+        let counts = |shard: covey_proto::v1::ShardStatus| match shard.stats.unwrap_or_default() {
+            stats if shard.reachable => [stats.stored, stats.evicted, shard.lost],
+            stats => [0, 0, shard.lost + stats.accepted],
+        };
+        let shards: Vec<[u64; 3]> = run.table.status().into_iter().map(counts).collect();
+        let [replay_stored, replay_evicted, replay_lost] =
+            [0, 1, 2].map(|kind| shards.iter().map(|counts| counts[kind]).collect());
+        Self {
+            format: FORMAT,
+            algo: run.settings.algo().to_owned(),
+            env: run.settings.acting.env.clone(),
+            seed: run.settings.acting.seed,
+            env_steps: shards.as_flattened().iter().sum(),
+            updates,
+            train_seconds,
+            eval_return_mean: evaluation.mean(),
+            eval_return_std: evaluation.deviation(),
+            eval_episodes: evaluation.returns.len(),
+            policy_lag_mean: run.roster.lock().all_lags.get(),
+            replay_stored,
+            replay_evicted,
+            replay_lost,
+        }
+    }
+}

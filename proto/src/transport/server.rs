@@ -1,0 +1,154 @@
+//! Serving a covey service, with health and reflection beside it and the guards in front.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Request, Response, header};
+use tonic::codegen::tokio_stream::StreamExt;
+use tonic::codegen::{BoxFuture, Service};
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::{Connected, TcpIncoming};
+
+use super::{Admission, FRAME_BYTES, KEEPALIVE, WINDOW_BYTES};
+
+/// Below the usual limit of 1,024 open files. One more is closed at once.
+pub const MAX_CONNECTIONS: usize = 900;
+/// Clients hold back any more until one ends.
+const MAX_STREAMS_PER_CONNECTION: u32 = 128;
+const MAX_CALLS_IN_PROGRESS: usize = 2048;
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+pub type ServeError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Answers calls to `routes`, which hold the service `name`, until the future is dropped.
+pub async fn serve(name: &str, routes: Routes, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
+    let (health, health_service) = tonic_health::server::health_reporter();
+    health.set_service_status(name, tonic_health::ServingStatus::Serving).await;
+    let reflection = || {
+        let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
+        builder
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            .with_service_name(name)
+            .with_service_name("grpc.health.v1.Health")
+    };
+    let routes = routes
+        .add_service(health_service)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?);
+
+    let mut server = Server::builder()
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_keepalive_timeout(Some(KEEPALIVE))
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(2 * WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+        .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
+    if let Some(tls) = &admission.tls {
+        server = server.tls_config(tls.clone().timeout(KEEPALIVE))?;
+    }
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true)).filter_map(move |accepted| match accepted {
+        Ok(socket) => places.clone().try_acquire_owned().ok().map(|place| Ok(Counted { socket, _place: place })),
+        Err(error) => Some(Err(error)),
+    });
+    let guarded = Guarded {
+        routes: routes.prepare(),
+        admission: Arc::new(admission),
+        calls: Arc::new(Semaphore::new(MAX_CALLS_IN_PROGRESS)),
+    };
+    Ok(server.serve_with_incoming(guarded, incoming).await?)
+}
+
+/// Turns callers away on their headers alone, before any of a message is read.
+#[derive(Clone)]
+struct Guarded {
+    routes: Routes,
+    admission: Arc<Admission>,
+    calls: Arc<Semaphore>,
+}
+
+impl Service<Request<Body>> for Guarded {
+    type Response = Response<Body>;
+    type Error = std::convert::Infallible;
+    type Future = BoxFuture<Self::Response, Self::Error>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Service::<Request<Body>>::poll_ready(&mut self.routes, context)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let authorization = request.headers().get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
+        let busy = |_| Status::resource_exhausted(format!("the server has {MAX_CALLS_IN_PROGRESS} calls in progress"));
+        match self
+            .admission
+            .check(request.uri().path(), authorization)
+            .and_then(|()| self.calls.clone().try_acquire_owned().map_err(busy))
+        {
+            Ok(place) => {
+                let answer = self.routes.call(request);
+                Box::pin(async move {
+                    let _place = place;
+                    answer.await
+                })
+            }
+            Err(status) => Box::pin(std::future::ready(Ok(status.into_http()))),
+        }
+    }
+}
+
+/// A socket that holds one of the server's places for as long as it is open.
+struct Counted {
+    socket: TcpStream,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Connected for Counted {
+    type ConnectInfo = ();
+
+    fn connect_info(&self) {}
+}
+
+impl AsyncRead for Counted {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Counted {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write_vectored(context, parts)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(context)
+    }
+}

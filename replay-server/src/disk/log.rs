@@ -1,0 +1,190 @@
+//! A table's log: every message that it has taken, in files that are deleted once all their steps
+//! are evicted. Replaying the messages rebuilds the table exactly.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use covey_disk::{Records, header, record, replace, with_path};
+use covey_proto::{Segments, v1};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use super::{FORMAT, SyncPolicy};
+use crate::storage::Storage;
+
+/// A file ends when it holds an eighth of the capacity, but stays within these sizes.
+const FILE_BYTES: [u64; 2] = [256 << 10, 64 << 20];
+
+#[derive(Serialize, Deserialize)]
+struct LogHeader {
+    /// Each writer and its latest sequence number, so that repeats are known after older files go.
+    writers: Vec<(u64, u64)>,
+}
+
+pub struct Log {
+    folder: PathBuf,
+    sync: SyncPolicy,
+    /// For each file, how many steps were accepted before it. The last is being written.
+    starts: VecDeque<u64>,
+    file: Arc<File>,
+    /// Where its last whole record ends.
+    length: u64,
+    /// A failed write may have left part of a record after that.
+    is_torn: bool,
+    is_unsynced: bool,
+}
+
+fn file_at(folder: &Path, start: u64) -> PathBuf {
+    folder.join(format!("{start:020}.log"))
+}
+
+/// Makes the file that starts after `accepted` steps, and gives it, open for appending, and its length.
+fn new_file(folder: &Path, accepted: u64, writers: Vec<(u64, u64)>) -> io::Result<(Arc<File>, u64)> {
+    let (path, first) = (file_at(folder, accepted), header(FORMAT, &LogHeader { writers }));
+    replace(&path, &[&first])?;
+    Ok((Arc::new(File::options().append(true).open(&path).map_err(with_path(&path))?), first.len() as u64))
+}
+
+impl Log {
+    pub fn begin(folder: &Path, sync: SyncPolicy, storage: &Storage) -> io::Result<Self> {
+        let accepted = storage.stats().accepted;
+        let (file, length) = new_file(folder, accepted, storage.writers())?;
+        Ok(Self {
+            folder: folder.to_owned(),
+            sync,
+            starts: [accepted].into(),
+            file,
+            length,
+            is_torn: false,
+            is_unsynced: false,
+        })
+    }
+
+    /// Fills an empty `storage`. Damage costs the rest of that one file, with a warning.
+    pub fn replay(folder: &Path, sync: SyncPolicy, storage: &mut Storage) -> io::Result<Self> {
+        let names = fs::read_dir(folder)
+            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>());
+        let start_of = |name: &std::ffi::OsString| {
+            name.to_str()?.strip_suffix(".log")?.parse::<u64>().ok().filter(|&start| start < 1 << 47)
+        };
+        let mut starts: Vec<u64> = names.map_err(with_path(folder))?.iter().filter_map(start_of).collect();
+        starts.sort_unstable();
+
+        let mut sound_length = None;
+        for &start in &starts {
+            let path = file_at(folder, start);
+            storage.skip_to(start);
+            let mut records = Records::open(&path).map_err(with_path(&path))?;
+            sound_length = match replay_file(&mut records, storage) {
+                Ok(()) => Some(records.position()),
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    tracing::warn!(
+                        "{path:?} is unreadable from byte {} on, and that part is left out: {error}",
+                        records.position()
+                    );
+                    None
+                }
+                Err(error) => return Err(with_path(&path)(error)),
+            };
+        }
+        let mut log = match (starts.last(), sound_length) {
+            (Some(&start), Some(length)) => {
+                let path = file_at(folder, start);
+                let file = Arc::new(File::options().append(true).open(&path).map_err(with_path(&path))?);
+                Self {
+                    folder: folder.to_owned(),
+                    sync,
+                    starts: [start].into(),
+                    file,
+                    length,
+                    is_torn: false,
+                    is_unsynced: false,
+                }
+            }
+            // Nothing is ever appended after damage.
+            _ => Self::begin(folder, sync, storage)?,
+        };
+        let current = log.starts[0];
+        log.starts = starts.into_iter().filter(|&start| start < current).chain([current]).collect();
+        Ok(log)
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Whether the current file is full, given the table's state.
+    pub fn is_due_to_rotate(&self, stats: &v1::TableStats) -> bool {
+        let steps = stats.accepted - self.starts.back().unwrap_or(&0);
+        steps > 0 && (self.length >= FILE_BYTES[1] || (self.length >= FILE_BYTES[0] && steps >= stats.capacity / 8))
+    }
+
+    /// Starts a new file, and deletes those whose steps have all been evicted.
+    pub fn rotate(&mut self, stats: &v1::TableStats, writers: Vec<(u64, u64)>) -> io::Result<()> {
+        self.mend()?;
+        // An older file with a hole in it would lose more than the policy allows.
+        self.file.sync_data().map_err(with_path(&self.folder))?;
+        (self.file, self.length) = new_file(&self.folder, stats.accepted, writers)?;
+        self.starts.push_back(stats.accepted);
+        while self.starts.get(1).is_some_and(|&next| next + stats.capacity <= stats.accepted) {
+            let path = file_at(&self.folder, self.starts[0]);
+            fs::remove_file(&path).map_err(with_path(&path))?;
+            self.starts.pop_front();
+        }
+        Ok(())
+    }
+
+    /// If this fails, the log is as it was.
+    pub fn append(&mut self, message: &v1::WriteRequest) -> io::Result<()> {
+        self.mend()?;
+        let bytes = record(|bytes| {
+            bytes.reserve(message.encoded_len());
+            message.encode(bytes).expect("a Vec has room");
+        });
+        let sync = |()| if self.sync == SyncPolicy::Always { self.file.sync_data() } else { Ok(()) };
+        if let Err(error) = (&*self.file).write_all(&bytes).and_then(sync) {
+            self.is_torn = true;
+            let _ = self.mend();
+            return Err(with_path(&self.folder)(error));
+        }
+        self.length += bytes.len() as u64;
+        self.is_unsynced = true;
+        Ok(())
+    }
+
+    /// The current file if it has grown since the last call, to be synced without holding the log.
+    pub fn take_unsynced(&mut self) -> Option<Arc<File>> {
+        std::mem::take(&mut self.is_unsynced).then(|| self.file.clone())
+    }
+
+    pub fn current_file(&self) -> Arc<File> {
+        self.file.clone()
+    }
+
+    fn mend(&mut self) -> io::Result<()> {
+        if self.is_torn {
+            self.file.set_len(self.length).map_err(with_path(&self.folder))?;
+            self.is_torn = false;
+        }
+        Ok(())
+    }
+}
+
+fn replay_file(records: &mut Records<impl io::Read>, storage: &mut Storage) -> io::Result<()> {
+    let LogHeader { writers } = records.header(FORMAT)?;
+    writers.into_iter().for_each(|(writer, sequence)| storage.remember_writer(writer, sequence));
+    while !records.is_at_end() {
+        let message = v1::WriteRequest::decode(Bytes::from(records.read()?))?;
+        let segments = Segments::check(&storage.spec().schema, &message.segments.unwrap_or_default());
+        storage.write(
+            message.writer,
+            message.sequence,
+            &segments.map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?,
+        );
+    }
+    Ok(())
+}

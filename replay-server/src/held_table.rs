@@ -1,0 +1,74 @@
+//! A table as a shard holds it: in memory and, if the shard has a data folder, in a log.
+
+use std::io;
+
+use covey_proto::{Segments, TableSpec, v1};
+use parking_lot::{Mutex, RwLock};
+
+use crate::disk::{self, Log};
+use crate::storage::Storage;
+
+pub struct HeldTable {
+    /// Outside the locks, so that checking one message holds up no other.
+    pub spec: TableSpec,
+    pub shard: usize,
+    /// Never held during I/O, so the disk cannot stall sampling.
+    pub storage: RwLock<Storage>,
+    /// Held from a message's logging to its storing, so both have one order.
+    log: Option<Mutex<Log>>,
+    saving: Mutex<()>,
+}
+
+impl HeldTable {
+    pub fn new(storage: Storage, log: Option<Log>) -> Self {
+        Self {
+            spec: storage.spec().clone(),
+            shard: storage.shard(),
+            storage: RwLock::new(storage),
+            log: log.map(Mutex::new),
+            saving: Mutex::new(()),
+        }
+    }
+
+    pub fn is_on_disk(&self) -> bool {
+        self.log.is_some()
+    }
+
+    /// Logs and then stores `message`, whose checked contents are `segments`. True if it is a repeat.
+    pub fn write(&self, message: &v1::WriteRequest, segments: &Segments) -> io::Result<bool> {
+        let mut log = self.log.as_ref().map(Mutex::lock);
+        if let Some(log) = &mut log {
+            if self.storage.read().has(message.writer, message.sequence) {
+                return Ok(true);
+            }
+            let stats = self.storage.read().stats();
+            if log.is_due_to_rotate(&stats) {
+                let writers = self.storage.read().writers();
+                log.rotate(&stats, writers)?;
+            }
+            log.append(message)?;
+        }
+        Ok(self.storage.write().write(message.writer, message.sequence, segments))
+    }
+
+    /// Forces any new part of the log to the disk.
+    pub fn sync(&self) -> io::Result<()> {
+        self.log.as_ref().and_then(|log| log.lock().take_unsynced()).map_or(Ok(()), |file| file.sync_data())
+    }
+
+    /// Forces the log to the disk, and writes the priorities, which are not logged.
+    pub fn save(&self) -> io::Result<()> {
+        let Some(log) = &self.log else { return Ok(()) };
+        let _one_at_a_time = self.saving.lock();
+        let (file, folder, priorities) = {
+            let log = log.lock();
+            (log.current_file(), log.folder().to_owned(), self.storage.read().priorities())
+        };
+        file.sync_data().map_err(covey_disk::with_path(&folder))?;
+        priorities.map_or(Ok(()), |priorities| disk::write_priorities(&folder, priorities))
+    }
+
+    pub fn remove_files(&self) -> io::Result<()> {
+        self.log.as_ref().map_or(Ok(()), |log| disk::remove_table(log.lock().folder()))
+    }
+}
