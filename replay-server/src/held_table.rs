@@ -16,6 +16,7 @@ pub struct HeldTable {
     pub storage: RwLock<Storage>,
     /// Held from a message's logging to its storing, so both have one order.
     log: Option<Mutex<Log>>,
+    /// Held while syncing, so that a save cannot return while its files are in another's hands.
     saving: Mutex<()>,
 }
 
@@ -53,18 +54,20 @@ impl HeldTable {
 
     /// Forces any new part of the log to the disk.
     pub fn sync(&self) -> io::Result<()> {
-        self.log.as_ref().and_then(|log| log.lock().take_unsynced()).map_or(Ok(()), |file| file.sync_data())
+        let _one_at_a_time = self.saving.lock();
+        let files = self.log.as_ref().map(|log| log.lock().take_unsynced());
+        files.iter().flatten().try_for_each(|file| file.sync_data())
     }
 
     /// Forces the log to the disk, and writes the priorities, which are not logged.
     pub fn save(&self) -> io::Result<()> {
         let Some(log) = &self.log else { return Ok(()) };
         let _one_at_a_time = self.saving.lock();
-        let (file, folder, priorities) = {
-            let log = log.lock();
-            (log.current_file(), log.folder().to_owned(), self.storage.read().priorities())
+        let (files, folder, priorities) = {
+            let mut log = log.lock();
+            (log.take_unsynced(), log.folder().to_owned(), self.storage.read().priorities())
         };
-        file.sync_data().map_err(covey_disk::with_path(&folder))?;
+        files.iter().try_for_each(|file| file.sync_data()).map_err(covey_disk::with_path(&folder))?;
         priorities.map_or(Ok(()), |priorities| disk::write_priorities(&folder, priorities))
     }
 

@@ -35,7 +35,8 @@ pub struct Log {
     length: u64,
     /// A failed write may have left part of a record after that.
     is_torn: bool,
-    is_unsynced: bool,
+    /// Files with records that may not have reached the disk, oldest first.
+    unsynced: Vec<Arc<File>>,
 }
 
 fn file_at(folder: &Path, start: u64) -> PathBuf {
@@ -60,7 +61,7 @@ impl Log {
             file,
             length,
             is_torn: false,
-            is_unsynced: false,
+            unsynced: Vec::new(),
         })
     }
 
@@ -102,7 +103,7 @@ impl Log {
                     file,
                     length,
                     is_torn: false,
-                    is_unsynced: false,
+                    unsynced: Vec::new(),
                 }
             }
             // Nothing is ever appended after damage.
@@ -126,8 +127,7 @@ impl Log {
     /// Starts a new file, and deletes those whose steps have all been evicted.
     pub fn rotate(&mut self, stats: &v1::TableStats, writers: Vec<(u64, u64)>) -> io::Result<()> {
         self.mend()?;
-        // An older file with a hole in it would lose more than the policy allows.
-        self.file.sync_data().map_err(with_path(&self.folder))?;
+
         (self.file, self.length) = new_file(&self.folder, stats.accepted, writers)?;
         self.starts.push_back(stats.accepted);
         while self.starts.get(1).is_some_and(|&next| next + stats.capacity <= stats.accepted) {
@@ -135,6 +135,8 @@ impl Log {
             fs::remove_file(&path).map_err(with_path(&path))?;
             self.starts.pop_front();
         }
+        // A deleted file keeps its space for as long as it is held open.
+        self.unsynced.drain(..self.unsynced.len().saturating_sub(self.starts.len() - 1));
         Ok(())
     }
 
@@ -152,17 +154,15 @@ impl Log {
             return Err(with_path(&self.folder)(error));
         }
         self.length += bytes.len() as u64;
-        self.is_unsynced = true;
+        if !self.unsynced.last().is_some_and(|last| Arc::ptr_eq(last, &self.file)) {
+            self.unsynced.push(self.file.clone());
+        }
         Ok(())
     }
 
-    /// The current file if it has grown since the last call, to be synced without holding the log.
-    pub fn take_unsynced(&mut self) -> Option<Arc<File>> {
-        std::mem::take(&mut self.is_unsynced).then(|| self.file.clone())
-    }
-
-    pub fn current_file(&self) -> Arc<File> {
-        self.file.clone()
+    /// The files that have grown since the last call, to be synced without holding the log.
+    pub fn take_unsynced(&mut self) -> Vec<Arc<File>> {
+        std::mem::take(&mut self.unsynced)
     }
 
     fn mend(&mut self) -> io::Result<()> {
