@@ -84,7 +84,7 @@ fn off_a_terminal_logs_are_plain_and_apart_from_results() {
 #[test]
 fn the_benchmarks_measure_real_work() {
     let sandbox = Sandbox::new();
-    let learner = sandbox.json("bench learner --algo dqn --set batch_size=32 --seconds 1 --json");
+    let learner = sandbox.json("bench learner --algo dqn --set hidden=[64,64] --set batch_size=32 --seconds 1 --json");
     // Three passes over the weights of 4-64-64-2 for training, one for the target, and a little acting.
     let flops_per_update = 1e9 * learner["gflops"].as_f64().unwrap() / learner["updates_per_second"].as_f64().unwrap();
     assert!((0.9..1.2).contains(&(flops_per_update / (4.0 * 32.0 * 2.0 * 4480.0))), "{learner}");
