@@ -11,10 +11,15 @@ pub fn with_path(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
 
 /// Writes `parts` end to end. Even after a power cut, the file is the old one or the whole new one.
 pub fn replace(path: &Path, parts: &[&[u8]]) -> io::Result<()> {
+    replace_with(path, |file| parts.iter().try_for_each(|part| file.write_all(part)))
+}
+
+/// [`replace`], for contents that are made as they are written.
+pub fn replace_with(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
     let partial = path.with_extension("partial");
     let write = || {
         let mut file = File::create(&partial)?;
-        parts.iter().try_for_each(|part| file.write_all(part))?;
+        fill(&mut file)?;
         file.sync_all()?;
         fs::rename(&partial, path)?;
         match path.parent().filter(|folder| cfg!(unix) && folder.is_dir()) {

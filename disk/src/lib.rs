@@ -3,5 +3,5 @@
 mod files;
 mod records;
 
-pub use files::{FolderLock, replace, with_path};
+pub use files::{FolderLock, replace, replace_with, with_path};
 pub use records::{Records, header, record};

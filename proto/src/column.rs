@@ -20,7 +20,7 @@ impl Field {
     }
 
     /// The data of this field's column, if there is one with the right dtype, shape and length.
-    pub(crate) fn find_in(&self, columns: &[v1::Column], rows: usize) -> Result<Bytes, Invalid> {
+    pub fn find_in(&self, columns: &[v1::Column], rows: usize) -> Result<Bytes, Invalid> {
         let name = &self.name;
         let column = columns.iter().find(|column| column.name == *name);
         let column = column.ok_or_else(|| Invalid(format!("column {name:?} is missing")))?;
@@ -40,6 +40,40 @@ impl Field {
         Ok(column.data.clone())
     }
 
+    /// Appends one element of a row, if a shard would take it. The error says what is wrong with it.
+    pub fn push(&self, element: usize, value: f64, column: &mut Vec<u8>) -> Result<(), Invalid> {
+        let (low, high) = self.bounds(element);
+        let is_inside = (self.rounded(low)..=self.rounded(high)).contains(&self.rounded(value));
+        require!((value as f32).is_finite(), "{value:?} is not a finite float32");
+        require!(
+            is_inside || !(self.categorical || self.name == "action"),
+            "{value} is outside [{low}, {high}]; clip it or widen the space"
+        );
+        require!(self.dtype.push(value, column), "{value} is not a value of type {}", self.dtype);
+        Ok(())
+    }
+
+    /// One row of an observation field or of the action, from its elements.
+    pub fn row_of(&self, values: &[f64]) -> Result<Vec<u8>, Invalid> {
+        let (name, elements) = (self.name.escape_debug(), self.elements());
+        require!(
+            values.len() == elements,
+            "{name} has {} numbers; its shape {:?} needs {elements}",
+            values.len(),
+            self.shape
+        );
+        let mut row = Vec::with_capacity(self.row_bytes());
+        for (element, &value) in values.iter().enumerate() {
+            self.push(element, value, &mut row).map_err(|error| Invalid(format!("{name}[{element}]: {error}")))?;
+        }
+        Ok(row)
+    }
+
+    /// A bound such as 0.4 has no float32; the nearest one must count as inside.
+    fn rounded(&self, value: f64) -> f64 {
+        if self.dtype == Dtype::Float32 { f64::from(value as f32) } else { value }
+    }
+
     /// Checks the values of whole rows, as a shard does for a part of an observation.
     pub fn check_observed(&self, data: &[u8]) -> Result<(), Invalid> {
         if self.categorical { self.check_bounded(data) } else { self.check_well_formed(data) }
@@ -51,9 +85,8 @@ impl Field {
             return Ok(());
         }
         let elements = self.elements();
-        // A bound such as 0.4 has no float32; the nearest one must count as inside.
-        let round = |bound: f64| if self.dtype == Dtype::Float32 { f64::from(bound as f32) } else { bound };
-        let bounds: Vec<_> = self.low.iter().zip(&self.high).map(|(&low, &high)| round(low)..=round(high)).collect();
+        let bounds: Vec<_> =
+            self.low.iter().zip(&self.high).map(|(&low, &high)| self.rounded(low)..=self.rounded(high)).collect();
         let mut bounds = bounds.iter().cycle();
         let inside = |_, value| bounds.next().is_some_and(|range| range.contains(&value));
         let Some((index, value)) = self.dtype.first_refused(data, inside) else { return Ok(()) };

@@ -48,6 +48,29 @@ impl Dtype {
         with_values!(self, data, |values| values.map(|x| x as f64).collect())
     }
 
+    /// Appends `value` as one element, unless this type cannot hold it. Floats are rounded.
+    pub fn push(self, value: f64, column: &mut Vec<u8>) -> bool {
+        macro_rules! push {
+            ($type:ty) => {{
+                let fits = if self.is_float() { (value as f32).is_finite() } else { value as $type as f64 == value };
+                fits.then(|| column.extend((value as $type).to_le_bytes())).is_some()
+            }};
+        }
+        match self {
+            Self::Bool if value > 1.0 => false,
+            Self::Uint8 | Self::Bool | Self::Unspecified => push!(u8),
+            Self::Int8 => push!(i8),
+            Self::Uint16 => push!(u16),
+            Self::Int16 => push!(i16),
+            Self::Uint32 => push!(u32),
+            Self::Int32 => push!(i32),
+            Self::Uint64 => push!(u64),
+            Self::Int64 => push!(i64),
+            Self::Float32 => push!(f32),
+            Self::Float64 => push!(f64),
+        }
+    }
+
     /// The index and value of the first element that `accept` turns down, given both.
     pub(crate) fn first_refused(self, data: &[u8], mut accept: impl FnMut(usize, f64) -> bool) -> Option<(usize, f64)> {
         with_values!(self, data, |values| {

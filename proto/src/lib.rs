@@ -7,6 +7,7 @@ mod field;
 mod schema;
 mod segments;
 mod table_spec;
+mod text;
 #[cfg(feature = "grpc")]
 pub mod transport;
 
@@ -20,6 +21,7 @@ pub use field::Field;
 pub use schema::Schema;
 pub use segments::{Ending, Segment, SegmentHeader, Segments};
 pub use table_spec::{Selector, TableSpec};
+pub use text::decode_text;
 pub use v1::{Dtype, Version};
 
 /// The largest reply that covey sends or takes.

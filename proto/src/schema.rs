@@ -56,6 +56,18 @@ impl Schema {
         &self.extras
     }
 
+    /// Whether a policy for one fits the other. Bounds that shards do not enforce may differ.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let essence = |field: &Field| {
+            let is_enforced = field.categorical || field.name == "action";
+            let bounds = (0..field.elements()).filter(|_| is_enforced).map(|element| field.bounds(element));
+            let bounds: Vec<_> = bounds.map(|(low, high)| (low as f32, high as f32)).collect();
+            (field.name.clone(), field.dtype, field.shape.clone(), field.categorical, bounds)
+        };
+        let [own, others] = [self, other].map(|schema| schema.observation.iter().chain([&schema.action]).map(essence));
+        own.eq(others)
+    }
+
     /// The fields with one row for each step: action, reward, then the extras.
     pub fn step_fields(&self) -> Vec<Field> {
         [self.action.clone(), scalar("reward")].into_iter().chain(self.extras.iter().cloned()).collect()

@@ -1,5 +1,7 @@
 //! Runs of consecutive steps: building them, packing them and checking them on arrival.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use crate::{Invalid, Schema, Version, require, v1};
@@ -60,6 +62,25 @@ impl Segment {
             column.extend_from_slice(row.as_ref());
         }
         self.header.steps += 1;
+    }
+
+    /// A copy of some of the steps. Unless they include the last, the episode continues after them.
+    pub fn part(&self, steps: Range<usize>) -> Self {
+        let whole = self.header;
+        let cut = |columns: &[Vec<u8>], more: usize| {
+            let rows = |column: &Vec<u8>| {
+                let row_bytes = column.len() / (whole.steps + more);
+                column[steps.start * row_bytes..(steps.end + more) * row_bytes].to_vec()
+            };
+            columns.iter().map(rows).collect()
+        };
+        let ending = if steps.end == whole.steps { whole.ending } else { Ending::Continues };
+        let first_step = whole.first_step + steps.start as u64;
+        Self {
+            header: SegmentHeader { first_step, steps: steps.len(), ending, ..whole },
+            observation: cut(&self.observation, 1),
+            step: cut(&self.step, 0),
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -144,6 +165,25 @@ impl Segments {
     pub fn step(&self) -> &[Bytes] {
         &self.step
     }
+
+    /// The inverse of [`v1::Segments::pack`].
+    pub fn unpack(&self) -> Vec<Segment> {
+        let steps: usize = self.headers.iter().map(|header| header.steps).sum();
+        let rows = |columns: &[Bytes], all: usize, rows: Range<usize>| {
+            columns
+                .iter()
+                .map(|data| data[data.len() / all * rows.start..data.len() / all * rows.end].to_vec())
+                .collect()
+        };
+        let mut end = 0;
+        let segment = |(index, &header): (usize, &SegmentHeader)| {
+            let start = end;
+            end += header.steps;
+            let observation = rows(&self.observation, steps + self.headers.len(), start + index..end + index + 1);
+            Segment { header, observation, step: rows(&self.step, steps, start..end) }
+        };
+        self.headers.iter().enumerate().map(segment).collect()
+    }
 }
 
 fn headers(message: &v1::Segments) -> Result<Vec<SegmentHeader>, Invalid> {
@@ -219,6 +259,16 @@ mod tests {
         let segments = Segments::check(&schema(), &message).unwrap();
         assert_eq!(Dtype::Float32.to_f32(&segments.observation()[0]), [0.0, 0.5, 0.25]);
         assert_eq!(Dtype::Float32.to_f32(&segments.step()[1]), [0.0, 3.0]);
+    }
+
+    #[test]
+    fn parts_of_a_segment_share_the_observation_between_them_and_survive_packing() {
+        let whole = Segments::check(&schema(), &message(0.25, 2, 0.1, 3.0)).unwrap().unpack().remove(0);
+        let packed = v1::Segments::pack(&schema(), &[whole.part(0..1), whole.part(1..2)]);
+        let [first, second] = &Segments::check(&schema(), &packed).unwrap().unpack()[..] else { panic!() };
+        assert_eq!(Dtype::Float32.to_f32(&first.observation[0]), [0.0, 0.5]);
+        assert_eq!(Dtype::Float32.to_f32(&second.observation[0]), [0.5, 0.25]);
+        assert_eq!((second.header.first_step, Dtype::Float32.to_f32(&second.step[1])), (1, vec![3.0]));
     }
 
     #[test]

@@ -10,7 +10,7 @@ use tonic::{Code, Status};
 
 pub use sampler::{Sampler, importance_weights};
 pub use shard::Shard;
-pub use table::{ShardCount, Table};
+pub use table::{ShardCount, Table, drop_table};
 pub use writer::{Writer, WriterState};
 
 /// A shard refused a call, or stayed out of reach.

@@ -53,7 +53,7 @@ impl ReplayService {
     /// Answers calls on `listener` until the future is dropped.
     pub async fn serve(self: Arc<Self>, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
         let service = ReplayServer::from_arc(self).max_decoding_message_size(MAX_REQUEST_BYTES);
-        transport::serve(SERVICE_NAME, Routes::new(service), listener, admission).await
+        transport::serve(&[SERVICE_NAME], Routes::new(service), listener, admission).await
     }
 
     /// Puts every table on the disk, if there is one.
@@ -175,6 +175,10 @@ impl Replay for ReplayService {
         }
         let columns = storage.sample(&draws, seed.unwrap_or_else(rand::random))?;
         Ok(Response::new(v1::SampleResponse { columns, stats: Some(storage.stats()) }))
+    }
+
+    async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
+        Ok(Response::new(self.table(&request.get_ref().table)?.storage.read().read(request.get_ref())))
     }
 
     async fn update_priorities(&self, request: Request<v1::UpdatePrioritiesRequest>) -> Reply<v1::TableStats> {

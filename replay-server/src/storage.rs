@@ -2,6 +2,7 @@
 
 mod gather;
 mod link;
+mod read;
 mod ring;
 mod rows;
 mod selector;
@@ -19,6 +20,8 @@ use writers::Writers;
 
 /// A position in the ring of steps.
 type Slot = u32;
+
+const READ_BYTES: usize = 2 << 20;
 
 pub struct Storage {
     spec: TableSpec,
@@ -143,6 +146,19 @@ impl Storage {
         let keys = slots.iter().flat_map(|&slot| (first_key + self.ring.number_of(slot)).to_le_bytes()).collect();
         let columns = gather::rows(&self.ring, &self.spec, &slots).into_iter().chain([keys, mass]);
         Ok(self.batch_fields.iter().zip(columns).map(|(field, data)| field.column(data.into())).collect())
+    }
+
+    pub fn read(&self, request: &v1::ReadRequest) -> v1::ReadResponse {
+        let cursor = read::Cursor { episode: request.episode, step: request.step };
+        let (segments, next) = read::page(&self.ring, cursor, READ_BYTES);
+        v1::ReadResponse {
+            segments: (!segments.is_empty()).then(|| v1::Segments::pack(&self.spec.schema, &segments)),
+            next: next.map(|read::Cursor { episode, step }| v1::ReadRequest {
+                table: request.table.clone(),
+                episode,
+                step,
+            }),
+        }
     }
 
     pub fn update_priorities(&mut self, updates: &[v1::PriorityUpdate]) -> Result<(), Invalid> {

@@ -10,12 +10,15 @@ use tonic::{Request, Status};
 use crate::{Invalid, require};
 
 /// All that the writers' token opens: writing experience, and reading the policy.
-const WRITER_CALLS: [&str; 5] = [
+const WRITER_CALLS: [&str; 8] = [
     "/covey.v1.Replay/Write",
     "/covey.v1.Replay/GetStats",
     "/covey.v1.Learner/Join",
     "/covey.v1.Learner/Pace",
     "/covey.v1.Learner/WatchParameters",
+    "/covey.v1.Learner/Write",
+    "/covey.v1.Policy/GetSchema",
+    "/covey.v1.Policy/Act",
 ];
 
 /// A bearer token, held as its `authorization` header. Nothing can print it.
@@ -106,7 +109,9 @@ mod tests {
         let cases = [
             ("Bearer all", "/covey.v1.Replay/DropTable", Allowed),
             ("Bearer write", "/covey.v1.Replay/Write", Allowed),
+            ("Bearer write", "/covey.v1.Policy/Act", Allowed),
             ("Bearer write", "/covey.v1.Replay/Sample", PermissionDenied),
+            ("Bearer write", "/covey.v1.Replay/Read", PermissionDenied),
             ("Bearer write", "/covey.v1.Replay/UpdatePriorities", PermissionDenied),
             ("Bearer write", "/covey.v1.Replay/DropTable", PermissionDenied),
             ("Bearer al", "/covey.v1.Replay/Write", Unauthenticated),

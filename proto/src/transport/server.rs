@@ -29,16 +29,21 @@ const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors
 
 pub type ServeError = Box<dyn std::error::Error + Send + Sync>;
 
-/// Answers calls to `routes`, which hold the service `name`, until the future is dropped.
-pub async fn serve(name: &str, routes: Routes, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
+/// Answers calls to `routes`, which hold the services `names`, until the future is dropped.
+pub async fn serve(
+    names: &[&str],
+    routes: Routes,
+    listener: TcpListener,
+    admission: Admission,
+) -> Result<(), ServeError> {
     let (health, health_service) = tonic_health::server::health_reporter();
-    health.set_service_status(name, tonic_health::ServingStatus::Serving).await;
+    for name in names {
+        health.set_service_status(name, tonic_health::ServingStatus::Serving).await;
+    }
     let reflection = || {
         let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
-        builder
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-            .with_service_name(name)
-            .with_service_name("grpc.health.v1.Health")
+        let builder = builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+        names.iter().chain(&["grpc.health.v1.Health"]).fold(builder, |builder, name| builder.with_service_name(*name))
     };
     let routes = routes
         .add_service(health_service)

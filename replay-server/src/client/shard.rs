@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_proto::transport::{Connection, Credentials};
+use covey_proto::v1::learner_client::LearnerClient;
 use covey_proto::v1::replay_client::ReplayClient;
 use covey_proto::v1::replay_server::Replay;
-use covey_proto::{Invalid, MAX_MESSAGE_BYTES, transport, v1};
+use covey_proto::{Invalid, MAX_MESSAGE_BYTES, Schema, Segment, Segments, transport, v1};
 use parking_lot::RwLock;
-use tonic::{Request, Response, Status};
+use tonic::{Code, Request, Response, Status};
 
-use crate::ReplayService;
+use crate::{ReplayError, ReplayService};
 
 /// For calls that carry a few bytes.
 const BRIEF: Duration = Duration::from_secs(5);
@@ -25,18 +26,21 @@ pub struct Shard(Link);
 enum Link {
     Local(Arc<ReplayService>),
     Remote(Credentials, Arc<RwLock<(String, ReplayClient<Connection>)>>),
+    /// The learner at this address passes writes on to the shard of this index.
+    Forwarded(String, LearnerClient<Connection>, u32),
 }
 
 /// Defines a method for each call of the service, with a time limit if it crosses the network.
 macro_rules! calls {
-    ($($call:ident($request:ident) -> $response:ident within $limit:ident;)+) => {$(
-        pub async fn $call(&self, request: v1::$request) -> Result<v1::$response, Status> {
+    ($($visible:vis $name:ident = $call:ident($request:ident) -> $response:ident within $limit:ident;)+) => {$(
+        $visible async fn $name(&self, request: v1::$request) -> Result<v1::$response, Status> {
             let response = match &self.0 {
                 Link::Local(service) => service.$call(Request::new(request)).await,
                 Link::Remote(_, current) => {
                     let mut client = current.read().1.clone();
                     transport::within($limit, client.$call(request)).await
                 }
+                Link::Forwarded(..) => Err(Status::unimplemented("a learner forwards only writes")),
             };
             response.map(Response::into_inner)
         }
@@ -54,6 +58,16 @@ impl Shard {
         Ok(Self(Link::Remote(credentials.clone(), Arc::new(RwLock::new(dial(address, credentials)?)))))
     }
 
+    /// Shard `index` of the run whose learner is at `HOST:PORT`. It can only be written to.
+    pub fn through_learner(address: &str, index: usize, credentials: &Credentials) -> Result<Self, Invalid> {
+        let learner = LearnerClient::new(transport::connection(address, credentials)?);
+        Ok(Self(Link::Forwarded(format!("{index} behind {address}"), learner, index as u32)))
+    }
+
+    pub fn is_local(&self) -> bool {
+        matches!(self.0, Link::Local(_))
+    }
+
     /// Sends later calls, retries included, to another address of the same shard.
     pub fn move_to(&self, address: &str) -> Result<(), Invalid> {
         if let Link::Remote(credentials, current) = &self.0
@@ -68,18 +82,50 @@ impl Shard {
         match &self.0 {
             Link::Local(_) => "(in process)".into(),
             Link::Remote(_, current) => current.read().0.clone(),
+            Link::Forwarded(name, ..) => name.clone(),
         }
     }
 
+    pub async fn write(&self, request: v1::WriteRequest) -> Result<v1::WriteResponse, Status> {
+        let Link::Forwarded(_, learner, shard) = &self.0 else { return self.write_directly(request).await };
+        let request = v1::WriteRequest { shard: *shard, ..request };
+        transport::within(BULKY, learner.clone().write(request)).await.map(Response::into_inner)
+    }
+
+    /// Whether a write to this table would get through. Only a shard that holds the table
+    /// objects to an empty message.
+    pub(super) async fn takes_writes(&self, table: &str) -> bool {
+        let empty = self.write(v1::WriteRequest { table: table.to_owned(), ..Default::default() });
+        transport::within(Duration::from_secs(1), empty)
+            .await
+            .is_err_and(|status| status.code() == Code::InvalidArgument)
+    }
+
+    /// Every stored step of a table, episode by episode.
+    pub async fn read_all(&self, table: &str, schema: &Schema) -> Result<Vec<Segment>, ReplayError> {
+        let failed = |status| ReplayError::new(self, &status);
+        let (mut segments, mut next) =
+            (Vec::new(), Some(v1::ReadRequest { table: table.to_owned(), ..Default::default() }));
+        while let Some(request) = next {
+            let page = self.read(request).await.map_err(failed)?;
+            if let Some(message) = &page.segments {
+                segments.extend(Segments::check(schema, message).map_err(|error| failed(error.into()))?.unpack());
+            }
+            next = page.next;
+        }
+        Ok(segments)
+    }
+
     calls! {
-        create_table(CreateTableRequest) -> TableStats within BRIEF;
-        drop_table(DropTableRequest) -> DropTableResponse within BRIEF;
-        get_stats(GetStatsRequest) -> TableStats within BRIEF;
-        list_tables(ListTablesRequest) -> ListTablesResponse within BRIEF;
-        save_table(SaveTableRequest) -> TableStats within BULKY;
-        write(WriteRequest) -> WriteResponse within BULKY;
-        sample(SampleRequest) -> SampleResponse within BULKY;
-        update_priorities(UpdatePrioritiesRequest) -> TableStats within BRIEF;
+        pub create_table = create_table(CreateTableRequest) -> TableStats within BRIEF;
+        pub drop_table = drop_table(DropTableRequest) -> DropTableResponse within BRIEF;
+        pub get_stats = get_stats(GetStatsRequest) -> TableStats within BRIEF;
+        pub list_tables = list_tables(ListTablesRequest) -> ListTablesResponse within BRIEF;
+        pub save_table = save_table(SaveTableRequest) -> TableStats within BULKY;
+        write_directly = write(WriteRequest) -> WriteResponse within BULKY;
+        read = read(ReadRequest) -> ReadResponse within BULKY;
+        pub sample = sample(SampleRequest) -> SampleResponse within BULKY;
+        pub update_priorities = update_priorities(UpdatePrioritiesRequest) -> TableStats within BRIEF;
     }
 }
 

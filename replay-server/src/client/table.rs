@@ -179,18 +179,6 @@ impl Table {
         try_join_all(saved).await.map(drop)
     }
 
-    /// Frees the table on every shard that answers.
-    pub async fn drop_everywhere(&self) {
-        let request = || v1::DropTableRequest { table: self.spec.name.clone() };
-        for (shard, outcome) in
-            self.shards.iter().zip(join_all(self.shards.iter().map(|shard| shard.drop_table(request()))).await)
-        {
-            if let Err(status) = outcome {
-                tracing::warn!("could not drop the run's table: {}", ReplayError::new(shard, &status));
-            }
-        }
-    }
-
     async fn ask_each<Call>(&self, reachable: bool, call: impl Fn(usize) -> Call)
     where
         Call: Future<Output = Result<v1::TableStats, Status>>,
@@ -229,6 +217,16 @@ impl Table {
     pub(super) fn missed(&self, index: usize, status: &Status) {
         if std::mem::replace(&mut self.views.lock()[index].reachable, false) {
             tracing::warn!("going on without {}", ReplayError::new(&self.shards[index], status));
+        }
+    }
+}
+
+/// Frees a table on every shard that answers.
+pub async fn drop_table(name: &str, shards: &[Shard]) {
+    let request = || v1::DropTableRequest { table: name.to_owned() };
+    for (shard, outcome) in shards.iter().zip(join_all(shards.iter().map(|shard| shard.drop_table(request()))).await) {
+        if let Err(status) = outcome {
+            tracing::warn!("could not drop the table of run {name}: {}", ReplayError::new(shard, &status));
         }
     }
 }

@@ -140,8 +140,7 @@ impl Writer {
 
     async fn try_rested_shards(&mut self) {
         for lane in self.lanes.iter_mut().filter(|lane| lane.down_since.is_some_and(|since| since.elapsed() >= REST)) {
-            let probe = lane.shard.get_stats(v1::GetStatsRequest { table: self.spec.name.clone() });
-            lane.down_since = transport::within(Duration::from_secs(1), probe).await.is_err().then(Instant::now);
+            lane.down_since = (!lane.shard.takes_writes(&self.spec.name).await).then(Instant::now);
         }
     }
 }
@@ -156,7 +155,8 @@ impl Lane {
     ) -> Result<(), Status> {
         self.sequence += 1;
         let segments = Some(v1::Segments::pack(&spec.schema, segments));
-        let request = v1::WriteRequest { table: spec.name.clone(), writer, sequence: self.sequence, segments };
+        let request =
+            v1::WriteRequest { table: spec.name.clone(), writer, sequence: self.sequence, segments, shard: 0 };
         let attempt = || async {
             match transport::within(limit, self.shard.write(request.clone())).await {
                 // A restarted shard lacks the table until the learner creates it again.

@@ -27,8 +27,9 @@ fn files(folder: &Path) -> Vec<PathBuf> {
 
 async fn send(replay: &Fixture, writer: u64, sequence: u64, steps: u64) -> bool {
     let segments = Some(v1::Segments::pack(&spec().schema, &[segment(sequence, 0, steps, Terminated)]));
-    let reply =
-        replay.table.shards()[0].write(v1::WriteRequest { table: "test".into(), writer, sequence, segments }).await;
+    let reply = replay.table.shards()[0]
+        .write(v1::WriteRequest { table: "test".into(), writer, sequence, segments, shard: 0 })
+        .await;
     replay.table.refresh().await;
     reply.unwrap().repeated
 }
@@ -86,7 +87,7 @@ async fn a_dropped_table_leaves_no_files_and_a_folder_serves_one_shard() {
     let replay = open(folder.path(), &spec()).await;
     assert!(ReplayService::on_disk(folder.path(), SyncPolicy::Always).is_err());
     send(&replay, 1, 1, 10).await;
-    replay.table.drop_everywhere().await;
+    covey_replay::drop_table("test", replay.table.shards()).await;
     assert!(files(folder.path()).is_empty());
 }
 

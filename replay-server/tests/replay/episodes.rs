@@ -74,3 +74,24 @@ proptest! {
         });
     }
 }
+
+#[tokio::test]
+async fn reading_gives_back_interleaved_episodes_whole_across_pages_and_after_eviction() {
+    let mut replay = Fixture::local(TableSpec { capacity: 300_000, ..spec() }).await;
+    let lone = |episode| segment(episode, 0, 5, Ending::Terminated);
+    replay.write(vec![lone(0), segment(1, 0, 100_000, Ending::Continues), lone(2)]).await;
+    replay.write(vec![segment(1, 100_000, 199_997, Ending::Continues)]).await;
+
+    let read = replay.table.shards()[0].read_all("test", &spec().schema).await.unwrap();
+    let (short, long) = read.split_last().unwrap();
+    assert!(long.len() > 1 && short.observation == lone(2).observation && short.header.ending == Ending::Terminated);
+    let whole = segment(1, 2, 299_995, Ending::Truncated);
+    let mut start = 0;
+    for part in long {
+        let expected = whole.part(start..start + part.header.steps);
+        assert!(part.observation == expected.observation && part.step == expected.step);
+        assert_eq!((part.header.first_step, part.header.ending), (start as u64 + 1, expected.header.ending));
+        start += part.header.steps;
+    }
+    assert_eq!(start, 299_995);
+}

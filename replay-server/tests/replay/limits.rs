@@ -14,7 +14,8 @@ async fn a_message_that_is_too_long_or_has_too_many_parts_is_refused() {
         [(vec![huge], Code::OutOfRange), (vec![v1::Column::default(); 100_000], Code::ResourceExhausted)]
     {
         let segments = Some(v1::Segments { columns, ..Default::default() });
-        let reply = shard.write(v1::WriteRequest { table: "test".into(), writer: 1, sequence: 1, segments }).await;
+        let reply =
+            shard.write(v1::WriteRequest { table: "test".into(), writer: 1, sequence: 1, segments, shard: 0 }).await;
         assert_eq!(reply.unwrap_err().code(), code);
     }
     replay.table.refresh().await;

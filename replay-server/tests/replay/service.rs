@@ -8,6 +8,7 @@ use crate::fixture::{Fixture, segment, served, spec};
 
 fn write_request(sequence: u64, segments: &[Segment]) -> v1::WriteRequest {
     v1::WriteRequest {
+        shard: 0,
         table: "test".into(),
         writer: 9,
         sequence,
