@@ -1,0 +1,110 @@
+//! Logs with a row of titles and a line for each step.
+
+use covey_proto::{Invalid, require};
+use csv::{ReaderBuilder, StringRecord, Trim};
+
+use crate::names::{Name, Role};
+use crate::numbers::Decimal;
+use crate::sheet::{Column, Sheet, bad_cell, label};
+
+/// Titles and notes may come first, for this many lines.
+const PREAMBLE_LINES: usize = 200;
+
+pub fn read(text: &str) -> Result<Sheet, Invalid> {
+    let table = Table::find(text)?;
+    let used: Vec<(usize, Name)> =
+        table.titles.iter().enumerate().filter_map(|(index, title)| Some((index, Name::parse(title)?))).collect();
+    let numeric: Vec<usize> = used.iter().filter(|(_, name)| !name.is_label()).map(|&(index, _)| index).collect();
+    let cells =
+        table.rows().flat_map(|(_, row)| numeric.iter().filter_map(move |&index| row.get(index).map(str::to_owned)));
+    let decimal = Decimal::of(cells).map_err(|cell| {
+        Invalid(format!("the comma in {cell:?} could mark thousands or decimals; save the file with decimal points"))
+    })?;
+
+    let mut sheet = Sheet::default();
+    sheet.columns.extend(used.iter().map(|(index, name)| Column::cells(&table.titles[*index], name.clone())));
+    let (width, mut values) = (table.titles.len(), Vec::new());
+    for (line, row) in table.rows() {
+        require!(
+            row.iter().skip(width).all(str::is_empty),
+            "row {line} has {} cells under {width} titles; quote any cell that holds the separator",
+            row.len()
+        );
+        for ((index, _), column) in used.iter().zip(&mut sheet.columns) {
+            values.clear();
+            let parsed = match row.get(*index) {
+                None => Err(Invalid(format!("the row ends after {} of {width} cells", row.len()))),
+                Some(cell) if column.name.is_label() => {
+                    values.extend((!cell.is_empty()).then(|| label(cell)));
+                    Ok(())
+                }
+                // A step's number only helps to find where episodes begin, and may be a time of day.
+                Some(cell) if column.name.role == Role::Step => decimal.read(cell, &mut values).or(Ok(())),
+                Some(cell) => decimal.read(cell, &mut values),
+            };
+            parsed.and_then(|()| column.push(&values)).map_err(|error| bad_cell(line, &column.title, error))?;
+        }
+        sheet.lines.push(line);
+    }
+    Ok(sheet)
+}
+
+struct Table<'a> {
+    /// From the titles on.
+    text: &'a str,
+    lines_before: usize,
+    separator: u8,
+    titles: StringRecord,
+}
+
+impl<'a> Table<'a> {
+    /// The titles are the first line that names an action and a reward, split at some separator.
+    fn find(mut text: &'a str) -> Result<Self, Invalid> {
+        let first_line = text.lines().find(|line| !line.trim().is_empty()).unwrap_or_default();
+        for lines_before in 0..PREAMBLE_LINES {
+            // NumPy's savetxt puts the titles in a comment.
+            let from_titles = text.trim_start_matches(['#', ' ']);
+            for separator in *b",;\t| " {
+                let titles = records(from_titles, separator).next().map(|(_, titles)| titles).unwrap_or_default();
+                let has = |role| titles.iter().filter_map(Name::parse).any(|name| name.role == role);
+                if !text.starts_with('\n') && has(Role::Action) && has(Role::Reward) && has(Role::Observation) {
+                    return Ok(Self { text: from_titles, lines_before, separator, titles });
+                }
+            }
+            text = text.split_once('\n').map_or("", |(_, rest)| rest);
+        }
+        Err(Invalid(format!(
+            "no row has titles for an observation, an action and a reward, such as obs_0,obs_1,action,reward; the file \
+             begins with {:.100}",
+            format!("{first_line:?}")
+        )))
+    }
+
+    /// With their line numbers. Empty rows, comments and the titles of a further log are passed over.
+    fn rows(&self) -> impl Iterator<Item = (usize, StringRecord)> {
+        let is_data = |row: &StringRecord| {
+            let is_titles = row.iter().map(|cell| cell.trim_start_matches('\u{feff}')).eq(&self.titles);
+            !(is_titles || row.iter().all(str::is_empty) || row.get(0).is_some_and(|first| first.starts_with('#')))
+        };
+        records(self.text, self.separator)
+            .filter(move |(_, row)| is_data(row))
+            .map(|(line, row)| (self.lines_before + line, row))
+    }
+}
+
+fn records(text: &str, separator: u8) -> impl Iterator<Item = (usize, StringRecord)> {
+    let reader = ReaderBuilder::new()
+        .delimiter(separator)
+        .has_headers(false)
+        .flexible(true)
+        .trim(Trim::All)
+        .from_reader(text.as_bytes());
+    // Reading valid text from memory, with rows of any length, cannot fail.
+    reader.into_records().map_while(Result::ok).map(move |row| {
+        let (line, byte) = row.position().map_or((0, 0), |start| (start.line() as usize, start.byte() as usize));
+        // A row's position is that of any empty lines before it.
+        let line = line + text.as_bytes()[byte..].iter().take_while(|&&byte| byte == b'\n').count();
+        // Spaces may be repeated to line columns up.
+        (line, if separator == b' ' { row.iter().filter(|cell| !cell.is_empty()).collect() } else { row })
+    })
+}

@@ -1,0 +1,81 @@
+//! HDF5 files: D4RL's, with an array for each column, and Minari's, with a group for each episode.
+
+use std::path::Path;
+
+use covey_proto::{Invalid, require};
+use hdf5_reader::group::Group;
+use hdf5_reader::{ByteOrder, Dataset, Datatype, Hdf5File};
+
+use crate::names::Name;
+use crate::npy::Array;
+use crate::sheet::{Column, Sheet};
+
+/// Links can make groups hold themselves.
+const MAX_DEPTH: usize = 16;
+
+pub fn read(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> Result<(), Invalid> {
+    let root = Hdf5File::open(path).and_then(|file| file.root_group()).map_err(damaged)?;
+    let number = |group: &Group| last_name(group.name()).strip_prefix("episode_")?.parse::<u64>().ok();
+    let mut episodes: Vec<_> =
+        root.groups().map_err(damaged)?.into_iter().filter_map(|group| Some((number(&group)?, group))).collect();
+    if episodes.is_empty() {
+        return take(Sheet { columns: columns(&root, "", 0)?, ..Sheet::default() });
+    }
+    episodes.sort_by_key(|&(number, _)| number);
+    episodes.iter().try_for_each(|(number, group)| {
+        let place = format!("episode_{number}, ");
+        let columns = columns(group, "", 0).map_err(|error| Invalid(format!("{place}{error}")))?;
+        take(Sheet { columns, place, is_whole: true, ..Sheet::default() })
+    })
+}
+
+fn columns(group: &Group, prefix: &str, depth: usize) -> Result<Vec<Column>, Invalid> {
+    require!(depth <= MAX_DEPTH, "its groups are nested over {MAX_DEPTH} deep");
+    let ((groups, datasets), mut found) = (group.members().map_err(damaged)?, Vec::new());
+    let named =
+        |name: &str| Some(format!("{prefix}{}", last_name(name))).and_then(|title| Some((Name::parse(&title)?, title)));
+    for dataset in datasets {
+        if let Some((name, title)) = named(dataset.name()) {
+            let Array { dtype, shape, data } =
+                array(&dataset).map_err(|error| Invalid(format!("column {title:?}: {error}")))?;
+            found.push(Column::array(&title, name, dtype, &shape, data));
+        }
+    }
+    for inner in groups {
+        if let Some((_, title)) = named(inner.name()) {
+            found.extend(columns(&inner, &format!("{title}/"), depth + 1)?);
+        }
+    }
+    Ok(found)
+}
+
+fn array(dataset: &Dataset) -> Result<Array, Invalid> {
+    // h5py stores a bool as an enumeration.
+    let plain = match dataset.dtype() {
+        Datatype::Enum { base, .. } => base,
+        plain => plain,
+    };
+    let (kind, size, order) = match *plain {
+        Datatype::FixedPoint { size, signed, byte_order } => (if signed { 'i' } else { 'u' }, size, byte_order),
+        Datatype::FloatingPoint { size, byte_order } => ('f', size, byte_order),
+        _ => return Err(Invalid(
+            "it is not an array of numbers. If Minari stored images as JPEG, save it again with jpeg_encoding=False"
+                .into(),
+        )),
+    };
+    let shape = dataset.shape().iter().map(|&side| side as usize).collect();
+    Array::of(
+        &format!("{kind}{size}"),
+        order == ByteOrder::BigEndian,
+        shape,
+        dataset.read_raw_bytes().map_err(damaged)?,
+    )
+}
+
+fn last_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
+fn damaged(error: hdf5_reader::error::Error) -> Invalid {
+    Invalid(format!("it cannot be read as HDF5: {error}"))
+}

@@ -1,0 +1,101 @@
+//! One NumPy array: a line of Python that describes it, and then its elements.
+
+use std::io::Read;
+
+use covey_proto::{Dtype, Invalid, require};
+
+const MAGIC: &[u8] = b"\x93NUMPY";
+const DTYPES: [(&str, Dtype); 11] = [
+    ("f4", Dtype::Float32),
+    ("f8", Dtype::Float64),
+    ("u1", Dtype::Uint8),
+    ("i1", Dtype::Int8),
+    ("u2", Dtype::Uint16),
+    ("i2", Dtype::Int16),
+    ("u4", Dtype::Uint32),
+    ("i4", Dtype::Int32),
+    ("u8", Dtype::Uint64),
+    ("i8", Dtype::Int64),
+    ("b1", Dtype::Bool),
+];
+
+/// Little-endian and row-major.
+pub struct Array {
+    pub dtype: Dtype,
+    pub shape: Vec<usize>,
+    pub data: Vec<u8>,
+}
+
+impl Array {
+    /// `code` is NumPy's, such as `f4`. Half floats are widened.
+    pub fn of(code: &str, is_big_endian: bool, shape: Vec<usize>, mut data: Vec<u8>) -> Result<Self, Invalid> {
+        require!(code != "O", "it holds Python objects, perhaps lists of unequal length; save an array of numbers");
+        let known = DTYPES.iter().find(|(known, _)| *known == code).map(|&(_, dtype)| dtype);
+        let dtype = known
+            .or((code == "f2").then_some(Dtype::Uint16))
+            .ok_or_else(|| Invalid(format!("its type {code:?} is not a plain number")))?;
+        let expected = shape.iter().try_fold(dtype.size(), |bytes, &side| bytes.checked_mul(side));
+        require!(expected == Some(data.len()), "it has {} bytes, which do not fit its shape {shape:?}", data.len());
+        if is_big_endian {
+            data.chunks_mut(dtype.size()).for_each(<[u8]>::reverse);
+        }
+        Ok(match known {
+            Some(dtype) => Self { dtype, shape, data },
+            None => {
+                let widened = data.as_chunks().0.iter().flat_map(|&half| widen(u16::from_le_bytes(half)).to_le_bytes());
+                Self { dtype: Dtype::Float32, shape, data: widened.collect() }
+            }
+        })
+    }
+
+    pub fn read(mut file: impl Read) -> Result<Self, Invalid> {
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).map_err(|error| Invalid(error.to_string()))?;
+        let (start, length) = match bytes.strip_prefix(MAGIC) {
+            Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
+            Some(&[2 | 3, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
+            _ => return Err(Invalid("it is not a NumPy array".into())),
+        };
+        let damaged = || Invalid("its header is damaged, or describes records".into());
+        let header = String::from_utf8_lossy(bytes.get(start..start + length).ok_or_else(damaged)?).replace(' ', "");
+        let between = |key: &str, end: char| Some(header.split_once(key)?.1.split_once(end)?.0);
+        let (order, code) =
+            between("'descr':'", '\'').and_then(|descr| descr.split_at_checked(1)).ok_or_else(damaged)?;
+        let sides = between("'shape':(", ')').ok_or_else(damaged)?.split(',').filter(|side| !side.is_empty());
+        let shape = sides.map(str::parse).collect::<Result<_, _>>().map_err(|_| damaged())?;
+        bytes.drain(..start + length);
+        let array = Self::of(code, order == ">", shape, bytes)?;
+        Ok(if header.contains("'fortran_order':True") { array.row_major() } else { array })
+    }
+
+    /// Reorders elements whose first axis varies fastest.
+    fn row_major(self) -> Self {
+        let size = self.dtype.size();
+        let source = |index: usize| {
+            self.shape.iter().rev().fold((index, 0), |(rest, place), side| (rest / side, place * side + rest % side)).1
+        };
+        let data =
+            (0..self.data.len() / size).flat_map(|index| &self.data[source(index) * size..][..size]).copied().collect();
+        Self { data, ..self }
+    }
+}
+
+/// What comes before the elements in a file.
+pub fn header(dtype: Dtype, shape: &[usize]) -> Vec<u8> {
+    let code = DTYPES.iter().find(|(_, known)| *known == dtype).map_or("u1", |(code, _)| code);
+    let sides: String = shape.iter().map(|side| format!("{side},")).collect();
+    let text = format!("{{'descr': '<{code}', 'fortran_order': False, 'shape': ({sides})}}");
+    // The elements begin at a multiple of 64 bytes.
+    let padded = format!("{text:<0$}\n", (text.len() + 11).next_multiple_of(64) - 11);
+    [MAGIC, &[1, 0], &(padded.len() as u16).to_le_bytes(), padded.as_bytes()].concat()
+}
+
+fn widen(half: u16) -> f32 {
+    let (exponent, fraction) = (i32::from(half >> 10 & 31), f32::from(half & 1023));
+    let size = match exponent {
+        0 => fraction * 2f32.powi(-24),
+        31 => f32::NAN,
+        _ => (1024.0 + fraction) * 2f32.powi(exponent - 25),
+    };
+    if half >> 15 == 1 { -size } else { size }
+}

@@ -1,0 +1,108 @@
+//! Numbers as programs print them and as spreadsheets save them.
+
+use covey_proto::{Invalid, require};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Decimal {
+    Point,
+    Comma,
+}
+
+impl Decimal {
+    /// What the first telling cell shows. `Err` holds a cell like 1,234 if there are only such.
+    pub fn of<Cell: AsRef<str>>(cells: impl Iterator<Item = Cell>) -> Result<Self, Cell> {
+        let (mut doubtful, mut has_point) = (None, false);
+        for cell in cells {
+            match [Self::Point, Self::Comma].map(|style| style.number(cell.as_ref())) {
+                [Some(_), None] => return Ok(Self::Point),
+                [None, Some(_)] => return Ok(Self::Comma),
+                [Some(_), Some(_)] if cell.as_ref().contains(',') => doubtful = doubtful.or(Some(cell)),
+                _ => has_point |= cell.as_ref().contains('.'),
+            }
+        }
+        doubtful.filter(|_| !has_point).map_or(Ok(Self::Point), Err)
+    }
+
+    /// Appends a cell's numbers: none, one, or a list such as `[0.1, 0.2]` or NumPy's `[0.1 0.2]`.
+    pub fn read(self, cell: &str, values: &mut Vec<f64>) -> Result<(), Invalid> {
+        let cell = cell.trim();
+        if let Some(number) = self.number(cell) {
+            values.push(number);
+            return Ok(());
+        }
+        require!(!cell.contains("..."), "NumPy has shortened this array with \"...\"; log array.tolist() instead");
+        let is_list = cell.starts_with('[')
+            || ["array(", "tensor("].iter().any(|call| cell.starts_with(call))
+            || (cell.starts_with('(') && cell.contains(','));
+        require!(is_list || cell.is_empty(), "{:.60} is not a number", format!("{cell:?}"));
+        let is_decoration = |word: &&str| {
+            word.is_empty() || ["array", "tensor"].contains(word) || word.starts_with("np.") || word.contains('=')
+        };
+        for word in cell
+            .split(|letter: char| letter.is_whitespace() || "[](),".contains(letter))
+            .filter(|word| !is_decoration(word))
+        {
+            values.push(
+                Self::Point
+                    .number(word)
+                    .ok_or_else(|| Invalid(format!("{:.60} is not a number", format!("{word:?}"))))?,
+            );
+        }
+        Ok(())
+    }
+
+    fn number(self, text: &str) -> Option<f64> {
+        if let Some(plain) = text.parse().ok().filter(|_| self == Self::Point || !text.contains('.')) {
+            return Some(plain);
+        }
+        let text = text.trim().to_lowercase().replace('\u{2212}', "-");
+        match text.as_str() {
+            "true" | "yes" | "t" | "y" => return Some(1.0),
+            "false" | "no" | "f" | "n" => return Some(0.0),
+            _ => {}
+        }
+        let (point, grouping) = if self == Self::Point { ('.', ',') } else { (',', '.') };
+        let (whole, fraction) =
+            text.split_once(point).map_or((&text[..], None), |(whole, fraction)| (whole, Some(fraction)));
+        let groups: Vec<&str> = whole.split([grouping, ' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}']).collect();
+        let first = groups[0].trim_start_matches(['-', '+']);
+        let is_grouped = (1..=3).contains(&first.len())
+            && !first.starts_with('0')
+            && groups[1..].iter().all(|group| group.len() == 3);
+        let plain = fraction.map_or_else(|| groups.concat(), |fraction| format!("{}.{fraction}", groups.concat()));
+        plain.parse().ok().filter(|_| groups.len() == 1 || is_grouped)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cell_is_read_in_its_files_style_or_refused() {
+        let cases: [(Decimal, &str, Option<&[f64]>); 11] = [
+            (Decimal::Point, " -1.5e2 ", Some(&[-150.0])),
+            (Decimal::Point, "1,234.5", Some(&[1234.5])),
+            (Decimal::Point, "\u{2212}2", Some(&[-2.0])),
+            (Decimal::Point, "[[ 1. -2.]\n [ 3.  4.]]", Some(&[1.0, -2.0, 3.0, 4.0])),
+            (Decimal::Point, "array([0.5, 1], dtype=float32)", Some(&[0.5, 1.0])),
+            (Decimal::Point, "0,5", None),
+            (Decimal::Point, "(1.5)", None),
+            (Decimal::Point, "[1 2 ... 9]", None),
+            (Decimal::Comma, "-1.234,5", Some(&[-1234.5])),
+            (Decimal::Comma, "TRUE", Some(&[1.0])),
+            (Decimal::Comma, "0.5", None),
+        ];
+        for (style, cell, expected) in cases {
+            let mut values = Vec::new();
+            assert_eq!(style.read(cell, &mut values).ok().map(|()| &values[..]), expected, "{cell}");
+        }
+    }
+
+    #[test]
+    fn commas_that_could_mark_thousands_or_decimals_are_not_guessed() {
+        assert_eq!(Decimal::of(["1,234", "7"].into_iter()), Err("1,234"));
+        assert_eq!(Decimal::of(["1,234", "0,5"].into_iter()), Ok(Decimal::Comma));
+        assert_eq!(Decimal::of(["1,234", "0.5"].into_iter()), Ok(Decimal::Point));
+    }
+}
