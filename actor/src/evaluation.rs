@@ -1,7 +1,7 @@
 //! Measuring a policy on episodes of its own, which never enter replay.
 
 use covey_agents::{Algorithm, Mode, Policy, Random, Snapshot, Stream};
-use covey_proto::{Ending, Invalid};
+use covey_proto::{Ending, Invalid, Segment};
 use tokio_util::sync::CancellationToken;
 
 use crate::frames::Frames;
@@ -56,6 +56,16 @@ impl Evaluator {
     /// Plays `eval.episodes` episodes to their ends, so that short ones are not favoured. Episode
     /// k has the same seed in every evaluation of a run.
     pub fn evaluate(&mut self) -> Result<Evaluation, EnvError> {
+        self.play(None)
+    }
+
+    /// The same, and each episode as one segment.
+    pub fn record(&mut self) -> Result<(Evaluation, Vec<Segment>), EnvError> {
+        let mut episodes = Vec::new();
+        Ok((self.play(Some(&mut episodes))?, episodes))
+    }
+
+    fn play(&mut self, mut record: Option<&mut Vec<Segment>>) -> Result<Evaluation, EnvError> {
         let eval = self.settings.eval;
         let mut seeds = Random::new(self.settings.seed, Stream::Evaluation);
         let mut returns = Vec::with_capacity(eval.episodes);
@@ -71,6 +81,9 @@ impl Evaluator {
                 for (first, &(env, _)) in self.envs.reset(&starting)?.iter().zip(&starting) {
                     frames.restart(env, first);
                     playing[env] = Playing { episode: returns.len(), steps: 0 };
+                    record
+                        .iter_mut()
+                        .for_each(|episodes| episodes.push(Segment::starting_at(returns.len() as u64, 0, first)));
                     returns.push(0.0);
                     busy.push(env);
                 }
@@ -83,7 +96,13 @@ impl Evaluator {
             }
             let actions = self.policy.act(&frames.columns(&busy), busy.len(), Mode::Evaluate);
             let outcomes = self.envs.step(&busy, &actions)?;
-            for (env, outcome) in std::mem::take(&mut busy).into_iter().zip(outcomes) {
+            let played = actions.chunks(actions.len() / busy.len());
+            for ((env, outcome), action) in std::mem::take(&mut busy).into_iter().zip(outcomes).zip(played) {
+                if let Some(episode) = record.as_mut().map(|episodes| &mut episodes[playing[env].episode]) {
+                    episode.push(&[action, &(outcome.reward as f32).to_le_bytes()], &outcome.observation);
+                    episode.header.ending =
+                        if outcome.ending == Ending::Terminated { Ending::Terminated } else { Ending::Truncated };
+                }
                 frames.push(env, &outcome.observation);
                 returns[playing[env].episode] += outcome.reward;
                 playing[env].steps += 1;

@@ -1,19 +1,23 @@
 //! Environments, and the loops that play a policy in them: for experience and for evaluation.
 
 mod acting;
+mod action_stream;
 mod environment;
 mod evaluation;
 mod frames;
 mod link;
+mod membership;
 mod parameters;
 mod playing;
 mod policy_file;
 mod recorder;
 mod settings;
 
-pub use acting::{Actor, ActorError, ActorOptions};
+pub use acting::{Actor, ActorOptions};
+pub use action_stream::PolicyService;
 pub use environment::{EnvError, Environments, NOISE_ENV, Observation, Outcome, open_environments};
 pub use evaluation::{Evaluation, Evaluator};
 pub use link::{LearnerLink, ParameterStream};
+pub use membership::{ActorError, Route};
 pub use policy_file::PolicyFile;
 pub use settings::ActingSettings;

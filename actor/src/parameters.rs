@@ -10,13 +10,16 @@ use tokio_stream::StreamExt;
 use tonic::Status;
 
 use crate::LearnerLink;
+use crate::membership::Membership;
 
 /// A whole snapshot, still encoded. Version 0 stands for none yet.
 pub type Published = (Version, Arc<Vec<u8>>);
 
 /// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
 /// A restarted learner may know the shards by other addresses, so each connection asks for those too.
-pub fn subscribe(learner: LearnerLink, rejoin: v1::JoinRequest, shards: Vec<Shard>) -> watch::Receiver<Published> {
+pub fn subscribe(member: &Membership) -> watch::Receiver<Published> {
+    let (learner, shards) = (member.learner.clone(), member.shards.clone());
+    let rejoin = v1::JoinRequest { run: member.run.clone(), actor: Some(member.id) };
     let (sender, receiver) = watch::channel(Published::default());
     tokio::spawn(async move {
         let follow_for_ever = async {

@@ -64,9 +64,13 @@ impl Recorder {
         segment.header.ending
     }
 
-    /// Begins this environment's next episode.
+    /// Begins this environment's next episode, truncating one that is still going.
     pub fn restart(&mut self, env: usize, first: &Observation) {
-        self.closed.push(std::mem::replace(&mut self.open[env], Segment::starting_at(self.episodes, 0, first)));
+        let mut ended = std::mem::replace(&mut self.open[env], Segment::starting_at(self.episodes, 0, first));
+        if ended.header.ending == Ending::Continues {
+            (ended.header.ending, self.earned[env]) = (Ending::Truncated, 0.0);
+        }
+        self.closed.extend(Some(ended).filter(|segment| segment.header.steps > 0));
         self.episodes += 1;
     }
 
@@ -93,7 +97,7 @@ impl Recorder {
         self.unsent_bytes
     }
 
-    /// All unsent steps. Unfinished episodes get `ending`.
+    /// All unsent steps. Episodes that are still going get `ending`.
     pub fn take_segments(&mut self, ending: Ending) -> Vec<Segment> {
         for segment in self.open.iter_mut().filter(|segment| segment.header.steps > 0) {
             let header = segment.header;
@@ -103,7 +107,9 @@ impl Recorder {
                 .map(|rows| &rows[rows.len() / (header.steps + 1) * header.steps..])
                 .collect();
             let next = Segment::starting_at(header.episode, header.first_step + header.steps as u64, &last_rows);
-            segment.header.ending = ending;
+            if header.ending == Ending::Continues {
+                segment.header.ending = ending;
+            }
             self.closed.push(std::mem::replace(segment, next));
         }
         self.unsent_bytes = 0;

@@ -5,6 +5,7 @@
 
 use covey_proto::{Dtype, Field, Invalid, require};
 
+use crate::onnx::Value;
 use crate::{ActionKind, Random};
 
 #[derive(Debug, Clone)]
@@ -46,10 +47,14 @@ impl ActionSpace {
         indices.flat_map(|index| first.saturating_add(index as i64).to_le_bytes()).collect()
     }
 
-    pub(crate) fn indices(&self, column: &[u8]) -> Vec<i64> {
-        let first = self.field.bounds(0).0;
-        let last = self.size() as i64 - 1;
-        self.field.dtype.to_f64(column).into_iter().map(|action| ((action - first) as i64).clamp(0, last)).collect()
+    /// A column as networks see it.
+    pub(crate) fn inputs(&self, column: &[u8]) -> Vec<f32> {
+        let input = |(action, (low, high)): (f64, (f64, f64))| match self.kind() {
+            ActionKind::Discrete => (action.clamp(low, high) - low) as f32,
+            ActionKind::Continuous if high > low => (2.0 * (action - low) / (high - low) - 1.0) as f32,
+            ActionKind::Continuous => 0.0,
+        };
+        self.field.dtype.to_f64(column).into_iter().zip(self.bounds()).map(input).collect()
     }
 
     pub(crate) fn column_of_units(&self, units: &[f32]) -> Vec<u8> {
@@ -60,16 +65,26 @@ impl ActionSpace {
         played.flat_map(f32::to_le_bytes).collect()
     }
 
-    pub(crate) fn units(&self, column: &[u8]) -> Vec<f32> {
-        let unit = |(action, (low, high)): (f64, (f64, f64))| {
-            if high > low { (2.0 * (action - low) / (high - low) - 1.0) as f32 } else { 0.0 }
+    /// The ONNX file of a model that plays `output` [1, B, A]: units, or the highest of scores.
+    pub(crate) fn finish_model(&self, output: Value<'_>) -> Vec<u8> {
+        let (Field { name, dtype, shape, .. }, graph) = (&self.field, output.graph);
+        let each = |of: fn(f64, f64) -> f64| {
+            let values: Vec<f32> = self.bounds().take(self.size()).map(|(low, high)| of(low, high) as f32).collect();
+            graph.floats(&values, &[self.size()])
         };
-        self.field.dtype.to_f64(column).into_iter().zip(self.bounds()).map(unit).collect()
+        let played = match self.kind() {
+            ActionKind::Discrete => output.argmax(2) + graph.ints(&[self.field.bounds(0).0 as i64]),
+            ActionKind::Continuous => (output * each(|low, high| (high - low) / 2.0)
+                + each(|low, high| (high + low) / 2.0))
+            .clamp(each(|low, _| low), each(|_, high| high)),
+        };
+        let rows: Vec<i64> = std::iter::once(-1).chain(shape.iter().map(|&side| side as i64)).collect();
+        graph.encode(played.reshape(&rows), name, *dtype, shape)
     }
 
     /// The bounds of each element of a column.
     fn bounds(&self) -> impl Iterator<Item = (f64, f64)> {
-        (0..self.size()).map(|element| self.field.bounds(element)).cycle()
+        (0..self.field.elements()).map(|element| self.field.bounds(element)).cycle()
     }
 }
 
@@ -83,7 +98,7 @@ mod tests {
         let space = ActionSpace::new(&Field::bounded("action", &[0.0, -2.0, 5.0], &[300.0, 2.0, 5.0])).unwrap();
         let column = space.column_of_units(&[0.0, 0.5, 0.3, -1.0, 1.0, -1.0]);
         assert_eq!(Dtype::Float32.to_f32(&column), [150.0, 1.0, 5.0, 0.0, 2.0, 5.0]);
-        assert_eq!(space.units(&column), [0.0, 0.5, 0.0, -1.0, 1.0, 0.0]);
+        assert_eq!(space.inputs(&column), [0.0, 0.5, 0.0, -1.0, 1.0, 0.0]);
     }
 
     #[test]
@@ -100,6 +115,6 @@ mod tests {
             ActionSpace::new(&Field { low: vec![-1.0], high: vec![1.0], ..Field::discrete("action", 3) }).unwrap();
         let column = space.column_of_indices([0, 2].into_iter());
         assert_eq!(Dtype::Int64.to_f32(&column), [-1.0, 1.0]);
-        assert_eq!((space.size(), space.indices(&column)), (3, vec![0, 2]));
+        assert_eq!((space.size(), space.inputs(&column)), (3, vec![0.0, 2.0]));
     }
 }

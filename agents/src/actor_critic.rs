@@ -13,19 +13,18 @@ mod tests;
 mod value_loss;
 
 use burn::tensor::Tensor;
-use covey_proto::{Batch, Invalid};
+use covey_proto::Invalid;
 
 use crate::algorithm::Task;
-use crate::network::{Network, to_device};
+use crate::network::Network;
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Agent, Archive, Random, Report, Snapshot};
+use crate::{Agent, Archive, Random, Report, Unread};
 use blend::Blend;
 use critic::Critic;
 use settings::PolicyValue;
 pub use settings::Settings;
-pub use tanh_gaussian::GaussianActor;
-use tanh_gaussian::TanhGaussian;
+pub use tanh_gaussian::TanhGaussian;
 use temperature::Temperature;
 
 pub struct ActorCritic {
@@ -65,17 +64,10 @@ impl ActorCritic {
     }
 
     /// Every value of every member regresses on the one target.
-    fn train_critic(
-        &mut self,
-        rows: &Transitions,
-        action: Tensor<3>,
-        target: Tensor<2>,
-        rate: f32,
-        report: &mut Report,
-    ) {
+    fn train_critic(&mut self, rows: &Transitions, target: Tensor<2>, rate: f32, report: &mut Report) {
         let members = self.settings.ensemble.members as f32;
         let (loss, values) = self.critic.descend(rate, |critic| {
-            let values = critic.values(&rows.observation, Some(action), &mut self.random);
+            let values = critic.values(&rows.observation, Some(rows.action.clone()), &mut self.random);
             (rows.weighted_mean((values.clone() - target.clone()).square()) * members, values.inner())
         });
         report.record("critic_loss", loss);
@@ -104,22 +96,19 @@ impl ActorCritic {
 }
 
 impl Agent for ActorCritic {
-    fn update(&mut self, batch: &Batch, progress: f32) -> Report {
-        let rows = Transitions::new(batch, &self.task);
-        let shape = [1, batch.rows(), self.task.actions.size()];
-        let action = to_device(self.task.actions.units(batch.action()), shape, &self.task.device);
+    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
         let rate = self.task.settings.rate_at(progress);
         let mut report = Report::default();
 
-        let mut target = self.soft_target(&rows);
+        let mut target = self.soft_target(rows);
         if let Some(blend) = &mut self.blend {
-            blend.train_value(&rows, action.clone(), self.critic.target(), &self.settings.ensemble, rate, &mut report);
-            target = blend.mix(&rows, target, &mut report);
+            blend.train_value(rows, self.critic.target(), &self.settings.ensemble, rate, &mut report);
+            target = blend.mix(rows, target, &mut report);
         }
-        self.train_critic(&rows, action, target, rate, &mut report);
+        self.train_critic(rows, target, rate, &mut report);
         self.updates += 1;
         if self.updates.is_multiple_of(self.settings.policy.period(self.task.settings.utd)) {
-            self.train_policy(&rows, rate, &mut report);
+            self.train_policy(rows, rate, &mut report);
         }
         report
     }
@@ -134,8 +123,8 @@ impl Agent for ActorCritic {
         archive.value("updates", updates)
     }
 
-    fn snapshot(&self) -> Snapshot {
-        self.policy.online.snapshot()
+    fn weights(&self) -> Unread {
+        self.policy.online.unread()
     }
 }
 

@@ -1,12 +1,13 @@
 //! From settings and spaces to an agent and its policy.
 
 use burn::tensor::Device;
-use covey_proto::{Invalid, Schema, Selector, require};
+use covey_proto::{Batch, Invalid, Schema, Selector, require};
 
+use crate::acting::Acting;
 use crate::network::{Observations, Precision};
 use crate::presets::Skeleton;
 use crate::settings::SharedSettings;
-use crate::{ActionSpace, Agent, Policy, Preset, Random, actor_critic, q_learning, read_settings, speed};
+use crate::{ActionSpace, Agent, Policy, Preset, Random, Transitions, actor_critic, q_learning, read_settings, speed};
 
 /// Floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
@@ -109,13 +110,21 @@ impl Algorithm {
         }
     }
 
+    /// Sends the batches of several updates to the device together, and gives each update's rows.
+    pub fn upload(&self, batches: &Batch, updates: usize) -> impl Iterator<Item = Transitions> + use<> {
+        let (all, rows) = (Transitions::new(batches, &self.task), batches.rows() / updates);
+        (0..updates).map(move |update| all.narrow(update * rows, rows))
+    }
+
     /// An untrained policy, ready for [`Policy::load`]. Acting is always in f32.
     pub fn policy(&self, random: Random) -> Box<dyn Policy> {
         let mut task = self.task.clone();
         task.settings.precision = Precision::F32;
         match &self.parts {
-            Parts::ActorCritic(_) => Box::new(actor_critic::GaussianActor::new(task, random)),
-            Parts::QLearning(own) => Box::new(q_learning::GreedyActor::new(task, own, random)),
+            Parts::ActorCritic(_) => Acting::boxed(task, random, actor_critic::TanhGaussian::new),
+            Parts::QLearning(own) => {
+                Acting::boxed(task, random, |task, random| q_learning::Greedy::new(task, own, random))
+            }
         }
     }
 }

@@ -3,6 +3,7 @@
 //! Shapes in the docs use M for members, B for rows, A for actions or action dimensions, and L
 //! for atoms. A tensor without autodiff is a constant, which is how gradients are stopped.
 
+mod acting;
 mod actions;
 mod actor_critic;
 mod agent;
@@ -11,9 +12,11 @@ mod archive;
 #[allow(unsafe_code)]
 mod kernels;
 mod network;
+mod onnx;
 mod presets;
 mod q_learning;
 mod random;
+mod report;
 mod settings;
 mod snapshot;
 #[cfg(test)]
@@ -22,11 +25,13 @@ mod trained;
 mod transitions;
 
 pub use actions::ActionSpace;
-pub use agent::{Agent, Mode, Policy, Report};
+pub use agent::{Agent, Mode, Policy, Unread};
 pub use algorithm::{Algorithm, ReplayNeeds};
 pub use archive::{AgentState, Archive};
 pub use kernels::peak as speed;
 pub use presets::{ActionKind, Preset};
 pub use random::{Random, Stream};
+pub use report::{Reading, Report};
 pub use settings::{nearest, read_settings};
 pub use snapshot::Snapshot;
+pub use transitions::Transitions;

@@ -11,7 +11,7 @@ use burn::tensor::{Device, Int, Tensor, TensorData};
 pub use encoder::Encoder;
 pub use mlp::{Activation, Architecture, Init, Layer, Mlp, Precision};
 pub use noisy::NoisyMlp;
-pub use observations::{Inputs, Observations};
+pub use observations::{GraphInputs, Inputs, Observations};
 pub(crate) use weights::network_of;
 pub use weights::{Network, Weights};
 

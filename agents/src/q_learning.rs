@@ -13,14 +13,14 @@ mod settings;
 mod tests;
 
 use burn::tensor::{Int, Tensor};
-use covey_proto::{Batch, Invalid};
+use covey_proto::Invalid;
 
 use crate::algorithm::Task;
 use crate::network::{Network, indices_to_device};
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Agent, Archive, Random, Report, Snapshot};
-pub use exploration::GreedyActor;
+use crate::{Agent, Archive, Random, Report, Unread};
+pub use exploration::Greedy;
 use head::Head;
 use q_network::QNetwork;
 pub use settings::Settings;
@@ -59,14 +59,12 @@ impl QLearning {
 }
 
 impl Agent for QLearning {
-    fn update(&mut self, batch: &Batch, progress: f32) -> Report {
-        let rows = Transitions::new(batch, &self.task);
+    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
         // Member k learns from the k-th group of rows, or all from the only one.
         let groups = self.settings.ensemble.batches();
-        let group_rows = batch.rows() / groups;
-        let played =
-            indices_to_device(self.task.actions.indices(batch.action()), [groups, group_rows, 1], &self.task.device);
-        let target = self.target(&rows).reshape([groups, group_rows, self.settings.atoms()]);
+        let group_rows = rows.rows() / groups;
+        let played = rows.action.clone().int().reshape([groups, group_rows, 1]);
+        let target = self.target(rows).reshape([groups, group_rows, self.settings.atoms()]);
 
         let (loss, (errors, predicted)) = self.network.descend(self.task.settings.rate_at(progress), |network| {
             let predicted =
@@ -90,8 +88,8 @@ impl Agent for QLearning {
         archive.value("random", random)
     }
 
-    fn snapshot(&self) -> Snapshot {
-        self.network.online.snapshot()
+    fn weights(&self) -> Unread {
+        self.network.online.unread()
     }
 }
 

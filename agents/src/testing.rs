@@ -7,7 +7,7 @@ use crate::algorithm::Task;
 use crate::network::{Inputs, Observations, to_host};
 use crate::settings::{OptimizerKind, OptimizerSettings};
 use crate::transitions::Transitions;
-use crate::{ActionKind, ActionSpace, Preset, Random, Stream, read_settings};
+use crate::{ActionKind, ActionSpace, Preset, Random, Report, Stream, read_settings};
 
 pub const ADAM: OptimizerSettings = OptimizerSettings {
     kind: OptimizerKind::Adam,
@@ -48,6 +48,7 @@ pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Tran
     Transitions {
         observation: nothing.clone(),
         next_observation: nothing,
+        action: tensor([[[0.0]; B]]),
         reward: tensor([reward]),
         discount: tensor([discount]),
         weight: None,
@@ -82,6 +83,14 @@ pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Tas
 }
 
 /// Random rows for [`task`].
+pub fn rows(task: &Task, rows: usize, random: &mut Random) -> Transitions {
+    Transitions::new(&batch(task, rows, random), task)
+}
+
+pub fn priorities(report: Report) -> Vec<f32> {
+    Report::read(&[report]).remove(0).priorities
+}
+
 pub fn batch(task: &Task, rows: usize, random: &mut Random) -> Batch {
     let fields = schema(task.actions.kind()).batch_fields(1);
     let column = |field: &Field| match field.name.as_str() {

@@ -6,37 +6,59 @@ use covey_proto::Batch;
 use crate::algorithm::Task;
 use crate::network::{Inputs, to_device};
 
-/// Everything but the action, whose form depends on the skeleton. Per-row tensors are [1, B].
+/// One update's rows, on the learner's device. Per-row tensors are [1, B].
+#[derive(Clone)]
 pub struct Transitions {
-    pub observation: Inputs,
-    pub next_observation: Inputs,
-    pub reward: Tensor<2>,
+    pub(crate) observation: Inputs,
+    pub(crate) next_observation: Inputs,
+    /// [1, B, A] in [-1, 1], or [1, B, 1] with the index of a choice.
+    pub(crate) action: Tensor<3>,
+    pub(crate) reward: Tensor<2>,
     /// Gamma to the number of steps spanned; 0 after a terminal state.
-    pub discount: Tensor<2>,
+    pub(crate) discount: Tensor<2>,
     /// Importance weights, if the rows were drawn by priority.
-    pub weight: Option<Tensor<2>>,
+    pub(crate) weight: Option<Tensor<2>>,
 }
 
 impl Transitions {
-    pub fn new(batch: &Batch, task: &Task) -> Self {
+    pub(crate) fn new(batch: &Batch, task: &Task) -> Self {
         let per_row = |values| to_device(values, [1, batch.rows()], &task.device);
+        let action = task.actions.inputs(batch.action());
+        let width = action.len() / batch.rows();
         Self {
             observation: task.observations.inputs(batch.observation(), batch.rows(), &task.device),
             next_observation: task.observations.inputs(batch.next_observation(), batch.rows(), &task.device),
+            action: to_device(action, [1, batch.rows(), width], &task.device),
             reward: per_row(batch.reward()),
             discount: per_row(batch.discount()),
             weight: batch.weights.clone().map(per_row),
         }
     }
 
+    pub(crate) fn rows(&self) -> usize {
+        self.reward.dims()[1]
+    }
+
+    /// Some of the rows, without leaving the device.
+    pub(crate) fn narrow(&self, start: usize, rows: usize) -> Self {
+        Self {
+            observation: self.observation.narrow(start, rows),
+            next_observation: self.next_observation.narrow(start, rows),
+            action: self.action.clone().narrow(1, start, rows),
+            reward: self.reward.clone().narrow(1, start, rows),
+            discount: self.discount.clone().narrow(1, start, rows),
+            weight: self.weight.clone().map(|weight| weight.narrow(1, start, rows)),
+        }
+    }
+
     /// r + discount * `next_value`, [1, B].
-    pub fn bootstrap(&self, next_value: Tensor<2>) -> Tensor<2> {
+    pub(crate) fn bootstrap(&self, next_value: Tensor<2>) -> Tensor<2> {
         self.reward.clone() + self.discount.clone() * next_value
     }
 
     /// The mean of `losses` [any, rows], each counted by its row's importance weight.
     /// `losses` may hold the rows in equal groups, [groups, B / groups].
-    pub fn weighted_mean(&self, losses: Tensor<2>) -> Tensor<1> {
+    pub(crate) fn weighted_mean(&self, losses: Tensor<2>) -> Tensor<1> {
         let [_, rows] = losses.dims();
         match &self.weight {
             Some(weight) => (losses * weight.clone().reshape([-1, rows as i32])).mean(),

@@ -50,6 +50,21 @@ pub struct Serving {
     insecure: bool,
 }
 
+/// For a process that only calls others.
+#[derive(Args)]
+pub struct Client {
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    calling: Calling,
+}
+
+impl Client {
+    pub fn credentials(&self) -> Result<Credentials, Failure> {
+        self.calling.credentials(&self.keys)
+    }
+}
+
 impl Keys {
     fn identity(&self) -> Result<Option<Identity>, Failure> {
         let files = self.tls_cert.as_deref().zip(self.tls_key.as_deref());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::commands::{actor, algos, bench, eval, learner, replay, status, train};
+use crate::commands::{actor, algos, bench, eval, export, learner, replay, serve, status, train};
 
 /// Distributed actor-learner training for reinforcement learning.
 #[derive(Parser)]
@@ -26,11 +26,15 @@ pub enum Command {
     Actor(actor::Options),
     /// Measure the return of a trained policy
     Eval(eval::Options),
+    /// Answer the action stream with a trained policy
+    Serve(serve::Options),
+    /// Save a run's policy as ONNX, or its replay as a dataset
+    Export(export::Options),
     /// List the algorithms
     Algos(algos::Options),
     /// Show what a running learner or shard is doing
     Status(status::Options),
-    /// Time the learner or replay on this machine
+    /// Time the learner, replay or the action stream on this machine
     Bench(bench::Options),
 }
 

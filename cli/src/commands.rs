@@ -4,18 +4,25 @@ pub mod actor;
 pub mod algos;
 pub mod bench;
 pub mod eval;
+pub mod export;
 pub mod learner;
 pub mod replay;
+pub mod serve;
 pub mod status;
 pub mod train;
 
 use std::path::Path;
+use std::time::Duration;
 
 use covey_learner::{LearnerService, Summary};
 use tokio::net::TcpListener;
 
 use crate::failure::Failure;
 use crate::{progress, terminal};
+
+/// Lets the last answers to actors and clients leave the socket before the process does.
+const LINGER: Duration = Duration::from_millis(200);
+const LEARNER_ADDRESS: &str = "127.0.0.1:7070";
 
 fn announce(role: &str, listener: &TcpListener) -> Result<(), Failure> {
     tracing::info!("{role} listening on {}", listener.local_addr().map_err(Failure::other)?);
@@ -25,7 +32,10 @@ fn announce(role: &str, listener: &TcpListener) -> Result<(), Failure> {
 /// Shows a learner's progress until `running` ends.
 async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl Future<Output = T>) -> T {
     let status = learner.status();
-    tracing::info!("training {} on {:?} for {} steps, in {:?}", status.algo, status.env, status.total_steps, folder);
+    let on = if status.env.is_empty() { String::new() } else { format!(" on {:?}", status.env) };
+    let (length, unit) =
+        if status.total_steps > 0 { (status.total_steps, "steps") } else { (status.total_updates, "offline updates") };
+    tracing::info!("training {}{on} for {length} {unit}, in {folder:?}", status.algo);
     tokio::select! {
         outcome = running => outcome,
         never = progress::show(learner) => match never {},
@@ -33,10 +43,14 @@ async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl
 }
 
 fn print_summary(summary: &Summary, folder: &Path) -> Result<(), Failure> {
-    let Summary { env_steps, updates, train_seconds, eval_return_mean, eval_return_std, eval_episodes, .. } = summary;
+    let Summary { env_steps, updates, updates_waived, train_seconds, eval_episodes, .. } = summary;
+    let result = match summary.eval_return_mean.zip(summary.eval_return_std) {
+        Some((mean, deviation)) => format!("return {mean:.1} +- {deviation:.1} over {eval_episodes} episodes, after"),
+        None => "done after".into(),
+    };
+    let waived = if *updates_waived > 0 { format!(" ({updates_waived} more were waived)") } else { String::new() };
     terminal::print(format!(
-        "return {eval_return_mean:.1} +- {eval_return_std:.1} over {eval_episodes} episodes, after {env_steps} steps and \
-         {updates} updates in {train_seconds:.1} s\nsaved in {}",
+        "{result} {env_steps} steps and {updates} updates{waived} in {train_seconds:.1} s\nsaved in {}",
         folder.display()
     ))
 }

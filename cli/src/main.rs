@@ -7,6 +7,7 @@ mod failure;
 mod progress;
 mod run_options;
 mod terminal;
+mod trained_policy;
 
 use std::process::ExitCode;
 
@@ -38,6 +39,8 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Actor(options) => commands::actor::run(options, stop_on_signal()?).await,
         Command::Bench(options) => commands::bench::run(options, stop_on_signal()?).await,
         Command::Eval(options) => commands::eval::run(&options),
+        Command::Serve(options) => commands::serve::run(options, stop_on_signal()?).await,
+        Command::Export(options) => commands::export::run(&options).await,
         Command::Algos(options) => commands::algos::run(&options),
         Command::Status(options) => commands::status::run(&options).await,
     }

@@ -16,9 +16,8 @@ const WINDOW: usize = 25;
 
 /// Shows progress until the future is dropped.
 pub async fn show(learner: &LearnerService) -> std::convert::Infallible {
-    let style =
-        ProgressStyle::with_template("{wide_bar:.cyan/blue} {human_pos}/{human_len} steps, {prefix}\n{wide_msg}");
-    let bar = ProgressBar::new(learner.status().total_steps).with_finish(ProgressFinish::AndClear);
+    let style = ProgressStyle::with_template("{wide_bar:.cyan/blue} {human_pos}/{human_len} {prefix}\n{wide_msg}");
+    let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
     let bar = BARS.add(bar.with_style(style.expect("the template is well formed").progress_chars("━╸─")));
     let mut history = VecDeque::new();
     let mut logged = Instant::now();
@@ -31,18 +30,19 @@ pub async fn show(learner: &LearnerService) -> std::convert::Infallible {
         history.push_back((Instant::now(), status.env_steps, status.updates));
         let rates = Rates::since(history[0], &status);
 
+        let (done, length, unit) = match status.total_steps {
+            0 => (status.updates, status.total_updates, "updates"),
+            steps => (status.env_steps, steps, "steps"),
+        };
+        let left = format!("{unit}, {}", rates.time_left(&status));
         if !bar.is_hidden() {
-            bar.set_prefix(rates.time_left(&status));
+            bar.set_length(length);
+            bar.set_prefix(left);
             bar.set_message(rates.describe(&status));
-            bar.set_position(status.env_steps);
+            bar.set_position(done);
         } else if logged.elapsed() >= LOG_EVERY {
             logged = Instant::now();
-            let RunStatus { env_steps, total_steps, .. } = status;
-            tracing::info!(
-                "{env_steps}/{total_steps} steps, {}: {}",
-                rates.time_left(&status),
-                rates.describe(&status)
-            );
+            tracing::info!("{done}/{length} {left}: {}", rates.describe(&status));
         }
         tokio::time::sleep(REDRAW).await;
     }

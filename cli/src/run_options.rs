@@ -19,6 +19,12 @@ pub struct RunOptions {
     /// Environment steps over all actors, warm-up included
     #[arg(long, value_name = "N")]
     steps: Option<String>,
+    /// Recorded steps to load first: Minari, HDF5, .npz, CSV or JSON Lines, or a folder of those
+    #[arg(long, value_name = "PATH")]
+    dataset: Option<PathBuf>,
+    /// Train offline: this many updates on the dataset, with no actors
+    #[arg(long, value_name = "N", conflicts_with = "steps")]
+    updates: Option<String>,
     /// Where all of the run's randomness comes from [default: 0]
     #[arg(long, value_name = "N")]
     seed: Option<String>,
@@ -48,8 +54,13 @@ pub struct RunOptions {
 impl RunOptions {
     /// `more` holds the values of the command's own flags, by key.
     pub fn settings(&self, more: &[(&str, Option<String>)]) -> Result<Settings, Failure> {
-        let names = [("algo", &self.algo), ("env", &self.env), ("device", &self.device)];
-        let numbers = [("steps", &self.steps), ("seed", &self.seed), ("envs", &self.envs)];
+        // So that the run can be resumed from another directory.
+        let dataset = self
+            .dataset
+            .as_deref()
+            .map(|path| std::path::absolute(path).unwrap_or(path.to_owned()).to_string_lossy().into_owned());
+        let names = [("algo", &self.algo), ("env", &self.env), ("device", &self.device), ("dataset", &dataset)];
+        let numbers = [("steps", &self.steps), ("updates", &self.updates), ("seed", &self.seed), ("envs", &self.envs)];
         let names = names.into_iter().filter_map(|(key, name)| Some((key.to_owned(), Value::from(name.clone()?))));
         let values = numbers.into_iter().chain(more.iter().map(|(key, text)| (*key, text)));
         let mut assignments: Vec<_> =
@@ -72,6 +83,7 @@ impl RunOptions {
     pub fn open(&self, settings: Settings, existing: Existing) -> Result<(Opening, PathBuf), Failure> {
         let fresh = || {
             let env = settings.acting().env.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
+            let env = if env.is_empty() { "external" } else { &env };
             let name = |number: u64| Path::new("runs").join(format!("{}-{env}-{number}", settings.algo()));
             (1..).map(name).find(|path| !path.exists()).unwrap_or_default()
         };
@@ -100,18 +112,9 @@ fn read_file(path: &Path) -> Result<toml::Table, Failure> {
     text.parse().map_err(|error| problem(&error))
 }
 
-/// UTF-8, or UTF-16 with a byte-order mark, as Windows tools write it.
+/// `None` unless all of it is text.
 pub fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| match units.as_chunks() {
-        (pairs, []) => char::decode_utf16(pairs.iter().map(|pair| read(*pair))).collect::<Result<_, _>>().ok(),
-        _ => None,
-    };
-    let text = match bytes {
-        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),
-        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, text @ ..] | text => String::from_utf8(text.to_vec()).ok(),
-    };
-    text.filter(|text: &String| !text.contains('\0'))
+    Some(covey_proto::decode_text(bytes)).filter(|text| !text.contains(['\0', char::REPLACEMENT_CHARACTER]))
 }
 
 #[cfg(test)]

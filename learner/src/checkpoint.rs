@@ -24,6 +24,11 @@ pub struct Position {
     /// Resolved, in TOML.
     pub settings: String,
     pub updates: u64,
+    #[serde(default)]
+    pub waived_updates: u64,
+    /// Loaded so far, which is more than the dataset has if a shard lost its part.
+    #[serde(default)]
+    pub dataset_steps: u64,
     pub train_seconds: f64,
     /// The clock of `metrics.jsonl`.
     pub seconds: f64,

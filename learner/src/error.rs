@@ -17,6 +17,8 @@ pub enum LearnerError {
         "training diverged at update {update}: {cause}. Try a lower learning_rate, or smaller rewards and observations"
     )]
     Diverged { update: u64, cause: String },
+    #[error("replay lost the dataset after {updates} updates; resume the run to load it again")]
+    DatasetLost { updates: u64 },
     #[error("{0}")]
     Io(#[from] std::io::Error),
     #[error("stopped before the run was done")]

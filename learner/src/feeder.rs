@@ -1,9 +1,9 @@
-//! The learner's traffic with replay, kept off the training thread: batches in, priorities out.
+//! Fetching batches from replay, off the training thread.
 
 use covey_agents::{Random, ReplayNeeds, Stream};
 use covey_proto::{Batch, Selector, v1};
 use covey_replay::Sampler;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use crate::LearnerError;
 use crate::run::Run;
@@ -14,14 +14,10 @@ const MAX_GROUP_UPDATES: usize = 32;
 /// Fewer, since priorities cannot affect batches that are already fetched.
 const MAX_PRIORITIZED_GROUP_UPDATES: usize = 4;
 
-/// The batches of consecutive updates.
-pub type Group = Vec<Batch>;
-
-/// New priorities for the rows of one group.
-pub struct WriteBack {
-    pub updates: Vec<v1::PriorityUpdate>,
-    /// Dropped once the shards have them.
-    pub done: oneshot::Sender<()>,
+/// The batches of consecutive updates, end to end.
+pub struct Group {
+    pub batches: Batch,
+    pub updates: usize,
 }
 
 /// Fetches batches as soon as the ratio allows, until the run needs no more.
@@ -46,11 +42,12 @@ pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group
             }
         };
         // A seed from the update count leaves the sampler with no state of its own to checkpoint.
-        sampler.reseed(seed ^ run.pacer.read(|ratio| ratio.fetched_updates()));
-        let progress = run.settings.progress(accepted_steps);
+        let fetched = run.pacer.read(|ratio| ratio.fetched_updates());
+        sampler.reseed(seed ^ fetched);
+        let progress = run.settings.progress(if run.settings.is_offline() { fetched } else { accepted_steps });
         let draws: Vec<_> = draws.clone().cycle().take(count * needs.draws).collect();
         match sampler.sample(&draws, needs.beta + (1.0 - needs.beta) * progress).await? {
-            Some(all) => place.send((0..count).map(|update| all.slice(update * rows..(update + 1) * rows)).collect()),
+            Some(batches) => place.send(Group { batches, updates: count }),
             None => {
                 run.pacer.change(|ratio| ratio.unfetch(count as u64));
                 run.refresh().await;
@@ -58,11 +55,4 @@ pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group
         }
     }
     Ok(())
-}
-
-pub async fn write_back(run: &Run, mut priorities: mpsc::Receiver<WriteBack>) {
-    while let Some(WriteBack { updates, done }) = priorities.recv().await {
-        run.table.update_priorities(&updates).await;
-        drop(done);
-    }
 }

@@ -1,6 +1,7 @@
 //! The learner of a run: its settings, the training loop, the update-to-data ratio, publishing
 //! and the run folder. It knows no particular algorithm.
 
+mod bookkeeper;
 mod checkpoint;
 mod error;
 mod evaluations;
@@ -8,14 +9,17 @@ mod feeder;
 mod metrics;
 mod opening;
 mod pacer;
+mod preloading;
 mod publisher;
 mod ratio;
 mod roster;
 mod run;
 mod run_folder;
+mod saving;
 mod service;
 mod settings;
 mod starting;
+mod stored_replay;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -28,5 +32,6 @@ pub use run_folder::{CONFIG_FILE, POLICY_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value};
 pub use starting::Replay;
+pub use stored_replay::read_replay;
 pub use summary::Summary;
 pub use wiring::Learner;

@@ -59,6 +59,8 @@ impl TrainingLog {
             .chain(take(&mut self.means))
             .filter_map(|(name, mean)| Some((name, json!(mean.get()?))));
         let rate = ("updates_per_second", json!(new_updates as f64 / since.elapsed().as_secs_f64()));
-        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain([rate]))?)
+        let waived = Some(run.pacer.read(|ratio| ratio.waived_updates())).filter(|&waived| waived > 0);
+        let waived = waived.map(|waived| ("updates_waived", json!(waived)));
+        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain([rate]).chain(waived))?)
     }
 }

@@ -23,7 +23,7 @@ pub struct Opening {
     pub(crate) settings: Settings,
     pub(crate) path: PathBuf,
     /// `None` until the folder exists.
-    pub(crate) lock: Option<FolderLock>,
+    lock: Option<FolderLock>,
     /// Of the run that was there.
     pub(crate) record: Option<RunRecord>,
     /// Present if that run is to be resumed.
@@ -38,7 +38,7 @@ impl Opening {
         let record = RunRecord::read(path);
         // A process that died while it was making the folder had not begun to train.
         let is_unborn = matches!(record, Ok(Some(RunRecord { starts: 0, .. })));
-        let found = RUN_FILES.iter().find(|name| path.join(name).symlink_metadata().is_ok()).filter(|_| !is_unborn);
+        let found = run_file(path).filter(|_| !is_unborn);
         let mut opening = Self { settings, path: path.to_owned(), lock, record: None, checkpoint: None };
 
         match (existing, found) {
@@ -71,6 +71,16 @@ impl Opening {
         Ok(opening)
     }
 
+    /// Makes the folder if it is new, and hands over its lock.
+    pub(crate) fn claim(&mut self) -> Result<FolderLock, LearnerError> {
+        if let Some(lock) = self.lock.take() {
+            return Ok(lock);
+        }
+        let lock = FolderLock::take(&self.path)?;
+        require!(run_file(&self.path).is_none(), "another run has appeared in {:?}; choose another --out", self.path);
+        Ok(lock)
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
@@ -78,6 +88,11 @@ impl Opening {
     /// The result of the run that is being resumed, if it has all its steps already.
     pub fn finished(&self) -> Option<Summary> {
         let summary: Summary = serde_json::from_slice(&std::fs::read(self.path.join(SUMMARY_FILE)).ok()?).ok()?;
-        (self.checkpoint.is_some() && summary.env_steps >= self.settings.run.steps).then_some(summary)
+        let reached = if self.settings.is_offline() { summary.updates } else { summary.env_steps };
+        (self.checkpoint.is_some() && reached >= self.settings.length()).then_some(summary)
     }
+}
+
+fn run_file(folder: &Path) -> Option<&'static str> {
+    RUN_FILES.into_iter().find(|name| folder.join(name).symlink_metadata().is_ok())
 }

@@ -2,7 +2,8 @@
 //!
 //! The learner owes `utd` updates for each step that shards accept after the warm-up, and makes no
 //! more. Actors take steps only from allowances, which stop `slack` steps past those that the
-//! learner's next update needs. So one side or the other can always go on.
+//! learner's next update needs. So one side or the other can always go on. A real-time actor takes
+//! no allowance, and the updates that its steps put beyond the slack are waived.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -19,6 +20,8 @@ pub struct Rules {
     pub slack_steps: u64,
     /// In a lockstep run, how many actors take turns with the learner. Their numbers are consecutive.
     pub lockstep_actors: Option<u32>,
+    /// Updates owed before any step: all of an offline run's.
+    pub offline_updates: u64,
 }
 
 impl Rules {
@@ -26,7 +29,7 @@ impl Rules {
     pub fn updates_for(&self, steps: u64) -> Option<u64> {
         let learnable = steps.min(self.total_steps).saturating_sub(self.warmup_steps);
         // The margin keeps 0.29 x 100 from rounding down to 28.
-        self.utd.map(|utd| (utd * learnable as f64 + 1e-9) as u64)
+        self.utd.map(|utd| (utd * learnable as f64 + 1e-9) as u64 + self.offline_updates)
     }
 
     /// The steps that this many updates need; `None` if the ratio is off.
@@ -49,6 +52,7 @@ pub struct Ratio {
     /// Updates whose batches have been asked for, and those of them that are made.
     fetched_updates: u64,
     updates: u64,
+    waived_updates: u64,
     /// Steps that each actor may be taking. An actor that is waiting has 0.
     allowances: HashMap<u32, u64>,
     allowed_steps: u64,
@@ -65,6 +69,7 @@ impl Ratio {
             can_sample: false,
             fetched_updates: 0,
             updates: 0,
+            waived_updates: 0,
             allowances: HashMap::new(),
             allowed_steps: 0,
             queue: VecDeque::new(),
@@ -73,8 +78,20 @@ impl Ratio {
     }
 
     /// The learner starts from a checkpoint, and owes whatever updates replay's steps call for beyond it.
-    pub fn resume_at(&mut self, updates: u64) {
-        (self.fetched_updates, self.updates) = (updates, updates);
+    pub fn resume_at(&mut self, updates: u64, waived_updates: u64) {
+        (self.fetched_updates, self.updates, self.waived_updates) = (updates, updates, waived_updates);
+    }
+
+    /// A real-time actor has taken `steps` more, which replay has been heard to accept.
+    pub fn waive_for(&mut self, steps: u64) {
+        let Some(utd) = self.rules.utd.filter(|_| self.can_sample) else { return };
+        let due = self.rules.updates_for(self.accepted_steps.saturating_sub(self.rules.slack_steps)).unwrap_or(0);
+        let overdue = due.saturating_sub(self.updates + self.waived_updates);
+        self.waived_updates += overdue.min(self.unfetched_updates()).min((utd * steps as f64).ceil() as u64);
+    }
+
+    pub fn waived_updates(&self) -> u64 {
+        self.waived_updates
     }
 
     /// Gives no more allowances.
@@ -159,14 +176,16 @@ impl Ratio {
     }
 
     fn step_limit(&self) -> u64 {
-        self.rules.steps_for(self.updates + 1).map_or(u64::MAX, |steps| steps.saturating_add(self.rules.slack_steps))
+        self.rules
+            .steps_for(self.updates + self.waived_updates + 1)
+            .map_or(u64::MAX, |steps| steps.saturating_add(self.rules.slack_steps))
     }
 
     /// Updates that could be made from what replay holds, and whose batches are not yet asked for.
     fn unfetched_updates(&self) -> u64 {
         match self.rules.updates_for(self.accepted_steps) {
             _ if !self.can_sample => 0,
-            Some(owed) => owed.saturating_sub(self.fetched_updates),
+            Some(owed) => owed.saturating_sub(self.fetched_updates + self.waived_updates),
             None if self.accepted_steps < self.rules.warmup_steps || self.has_all_steps() => 0,
             None => u64::MAX,
         }
@@ -205,120 +224,4 @@ impl Ratio {
 }
 
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::sample::select;
-    use proptest::test_runner::RngSeed;
-
-    use super::*;
-
-    const RULES: Rules =
-        Rules { utd: Some(1.0), warmup_steps: 0, total_steps: 1000, slack_steps: 10, lockstep_actors: None };
-
-    #[test]
-    fn updates_are_owed_for_steps_after_the_warm_up() {
-        for (utd, steps, owed) in [(20.0, 150, 1000), (0.25, 107, 1), (0.29, 200, 29), (1.0, 50, 0), (1.0, 5000, 900)] {
-            assert_eq!(Rules { utd: Some(utd), warmup_steps: 100, ..RULES }.updates_for(steps), Some(owed));
-        }
-    }
-
-    #[test]
-    fn actors_wait_for_the_learner_and_a_dead_actors_steps_go_to_others() {
-        let mut ratio = Ratio::new(RULES);
-        let mut ask = |actor| {
-            ratio.ask(actor, 5);
-            ratio.allow().map(|(_, allowance)| allowance)
-        };
-        assert_eq!(ask(0), Some(Allowance { first_step: 0, steps: 5 }));
-        assert_eq!(ask(1), Some(Allowance { first_step: 5, steps: 5 }));
-        assert_eq!(ask(2), None);
-        ratio.forget(0);
-        assert_eq!(ratio.allow(), Some((2, Allowance { first_step: 5, steps: 5 })));
-    }
-
-    #[derive(Debug, Clone, Copy, PartialEq)]
-    enum Actor {
-        Idle,
-        Waiting,
-        Holding(u64),
-        Dead,
-    }
-
-    /// Actors, replay and the learner, each moved one small step at a time.
-    struct World {
-        ratio: Ratio,
-        actors: Vec<(Actor, u32)>,
-        stored: u64,
-        /// Steps that replay needs before it has a whole row.
-        first_row_at: u64,
-    }
-
-    impl World {
-        /// Lets one party act, and says whether it could. `luck` makes the choices.
-        fn advance(&mut self, party: usize, luck: u64) -> bool {
-            let ratio = &mut self.ratio;
-            let Some((actor, envs)) = self.actors.get_mut(party) else {
-                return match party - self.actors.len() {
-                    0 => ratio
-                        .allow()
-                        .map(|(actor, allowance)| self.actors[actor as usize].0 = Actor::Holding(allowance.steps))
-                        .is_some(),
-                    1 => ratio.fetch(1 + luck % 40) > 0,
-                    _ => (ratio.updates < ratio.fetched_updates).then(|| ratio.count_update()).is_some(),
-                };
-            };
-            let is_free = ratio.rules.lockstep_actors.is_none();
-            match *actor {
-                Actor::Waiting => return false,
-                Actor::Idle => {
-                    ratio.hear_from_replay(self.stored, self.stored >= self.first_row_at);
-                    ratio.ask(party as u32, *envs);
-                    *actor = Actor::Waiting;
-                }
-                Actor::Holding(steps) => {
-                    self.stored += if is_free { 1 + luck % steps } else { steps };
-                    *actor = if is_free && luck.is_multiple_of(7) { Actor::Dead } else { Actor::Idle };
-                }
-                // Its lease runs out, and a replacement starts.
-                Actor::Dead => {
-                    ratio.hear_from_replay(self.stored, self.stored >= self.first_row_at);
-                    ratio.forget(party as u32);
-                    *actor = Actor::Idle;
-                }
-            }
-            true
-        }
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig { cases: 3000, rng_seed: RngSeed::Fixed(0), ..Default::default() })]
-
-        #[test]
-        fn no_settings_and_no_order_of_events_can_deadlock_or_break_the_ratio(
-            utd in prop_oneof![select(&[0.001, 0.1, 0.25, 1.0 / 3.0, 1.0, 5.0, 20.0][..]), 0.01..3.0f64],
-            (warmup_steps, total_steps, slack_steps) in (0..100u64, 1..400u64, 1..80u64),
-            (envs, is_lockstep) in (prop::collection::vec(1..100u32, 1..8), any::<bool>()),
-            (first_row_at, seed) in (prop_oneof![Just(1), 1..200u64], any::<u64>()),
-        ) {
-            let lockstep_actors = is_lockstep.then_some(envs.len() as u32);
-            let rules = Rules { utd: Some(utd), warmup_steps, total_steps, slack_steps, lockstep_actors };
-            let mut world = World { ratio: Ratio::new(rules), actors: envs.iter().map(|&envs| (Actor::Idle, envs)).collect(), stored: 0, first_row_at };
-            let mut random = covey_agents::Random::new(seed, covey_agents::Stream::Learner);
-            let parties = envs.len() + 3;
-
-            while !world.ratio.is_finished() {
-                let first = random.below(parties);
-                let moved = (0..parties).any(|offset| world.advance((first + offset) % parties, random.seed()));
-                prop_assert!(moved, "deadlock: {:?} {:?}", world.ratio, world.actors);
-
-                let updates = world.ratio.updates as f64;
-                prop_assert!(updates <= utd * world.stored.saturating_sub(warmup_steps) as f64 + 1e-6, "the learner is ahead");
-                let furthest = (warmup_steps as f64 + ((updates + 1.0) / utd).ceil()).max(first_row_at as f64) + slack_steps as f64;
-                prop_assert!(world.stored as f64 <= furthest, "the actors are ahead: {:?}", world.ratio);
-            }
-            prop_assert_eq!(world.stored, total_steps);
-            let owed = if first_row_at <= total_steps { utd * total_steps.saturating_sub(warmup_steps) as f64 } else { 0.0 };
-            prop_assert!(owed - (world.ratio.updates as f64) < 1.0);
-        }
-    }
-}
+mod tests;

@@ -43,8 +43,9 @@ impl Roster {
         Some(actor)
     }
 
-    /// `policy_lag` is `None` if the actor has not used the run's parameters.
-    pub fn hear(&mut self, report: &v1::PaceRequest, policy_lag: Option<u64>) -> Result<(), Invalid> {
+    /// `policy_lag` is `None` if the actor has not used the run's parameters. Gives the steps that it
+    /// has taken since its last report.
+    pub fn hear(&mut self, report: &v1::PaceRequest, policy_lag: Option<u64>) -> Result<u64, Invalid> {
         let v1::PaceRequest { actor, envs, steps, steps_in_doubt, ref returns, .. } = *report;
         require!(actor < self.joined, "actor {actor} has not joined this run; call Join first");
         require!(returns.iter().all(|earned| earned.abs() < 1e100), "the returns of episodes must be finite");
@@ -52,8 +53,9 @@ impl Roster {
         let status =
             v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag: policy_lag.unwrap_or(0), waiting: false };
         let earlier = self.present.insert(actor, (status, Instant::now()));
+        let new_steps = steps.saturating_sub(earlier.map_or(0, |(status, _)| status.steps));
         // An actor that is only asking again has not acted on its parameters.
-        if let Some(lag) = policy_lag.filter(|_| earlier.is_none_or(|(status, _)| status.steps < steps)) {
+        if let Some(lag) = policy_lag.filter(|_| new_steps > 0) {
             self.lags.add(lag as f64);
             self.all_lags.add(lag as f64);
         }
@@ -64,10 +66,10 @@ impl Roster {
                 self.recent_returns.pop_front();
             }
         }
-        Ok(())
+        Ok(new_steps)
     }
 
-    /// The actor has been told that the run is over.
+    /// The actor has left, or has been told that the run is over.
     pub fn dismiss(&mut self, actor: u32) {
         self.present.remove(&actor);
     }

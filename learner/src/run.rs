@@ -26,6 +26,8 @@ pub struct Run {
     /// It is in lockstep, and its environments can give their state.
     pub takes_cuts: bool,
     pub table: Arc<Table>,
+    /// Of the steps that shards have accepted, those that came from the dataset.
+    pub dataset_steps: u64,
     pub pacer: Pacer,
     pub publisher: Publisher,
     pub roster: Mutex<Roster>,
@@ -43,28 +45,30 @@ impl Run {
     pub fn new(
         settings: Settings,
         folder: RunFolder,
-        table: Table,
+        (table, dataset_steps): (Table, u64),
         publisher: Publisher,
         stop: CancellationToken,
         takes_cuts: bool,
     ) -> Self {
         let own = &settings.run;
-        let rules = Rules {
+        let online = Rules {
             utd: own.ratio.enforce.then_some(own.utd),
             warmup_steps: settings.acting.warmup_steps,
             total_steps: own.steps,
             slack_steps: own.ratio.slack_steps,
-            lockstep_actors: own.lockstep.then_some(own.actors),
+            lockstep_actors: own.lockstep.then_some(own.actors.max(1)),
+            offline_updates: 0,
         };
-        let pacer = Pacer::new(rules);
-        pacer.change(|ratio| ratio.hear_from_replay(table.accepted(), table.can_sample()));
-        Self {
+        let offline = Rules { utd: Some(1.0), warmup_steps: 0, total_steps: 0, offline_updates: own.updates, ..online };
+        let rules = if settings.is_offline() { offline } else { online };
+        let run = Self {
             settings,
             rules,
             folder,
             takes_cuts,
             table: Arc::new(table),
-            pacer,
+            dataset_steps,
+            pacer: Pacer::new(rules),
             publisher,
             roster: Mutex::default(),
             eval_return: Mutex::default(),
@@ -72,7 +76,25 @@ impl Run {
             failure: OnceLock::new(),
             failed: CancellationToken::new(),
             refreshed: tokio::sync::Mutex::new(Instant::now()),
-        }
+        };
+        run.hear_from_replay();
+        run
+    }
+
+    /// As the shards were last heard to have them.
+    pub fn env_steps(&self) -> u64 {
+        self.table.accepted().saturating_sub(self.dataset_steps)
+    }
+
+    /// Where training stands after this many updates, in the unit of the run's periods. With the
+    /// ratio on, that does not depend on how far ahead the actors happen to be.
+    pub fn clock(&self, updates: u64) -> u64 {
+        let (waived, accepted) = self.pacer.read(|ratio| (ratio.waived_updates(), ratio.accepted_steps()));
+        self.rules.steps_for(updates + waived).unwrap_or(accepted).min(self.settings.length())
+    }
+
+    fn hear_from_replay(&self) {
+        self.pacer.change(|ratio| ratio.hear_from_replay(self.env_steps(), self.table.can_sample()));
     }
 
     pub fn id(&self) -> &str {
@@ -87,7 +109,7 @@ impl Run {
 
     /// The actors' states, if with this many updates made the run is between two turns.
     pub fn cut(&self, updates: u64) -> Option<Cut> {
-        let env_steps = self.table.accepted();
+        let env_steps = self.env_steps();
         let is_between_turns =
             self.pacer.read(|ratio| ratio.actors_are_still()) && self.rules.updates_for(env_steps) == Some(updates);
         (self.takes_cuts && is_between_turns).then(|| Cut { env_steps, actors: self.roster.lock().states.clone() })
@@ -118,7 +140,7 @@ impl Run {
         if *refreshed <= asked {
             let began = Instant::now();
             self.table.refresh().await;
-            self.pacer.change(|ratio| ratio.hear_from_replay(self.table.accepted(), self.table.can_sample()));
+            self.hear_from_replay();
             *refreshed = began;
         }
     }
@@ -176,9 +198,14 @@ impl Run {
             let roster = self.roster.lock();
             (roster.actors().collect(), roster.recent_return())
         };
-        let (env_steps, updates, is_busy) = self.pacer.read(|ratio| {
+        let (env_steps, updates, updates_waived, is_busy) = self.pacer.read(|ratio| {
             actors.iter_mut().for_each(|status| status.waiting = ratio.is_waiting(status.actor));
-            (ratio.accepted_steps(), ratio.updates(), ratio.learner_has_work() || ratio.has_all_steps())
+            (
+                ratio.accepted_steps(),
+                ratio.updates(),
+                ratio.waived_updates(),
+                ratio.learner_has_work() || ratio.has_all_steps(),
+            )
         });
         let waiting_for = match () {
             () if !self.table.any_reachable() => "a replay shard to answer",
@@ -195,7 +222,8 @@ impl Run {
             env_steps,
             total_steps: self.rules.total_steps,
             updates,
-            total_updates: self.rules.updates_for(self.rules.total_steps).unwrap_or(0),
+            total_updates: self.rules.updates_for(self.rules.total_steps).unwrap_or(0).saturating_sub(updates_waived),
+            updates_waived,
             waiting_for: waiting_for.into(),
             train_return,
             eval_return: *self.eval_return.lock(),

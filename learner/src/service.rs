@@ -1,16 +1,19 @@
-//! The `Learner` gRPC service.
+//! The gRPC services at the learner's address.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use covey_actor::ParameterStream;
+use covey_actor::{ParameterStream, PolicyService};
 use covey_proto::transport::{self, Admission, ServeError};
 use covey_proto::v1::learner_server::{Learner, LearnerServer, SERVICE_NAME};
-use covey_proto::v1::{self, RunState};
+use covey_proto::v1::policy_server::{self, Policy};
+use covey_proto::v1::{self, Intent, RunState};
+use covey_proto::{Invalid, MAX_REQUEST_BYTES};
 use tokio::net::TcpListener;
 use tonic::service::Routes;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
+use crate::ratio::Allowance;
 use crate::roster::LEASE;
 use crate::run::Run;
 
@@ -25,12 +28,15 @@ type Reply<T> = Result<Response<T>, Status>;
 #[derive(Default)]
 pub struct LearnerService {
     pub(crate) run: OnceLock<Arc<Run>>,
+    pub(crate) policy: OnceLock<PolicyService>,
 }
 
 impl LearnerService {
     /// Answers calls on `listener` until the future is dropped.
     pub async fn serve(self: Arc<Self>, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
-        transport::serve(SERVICE_NAME, Routes::new(LearnerServer::from_arc(self)), listener, admission).await
+        let learner = LearnerServer::from_arc(self.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
+        let routes = Routes::new(learner).add_service(PolicyService::server(self));
+        transport::serve(&[SERVICE_NAME, policy_server::SERVICE_NAME], routes, listener, admission).await
     }
 
     pub fn status(&self) -> v1::RunStatus {
@@ -39,7 +45,7 @@ impl LearnerService {
     }
 
     fn started(&self) -> Result<&Run, Status> {
-        self.run.get().map(Arc::as_ref).ok_or_else(|| Status::unavailable(format!("it is waiting for {STARTING}")))
+        self.run.get().map(Arc::as_ref).ok_or_else(starting)
     }
 
     fn run_named(&self, name: &str) -> Result<&Run, Status> {
@@ -74,7 +80,7 @@ impl Learner for LearnerService {
             run: run.id().to_owned(),
             actor,
             table: Some(run.table.spec().into()),
-            shards: run.table.shards().iter().map(|shard| shard.address()).collect(),
+            shards: run.table.shards().iter().filter(|shard| !shard.is_local()).map(|shard| shard.address()).collect(),
             settings: run.settings.table().to_string(),
             state: run.roster.lock().states.get(&actor).cloned().unwrap_or_default().into(),
         }))
@@ -85,17 +91,27 @@ impl Learner for LearnerService {
         let run = self.run_named(&report.run)?;
         let made_at = report.version.and_then(|version| run.publisher.made_at(version));
         let policy_lag = made_at.map(|made_at| run.pacer.read(|ratio| ratio.updates()).saturating_sub(made_at));
-        run.roster.lock().hear(&report, policy_lag)?;
+        let new_steps = run.roster.lock().hear(&report, policy_lag)?;
         if run.takes_cuts {
-            run.roster.lock().states.insert(report.actor % run.settings.actors(), report.state.to_vec());
+            run.roster.lock().states.insert(report.actor % run.settings.actors().max(1), report.state.to_vec());
         }
 
         run.refresh().await;
-        let allowance = tokio::time::timeout(LONG_POLL, run.pacer.ask(report.actor, report.envs));
-        let allowance = run.failed.run_until_cancelled(allowance).await.and_then(|granted| granted.ok()?.ok());
+        let allowance = if report.real_time || report.intent() != Intent::Unspecified {
+            run.pacer.forget(report.actor);
+            let first_step = run.pacer.change(|ratio| {
+                ratio.waive_for(if report.real_time { new_steps } else { 0 });
+                ratio.accepted_steps()
+            });
+            let steps = if report.real_time { run.rules.total_steps.saturating_sub(first_step) } else { 0 };
+            Some(Allowance { first_step, steps })
+        } else {
+            let granted = tokio::time::timeout(LONG_POLL, run.pacer.ask(report.actor, report.envs));
+            run.failed.run_until_cancelled(granted).await.and_then(|granted| granted.ok()?.ok())
+        };
 
         let (state, reason) = run.state();
-        if state != RunState::Running {
+        if state != RunState::Running || report.intent() == Intent::Leave {
             run.roster.lock().dismiss(report.actor);
         }
         let allowance = allowance.filter(|_| state == RunState::Running);
@@ -113,7 +129,36 @@ impl Learner for LearnerService {
         Ok(Response::new(self.run_named(&request.get_ref().run)?.publisher.subscribe()))
     }
 
+    async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::WriteResponse> {
+        let message = request.into_inner();
+        let (shards, index) = (self.run_named(&message.table)?.table.shards(), message.shard);
+        let missing = || Invalid(format!("there is no shard {index} in a table of {} shards", shards.len()));
+        match shards.get(index as usize).ok_or_else(missing)?.write(message).await {
+            Err(status) if transport::is_transient(&status) => {
+                Err(Status::unavailable(format!("shard {index} gave no answer ({})", transport::cause(&status))))
+            }
+            answer => answer.map(Response::new),
+        }
+    }
+
     async fn get_status(&self, _: Request<v1::GetStatusRequest>) -> Reply<v1::RunStatus> {
         Ok(Response::new(self.status()))
     }
+}
+
+#[tonic::async_trait]
+impl Policy for LearnerService {
+    type ActStream = <PolicyService as Policy>::ActStream;
+
+    async fn get_schema(&self, request: Request<v1::GetSchemaRequest>) -> Reply<v1::Schema> {
+        self.policy.get().ok_or_else(starting)?.get_schema(request).await
+    }
+
+    async fn act(&self, request: Request<Streaming<v1::ActRequest>>) -> Reply<Self::ActStream> {
+        self.policy.get().ok_or_else(starting)?.act(request).await
+    }
+}
+
+fn starting() -> Status {
+    Status::unavailable(format!("it is waiting for {STARTING}"))
 }

@@ -2,6 +2,7 @@
 
 mod layers;
 mod resuming;
+mod spaces;
 #[cfg(test)]
 mod tests;
 
@@ -9,7 +10,7 @@ use std::num::NonZero;
 
 use covey_actor::ActingSettings;
 use covey_agents::{Algorithm, read_settings};
-use covey_proto::{Invalid, require};
+use covey_proto::{Invalid, Schema, require};
 use covey_replay::SyncPolicy;
 use serde::Deserialize;
 
@@ -24,6 +25,8 @@ pub struct Settings {
     table: toml::Table,
     pub(crate) run: RunSettings,
     pub(crate) acting: ActingSettings,
+    /// Declared, in a run with no environment.
+    pub(crate) spaces: Option<Schema>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -32,6 +35,9 @@ pub(crate) struct RunSettings {
     pub algo: String,
     pub steps: u64,
     schedule_steps: u64,
+    pub dataset: String,
+    pub updates: u64,
+    spaces: toml::Table,
     pub utd: f64,
     device: String,
     pub threads: usize,
@@ -84,7 +90,14 @@ impl Settings {
         let run: RunSettings = read_settings(&table)?;
         run.check()?;
         Algorithm::check(&table)?;
-        Ok(Self { acting: ActingSettings::read(&table)?, run, table })
+        let (acting, spaces) = (ActingSettings::read(&table)?, spaces::schema(&run.spaces)?);
+        require!(
+            !acting.env.is_empty() || spaces.is_some(),
+            "no environment was chosen; pass --env NAME, such as Pendulum-v1. For a run that only clients or a dataset \
+             feed, set spaces.observation and spaces.action"
+        );
+        require!(acting.env.is_empty() || spaces.is_none(), "env and spaces both say what a step is; keep one of them");
+        Ok(Self { acting, spaces, run, table })
     }
 
     /// Every key with its value. As a file, it resolves to itself.
@@ -100,8 +113,22 @@ impl Settings {
         &self.run.algo
     }
 
+    /// Those that `covey train` runs itself.
     pub fn actors(&self) -> u32 {
-        self.run.actors
+        if self.spaces.is_some() || self.is_offline() { 0 } else { self.run.actors }
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.run.updates > 0
+    }
+
+    pub fn has_dataset(&self) -> bool {
+        !self.run.dataset.is_empty()
+    }
+
+    /// In environment steps or, offline, in updates. So are all periods and schedules.
+    pub(crate) fn length(&self) -> u64 {
+        if self.is_offline() { self.run.updates } else { self.run.steps }
     }
 
     pub fn shards(&self) -> usize {
@@ -114,7 +141,7 @@ impl Settings {
     }
 
     fn schedule_steps(&self) -> u64 {
-        if self.run.schedule_steps > 0 { self.run.schedule_steps } else { self.run.steps }
+        if self.run.schedule_steps > 0 { self.run.schedule_steps } else { self.length() }
     }
 
     /// How far along its schedules the run is at this step, from 0 to 1.
@@ -139,7 +166,16 @@ impl RunSettings {
         require!(utd * steps as f64 <= MAX_COUNT, "utd {utd} for {steps} steps is over {MAX_COUNT:e} updates");
         require!(self.device == "cpu", "there is no device {:?} in this build; use \"cpu\"", self.device);
         require!(self.threads <= 1024, "threads is {}; it must be at most 1024", self.threads);
-        require!((1..=256).contains(&self.actors), "actors is {}; it must be 1 to 256", self.actors);
+        require!(self.actors <= 256, "actors is {}; it must be 0 to 256", self.actors);
+        require!(
+            self.updates == 0 || !self.dataset.is_empty(),
+            "updates is {}, which trains offline, but there is no dataset; pass --dataset PATH",
+            self.updates
+        );
+        require!(
+            !self.lockstep || self.updates > 0 || (self.actors > 0 && self.spaces.is_empty()),
+            "lockstep takes turns with actors of covey's own, and this run has none"
+        );
         require!((1..=1024).contains(&self.shards), "shards is {}; it must be 1 to 1024", self.shards);
         require!(
             ratio.slack_steps > 0,

@@ -1,23 +1,22 @@
-//! Getting a learner ready: its environment, its agent, replay and the run folder.
+//! Getting a learner ready: its environment, its agent, its dataset, replay and the run folder.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use covey_actor::{Evaluator, open_environments};
+use covey_actor::{Environments, Evaluator, open_environments};
 use covey_agents::{Algorithm, Random, ReplayNeeds, Stream};
-use covey_disk::FolderLock;
-use covey_proto::{Invalid, Schema, TableSpec, require};
-use covey_replay::{ReplayService, Shard, Table, check_fits};
-use futures::future::join_all;
+use covey_proto::{Invalid, Schema, TableSpec, require, v1};
+use covey_replay::{ReplayService, Shard, Table, check_fits, drop_table};
 use tokio_util::sync::CancellationToken;
 
-use crate::checkpoint::Position;
+use crate::checkpoint::{Checkpoint, Position};
+use crate::preloading::Dataset;
 use crate::publisher::Publisher;
 use crate::run::Run;
 use crate::run_folder::{REPLAY, RunFolder, RunRecord};
 use crate::trainer::Trainer;
 use crate::wiring::on_thread;
-use crate::{Existing, Learner, LearnerError, Opening, Settings};
+use crate::{Learner, LearnerError, Opening, Settings};
 
 /// Where a run's replay is.
 pub enum Replay {
@@ -27,110 +26,136 @@ pub enum Replay {
 }
 
 impl Learner {
-    /// Checks the settings against the environment, waits up to `patience` for the shards, and
-    /// only then changes the run folder. Cancelling `signal` ends the run in good order.
+    /// Checks the settings against the environment and the dataset, waits up to `patience` for the
+    /// shards, and only then changes the run folder. Cancelling `signal` ends the run in good order.
     pub async fn start(
-        opening: Opening,
+        mut opening: Opening,
         replay: Replay,
         patience: Duration,
         signal: &CancellationToken,
     ) -> Result<Self, LearnerError> {
-        let Opening { settings, path, lock, record: earlier, checkpoint } = opening;
-        let (acting, stop) = (settings.acting.clone(), CancellationToken::new());
-        let env_stop = stop.clone();
-        let envs = signal.run_until_cancelled(on_thread(move || open_environments(&acting, &env_stop))).await;
-        let envs = envs.ok_or_else(|| stopped(&stop))???;
-        let algorithm = Algorithm::new(settings.table(), envs.schema())?;
+        let (settings, stop) = (opening.settings.clone(), CancellationToken::new());
+        let (schema, envs) = unless(signal, open_spaces(&settings, &stop)).await.inspect_err(|_| stop.cancel())?;
+        let algorithm = Algorithm::new(settings.table(), &schema)?;
         warn_about(&settings, &algorithm);
 
         let mut agent = algorithm.agent(Random::new(settings.acting.seed, Stream::Learner));
-        let unfit = |error| Invalid(format!("the checkpoint in {path:?} does not fit this environment: {error}"));
-        let resumed = checkpoint
-            .map(|checkpoint| checkpoint.agent.restore(agent.as_mut()).map(|()| checkpoint.position))
-            .transpose()
-            .map_err(unfit)?;
-        let record = earlier.clone().filter(|_| resumed.is_some()).unwrap_or_else(RunRecord::new);
-        let needs = algorithm.replay_needs();
-        let spec = table_spec(&record.run, &settings, envs.schema(), &needs)?;
+        let unfit =
+            |error| Invalid(format!("the checkpoint in {:?} does not fit this environment: {error}", opening.path));
+        let restore = |checkpoint: Checkpoint| checkpoint.agent.restore(agent.as_mut()).map(|()| checkpoint.position);
+        let resumed = opening.checkpoint.take().map(restore).transpose().map_err(unfit)?;
+        let record = opening.record.clone().filter(|_| resumed.is_some()).unwrap_or_else(RunRecord::new);
+        let spec = table_spec(&record.run, &settings, &schema, &algorithm.replay_needs())?;
+        let dataset = if resumed.is_none() { unless(signal, read_dataset(&settings, &spec)).await? } else { None };
 
-        let open_folder = || {
-            // If the folder is new, another process may have made it in the meantime.
-            let locked = || {
-                FolderLock::take(&path)
-                    .map(drop)
-                    .map_err(LearnerError::from)
-                    .and_then(|()| Opening::new(settings.clone(), &path, Existing::Refuse))
-            };
-            let lock = lock.map_or_else(|| locked()?.lock.ok_or(LearnerError::Stopped), Ok)?;
-            Ok::<_, LearnerError>(RunFolder::open(&path, lock, record.clone(), &settings, resumed.as_ref())?)
-        };
-        let open_table = async |shards| {
-            let opened = async {
-                match &resumed {
-                    Some(position) => Table::reopen(spec.clone(), shards, &position.shards, patience).await,
-                    None => Table::create(spec.clone(), shards, patience).await,
-                }
-            };
-            Ok::<_, LearnerError>(signal.run_until_cancelled(opened).await.ok_or(LearnerError::Stopped)??)
-        };
         let is_in_cluster = matches!(replay, Replay::Shards(_));
-        let (folder, table) = match replay {
-            Replay::InProcess => {
-                check_fits(&spec, spec.capacity, 0)?;
-                let folder = open_folder()?;
-                let shards =
-                    (0..spec.shards).map(|shard| local_shard(&settings, &folder, shard)).collect::<Result<_, _>>()?;
-                (folder, open_table(shards).await?)
-            }
-            Replay::Shards(shards) => {
-                if let Some(overwritten) = earlier.filter(|earlier| earlier.run != record.run) {
-                    let request = || covey_proto::v1::DropTableRequest { table: overwritten.run.clone() };
-                    join_all(shards.iter().map(|shard| shard.drop_table(request()))).await;
-                }
-                let table = open_table(shards).await?;
-                match open_folder() {
-                    Err(error) if resumed.is_none() => {
-                        table.drop_everywhere().await;
-                        return Err(error);
-                    }
-                    folder => (folder?, table),
-                }
-            }
-        };
+        let (folder, table) =
+            unless(signal, open_stores(&mut opening, replay, (&record, spec), resumed.as_ref(), patience)).await?;
+        let loaded = unless(signal, preload(&settings, dataset, &table, patience)).await?;
 
-        let is_new = resumed.is_none();
-        let position = resumed.unwrap_or_default();
-        let publisher = Publisher::new(agent.snapshot().encode()?, record.starts.saturating_add(1), position.updates);
-        let takes_cuts = settings.is_lockstep() && envs.state().is_some();
-        let evaluator = Evaluator::new(envs, settings.acting.clone(), &algorithm, stop.clone());
-        let run = Arc::new(Run::new(settings, folder, table, publisher, stop, takes_cuts));
+        let (is_new, position) = (resumed.is_none(), resumed.unwrap_or_default());
+        let publisher = Publisher::new(agent.weights()().encode()?, record.starts.saturating_add(1), position.updates);
+        let takes_cuts =
+            settings.is_lockstep() && settings.actors() > 0 && envs.as_ref().is_some_and(|envs| envs.state().is_some());
+        let evaluator = envs.map(|envs| Evaluator::new(envs, settings.acting.clone(), &algorithm, stop.clone()));
+        let run =
+            Arc::new(Run::new(settings, folder, (table, position.dataset_steps + loaded), publisher, stop, takes_cuts));
         if !is_new {
             take_up(&run, &position, record.actors);
         }
-        let mut trainer = Trainer::new(run.clone(), agent, &position);
-        if is_new {
+        let mut trainer = Trainer::new(run.clone(), algorithm.clone(), agent, &position);
+        if is_new || loaded > 0 {
             trainer = on_thread(move || trainer.save().map(|()| trainer)).await??;
         }
         run.folder.update_record(|record| record.starts = run.publisher.version().start)?;
-        Ok(Self { run, trainer, needs, evaluator, patience, is_in_cluster, signal: signal.clone() })
+        Ok(Self { run, trainer, algorithm, evaluator, patience, is_in_cluster, signal: signal.clone() })
     }
 }
 
-fn stopped(stop: &CancellationToken) -> LearnerError {
-    stop.cancel();
-    LearnerError::Stopped
+async fn unless<T>(
+    signal: &CancellationToken,
+    work: impl Future<Output = Result<T, LearnerError>>,
+) -> Result<T, LearnerError> {
+    signal.run_until_cancelled(work).await.ok_or(LearnerError::Stopped)?
+}
+
+async fn open_spaces(
+    settings: &Settings,
+    stop: &CancellationToken,
+) -> Result<(Schema, Option<Box<dyn Environments>>), LearnerError> {
+    if let Some(declared) = &settings.spaces {
+        return Ok((declared.clone(), None));
+    }
+    let (acting, stop) = (settings.acting.clone(), stop.clone());
+    let envs = on_thread(move || open_environments(&acting, &stop)).await??;
+    Ok((envs.schema().clone(), Some(envs)))
+}
+
+async fn read_dataset(settings: &Settings, spec: &TableSpec) -> Result<Option<Dataset>, LearnerError> {
+    let (settings, spec) = (settings.clone(), spec.clone());
+    Ok(on_thread(move || settings.has_dataset().then(|| Dataset::read(&settings, &spec)).transpose()).await??)
+}
+
+/// Loads the dataset's part into every shard that is empty: all of a new run's, or one that has lost its steps.
+async fn preload(
+    settings: &Settings,
+    read: Option<Dataset>,
+    table: &Table,
+    patience: Duration,
+) -> Result<u64, LearnerError> {
+    let is_empty =
+        |shard: &v1::ShardStatus| shard.reachable && shard.stats.as_ref().is_some_and(|stats| stats.accepted == 0);
+    let empty: Vec<usize> =
+        table.status().iter().enumerate().filter(|(_, shard)| is_empty(shard)).map(|(index, _)| index).collect();
+    let dataset = if read.is_some() || empty.is_empty() { read } else { read_dataset(settings, table.spec()).await? };
+    match dataset {
+        Some(dataset) => Ok(dataset.load(table, &empty, patience).await?),
+        None => Ok(0),
+    }
+}
+
+/// Opens the run folder and the table, whichever is likelier to be refused first.
+async fn open_stores(
+    opening: &mut Opening,
+    replay: Replay,
+    (record, spec): (&RunRecord, TableSpec),
+    resumed: Option<&Position>,
+    patience: Duration,
+) -> Result<(RunFolder, Table), LearnerError> {
+    let open_folder = |opening: &mut Opening| {
+        let lock = opening.claim()?;
+        Ok::<_, LearnerError>(RunFolder::open(&opening.path, lock, record.clone(), &opening.settings, resumed)?)
+    };
+    let open_table = async |shards| match resumed {
+        Some(position) => Table::reopen(spec.clone(), shards, &position.shards, patience).await,
+        None => Table::create(spec.clone(), shards, patience).await,
+    };
+    let Replay::Shards(shards) = replay else {
+        check_fits(&spec, spec.capacity, 0)?;
+        let folder = open_folder(opening)?;
+        let shards =
+            (0..spec.shards).map(|shard| local_shard(&opening.settings, &folder, shard)).collect::<Result<_, _>>()?;
+        return Ok((folder, open_table(shards).await?));
+    };
+    if let Some(overwritten) = opening.record.as_ref().filter(|earlier| earlier.run != record.run) {
+        drop_table(&overwritten.run, &shards).await;
+    }
+    let table = open_table(shards).await?;
+    let folder = open_folder(opening);
+    if folder.is_err() && resumed.is_none() {
+        drop_table(&record.run, table.shards()).await;
+    }
+    Ok((folder?, table))
 }
 
 fn take_up(run: &Run, position: &Position, actors_so_far: u32) {
-    let (env_steps, updates) = (run.table.accepted(), position.updates);
-    run.pacer.change(|ratio| ratio.resume_at(updates));
-    let cut = position
-        .cut
-        .as_ref()
-        .filter(|cut| cut.env_steps == env_steps && run.table.status().iter().all(|shard| shard.lost == 0));
+    let (env_steps, updates) = (run.env_steps(), position.updates);
+    run.pacer.change(|ratio| ratio.resume_at(updates, position.waived_updates));
+    let is_whole = run.table.status().iter().all(|shard| shard.lost == 0);
+    let cut = position.cut.as_ref().filter(|cut| cut.env_steps == env_steps && is_whole);
     run.roster.lock().resume(actors_so_far, cut);
     tracing::info!("resuming at {env_steps} steps and {updates} updates");
-    if run.settings.is_lockstep() && cut.is_none() {
+    if run.settings.is_lockstep() && run.settings.actors() > 0 && cut.is_none() {
         tracing::warn!("the actors start new episodes, so from here on the run differs from an unbroken one");
     }
 }
@@ -143,7 +168,7 @@ fn local_shard(settings: &Settings, folder: &RunFolder, shard: usize) -> Result<
 
 fn warn_about(settings: &Settings, algorithm: &Algorithm) {
     let (warmup, steps) = (settings.acting.warmup_steps, settings.run.steps);
-    if warmup >= steps {
+    if warmup >= steps && !settings.is_offline() {
         tracing::warn!(
             "warmup_steps = {warmup} takes all {steps} steps, so nothing will be learned; raise --steps or lower \
              warmup_steps"

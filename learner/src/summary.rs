@@ -17,15 +17,20 @@ pub struct Summary {
     pub env_steps: u64,
     /// Batches learned from.
     pub updates: u64,
+    /// Called for by real-time steps, and not made.
+    #[serde(default)]
+    pub updates_waived: u64,
+    #[serde(default)]
+    pub dataset_steps: u64,
     /// From the start of the first update to the end of the last, less any time between learners.
     pub train_seconds: f64,
-    /// Of the final policy.
-    pub eval_return_mean: f64,
-    pub eval_return_std: f64,
+    /// Of the final policy; `None` in a run with no environment.
+    pub eval_return_mean: Option<f64>,
+    pub eval_return_std: Option<f64>,
     pub eval_episodes: usize,
     /// In updates.
     pub policy_lag_mean: Option<f64>,
-    /// Steps, for each shard. Together they make `env_steps`.
+    /// Steps, for each shard. Together they make `env_steps` and `dataset_steps`.
     pub replay_stored: Vec<u64>,
     pub replay_evicted: Vec<u64>,
     /// All of a shard's, if it was out of reach at the end.
@@ -33,7 +38,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub(crate) fn new(run: &Run, updates: u64, train_seconds: f64, evaluation: &Evaluation) -> Self {
+    pub(crate) fn new(run: &Run, updates: u64, train_seconds: f64, evaluation: Option<&Evaluation>) -> Self {
         let counts = |shard: covey_proto::v1::ShardStatus| match shard.stats.unwrap_or_default() {
             stats if shard.reachable => [stats.stored, stats.evicted, shard.lost],
             stats => [0, 0, shard.lost + stats.accepted],
@@ -46,12 +51,14 @@ impl Summary {
             algo: run.settings.algo().to_owned(),
             env: run.settings.acting.env.clone(),
             seed: run.settings.acting.seed,
-            env_steps: shards.as_flattened().iter().sum(),
+            env_steps: shards.as_flattened().iter().sum::<u64>().saturating_sub(run.dataset_steps),
             updates,
+            updates_waived: run.pacer.read(|ratio| ratio.waived_updates()),
+            dataset_steps: run.dataset_steps,
             train_seconds,
-            eval_return_mean: evaluation.mean(),
-            eval_return_std: evaluation.deviation(),
-            eval_episodes: evaluation.returns.len(),
+            eval_return_mean: evaluation.map(Evaluation::mean),
+            eval_return_std: evaluation.map(Evaluation::deviation),
+            eval_episodes: evaluation.map_or(0, |evaluation| evaluation.returns.len()),
             policy_lag_mean: run.roster.lock().all_lags.get(),
             replay_stored,
             replay_evicted,

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
-use covey_agents::{Agent, Archive, Report, Snapshot};
-use covey_proto::{Batch, Dtype, Ending, Segment, v1};
+use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
+use covey_agents::{Agent, Archive, Report, Snapshot, Transitions, Unread};
+use covey_proto::{Dtype, Ending, Segment, v1};
 use covey_replay::{Sampler, Shard, Writer};
 use futures::StreamExt;
 use tempfile::TempDir;
@@ -41,9 +41,8 @@ impl Rig {
     async fn actors(&self, count: usize) -> Vec<JoinHandle<Result<u64, ActorError>>> {
         let options = ActorOptions {
             envs: None,
-            shards: Some(self.shards.clone()),
+            route: Route::Shards(self.shards.clone()),
             patience: PATIENCE,
-            credentials: Default::default(),
             stop: CancellationToken::new(),
         };
         let mut actors = Vec::new();
@@ -70,7 +69,7 @@ struct Overwritten {
 }
 
 impl Agent for Overwritten {
-    fn update(&mut self, batch: &Batch, progress: f32) -> Report {
+    fn update(&mut self, batch: &Transitions, progress: f32) -> Report {
         self.updates += 1;
         self.agent.update(batch, progress)
     }
@@ -79,12 +78,12 @@ impl Agent for Overwritten {
         self.agent.exchange(archive)
     }
 
-    fn snapshot(&self) -> Snapshot {
-        let mut snapshot = self.agent.snapshot();
+    fn weights(&self) -> Unread {
+        let mut snapshot = self.agent.weights()();
         if self.updates >= self.from {
             snapshot.tensors.values_mut().for_each(|(_, values)| values.fill(self.value));
         }
-        snapshot
+        Box::new(|| snapshot)
     }
 }
 
@@ -166,7 +165,7 @@ async fn with_the_ratio_off_actors_do_not_wait_for_updates() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_snapshot_of_150_megabytes_reaches_an_actor_over_grpc() {
     let rig = rig("steps = 4\nwarmup_steps = 0").await;
-    let mut snapshot = rig.learner.trainer.agent.snapshot();
+    let mut snapshot = rig.learner.trainer.agent.weights()();
     snapshot.tensors.insert("ballast".into(), (vec![37_500_000], vec![0.5; 37_500_000]));
     rig.learner.run.publisher.publish(snapshot.encode().unwrap(), 0);
 
@@ -175,9 +174,8 @@ async fn a_snapshot_of_150_megabytes_reaches_an_actor_over_grpc() {
     tokio::spawn(rig.learner.service().serve(listener, Default::default()));
     let options = ActorOptions {
         envs: None,
-        shards: Some(rig.shards.clone()),
+        route: Route::Shards(rig.shards.clone()),
         patience: PATIENCE,
-        credentials: Default::default(),
         stop: CancellationToken::new(),
     };
     let actor = Actor::join(link.clone(), options).await.unwrap();

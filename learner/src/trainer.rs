@@ -3,25 +3,21 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use covey_actor::PolicyFile;
-use covey_agents::{Agent, AgentState, Snapshot};
-use covey_proto::{Batch, v1};
+use covey_agents::{Agent, Algorithm};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::LearnerError;
-use crate::checkpoint::{self, Checkpoint, Position};
-use crate::evaluations::Candidate;
-use crate::feeder::{Group, WriteBack};
-use crate::metrics::TrainingLog;
+use crate::bookkeeper::Page;
+use crate::checkpoint::Position;
+use crate::feeder::Group;
 use crate::run::Run;
-use crate::run_folder::{CHECKPOINTS, POLICY_FILE};
+use crate::{LearnerError, saving};
 
 pub struct Trainer {
     run: Arc<Run>,
+    algorithm: Algorithm,
     pub(crate) agent: Box<dyn Agent>,
     runtime: Handle,
-    log: TrainingLog,
     updates: u64,
     /// When the first update began and the latest ended.
     span: Option<(Instant, Instant)>,
@@ -35,32 +31,22 @@ pub struct Trainer {
     saved: Instant,
 }
 
-/// The trainer's ends of the queues to the learner's other threads.
-pub struct Queues {
-    pub groups: mpsc::Receiver<Group>,
-    pub priorities: mpsc::Sender<WriteBack>,
-    pub evaluations: mpsc::Sender<Candidate>,
-}
-
 impl Trainer {
-    pub fn new(run: Arc<Run>, agent: Box<dyn Agent>, position: &Position) -> Self {
+    pub fn new(run: Arc<Run>, algorithm: Algorithm, agent: Box<dyn Agent>, position: &Position) -> Self {
         let (updates, settings) = (position.updates, &run.settings);
-        let every = |period| Every {
-            period,
-            last: run.rules.steps_for(updates).unwrap_or(run.table.accepted().max(run.rules.warmup_steps)),
-        };
+        let every = |period| Every { period, last: run.clock(updates).max(run.rules.warmup_steps) };
         Self {
             runtime: Handle::current(),
-            log: TrainingLog::after(updates),
             updates,
             span: None,
             earlier_seconds: position.train_seconds,
             published: (updates, Instant::now()),
             log_due: every(settings.run.log.every),
-            evaluation_due: every(settings.acting.eval.every),
+            evaluation_due: every(if settings.spaces.is_some() { 0 } else { settings.acting.eval.every }),
             checkpoint_due: every(settings.run.checkpoint.every),
             saved: Instant::now(),
             run,
+            algorithm,
             agent,
         }
     }
@@ -73,152 +59,90 @@ impl Trainer {
         self.earlier_seconds + self.span.map_or(0.0, |(first, last)| (last - first).as_secs_f64())
     }
 
-    /// Saves replay, then a checkpoint, then the policy file. It blocks.
+    /// It blocks.
     pub fn save(&mut self) -> Result<(), LearnerError> {
-        let (run, updates) = (self.run.clone(), self.updates);
-        self.runtime.block_on(run.table.save())?;
-        let position = Position {
-            settings: run.settings.table().to_string(),
-            updates,
-            train_seconds: self.train_seconds(),
-            seconds: run.folder.seconds(),
-            shards: run.table.counts(),
-            cut: run.cut(updates),
-        };
-        let encoded = Checkpoint { position, agent: AgentState::of(self.agent.as_mut())? }
-            .encode()
-            .map_err(LearnerError::diverged(updates))?;
-        let keep = run.settings.run.checkpoint.keep;
-        checkpoint::store(
-            &run.folder.path().join(CHECKPOINTS),
-            (run.publisher.version().start, updates),
-            &encoded,
-            keep,
-        )?;
-
-        let policy = PolicyFile {
-            settings: run.settings.table().clone(),
-            schema: run.table.spec().schema.clone(),
-            weights: self.snapshot(),
-        };
-        covey_disk::replace(
-            &run.folder.path().join(POLICY_FILE),
-            &[&policy.encode().map_err(LearnerError::diverged(updates))?],
-        )?;
+        let (updates, train_seconds) = (self.updates, self.train_seconds());
+        self.runtime.block_on(self.run.table.save())?;
+        saving::save(&self.run, self.agent.as_mut(), updates, train_seconds)?;
         self.saved = Instant::now();
         Ok(())
     }
 
-    pub fn snapshot(&self) -> Snapshot {
-        self.agent.snapshot()
-    }
-
-    /// Learns from every group that comes. It returns early, and without an error, if the run is stopped.
-    pub fn train(&mut self, mut queues: Queues) -> Result<(), LearnerError> {
-        let channels = self.run.table.spec().selector.channels() as u32;
-        while let Some(group) = queues.groups.blocking_recv() {
-            let mut priorities: Vec<_> =
-                (0..channels).map(|channel| v1::PriorityUpdate { channel, ..Default::default() }).collect();
-            for (index, batch) in group.iter().enumerate() {
+    /// Learns from every group that comes. It returns early, and without an error, if the run is
+    /// stopped or the bookkeeper has failed.
+    pub fn train(&mut self, mut groups: mpsc::Receiver<Group>, pages: &mpsc::Sender<Page>) -> Result<(), LearnerError> {
+        let mut page = Page::default();
+        'run: while let Some(Group { batches, updates }) = groups.blocking_recv() {
+            let keys = if batches.weights.is_some() { batches.keys() } else { Vec::new() };
+            for (index, rows) in self.algorithm.upload(&batches, updates).enumerate() {
                 if self.run.stop.is_cancelled() {
+                    break 'run;
+                }
+                let first = self.span.map_or_else(Instant::now, |(first, _)| first);
+                page.reports
+                    .push(self.agent.update(&rows, self.run.settings.progress(self.run.clock(self.updates)) as f32));
+                page.keys.extend(&keys[keys.len() / updates * index..keys.len() / updates * (index + 1)]);
+                self.updates += 1;
+                self.span = Some((first, Instant::now()));
+
+                if !self.keep_schedules(&mut page, index + 1 == updates, pages)? {
                     return Ok(());
                 }
-                self.update(batch, &mut priorities)?;
-                if index + 1 == group.len() {
-                    self.end_group(std::mem::take(&mut priorities), &queues)?;
-                }
-                self.keep_schedules(&queues)?;
                 self.run.pacer.change(|ratio| ratio.count_update());
             }
         }
-        self.log.write(&self.run, self.env_steps(), self.updates)
-    }
-
-    /// The step of the run that training has reached. With the ratio on, that is a matter of the
-    /// update count alone, so schedules do not depend on how far ahead the actors happen to be.
-    fn env_steps(&self) -> u64 {
-        let steps = self
-            .run
-            .rules
-            .steps_for(self.updates)
-            .unwrap_or_else(|| self.run.pacer.read(|ratio| ratio.accepted_steps()));
-        steps.min(self.run.rules.total_steps)
-    }
-
-    fn update(&mut self, batch: &Batch, priorities: &mut [v1::PriorityUpdate]) -> Result<(), LearnerError> {
-        let first = self.span.map_or_else(Instant::now, |(first, _)| first);
-        let report = self.agent.update(batch, self.run.settings.progress(self.env_steps()) as f32);
-        self.updates += 1;
-        for (name, value) in report.metrics() {
-            if !value.is_finite() {
-                return Err(LearnerError::Diverged { update: self.updates, cause: format!("{name} is {value}") });
-            }
-            self.log.add(name, value);
-        }
-        if let Some(new) = report.priorities() {
-            let (keys, rows) = (batch.keys(), batch.rows() / priorities.len());
-            for (channel, (keys, new)) in priorities.iter_mut().zip(keys.chunks(rows).zip(new.chunks(rows))) {
-                channel.keys.extend(keys);
-                // Rounding can leave a cross-entropy just below zero.
-                channel.priorities.extend(new.iter().map(|priority| priority.max(0.0)));
-            }
-        }
-        self.span = Some((first, Instant::now()));
+        page.log = true;
+        self.hand_over(&mut page, false, pages);
         Ok(())
     }
 
-    /// In lockstep, all that this group changed is out before anyone else may move.
-    fn end_group(&mut self, updates: Vec<v1::PriorityUpdate>, queues: &Queues) -> Result<(), LearnerError> {
-        let is_lockstep = self.run.settings.is_lockstep();
-        if updates.iter().any(|channel| !channel.keys.is_empty()) {
-            let (done, written) = oneshot::channel();
-            if queues.priorities.blocking_send(WriteBack { updates, done }).is_ok() && is_lockstep {
-                let _ = written.blocking_recv();
-            }
-        }
+    /// False if the bookkeeper is gone.
+    fn keep_schedules(
+        &mut self,
+        page: &mut Page,
+        ends_group: bool,
+        pages: &mpsc::Sender<Page>,
+    ) -> Result<bool, LearnerError> {
+        let (settings, clock) = (&self.run.settings, self.run.clock(self.updates));
+        let ((at_update, at_time), publish) = (self.published, settings.run.publish);
         let is_last_of_turn =
             || self.run.rules.updates_for(self.run.pacer.read(|ratio| ratio.accepted_steps())) == Some(self.updates);
-        if is_lockstep && is_last_of_turn() { self.publish() } else { Ok(()) }
-    }
-
-    fn keep_schedules(&mut self, queues: &Queues) -> Result<(), LearnerError> {
-        let (publish, (at_update, at_time)) = (self.run.settings.run.publish, self.published);
-        let is_due = self.updates - at_update >= publish.every_updates
-            || at_time.elapsed().as_secs_f64() >= publish.every_seconds;
-        if is_due && !self.run.settings.is_lockstep() {
-            self.publish()?;
+        let must_publish = match settings.is_lockstep() {
+            true => ends_group && is_last_of_turn(),
+            false => {
+                self.updates - at_update >= publish.every_updates
+                    || at_time.elapsed().as_secs_f64() >= publish.every_seconds
+            }
+        };
+        if must_publish {
+            (page.publish, self.published) = (Some(self.agent.weights()), (self.updates, Instant::now()));
         }
-        let (env_steps, updates) = (self.env_steps(), self.updates);
         // The end of the run has a line, an evaluation and a checkpoint of its own.
-        if env_steps == self.run.rules.total_steps {
-            return Ok(());
+        let goes_on = clock < settings.length();
+        let is_overdue = settings.run.checkpoint.every > 0
+            && self.saved.elapsed().as_secs_f64() >= settings.run.checkpoint.every_seconds;
+        let must_save = goes_on && (self.checkpoint_due.passed(clock) || is_overdue);
+        page.log = goes_on && self.log_due.passed(clock);
+        page.evaluate = (goes_on && self.evaluation_due.passed(clock)).then(|| self.agent.weights());
+
+        // In lockstep, all that a group changed is out before anyone else may move.
+        let must_wait = must_save || (ends_group && settings.is_lockstep() && (must_publish || !page.keys.is_empty()));
+        let has_news = must_publish || page.log || page.evaluate.is_some() || ends_group;
+        if (must_wait || has_news) && !self.hand_over(page, must_wait, pages) {
+            return Ok(false);
         }
-        if self.log_due.passed(env_steps) {
-            self.log.write(&self.run, env_steps, updates)?;
-        }
-        let checkpoint = self.run.settings.run.checkpoint;
-        if self.checkpoint_due.passed(env_steps)
-            || (checkpoint.every > 0 && self.saved.elapsed().as_secs_f64() >= checkpoint.every_seconds)
-        {
-            self.save()?;
-        }
-        if self.evaluation_due.passed(env_steps) {
-            // If the evaluator has failed, it is stopping the run.
-            let _ = queues.evaluations.blocking_send(Candidate { weights: self.snapshot(), env_steps, updates });
-        }
-        Ok(())
+        if must_save { self.save().map(|()| true) } else { Ok(true) }
     }
 
-    fn publish(&mut self) -> Result<(), LearnerError> {
-        self.run
-            .publisher
-            .publish(self.snapshot().encode().map_err(LearnerError::diverged(self.updates))?, self.updates);
-        self.published = (self.updates, Instant::now());
-        Ok(())
+    fn hand_over(&self, page: &mut Page, wait: bool, pages: &mpsc::Sender<Page>) -> bool {
+        let (done, is_done) = wait.then(oneshot::channel).unzip();
+        let env_steps = self.run.clock(self.updates).min(self.run.rules.total_steps);
+        let page = Page { updates: self.updates, env_steps, done, ..std::mem::take(page) };
+        pages.blocking_send(page).is_ok() && is_done.is_none_or(|is_done| is_done.blocking_recv().is_ok())
     }
 }
 
-/// A period in environment steps; 0 means never.
+/// A period on the run's clock; 0 means never.
 struct Every {
     period: u64,
     last: u64,
@@ -226,7 +150,7 @@ struct Every {
 
 impl Every {
     /// Whether a multiple of the period has been reached since the last call.
-    fn passed(&mut self, env_steps: u64) -> bool {
-        self.period > 0 && std::mem::replace(&mut self.last, env_steps) / self.period < env_steps / self.period
+    fn passed(&mut self, clock: u64) -> bool {
+        self.period > 0 && std::mem::replace(&mut self.last, clock) / self.period < clock / self.period
     }
 }

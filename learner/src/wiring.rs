@@ -3,19 +3,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covey_actor::Evaluator;
-use covey_agents::ReplayNeeds;
-use covey_replay::Shard;
+use covey_actor::{Evaluator, LearnerLink, PolicyService, Route};
+use covey_agents::Algorithm;
+use covey_replay::{Shard, drop_table};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use crate::bookkeeper::keep_books;
 use crate::evaluations::{Candidate, evaluate};
+use crate::metrics::TrainingLog;
 use crate::roster::LEASE;
 use crate::run::Run;
-use crate::trainer::{Queues, Trainer};
+use crate::trainer::Trainer;
 use crate::{LearnerError, LearnerService, Summary, feeder};
 
-/// Groups of batches that wait for the trainer, or of priorities that wait for the shards.
+/// Groups of batches that wait for the trainer, or pages that wait for the bookkeeper.
 const QUEUED_GROUPS: usize = 2;
 /// Past this many snapshots waiting to be evaluated, training waits.
 const QUEUED_EVALUATIONS: usize = 2;
@@ -26,8 +28,9 @@ const LEAST_PRESENCE: Duration = Duration::from_secs(2);
 pub struct Learner {
     pub(crate) run: Arc<Run>,
     pub(crate) trainer: Trainer,
-    pub(crate) needs: ReplayNeeds,
-    pub(crate) evaluator: Evaluator,
+    pub(crate) algorithm: Algorithm,
+    /// `None` in a run with no environment.
+    pub(crate) evaluator: Option<Evaluator>,
     pub(crate) patience: Duration,
     /// Its shards and actors are other processes.
     pub(crate) is_in_cluster: bool,
@@ -45,11 +48,14 @@ impl Learner {
     }
 
     pub fn service(&self) -> Arc<LearnerService> {
-        Arc::new(LearnerService { run: self.run.clone().into() })
+        Arc::new(LearnerService { run: self.run.clone().into(), ..Default::default() })
     }
 
     /// Puts this learner behind a service that is already listening.
     pub fn answer_through(&self, service: &LearnerService) {
+        let (schema, settings) = (self.run.table.spec().schema.clone(), self.run.settings.acting.clone());
+        let run = (LearnerLink::local(self.service()), Route::Shards(self.shards()), self.patience);
+        service.policy.get_or_init(|| PolicyService::feeding(schema, settings, self.algorithm.clone(), run));
         service.run.get_or_init(|| self.run.clone());
     }
 
@@ -75,28 +81,29 @@ impl Learner {
         retries_are_in.await;
         see_actors_off(&run).await;
         if outcome.is_ok() && is_in_cluster && !run.settings.run.replay.keep {
-            run.table.drop_everywhere().await;
+            drop_table(run.id(), run.table.shards()).await;
         }
         outcome
     }
 
     async fn train(self) -> Result<Summary, LearnerError> {
-        let Self { run, mut trainer, needs, mut evaluator, patience, .. } = self;
+        let Self { run, mut trainer, algorithm, mut evaluator, patience, .. } = self;
+        let (needs, log) = (algorithm.replay_needs(), TrainingLog::after(trainer.updates()));
         let (fetched, groups) = mpsc::channel(QUEUED_GROUPS);
-        let (priorities, to_write_back) = mpsc::channel(QUEUED_GROUPS);
+        let (pages, to_keep) = mpsc::channel(QUEUED_GROUPS);
         let (evaluations, mut candidates) = mpsc::channel(QUEUED_EVALUATIONS);
 
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(run.settings.threads())
             .thread_name(|index| format!("learner-{index}"));
         let pool = pool.build().map_err(|error| LearnerError::Internal(error.to_string()))?;
-        let training = on_thread(move || {
-            pool.install(|| trainer.train(Queues { groups, priorities, evaluations })).map(|()| trainer)
-        });
+        let training = on_thread(move || pool.install(|| trainer.train(groups, &pages)).map(|()| trainer));
+        let shared = run.clone();
+        let keeping = on_thread(move || keep_books(&shared, to_keep, &evaluations, log));
         let shared = run.clone();
         let evaluating = on_thread(move || {
-            while let Some(candidate) = candidates.blocking_recv() {
-                evaluate(&mut evaluator, &candidate, &shared)?;
+            while let Some((candidate, evaluator)) = candidates.blocking_recv().zip(evaluator.as_mut()) {
+                evaluate(evaluator, &candidate, &shared)?;
             }
             Ok(evaluator)
         });
@@ -107,14 +114,15 @@ impl Learner {
                 () = run.stop.cancelled() => Ok(Ok(())),
             }
         };
-        let (trainer, evaluator, fed, ()) = tokio::join!(
+        let (trainer, evaluator, fed, kept) = tokio::join!(
             watched(&run, training),
             watched(&run, evaluating),
             watched(&run, feeding),
-            feeder::write_back(&run, to_write_back)
+            watched(&run, keeping)
         );
 
         // Whatever went wrong elsewhere, a sound agent is kept.
+        kept?;
         let mut trainer = trainer?.ok_or(LearnerError::Stopped)?;
         let trainer = on_thread(move || trainer.save().map(|()| trainer)).await??;
         fed?;
@@ -128,7 +136,7 @@ impl Learner {
             return Err(LearnerError::Stopped);
         };
         let last =
-            Candidate { weights: trainer.snapshot(), env_steps: run.table.accepted(), updates: trainer.updates() };
+            Candidate { weights: trainer.agent.weights()(), env_steps: run.env_steps(), updates: trainer.updates() };
         conclude(run, last, trainer.train_seconds(), evaluator).await
     }
 }
@@ -138,14 +146,20 @@ async fn conclude(
     run: Arc<Run>,
     last: Candidate,
     train_seconds: f64,
-    mut evaluator: Evaluator,
+    evaluator: Option<Evaluator>,
 ) -> Result<Summary, LearnerError> {
     let (updates, shared) = (last.updates, run.clone());
-    if let Some(owed) = run.rules.updates_for(last.env_steps).filter(|&owed| updates < owed) {
+    let settled = updates + run.pacer.read(|ratio| ratio.waived_updates());
+    if let Some(owed) = run.rules.updates_for(last.env_steps).filter(|&owed| settled < owed) {
+        if run.settings.is_offline() {
+            return Err(LearnerError::DatasetLost { updates });
+        }
         tracing::warn!("only {updates} of {owed} updates were made, because replay had no whole row to give");
     }
-    let evaluation = watched(&run, on_thread(move || evaluate(&mut evaluator, &last, &shared))).await?;
-    let summary = Summary::new(&run, updates, train_seconds, &evaluation.ok_or(LearnerError::Stopped)?);
+    let evaluating =
+        on_thread(move || evaluator.map(|mut evaluator| evaluate(&mut evaluator, &last, &shared)).transpose());
+    let evaluation = watched(&run, evaluating).await?.ok_or(LearnerError::Stopped)?;
+    let summary = Summary::new(&run, updates, train_seconds, evaluation.as_ref());
     run.folder.save_summary(&summary)?;
     Ok(summary)
 }

@@ -65,13 +65,12 @@ impl Blend {
     pub fn train_value(
         &mut self,
         rows: &Transitions,
-        played: Tensor<3>,
         critic: &Critic,
         ensemble: &Ensemble,
         rate: f32,
         report: &mut Report,
     ) {
-        let q = ensemble.value(critic, &rows.observation, played, &mut self.random);
+        let q = ensemble.value(critic, &rows.observation, rows.action.clone(), &mut self.random);
         let BlendSettings { value_loss, expectile, value_temperature, .. } = self.settings;
         let (loss, ()) = self.value.descend(rate, |value| {
             let v = value.values(&rows.observation, None, &mut self.random);

@@ -3,11 +3,12 @@
 use std::f32::consts::{LN_2, TAU};
 
 use burn::tensor::Tensor;
-use covey_proto::Invalid;
 
+use crate::acting::ActingRule;
 use crate::algorithm::Task;
-use crate::network::{Architecture, Encoder, Init, Inputs, Mlp, Network, network_of, to_device, to_host};
-use crate::{Mode, Policy, Random, Snapshot, kernels};
+use crate::network::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, network_of, to_device, to_host};
+use crate::onnx::Value;
+use crate::{Mode, Random, kernels};
 
 pub const LOG_STD_RANGE: (f32, f32) = (-20.0, 2.0);
 
@@ -62,34 +63,17 @@ fn log_tanh_slope(u: Tensor<3>) -> Tensor<3> {
 }
 
 /// Explores by sampling, and is evaluated on the squashed mean.
-pub struct GaussianActor {
-    task: Task,
-    network: TanhGaussian,
-    random: Random,
-}
-
-impl GaussianActor {
-    pub fn new(task: Task, mut random: Random) -> Self {
-        Self { network: TanhGaussian::new(&task, &mut random), task, random }
-    }
-}
-
-impl Policy for GaussianActor {
-    fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
-        self.network.load(snapshot)
-    }
-
-    fn random(&mut self) -> &mut Random {
-        &mut self.random
-    }
-
-    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
-        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
+impl ActingRule for TanhGaussian {
+    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let action = match mode {
-            Mode::Explore { .. } => self.network.sample(&observation, &mut self.random).0,
-            Mode::Evaluate => self.network.gaussian(&observation).0.tanh(),
+            Mode::Explore { .. } => self.sample(observation, random).0,
+            Mode::Evaluate => self.gaussian(observation).0.tanh(),
         };
-        self.task.actions.column_of_units(&to_host(action))
+        task.actions.column_of_units(&to_host(action))
+    }
+
+    fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        self.mlp.export(self.encoder.export(observation, None)).narrow(2, 0, self.mlp.outputs() / 2).tanh()
     }
 }
 

@@ -1,5 +1,6 @@
 use super::*;
-use crate::testing::{assert_close, batch, random, task, tensor};
+use crate::Snapshot;
+use crate::testing::{assert_close, priorities, random, rows, task, tensor};
 
 fn agent(algo: &str, changes: &str) -> ActorCritic {
     let (task, settings) = task(algo, changes);
@@ -9,13 +10,13 @@ fn agent(algo: &str, changes: &str) -> ActorCritic {
 fn train(mut agent: ActorCritic, updates: usize) -> ActorCritic {
     let mut random = random();
     for _ in 0..updates {
-        agent.update(&batch(&agent.task, 8, &mut random), 0.0);
+        agent.update(&rows(&agent.task, 8, &mut random), 0.0);
     }
     agent
 }
 
 fn weights(agent: &ActorCritic) -> [Snapshot; 3] {
-    [agent.snapshot(), agent.critic.online.snapshot(), agent.critic.target().snapshot()]
+    [agent.weights()(), agent.critic.online.snapshot(), agent.critic.target().snapshot()]
 }
 
 #[test]
@@ -30,7 +31,7 @@ fn the_policy_loss_matches_the_worked_numbers() {
 fn the_soft_target_takes_the_lesser_target_critic_and_adds_the_entropy_bonus() {
     // After some training the online and target critics differ.
     let mut agent = train(agent("sac", "learning_rate = 0.05\ntemperature = { initial = 0.2, learn = false }"), 5);
-    let rows = Transitions::new(&batch(&agent.task, 4, &mut random()), &agent.task);
+    let rows = rows(&agent.task, 4, &mut random());
     let (action, log_probability) = agent.policy.online.sample(&rows.next_observation, &mut agent.random.clone());
     let [q, logp, reward] = [
         agent.critic.target().values(&rows.next_observation, Some(action), &mut random()),
@@ -55,7 +56,7 @@ fn the_policy_steps_once_per_environment_step_and_the_critics_every_update() {
         let [policy, critic, target] = weights(&agent(algo, ""));
         let [waiting_policy, new_critic, new_target] = weights(&train(agent(algo, ""), period - 1));
         assert!(policy == waiting_policy && critic != new_critic && target != new_target);
-        assert_ne!(train(agent(algo, ""), period).snapshot(), policy);
+        assert_ne!(train(agent(algo, ""), period).weights()(), policy);
     }
 }
 
@@ -69,17 +70,17 @@ fn every_head_is_trained_though_the_target_drops_some() {
 fn the_policy_step_leaves_the_critics_alone() {
     let mut agent = agent("sac", "");
     let [policy, critic, _] = weights(&agent);
-    let rows = Transitions::new(&batch(&agent.task, 8, &mut random()), &agent.task);
+    let rows = rows(&agent.task, 8, &mut random());
     agent.train_policy(&rows, 0.1, &mut Report::default());
-    assert!(agent.snapshot() != policy && agent.critic.online.snapshot() == critic);
+    assert!(agent.weights()() != policy && agent.critic.online.snapshot() == critic);
 }
 
 #[test]
 fn a_row_with_no_importance_weight_teaches_the_critics_nothing() {
     let mut agent = agent("sac", "prioritized = true");
-    let (before, mut rows) = (agent.critic.online.snapshot(), batch(&agent.task, 8, &mut random()));
-    rows.weights = Some(vec![0.0; 8]);
-    let priorities = agent.update(&rows, 0.0).priorities().unwrap();
+    let (before, mut rows) = (agent.critic.online.snapshot(), rows(&agent.task, 8, &mut random()));
+    rows.weight = Some(tensor([[0.0; 8]]));
+    let priorities = priorities(agent.update(&rows, 0.0));
     assert!(priorities.len() == 8 && priorities.iter().all(|&priority| priority > 0.0));
     assert_eq!(agent.critic.online.snapshot(), before);
 }

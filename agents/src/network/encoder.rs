@@ -3,8 +3,9 @@
 use burn::tensor::Tensor;
 
 use super::observations::Image;
-use super::{Activation, Architecture, Init, Inputs, Mlp, Network, Weights};
+use super::{Activation, Architecture, GraphInputs, Init, Inputs, Mlp, Network, Weights};
 use crate::algorithm::Task;
+use crate::onnx::{Attribute, Value};
 use crate::{Random, kernels};
 
 #[derive(Debug, Clone, Copy)]
@@ -92,6 +93,30 @@ impl Encoder {
         };
         Tensor::cat(parts.into_iter().map(widen).collect(), 2)
     }
+
+    pub fn export<'g>(&self, inputs: &GraphInputs<'g>, extra: Option<Value<'g>>) -> Value<'g> {
+        let members = self.trunks.first().map_or(1, |trunk| trunk[0].1.weights.members() as i64);
+        let seen = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
+            let filters = trunk[trunk.len() - 1].1.layers[0].outputs as i64;
+            let planes = trunk.iter().fold(image.repeat(&[1, members, 1, 1]), |image, (window, layer)| {
+                export_convolution(image, *window, layer)
+            });
+            planes.reshape(&[0, members, filters, -1]).permute(&[1, 0, 3, 2]).reshape(&[0, 0, -1])
+        });
+        let shared = inputs.vector.into_iter().chain(extra).map(|part| part.repeat(&[members, 1, 1]));
+        inputs.graph.concat(&seen.chain(shared).collect::<Vec<_>>(), 2)
+    }
+}
+
+/// [B, M * channels, height, width] to [B, M * filters, height', width']: a group for each member.
+fn export_convolution<'g>(image: Value<'g>, Window { side, stride }: Window, mlp: &Mlp) -> Value<'g> {
+    let (graph, layer, members) = (image.graph, &mlp.layers[0], mlp.weights.members());
+    let weight =
+        mlp.part(layer, &layer.weight).reshape([members, side, side, layer.inputs / (side * side), layer.outputs]);
+    let weight = graph.tensor(weight.permute([0, 4, 3, 1, 2]).flatten::<4>(0, 1));
+    let bias = graph.tensor(mlp.part(layer, &layer.bias).flatten::<1>(0, 2));
+    let attributes = vec![Attribute::int("group", members as i64), Attribute::ints("strides", &[stride as i64; 2])];
+    graph.node("Conv", &[image, weight, bias], attributes).apply("Relu", &[])
 }
 
 /// [G, B, height, width, channels] to [M, B, height', width', filters].

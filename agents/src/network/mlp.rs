@@ -7,6 +7,7 @@ use burn::tensor::{Device, Tensor, activation};
 use serde::Deserialize;
 
 use super::{Weights, network_of, to_device};
+use crate::onnx::Value;
 use crate::{Random, kernels};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -137,6 +138,10 @@ impl Mlp {
         Self { layers, precision: architecture.precision, weights }
     }
 
+    pub fn outputs(&self) -> usize {
+        self.layers[self.layers.len() - 1].outputs
+    }
+
     /// [1 or M, B, inputs] to [M, B, outputs]. An input with one member is shared by all.
     pub fn forward(&self, input: Tensor<3>) -> Tensor<3> {
         self.forward_with_dropout(input, None)
@@ -151,10 +156,7 @@ impl Mlp {
     pub fn compose(&self, mut x: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
         let (members, rows) = (self.weights.members(), x.dims()[1]);
         for (index, layer) in self.layers.iter().enumerate() {
-            let part = |range: &Range<usize>| {
-                let values = self.weights.values.clone().narrow(1, range.start, range.len());
-                values.reshape([members, range.len() / layer.outputs, layer.outputs])
-            };
+            let part = |range| self.part(layer, range);
             x = x.expand([members, rows, layer.inputs]).matmul(part(&layer.weight)) + part(&layer.bias);
             if let Some(dropout) = kernels::Dropout::new(layer.dropout, seed, index) {
                 let factors = (0..x.shape().num_elements()).map(|unit| dropout.factor(unit)).collect();
@@ -171,6 +173,33 @@ impl Mlp {
                 Some(Activation::Tanh) => x.tanh(),
                 Some(Activation::Gelu) => activation::gelu(x),
                 Some(Activation::Mish) => activation::mish(x),
+            };
+        }
+        x
+    }
+
+    /// One of a layer's parts, [M, inputs or 1, outputs].
+    pub fn part(&self, layer: &Layer, range: &Range<usize>) -> Tensor<3> {
+        let values = self.weights.values.clone().narrow(1, range.start, range.len());
+        values.reshape([self.weights.members(), range.len() / layer.outputs, layer.outputs])
+    }
+
+    pub fn export<'g>(&self, mut x: Value<'g>) -> Value<'g> {
+        let graph = x.graph;
+        for layer in self.layers.iter() {
+            let part = |range| graph.tensor(self.part(layer, range));
+            x = x.matmul(part(&layer.weight)) + part(&layer.bias);
+            if let Some((gain, shift)) = &layer.norm {
+                let centred = x - x.mean_dim(2);
+                let deviation = ((centred * centred).mean_dim(2) + Layer::NORM_EPSILON).apply("Sqrt", &[]);
+                x = centred / deviation * part(gain) + part(shift);
+            }
+            x = match layer.activation {
+                None => x,
+                Some(Activation::Relu) => x.apply("Relu", &[]),
+                Some(Activation::Tanh) => x.tanh(),
+                Some(Activation::Gelu) => x * ((x * std::f32::consts::FRAC_1_SQRT_2).apply("Erf", &[]) + 1.0) * 0.5,
+                Some(Activation::Mish) => x * x.apply("Softplus", &[]).tanh(),
             };
         }
         x

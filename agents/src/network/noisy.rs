@@ -5,6 +5,7 @@
 use burn::tensor::Tensor;
 
 use super::{Layer, Mlp, Network, Weights, network_of, to_device};
+use crate::onnx::Value;
 use crate::{Random, kernels};
 
 /// An [`Mlp`] whose weights are the mean of the noise, if there is any noise.
@@ -39,6 +40,10 @@ impl NoisyMlp {
                 .unwrap_or_else(|| mean + sigma.values.clone() * noise(layers, &factors))
         };
         self.mean.map(perturbed).forward(input)
+    }
+
+    pub fn export<'g>(&self, input: Value<'g>) -> Value<'g> {
+        self.mean.export(input)
     }
 }
 

@@ -5,6 +5,7 @@ use covey_proto::{Dtype, Field};
 
 use super::encoder::trunk_features;
 use super::to_device;
+use crate::onnx::{Graph, Value};
 
 /// Observations as tensors. The leading axis G is 1, or M if each member has rows of its own.
 #[derive(Clone)]
@@ -15,7 +16,22 @@ pub struct Inputs {
     pub images: Vec<Tensor<5>>,
 }
 
+/// [`Inputs`] in an ONNX graph.
+pub struct GraphInputs<'g> {
+    pub graph: &'g Graph,
+    pub vector: Option<Value<'g>>,
+    /// [B, channels, height, width] each, as ONNX's convolution takes them.
+    pub images: Vec<Value<'g>>,
+}
+
 impl Inputs {
+    pub fn narrow(&self, start: usize, rows: usize) -> Self {
+        Self {
+            vector: self.vector.clone().map(|vector| vector.narrow(1, start, rows)),
+            images: self.images.iter().map(|image| image.clone().narrow(1, start, rows)).collect(),
+        }
+    }
+
     /// Cuts the rows into equal groups, one for each member.
     pub fn split(&self, groups: usize) -> Self {
         fn regroup<const D: usize>(tensor: &Tensor<D>, groups: usize) -> Tensor<D> {
@@ -93,6 +109,28 @@ impl Observations {
         }
         Inputs { vector: if vectors.len() > 1 { Some(Tensor::cat(vectors, 2)) } else { vectors.pop() }, images }
     }
+
+    /// An input for each field, in its own dtype, with an axis of frames if several are stacked.
+    pub fn export<'g>(&self, graph: &'g Graph) -> GraphInputs<'g> {
+        let (mut vectors, mut images) = (Vec::new(), Vec::new());
+        let stack: &[usize] = if self.frames > 1 { &[self.frames] } else { &[] };
+        for field in &self.fields {
+            let raw = graph.input(&field.name, field.dtype, &[stack, &field.shape].concat()).cast(Dtype::Float32);
+            let values = if field.categorical { export_one_hot(field, raw) } else { raw * scale(field) };
+            let Some(image) = Image::of(field) else {
+                vectors.push(values.reshape(&[1, -1, (vector_width(field) * self.frames) as i64]));
+                continue;
+            };
+            let [height, width, channels] = [image.height, image.width, image.channels].map(|side| side as i64);
+            let planes = if image.channels_first {
+                values
+            } else {
+                values.reshape(&[-1, height, width, channels]).permute(&[0, 3, 1, 2])
+            };
+            images.push(planes.reshape(&[-1, self.frames as i64 * channels, height, width]));
+        }
+        GraphInputs { graph, vector: (!vectors.is_empty()).then(|| graph.concat(&vectors, 2)), images }
+    }
 }
 
 fn vector_width(field: &Field) -> usize {
@@ -100,12 +138,28 @@ fn vector_width(field: &Field) -> usize {
 }
 
 /// Bytes are divided by their upper bound. Other types enter as they are.
+fn scale(field: &Field) -> f32 {
+    let bound = || field.high.iter().copied().reduce(f64::max).unwrap_or(255.0).max(1.0);
+    if field.dtype == Dtype::Uint8 { bound().recip() as f32 } else { 1.0 }
+}
+
 fn scaled(field: &Field, column: &[u8]) -> Vec<f32> {
     if field.dtype != Dtype::Uint8 {
         return field.dtype.to_f32(column);
     }
-    let scale = field.high.iter().copied().reduce(f64::max).unwrap_or(255.0).max(1.0).recip() as f32;
+    let scale = scale(field);
     column.iter().map(|&byte| f32::from(byte) * scale).collect()
+}
+
+/// Each element is repeated once for each of its choices, and compared with that choice.
+fn export_one_hot<'g>(field: &Field, values: Value<'g>) -> Value<'g> {
+    let of_element = |element| {
+        (0..field.choices(element)).map(move |choice| (element as i64, field.bounds(element).0 as f32 + choice as f32))
+    };
+    let (elements, choices): (Vec<i64>, Vec<f32>) = (0..field.elements()).flat_map(of_element).unzip();
+    let (graph, by_element) = (values.graph, values.reshape(&[-1, field.elements() as i64]).permute(&[1, 0]));
+    let repeated = by_element.apply("Gather", &[graph.ints(&elements)]).permute(&[1, 0]);
+    repeated.apply("Equal", &[graph.floats(&choices, &[choices.len()])]).cast(Dtype::Float32)
 }
 
 fn one_hot(field: &Field, column: &[u8]) -> Vec<f32> {

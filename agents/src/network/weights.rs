@@ -6,7 +6,7 @@ use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 
 use super::{indices_to_device, to_device, to_host};
-use crate::Snapshot;
+use crate::{Snapshot, Unread};
 
 /// The name and shape, for one member, of each part of a block, in order.
 pub type Layout = Arc<[(String, Vec<usize>)]>;
@@ -92,6 +92,14 @@ pub trait Network: Clone {
         let mut snapshot = Snapshot::default();
         self.clone().blocks().into_iter().for_each(|block| block.save(&mut snapshot));
         snapshot
+    }
+
+    fn unread(&self) -> Unread
+    where
+        Self: Send + 'static,
+    {
+        let copy = self.clone();
+        Box::new(move || copy.snapshot())
     }
 
     /// Takes all of its weights from the snapshot, or none.

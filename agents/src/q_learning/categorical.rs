@@ -15,11 +15,12 @@ pub struct Support {
     pub high: f32,
 }
 
+#[derive(Clone)]
 pub struct Categorical {
     support: Support,
     spacing: f32,
     /// [1, 1, L].
-    atoms: Tensor<3>,
+    pub atoms: Tensor<3>,
 }
 
 impl Categorical {

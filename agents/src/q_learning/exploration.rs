@@ -1,13 +1,14 @@
 //! Acting on Q values: epsilon-greedy, noisy layers, and a bonus for disagreement.
 
 use burn::tensor::Tensor;
-use covey_proto::Invalid;
 use serde::Deserialize;
 
 use super::{Head, QNetwork, Settings};
+use crate::acting::ActingRule;
 use crate::algorithm::Task;
-use crate::network::{Network, to_host};
-use crate::{Mode, Policy, Random, Snapshot};
+use crate::network::{GraphInputs, Inputs, network_of, to_host};
+use crate::onnx::Value;
+use crate::{Mode, Random};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Exploration {
@@ -26,45 +27,41 @@ impl Exploration {
 }
 
 /// Is evaluated on the members' mean, with no noise and no bonus.
-pub struct GreedyActor {
-    task: Task,
+#[derive(Clone)]
+pub struct Greedy {
     exploration: Exploration,
     head: Head,
     network: QNetwork,
-    random: Random,
 }
 
-impl GreedyActor {
-    pub fn new(task: Task, settings: &Settings, mut random: Random) -> Self {
-        let network = QNetwork::new(&task, settings, &mut random);
-        Self { exploration: settings.exploration, head: Head::new(&task, settings), network, task, random }
+network_of!(Greedy: network);
+
+impl Greedy {
+    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
+        let network = QNetwork::new(task, settings, random);
+        Self { exploration: settings.exploration, head: Head::new(task, settings), network }
     }
 }
 
-impl Policy for GreedyActor {
-    fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
-        self.network.load(snapshot)
-    }
-
-    fn random(&mut self) -> &mut Random {
-        &mut self.random
-    }
-
-    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
-        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
+impl ActingRule for Greedy {
+    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let (noise, ucb, epsilon) = match mode {
             Mode::Explore { env_steps } => {
-                (Some(&mut self.random), self.exploration.ucb, self.exploration.epsilon(env_steps))
+                (Some(&mut *random), self.exploration.ucb, self.exploration.epsilon(env_steps))
             }
             Mode::Evaluate => (None, 0.0, 0.0),
         };
-        let values = self.head.values(self.head.prediction(self.network.forward(&observation, noise)));
-        let actions = self.task.actions.size();
-        let choose = |scores: &[f32]| match self.random.uniform(0.0, 1.0) < epsilon {
-            true => self.random.below(actions),
+        let values = self.head.values(self.head.prediction(self.network.forward(observation, noise)));
+        let actions = task.actions.size();
+        let choose = |scores: &[f32]| match random.uniform(0.0, 1.0) < epsilon {
+            true => random.below(actions),
             false => (1..actions).fold(0, |best, action| if scores[action] > scores[best] { action } else { best }),
         };
-        self.task.actions.column_of_indices(to_host(upper_bound(values, ucb)).chunks(actions).map(choose))
+        task.actions.column_of_indices(to_host(upper_bound(values, ucb)).chunks(actions).map(choose))
+    }
+
+    fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        self.head.export_values(self.network.export(observation)).mean_dim(0)
     }
 }
 
@@ -82,6 +79,9 @@ mod tests {
     use covey_proto::Dtype;
 
     use super::*;
+    use crate::Policy;
+    use crate::acting::Acting;
+    use crate::network::Network;
     use crate::testing::{assert_close, random, task, tensor};
 
     #[test]
@@ -95,8 +95,8 @@ mod tests {
     #[test]
     fn random_actions_thin_out_on_schedule_and_never_occur_in_evaluation() {
         let (task, settings) = task("dqn", "exploration.epsilon_steps = 1000");
-        let mut actor = GreedyActor::new(task, &settings, random());
-        actor.network = actor.network.map(|values| values * 0.0);
+        let mut actor = Acting { rule: Greedy::new(&task, &settings, &mut random()), task, random: random() };
+        actor.rule = actor.rule.map(|values| values * 0.0);
         let explore = |env_steps| Mode::Explore { env_steps };
         for (mode, epsilon) in [(explore(0), 1.0), (explore(500), 0.55), (explore(9000), 0.1), (Mode::Evaluate, 0.0)] {
             // All values tie, so the greedy action is 0 and half of the random ones are 1.
@@ -108,7 +108,7 @@ mod tests {
     #[test]
     fn noise_is_redrawn_at_every_step_and_is_off_in_evaluation() {
         let (task, settings) = task("meanq", "exploration.noisy_sigma = 5.0");
-        let mut actor = GreedyActor::new(task, &settings, random());
+        let mut actor = Acting { rule: Greedy::new(&task, &settings, &mut random()), task, random: random() };
         let mut distinct =
             |mode| (0..50).map(|_| actor.act(&[vec![0; 12]], 1, mode)).collect::<std::collections::HashSet<_>>().len();
         assert_eq!((distinct(Mode::Explore { env_steps: 0 }), distinct(Mode::Evaluate)), (2, 1));

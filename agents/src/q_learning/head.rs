@@ -7,8 +7,10 @@ use super::categorical::{Categorical, cross_entropy};
 use super::settings::{HeadKind, Loss};
 use crate::algorithm::Task;
 use crate::kernels;
+use crate::onnx::Value;
 use crate::transitions::Transitions;
 
+#[derive(Clone)]
 pub struct Head {
     /// `None` for a scalar head, which is treated as having one atom.
     categorical: Option<Categorical>,
@@ -42,6 +44,17 @@ impl Head {
             Some(categorical) => categorical.mean(prediction),
             None => prediction.squeeze_dim(3),
         }
+    }
+
+    /// Expected returns, [M, B, A], from outputs [M, B, A, L].
+    pub fn export_values<'g>(&self, outputs: Value<'g>) -> Value<'g> {
+        let values = match &self.categorical {
+            Some(categorical) => {
+                outputs.softmax(3).matmul(outputs.graph.tensor(categorical.atoms.clone().swap_dims(1, 2)))
+            }
+            None => outputs,
+        };
+        values.reshape(&[0, 0, -1])
     }
 
     /// The Bellman backup of the prediction for the next action, [1, B, L].

@@ -5,7 +5,8 @@ use burn::tensor::Tensor;
 use super::Settings;
 use crate::Random;
 use crate::algorithm::Task;
-use crate::network::{Architecture, Encoder, Init, Inputs, Mlp, NoisyMlp, network_of};
+use crate::network::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, NoisyMlp, network_of};
+use crate::onnx::Value;
 
 /// Members share nothing.
 #[derive(Clone)]
@@ -61,6 +62,14 @@ impl QNetwork {
             Some(value) => duel(value.forward(features, noise), outputs),
             None => outputs,
         }
+    }
+
+    pub fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        let features = self.encoder.export(observation, None);
+        let features = self.body.as_ref().map_or(features, |body| body.export(features));
+        let by_atom = |network: &NoisyMlp| network.export(features).reshape(&[0, 0, -1, self.atoms as i64]);
+        let outputs = by_atom(&self.actions);
+        self.value.as_ref().map_or(outputs, |value| outputs + (by_atom(value) - outputs.mean_dim(2)))
     }
 }
 

@@ -1,6 +1,8 @@
+use covey_proto::Batch;
+
 use super::*;
 use crate::network::{Inputs, to_device, to_host};
-use crate::testing::{assert_close, batch, device, random, task, tensor, transitions};
+use crate::testing::{assert_close, batch, device, priorities, random, task, tensor, transitions};
 
 fn agent(algo: &str, changes: &str) -> QLearning {
     let (task, settings) = task(algo, changes);
@@ -70,7 +72,7 @@ fn a_member_learns_from_its_own_rows_only() {
         let mut agent = agent("meanq", "ensemble.members = 2\noptimizer = { kind = \"rmsprop\", epsilon = 0.01 }");
         let [first, second] =
             [0, seed_of_second_group].map(|seed| batch(&agent.task, 8, &mut Random::new(seed, crate::Stream::Sampler)));
-        agent.update(&Batch::concat(&[(&first, 0..8), (&second, 0..8)]).unwrap(), 0.0);
+        agent.update(&Transitions::new(&Batch::concat(&[(&first, 0..8), (&second, 0..8)]).unwrap(), &agent.task), 0.0);
         [0, 1].map(|member| agent.network.online.select_members(&[member]).snapshot())
     };
     let ([first, second], [same_first, other_second]) = (after(1), after(2));
@@ -83,7 +85,7 @@ fn priorities_are_one_per_drawn_row_whether_or_not_members_share_a_batch() {
         let mut agent = agent("meanq-vanilla", &format!("ensemble.own_batches = {own_batches}"));
         let mut rows = batch(&agent.task, count, &mut random());
         rows.weights = Some(vec![1.0; count]);
-        assert_eq!(agent.update(&rows, 0.0).priorities().unwrap().len(), count);
+        assert_eq!(priorities(agent.update(&Transitions::new(&rows, &agent.task), 0.0)).len(), count);
     }
 }
 
@@ -95,9 +97,9 @@ fn vanilla_meanq_with_one_member_and_a_target_is_prioritized_dqn_with_the_square
         for _ in 0..10 {
             let mut rows = batch(&agent.task, 8, &mut random);
             rows.weights = Some((1..=8).map(|row| row as f32 / 8.0).collect());
-            agent.update(&rows, 0.0);
+            agent.update(&Transitions::new(&rows, &agent.task), 0.0);
         }
-        agent.snapshot()
+        agent.weights()()
     };
     let meanq = after("meanq-vanilla", "ensemble.members = 1");
     assert_eq!(meanq, after("dqn", "prioritized = true\nloss = \"squared\""));

@@ -1,36 +1,36 @@
 //! `covey actor`.
 
 use clap::Args;
-use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
+use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
 use tokio_util::sync::CancellationToken;
 
-use crate::access::{Calling, Keys};
+use crate::access::Client;
 use crate::arguments::Patience;
 use crate::failure::Failure;
 
 #[derive(Args)]
 pub struct Options {
     /// The learner, which tells the actor everything else
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7070")]
+    #[arg(long, value_name = "HOST:PORT", default_value = super::LEARNER_ADDRESS)]
     learner: String,
     /// Environments to step at once [default: the run's `envs`]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     envs: Option<u16>,
+    /// Write through the learner's address, for an actor that cannot reach the shards
+    #[arg(long)]
+    forward: bool,
     #[command(flatten)]
     patience: Patience,
     #[command(flatten)]
-    keys: Keys,
-    #[command(flatten)]
-    calling: Calling,
+    client: Client,
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
-    let credentials = options.calling.credentials(&options.keys)?;
+    let credentials = options.client.credentials()?;
     let learner = LearnerLink::remote(&options.learner, &credentials)?;
     let options = ActorOptions {
         envs: options.envs.map(usize::from),
-        shards: None,
-        credentials,
+        route: if options.forward { Route::ThroughLearner(credentials) } else { Route::Direct(credentials) },
         patience: options.patience.duration(),
         stop: stop.clone(),
     };

@@ -2,6 +2,8 @@
 
 mod learner;
 mod replay;
+mod server;
+mod stream;
 
 use std::time::Duration;
 
@@ -28,15 +30,16 @@ enum Part {
     Learner(learner::Options),
     /// Inserts, sampling and memory of shard processes, over loopback gRPC
     Replay(replay::Options),
+    /// Round trips on the action stream, from a training run and from `covey serve`
+    Stream,
 }
 
 pub async fn run(Options { part, seconds, json }: Options, stop: CancellationToken) -> Result<(), Failure> {
     let time = Duration::from_secs(seconds.into());
-    match part {
-        Part::Learner(options) => learner::run(&options, time, json, &stop).await,
-        Part::Replay(options) => stop
-            .run_until_cancelled(replay::run(&options, time, json))
-            .await
-            .unwrap_or_else(|| Err(Failure::other("stopped"))),
-    }
+    let outcome = match part {
+        Part::Learner(options) => Some(learner::run(&options, time, json, &stop).await),
+        Part::Replay(options) => stop.run_until_cancelled(replay::run(&options, time, json)).await,
+        Part::Stream => stop.run_until_cancelled(stream::run(time, json)).await,
+    };
+    outcome.unwrap_or_else(|| Err(Failure::other("stopped")))
 }

@@ -1,7 +1,6 @@
 //! `covey learner`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use clap::Args;
 use covey_learner::{Existing, Learner, LearnerService, Replay};
@@ -13,13 +12,10 @@ use crate::arguments::Patience;
 use crate::failure::Failure;
 use crate::run_options::RunOptions;
 
-/// Lets the last answers to actors leave the socket before the process does.
-const LINGER: Duration = Duration::from_millis(200);
-
 #[derive(Args)]
 pub struct Options {
-    /// Where actors reach the learner
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7070")]
+    /// Where actors and clients reach the learner
+    #[arg(long, value_name = "HOST:PORT", default_value = super::LEARNER_ADDRESS)]
     listen: String,
     /// The replay shards, at addresses that actors can reach too
     #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',', default_value = "127.0.0.1:7071")]
@@ -63,6 +59,6 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let learner = Learner::start(opening, Replay::Shards(shards), options.patience.duration(), &stop).await?;
     learner.answer_through(&service);
     let outcome = super::with_progress(&service, &folder, learner.run()).await;
-    tokio::time::sleep(LINGER).await;
+    tokio::time::sleep(super::LINGER).await;
     super::print_summary(&outcome?, &folder)
 }

@@ -7,7 +7,7 @@ use covey_proto::v1::{self, RunState};
 use covey_replay::Shard;
 use serde_json::{Value, json};
 
-use crate::access::{Calling, Keys};
+use crate::access::Client;
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -20,13 +20,11 @@ pub struct Options {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    keys: Keys,
-    #[command(flatten)]
-    calling: Calling,
+    client: Client,
 }
 
-pub async fn run(Options { address, json, keys, calling }: &Options) -> Result<(), Failure> {
-    let credentials = calling.credentials(keys)?;
+pub async fn run(Options { address, json, client }: &Options) -> Result<(), Failure> {
+    let credentials = client.credentials()?;
     let silent = |status| Failure::other(format!("cannot get the status of {address}: {}", cause(&status)));
     let (value, text) = match LearnerLink::remote(address, &credentials)?.get_status(v1::GetStatusRequest {}).await {
         Ok(run) => (run_json(&run), run_text(&run)),
@@ -81,6 +79,7 @@ fn run_json(run: &v1::RunStatus) -> Value {
         "env_steps": run.env_steps,
         "total_steps": run.total_steps,
         "updates": run.updates,
+        "updates_waived": run.updates_waived,
         "waiting_for": Some(&run.waiting_for).filter(|what| !what.is_empty()),
         "train_return_mean": run.train_return,
         "eval_return_mean": run.eval_return,
@@ -96,6 +95,9 @@ fn run_text(run: &v1::RunStatus) -> String {
     let mut text = printable(&format!("learner of run {}: {} on {}, {}", run.run, run.algo, run.env, state(run)));
     let mut line = |line: String| text.extend(["\n  ", &printable(&line)]);
     line(format!("{} of {} steps, {} updates", run.env_steps, run.total_steps, run.updates));
+    if run.updates_waived > 0 {
+        line(format!("{} updates waived, to keep up with real-time clients", run.updates_waived));
+    }
     for (name, value) in [("training", run.train_return), ("evaluation", run.eval_return)] {
         value.into_iter().for_each(|value| line(format!("{name} return {value:.1}")));
     }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink};
-use covey_learner::{Existing, Learner, LearnerError, LearnerService, Opening, Replay, Summary};
-
+use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
+use covey_learner::{Existing, Learner, LearnerError, LearnerService, Opening, Replay, Settings, Summary};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::access::{Keys, Serving};
 use crate::failure::Failure;
 use crate::run_options::RunOptions;
 
@@ -29,19 +29,52 @@ pub struct Options {
     /// Repeat bit for bit from the seed, by having the actors and the learner take turns
     #[arg(long)]
     lockstep: bool,
+    /// Let clients and further actors feed the run here [default in a run with no actors: 127.0.0.1:7070]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    serving: Serving,
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let lockstep = options.lockstep.then(|| "true".to_owned());
     let settings =
         options.run.settings(&[("actors", options.actors), ("shards", options.shards), ("lockstep", lockstep)])?;
+    let address = address(options.listen, &settings)?;
     let (opening, folder) = options.run.open(settings, Existing::Refuse)?;
     if let Some(summary) = opening.finished() {
         return super::print_summary(&summary, &folder);
     }
+    let service = Arc::<LearnerService>::default();
+    if let Some(address) = &address {
+        let admission = options.serving.admission(&options.keys)?;
+        let listener = options.serving.bind(address, &admission).await?;
+        super::announce("learner", &listener)?;
+        tokio::spawn(service.clone().serve(listener, admission));
+    }
     let process = OneProcess::start(opening, &stop).await?;
-    let service = process.service();
-    super::print_summary(&super::with_progress(&service, &folder, process.run()).await?, &folder)
+    process.learner.answer_through(&service);
+    let outcome = super::with_progress(&service, &folder, process.run()).await;
+    if address.is_some() {
+        tokio::time::sleep(super::LINGER).await;
+    }
+    super::print_summary(&outcome?, &folder)
+}
+
+fn address(listen: Option<String>, settings: &Settings) -> Result<Option<String>, Failure> {
+    let needs_clients = settings.actors() == 0 && !settings.is_offline();
+    match listen {
+        Some(_) if settings.is_lockstep() => {
+            Err(Failure::usage("a lockstep run cannot take clients, whose timing would change it"))
+        }
+        None if needs_clients && settings.has_dataset() => Err(Failure::usage(
+            "this run has a dataset and no actors; pass --updates N to train offline, or --listen HOST:PORT to take clients",
+        )),
+        None => Ok(needs_clients.then(|| super::LEARNER_ADDRESS.into())),
+        given => Ok(given),
+    }
 }
 
 /// A learner with its shards and actors.
@@ -57,13 +90,8 @@ impl OneProcess {
         let learner = Learner::start(opening, Replay::InProcess, PATIENCE, signal).await?;
         // The learner decides when the actors stop: in lockstep, they first finish their turn.
         let stop = learner.stop_token();
-        let options = ActorOptions {
-            envs: None,
-            shards: Some(learner.shards()),
-            patience: PATIENCE,
-            credentials: Default::default(),
-            stop: stop.clone(),
-        };
+        let options =
+            ActorOptions { envs: None, route: Route::Shards(learner.shards()), patience: PATIENCE, stop: stop.clone() };
         let mut actors = JoinSet::new();
         for _ in 0..actor_count {
             let actor = Actor::join(LearnerLink::local(learner.service()), options.clone()).await?;

@@ -4,8 +4,8 @@ use covey_agents::{Preset, nearest};
 use covey_proto::{Invalid, require};
 use toml::{Table, Value};
 
-/// The one table whose keys are the user's to choose.
-const FREE_TABLE: &str = "env_kwargs";
+/// Tables whose keys are the user's to choose.
+const FREE_TABLES: [&str; 2] = ["env_kwargs", "spaces"];
 const VARIABLE_PREFIX: &str = "COVEY_";
 /// Variables that are not settings of a run.
 const OTHER_VARIABLES: [&str; 4] = ["COVEY_PYTHON", "COVEY_LOG", "COVEY_TOKEN", "COVEY_WRITER_TOKEN"];
@@ -29,9 +29,7 @@ pub fn resolve(sources: &Sources) -> Result<Table, Invalid> {
     let algo = sources
         .text("algo")
         .ok_or_else(|| Invalid("no algorithm was chosen; pass --algo NAME (`covey algos` lists them)".into()))?;
-    let env = sources
-        .text("env")
-        .ok_or_else(|| Invalid("no environment was chosen; pass --env NAME, such as Pendulum-v1".into()))?;
+    let env = sources.text("env").unwrap_or_default();
     if let Some(other) = sources.file.get("algo").and_then(Value::as_str).filter(|other| *other != algo) {
         tracing::warn!("the settings file was written for {other:?}, and its values override the preset of {algo:?}");
     }
@@ -74,7 +72,7 @@ fn built_in(preset: &Preset, env: &str) -> Table {
     for (key, value) in layers.iter().chain(tuned.filter_map(|(_, values)| values.as_table())).flat_map(leaves) {
         assign(&mut settings, &key, value);
     }
-    settings.insert(FREE_TABLE.into(), Table::new().into());
+    settings.extend(FREE_TABLES.map(|name| (name.into(), Table::new().into())));
     settings
 }
 
@@ -89,10 +87,10 @@ fn matches(pattern: &str, id: &str) -> bool {
     }
 }
 
-/// Every value with its dotted key. A keyword argument stays whole, even if it is a table.
+/// Every value with its dotted key. An entry of a free table stays whole, even if it is a table.
 pub fn leaves(table: &Table) -> Vec<(String, Value)> {
     let leaves_of = |(key, value): (&String, &Value)| match value {
-        Value::Table(inner) if key == FREE_TABLE => {
+        Value::Table(inner) if FREE_TABLES.contains(&key.as_str()) => {
             inner.iter().map(|(name, value)| (format!("{key}.{name}"), value.clone())).collect()
         }
         Value::Table(inner) if !is_free(key) => {
@@ -104,7 +102,7 @@ pub fn leaves(table: &Table) -> Vec<(String, Value)> {
 }
 
 fn is_free(key: &str) -> bool {
-    key.split_once('.').is_some_and(|(table, _)| table == FREE_TABLE)
+    key.split_once('.').is_some_and(|(table, _)| FREE_TABLES.contains(&table))
 }
 
 fn assign(settings: &mut Table, key: &str, value: Value) {
@@ -139,7 +137,7 @@ fn check_known(key: &str, keys: &[String], algo: &str) -> Result<(), Invalid> {
     if is_free(key) || keys.iter().any(|known| known == key) {
         return Ok(());
     }
-    require!(key != FREE_TABLE, "{FREE_TABLE} is a table; set one argument as {FREE_TABLE}.NAME=VALUE");
+    require!(!FREE_TABLES.contains(&key), "{key} is a table; set one entry as {key}.NAME=VALUE");
     let inside: Vec<&str> = keys
         .iter()
         .map(String::as_str)
@@ -165,8 +163,10 @@ fn from_variable(name: &str, text: &str, keys: &[String]) -> Result<Option<(Stri
         return Ok(None);
     }
     let single = name.replace("__", "_");
-    if let Some(argument) = single.strip_prefix(&format!("{}_", variable_for(FREE_TABLE))) {
-        return Ok(Some((format!("{FREE_TABLE}.{}", argument.to_lowercase()), parse_value(text))));
+    for table in FREE_TABLES {
+        if let Some(entry) = single.strip_prefix(&format!("{}_", variable_for(table))) {
+            return Ok(Some((format!("{table}.{}", entry.to_lowercase()), parse_value(text))));
+        }
     }
     let distances = keys.iter().map(|key| (strsim::damerau_levenshtein(&single, &variable_for(key)), key));
     match distances.min() {

@@ -8,6 +8,7 @@ use super::{Settings, Sources};
 /// These, and the keys of these tables, do not change what is learned from a step.
 const CHANGEABLE: [&str; 16] = [
     "steps",
+    "updates",
     "schedule_steps",
     "device",
     "threads",
@@ -17,7 +18,6 @@ const CHANGEABLE: [&str; 16] = [
     "env_timeout_seconds",
     "ratio.slack_steps",
     "replay.keep",
-    "replay.disk",
     "replay.sync",
     "publish",
     "eval",
@@ -52,8 +52,13 @@ impl Settings {
             changes.join("; ")
         );
 
+        require!(
+            self.is_offline() == earlier.is_offline(),
+            "a run cannot change between offline and online; use another --out"
+        );
+
         let mut file = self.table.clone();
-        if self.run.schedule_steps == 0 && earlier.schedule_steps() != self.run.steps {
+        if self.run.schedule_steps == 0 && earlier.schedule_steps() != self.length() {
             file.insert("schedule_steps".into(), (earlier.schedule_steps() as i64).into());
         }
         Self::resolve(&Sources { file, ..Sources::default() })

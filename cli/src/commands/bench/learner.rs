@@ -64,8 +64,7 @@ fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
 
 /// Updates, and operations of matrix products, per second.
 async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<(f64, f64), Failure> {
-    let folder =
-        tempfile::tempdir().map_err(|error| Failure::other(format!("cannot make a scratch folder: {error}")))?;
+    let folder = super::server::scratch_folder()?;
     let stop = stop.child_token();
     let process = OneProcess::start(Opening::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
     let service = process.service();

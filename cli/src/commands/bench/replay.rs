@@ -1,8 +1,5 @@
 //! Times real `covey replay` processes from the Rust client, over loopback gRPC.
 
-use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +10,7 @@ use covey_replay::{Sampler, Shard, Table, Writer};
 use serde_json::json;
 use tokio::task::JoinSet;
 
+use super::server::{Server, scratch_folder};
 use crate::failure::Failure;
 use crate::terminal;
 
@@ -58,14 +56,17 @@ pub async fn run(options: &Options, time: Duration, json: bool) -> Result<(), Fa
     for (name, selector) in [("uniform", Selector::Uniform), ("prioritized", prioritized)] {
         let spec = spec(options, selector)?;
         let raw: usize = spec.schema.observation().iter().chain(&spec.schema.step_fields()).map(Field::row_bytes).sum();
-        let scratch =
-            tempfile::tempdir().map_err(|error| Failure::other(format!("cannot make a scratch folder: {error}")))?;
-        let data = |shard: u8| options.disk.then(|| scratch.path().join(shard.to_string()));
-        let start_all =
-            || (0..options.shards).map(|shard| ShardProcess::start(data(shard))).collect::<Result<Vec<_>, _>>();
+        let scratch = scratch_folder()?;
+        let arguments = |shard: u8| if options.disk { format!("replay --data {shard}") } else { "replay".into() };
+        let start_all = || {
+            (0..options.shards).map(|shard| Server::start(&arguments(shard), &scratch)).collect::<Result<Vec<_>, _>>()
+        };
         let processes = start_all()?;
-        let shards: Vec<Shard> = processes.iter().map(|process| process.shard.clone()).collect();
-        let memory = || processes.iter().map(ShardProcess::resident_bytes).sum::<Option<f64>>();
+        let shards = processes
+            .iter()
+            .map(|process| Shard::remote(&process.address, &Default::default()))
+            .collect::<Result<Vec<_>, _>>()?;
+        let memory = || processes.iter().map(Server::resident_bytes).sum::<Option<f64>>();
 
         let table = Arc::new(Table::create(spec.clone(), shards.clone(), PATIENCE).await.map_err(Failure::other)?);
         let empty = memory();
@@ -164,45 +165,4 @@ async fn one_sampler(table: Arc<Table>, seed: u64, batches: usize, time: Duratio
         });
     }
     Ok(rows as f64 / started.elapsed().as_secs_f64())
-}
-
-/// Killed when dropped.
-struct ShardProcess {
-    child: Child,
-    shard: Shard,
-}
-
-impl ShardProcess {
-    fn start(data: Option<PathBuf>) -> Result<Self, Failure> {
-        let failed = |error| Failure::other(format!("cannot start a shard: {error}"));
-        let mut command = Command::new(std::env::current_exe().map_err(failed)?);
-        let mut child = command
-            .args(["replay", "--listen", "127.0.0.1:0"])
-            .args(data.iter().flat_map(|folder| ["--data".as_ref(), folder.as_os_str()]))
-            .env_remove("COVEY_TOKEN")
-            .env_remove("COVEY_WRITER_TOKEN")
-            .env("COVEY_LOG", "info")
-            .stderr(Stdio::piped())
-            .spawn()
-            .map_err(failed)?;
-        let first_line =
-            child.stderr.take().and_then(|log| BufReader::new(log).lines().next()?.ok()).unwrap_or_default();
-        let Some((_, address)) = first_line.split_once("listening on ") else {
-            let _ = (child.kill(), child.wait());
-            return Err(Failure::other(format!("a shard did not start: {first_line}")));
-        };
-        Ok(Self { shard: Shard::remote(address, &Default::default())?, child })
-    }
-
-    /// `None` on systems without Linux's /proc.
-    fn resident_bytes(&self) -> Option<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
-        Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
-    }
-}
-
-impl Drop for ShardProcess {
-    fn drop(&mut self) {
-        let _ = (self.child.kill(), self.child.wait());
-    }
 }

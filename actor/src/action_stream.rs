@@ -1,0 +1,100 @@
+//! The `Policy` gRPC service: acting for environments that are the client's own.
+
+mod delivery;
+mod inference;
+mod session;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use covey_agents::{Algorithm, Snapshot};
+use covey_proto::v1::policy_server::{Policy, PolicyServer};
+use covey_proto::{Invalid, MAX_REQUEST_BYTES, Schema, v1};
+use tokio::sync::{OnceCell, Semaphore, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::membership::Membership;
+use crate::{ActingSettings, ActorError, LearnerLink, Route, parameters};
+use delivery::Delivery;
+use inference::Inference;
+use session::Session;
+
+const MAX_STREAMS: usize = 4096;
+
+pub struct PolicyService {
+    schema: Schema,
+    settings: ActingSettings,
+    algorithm: Algorithm,
+    /// The run that streams feed, each as an actor of its own. `None` if a finished one is served.
+    run: Option<(LearnerLink, Route, Duration)>,
+    /// In a run, it starts with the first stream.
+    inference: OnceCell<Inference>,
+    streams: Arc<Semaphore>,
+}
+
+impl PolicyService {
+    /// Explores with the learner's newest parameters, and records every step.
+    pub fn feeding(
+        schema: Schema,
+        settings: ActingSettings,
+        algorithm: Algorithm,
+        run: (LearnerLink, Route, Duration),
+    ) -> Self {
+        let streams = Arc::new(Semaphore::new(MAX_STREAMS));
+        Self { schema, settings, algorithm, run: Some(run), inference: OnceCell::new(), streams }
+    }
+
+    /// Plays these weights as an evaluation would.
+    pub fn finished(
+        schema: Schema,
+        settings: ActingSettings,
+        algorithm: Algorithm,
+        weights: &Snapshot,
+    ) -> Result<Self, Invalid> {
+        let inference = Inference::fixed(&algorithm, &settings, weights)?.into();
+        Ok(Self { schema, settings, algorithm, run: None, inference, streams: Arc::new(Semaphore::new(MAX_STREAMS)) })
+    }
+
+    pub fn server<Service: Policy>(service: Arc<Service>) -> PolicyServer<Service> {
+        PolicyServer::from_arc(service).max_decoding_message_size(MAX_REQUEST_BYTES)
+    }
+
+    async fn open(&self) -> Result<Session, ActorError> {
+        let Some((learner, route, patience)) = &self.run else {
+            let inference = self.inference.get().cloned().ok_or(ActorError::Stopped)?;
+            return Ok(Session::new(&self.schema, &self.settings, inference, None));
+        };
+        let member = Membership::join(learner.clone(), route, *patience).await?;
+        let start = async || {
+            Inference::following(&self.algorithm, &self.settings, member.id, parameters::subscribe(&member)).await
+        };
+        let inference = self.inference.get_or_try_init(start).await?.clone();
+        Ok(Session::new(&self.schema, &self.settings, inference, Some(Delivery::start(member, &self.settings))))
+    }
+}
+
+#[tonic::async_trait]
+impl Policy for PolicyService {
+    type ActStream = ReceiverStream<Result<v1::ActResponse, Status>>;
+
+    async fn get_schema(&self, _: Request<v1::GetSchemaRequest>) -> Result<Response<v1::Schema>, Status> {
+        Ok(Response::new((&self.schema).into()))
+    }
+
+    async fn act(&self, request: Request<Streaming<v1::ActRequest>>) -> Result<Response<Self::ActStream>, Status> {
+        let crowded = |_| Status::resource_exhausted(format!("the server has {MAX_STREAMS} action streams open"));
+        let place = self.streams.clone().try_acquire_owned().map_err(crowded)?;
+        let session = self.open().await.map_err(aborted)?;
+        let (responses, stream) = mpsc::channel(1);
+        tokio::spawn(async move {
+            session.serve(request.into_inner(), responses).await;
+            drop(place);
+        });
+        Ok(Response::new(stream.into()))
+    }
+}
+
+fn aborted(error: ActorError) -> Status {
+    Status::aborted(error.to_string())
+}

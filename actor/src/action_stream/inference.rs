@@ -1,0 +1,92 @@
+//! One thread that acts for all streams, a batch of whoever is waiting at a time.
+
+use covey_agents::{Algorithm, Mode, Policy, Random, Snapshot, Stream};
+use covey_proto::{Invalid, Version};
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::parameters::Published;
+use crate::{ActingSettings, ActorError, Observation};
+
+const MAX_BATCH: usize = 256;
+
+#[derive(Clone)]
+pub struct Inference(mpsc::Sender<Job>);
+
+enum Job {
+    /// Frames stacked.
+    Act(Observation, Mode, oneshot::Sender<Chosen>),
+    Load(Version, Snapshot),
+}
+
+/// A row of the action column, and the parameters that chose it: all zero if none did.
+pub type Chosen = (Vec<u8>, Version);
+
+impl Inference {
+    pub fn fixed(algorithm: &Algorithm, settings: &ActingSettings, weights: &Snapshot) -> Result<Self, Invalid> {
+        let mut policy = algorithm.policy(Random::new(settings.seed, Stream::Evaluation));
+        policy.load(weights)?;
+        Self::start(algorithm, 0, policy)
+    }
+
+    /// Keeps up with `parameters`. They are decoded on the side, so that no client waits for that.
+    pub async fn following(
+        algorithm: &Algorithm,
+        settings: &ActingSettings,
+        actor: u32,
+        mut parameters: watch::Receiver<Published>,
+    ) -> Result<Self, ActorError> {
+        let policy = algorithm.policy(Random::new(settings.seed, Stream::Actor(actor)));
+        let inference = Self::start(algorithm, settings.warmup_steps, policy)?;
+        inference.load_next(&mut parameters).await.ok_or(ActorError::Stopped)?;
+        let follower = inference.clone();
+        tokio::spawn(async move { while follower.load_next(&mut parameters).await.is_some() {} });
+        Ok(inference)
+    }
+
+    pub async fn act(&self, observation: Observation, mode: Mode) -> Result<Chosen, ActorError> {
+        let (answer, chosen) = oneshot::channel();
+        self.0.send(Job::Act(observation, mode, answer)).await.map_err(|_| ActorError::Stopped)?;
+        chosen.await.map_err(|_| ActorError::Stopped)
+    }
+
+    async fn load_next(&self, parameters: &mut watch::Receiver<Published>) -> Option<()> {
+        parameters.changed().await.ok()?;
+        let (version, bytes) = parameters.borrow_and_update().clone();
+        let snapshot = tokio::task::spawn_blocking(move || Snapshot::decode(&bytes)).await.ok()?.ok()?;
+        self.0.send(Job::Load(version, snapshot)).await.ok()
+    }
+
+    fn start(algorithm: &Algorithm, warmup_steps: u64, mut policy: Box<dyn Policy>) -> Result<Self, Invalid> {
+        let ((sender, mut queue), actions) = (mpsc::channel(MAX_BATCH), algorithm.actions().clone());
+        let work = move || {
+            let (mut jobs, mut version) = (Vec::new(), Version::default());
+            while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
+                let mut waiting = Vec::new();
+                for job in jobs.drain(..) {
+                    match job {
+                        Job::Load(newer, weights) if policy.load(&weights).is_ok() => version = newer,
+                        Job::Load(..) => return,
+                        Job::Act(_, Mode::Explore { env_steps }, answer) if env_steps < warmup_steps => {
+                            drop(answer.send((actions.random(1, policy.random()), Version::default())));
+                        }
+                        Job::Act(observation, mode, answer) => waiting.push((observation, mode, answer)),
+                    }
+                }
+                answer_all(policy.as_mut(), version, waiting);
+            }
+        };
+        let started = std::thread::Builder::new().name("inference".into()).spawn(work);
+        started.map(|_| Self(sender)).map_err(|error| Invalid(format!("cannot start a thread: {error}")))
+    }
+}
+
+/// Streams are at about the same step of the run, so the first one's serves all for exploration.
+fn answer_all(policy: &mut dyn Policy, version: Version, waiting: Vec<(Observation, Mode, oneshot::Sender<Chosen>)>) {
+    let Some((first, mode, _)) = waiting.first() else { return };
+    let column = |field: usize| waiting.iter().map(|(rows, ..)| &rows[field][..]).collect::<Vec<_>>().concat();
+    let actions = policy.act(&(0..first.len()).map(column).collect::<Vec<_>>(), waiting.len(), *mode);
+    for (action, (.., answer)) in actions.chunks(actions.len() / waiting.len()).zip(waiting) {
+        // The client may have gone.
+        let _ = answer.send((action.to_vec(), version));
+    }
+}

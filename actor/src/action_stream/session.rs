@@ -1,0 +1,139 @@
+//! One client's stream: checking what it reports, and answering.
+
+use covey_agents::Mode;
+use covey_proto::{Ending, Field, Invalid, Schema, require, v1};
+use tokio::sync::mpsc;
+use tonic::{Status, Streaming};
+
+use super::aborted;
+use super::delivery::Delivery;
+use super::inference::{Chosen, Inference};
+use crate::frames::Frames;
+use crate::{ActingSettings, ActorError, Observation, Outcome};
+
+pub struct Session {
+    schema: Schema,
+    inference: Inference,
+    /// `None` if nothing is recorded.
+    delivery: Option<Delivery>,
+    frames: Frames,
+    /// The action that the client is playing; `None` between episodes.
+    playing: Option<Chosen>,
+}
+
+type Responses = mpsc::Sender<Result<v1::ActResponse, Status>>;
+
+impl Session {
+    pub fn new(schema: &Schema, settings: &ActingSettings, inference: Inference, delivery: Option<Delivery>) -> Self {
+        Self {
+            schema: schema.clone(),
+            inference,
+            delivery,
+            frames: Frames::new(1, settings.frame_stack),
+            playing: None,
+        }
+    }
+
+    /// However the stream ends, the steps that it has reported are delivered before the client hears of it.
+    pub async fn serve(mut self, mut requests: Streaming<v1::ActRequest>, responses: Responses) {
+        let last = tokio::select! {
+            last = self.converse(&mut requests, &responses) => last,
+            () = responses.closed() => Ok(None),
+        };
+        let delivered = match self.delivery {
+            Some(delivery) => delivery.finish().await.map_err(aborted),
+            None => Ok(()),
+        };
+        if let Some(last) = delivered.and(last).transpose() {
+            let _ = responses.send(last).await;
+        }
+    }
+
+    /// Gives the stream's last response, if it has one.
+    async fn converse(
+        &mut self,
+        requests: &mut Streaming<v1::ActRequest>,
+        responses: &Responses,
+    ) -> Result<Option<v1::ActResponse>, Status> {
+        let done = Ok(Some(v1::ActResponse { done: true, ..Default::default() }));
+        loop {
+            let request = match &mut self.delivery {
+                Some(delivery) => delivery.meanwhile(requests.message()).await,
+                None => Some(requests.message().await),
+            };
+            let Some(request) = request else { return done };
+            let Some(request) = request? else { return Ok(None) };
+            let response = match self.hear(&request)? {
+                Ending::Continues => self.choose().await.map_err(aborted)?,
+                _ => Some(v1::ActResponse::default()),
+            };
+            let Some(response) = response else { return done };
+            if responses.send(Ok(response)).await.is_err() {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Takes the whole request or none of it.
+    fn hear(&mut self, request: &v1::ActRequest) -> Result<Ending, Invalid> {
+        let (observation, reward) = (observation(self.schema.observation(), request)?, request.reward);
+        let ending = match v1::Ending::try_from(request.ending) {
+            Ok(v1::Ending::Unspecified | v1::Ending::Continues) => Ending::Continues,
+            Ok(v1::Ending::Terminated) => Ending::Terminated,
+            Ok(v1::Ending::Truncated) => Ending::Truncated,
+            Err(_) => {
+                return Err(Invalid(format!("ending is {}; use CONTINUES, TERMINATED or TRUNCATED", request.ending)));
+            }
+        };
+        require!((reward as f32).is_finite(), "reward is {reward:?}; it must be a finite float32");
+        let played = (!request.played.is_empty()).then(|| self.schema.action().row_of(&request.played)).transpose()?;
+
+        let Some(chosen) = self.playing.take().filter(|_| !request.reset) else {
+            require!(
+                ending == Ending::Continues && reward == 0.0 && played.is_none(),
+                "this request begins an episode, so it cannot have a reward, an ending or a played action. Send an \
+                 episode's last observation with its ending, and the next one's first in a request of its own"
+            );
+            self.frames.restart(0, &observation);
+            self.delivery.iter_mut().for_each(|delivery| delivery.begin(&observation, request.real_time));
+            return Ok(ending);
+        };
+        self.frames.push(0, &observation);
+        if let Some(delivery) = &mut self.delivery {
+            let outcome = Outcome { observation, reward, ending, lost_life: false };
+            delivery.record(played.map_or(chosen, |action| (action, Default::default())), &outcome);
+        }
+        Ok(ending)
+    }
+
+    /// `None` if the run is over.
+    async fn choose(&mut self) -> Result<Option<v1::ActResponse>, ActorError> {
+        let mode = match &mut self.delivery {
+            Some(delivery) => delivery.next_step().await.map(|env_steps| Mode::Explore { env_steps }),
+            None => Some(Mode::Evaluate),
+        };
+        let Some(mode) = mode else { return Ok(None) };
+        let (action, version) = self.playing.insert(self.inference.act(self.frames.columns(&[0]), mode).await?);
+        let version = Some(*version).filter(|version| version.number > 0);
+        Ok(Some(v1::ActResponse { action: self.schema.action().dtype.to_f64(action), version, done: false }))
+    }
+}
+
+fn observation(fields: &[Field], request: &v1::ActRequest) -> Result<Observation, Invalid> {
+    let (mut numbers, columns) = (&request.observation[..], &request.columns);
+    if !columns.is_empty() {
+        require!(numbers.is_empty(), "the request has both observation and columns; send one of them");
+        require!(
+            columns.len() <= fields.len(),
+            "the request has {} columns for {} fields",
+            columns.len(),
+            fields.len()
+        );
+        let row =
+            |field: &Field| field.find_in(columns, 1).and_then(|row| field.check_observed(&row).map(|()| row.to_vec()));
+        return fields.iter().map(row).collect();
+    }
+    let expected: usize = fields.iter().map(Field::elements).sum();
+    require!(numbers.len() == expected, "observation has {} numbers; expected {expected}", numbers.len());
+    fields.iter().map(|field| field.row_of(numbers.split_off(..field.elements()).unwrap_or_default())).collect()
+}

@@ -1,0 +1,50 @@
+//! From a method's rule for choosing actions to a [`Policy`].
+
+use covey_proto::Invalid;
+
+use crate::algorithm::Task;
+use crate::network::{GraphInputs, Inputs, Network};
+use crate::onnx::{Graph, Value};
+use crate::{Mode, Policy, Random, Snapshot};
+
+/// The networks that a method acts with, and how.
+pub trait ActingRule: Network + Send {
+    /// The action column.
+    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8>;
+
+    /// What [`Mode::Evaluate`] computes, [1, B, A]: an action in [-1, 1], or scores of which the
+    /// highest is chosen.
+    fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g>;
+}
+
+pub struct Acting<Rule> {
+    pub task: Task,
+    pub rule: Rule,
+    pub random: Random,
+}
+
+impl<Rule: ActingRule + 'static> Acting<Rule> {
+    pub fn boxed(task: Task, mut random: Random, rule: impl FnOnce(&Task, &mut Random) -> Rule) -> Box<dyn Policy> {
+        Box::new(Self { rule: rule(&task, &mut random), task, random })
+    }
+}
+
+impl<Rule: ActingRule> Policy for Acting<Rule> {
+    fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
+        self.rule.load(snapshot)
+    }
+
+    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
+        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
+        self.rule.act(&self.task, &observation, mode, &mut self.random)
+    }
+
+    fn random(&mut self) -> &mut Random {
+        &mut self.random
+    }
+
+    fn to_onnx(&self) -> Vec<u8> {
+        let graph = Graph::default();
+        self.task.actions.finish_model(self.rule.export(&self.task.observations.export(&graph)))
+    }
+}

@@ -1,0 +1,63 @@
+//! `covey export`.
+
+use std::path::{Path, PathBuf};
+
+use clap::{ArgGroup, Args};
+use covey_agents::{Random, Stream};
+use covey_proto::{Schema, Segment};
+use covey_replay::Shard;
+
+use crate::access::Client;
+use crate::failure::Failure;
+use crate::trained_policy::TrainedPolicy;
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).multiple(true)))]
+pub struct Options {
+    /// A run folder or, for --onnx, a policy file from one
+    run: PathBuf,
+    /// Save the policy as an ONNX model, from raw observations to actions in the environment's scale
+    #[arg(long, value_name = "FILE", group = "what")]
+    onnx: Option<PathBuf>,
+    /// Save the steps in the run's replay, in a form that --dataset loads
+    #[arg(long, value_name = "FILE.npz", group = "what", value_parser = npz_path)]
+    replay: Option<PathBuf>,
+    /// The shards that hold that replay [default: those in the run folder]
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',', requires = "replay")]
+    from: Vec<String>,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub async fn run(options: &Options) -> Result<(), Failure> {
+    let trained = TrainedPolicy::open(&options.run, Vec::new())?;
+    if let Some(path) = &options.onnx {
+        let mut policy = trained.algorithm.policy(Random::new(0, Stream::Evaluation));
+        policy.load(&trained.weights).map_err(|error| trained.unusable(error))?;
+        covey_disk::replace(path, &[&policy.to_onnx()]).map_err(unwritable)?;
+        tracing::info!("saved the policy in {path:?}");
+    }
+    if let Some(path) = &options.replay {
+        let credentials = options.client.credentials()?;
+        let shards =
+            options.from.iter().map(|address| Shard::remote(address.trim(), &credentials)).collect::<Result<_, _>>()?;
+        write_steps(path, &trained.schema, &covey_learner::read_replay(&options.run, &trained.schema, shards).await?)?;
+    }
+    Ok(())
+}
+
+pub fn npz_path(text: &str) -> Result<PathBuf, String> {
+    text.ends_with(".npz")
+        .then(|| text.into())
+        .ok_or_else(|| "steps are saved for NumPy, so end the name with .npz".into())
+}
+
+pub fn write_steps(path: &Path, schema: &Schema, segments: &[Segment]) -> Result<(), Failure> {
+    covey_dataset::write(path, schema, segments).map_err(unwritable)?;
+    tracing::info!("saved {} steps in {path:?}", segments.iter().map(|segment| segment.header.steps).sum::<usize>());
+    Ok(())
+}
+
+fn unwritable(error: std::io::Error) -> Failure {
+    Failure::other(format!("cannot write {error}"))
+}

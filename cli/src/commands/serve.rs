@@ -1,0 +1,42 @@
+//! `covey serve`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use covey_actor::PolicyService;
+use covey_proto::transport;
+use covey_proto::v1::policy_server::SERVICE_NAME;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::access::{Keys, Serving};
+use crate::failure::Failure;
+use crate::trained_policy::TrainedPolicy;
+
+#[derive(Args)]
+pub struct Options {
+    /// A run folder, or a policy file from one
+    run: PathBuf,
+    /// Where clients reach the policy
+    #[arg(long, value_name = "HOST:PORT", default_value = super::LEARNER_ADDRESS)]
+    listen: String,
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    serving: Serving,
+}
+
+pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
+    let trained = TrainedPolicy::open(&options.run, Vec::new())?;
+    let (schema, settings) = (trained.schema.clone(), trained.settings.acting().clone());
+    let service = PolicyService::finished(schema, settings, trained.algorithm.clone(), &trained.weights);
+    let routes = Routes::new(PolicyService::server(service.map_err(|error| trained.unusable(error))?.into()));
+
+    let admission = options.serving.admission(&options.keys)?;
+    let listener = options.serving.bind(&options.listen, &admission).await?;
+    super::announce("policy", &listener)?;
+    match stop.run_until_cancelled(transport::serve(&[SERVICE_NAME], routes, listener, admission)).await {
+        Some(Err(error)) => Err(Failure::other(format!("the server stopped: {error}"))),
+        _ => Ok(()),
+    }
+}
