@@ -135,8 +135,17 @@ def scaling(rounds: int) -> None:
     )
 
 
+def clients(rounds: int) -> None:
+    command = [str(covey.ROOT / ".venv-reverb/bin/python"), str(covey.ROOT / "benches/python_clients.py")]
+    names = ["reverb", "covey"]
+    taken = [{name: json.loads(covey.output_of([*command, name])) for name in names} for _ in range(rounds)]
+    for work in ["inserts", "sampling"]:
+        report(f"Python client, {work}, rows/s", {name: [one[name][work] for one in taken] for name in names})
+    print("\n" + covey.output_of([covey.COVEY, "bench", "stream"]))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in [learners, replay, disk, scaling]}
+    parts = {part.__name__: part for part in [learners, replay, disk, scaling, clients]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")
     parser.add_argument("--rounds", type=int, default=3)

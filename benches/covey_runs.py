@@ -33,9 +33,7 @@ def train(settings: dict[str, object], shards: int = 0, actors: int = 0) -> dict
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as processes:
         options.append(f"--out={folder}")
         if shards:
-            replay = ",".join(
-                _address(processes.enter_context(_started("replay", "--listen=0"))) for _ in range(shards)
-            )
+            replay = ",".join(processes.enter_context(shard()) for _ in range(shards))
             main = processes.enter_context(_started("learner", "--listen=0", f"--replay={replay}", *options))
             learner = _address(main)
             for _ in range(actors):
@@ -45,6 +43,12 @@ def train(settings: dict[str, object], shards: int = 0, actors: int = 0) -> dict
         peak_bytes = _wait(main)
         summary = json.loads((Path(folder) / "summary.json").read_text())
     return {"updates_per_second": summary["updates"] / summary["train_seconds"], "peak_bytes": peak_bytes}
+
+
+@contextlib.contextmanager
+def shard() -> Iterator[str]:
+    with _started("replay", "--listen=0") as process:
+        yield _address(process)
 
 
 @contextlib.contextmanager
