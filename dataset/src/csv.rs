@@ -5,7 +5,7 @@ use csv::{ReaderBuilder, StringRecord, Trim};
 
 use crate::names::{Name, Role};
 use crate::numbers::Decimal;
-use crate::sheet::{Column, Sheet, bad_cell, label};
+use crate::sheet::{Column, Sheet, bad_cell, is_comment, label};
 
 /// Titles and notes may come first, for this many lines.
 const PREAMBLE_LINES: usize = 200;
@@ -30,6 +30,8 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
             "row {line} has {} cells under {width} titles; quote any cell that holds the separator",
             row.len()
         );
+        let is_sum = |cell: &str| ["total", "sum", "average"].iter().any(|word| cell.eq_ignore_ascii_case(word));
+        require!(!row.get(0).is_some_and(is_sum), "row {line} sums up the others and is no step; remove it");
         for ((index, _), column) in used.iter().zip(&mut sheet.columns) {
             values.clear();
             let parsed = match row.get(*index) {
@@ -46,6 +48,7 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
         }
         sheet.lines.push(line);
     }
+    require!(!sheet.lines.is_empty(), "it has titles but no rows");
     Ok(sheet)
 }
 
@@ -82,9 +85,10 @@ impl<'a> Table<'a> {
 
     /// With their line numbers. Empty rows, comments and the titles of a further log are passed over.
     fn rows(&self) -> impl Iterator<Item = (usize, StringRecord)> {
+        // A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
         let is_data = |row: &StringRecord| {
             let is_titles = row.iter().map(|cell| cell.trim_start_matches('\u{feff}')).eq(&self.titles);
-            !(is_titles || row.iter().all(str::is_empty) || row.get(0).is_some_and(|first| first.starts_with('#')))
+            !(is_titles || row.iter().all(str::is_empty) || row.get(0).is_some_and(|first| is_comment(first) && !first.ends_with(['!', '?']) && first != "#N/A"))
         };
         records(self.text, self.separator)
             .filter(move |(_, row)| is_data(row))

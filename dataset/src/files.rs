@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use covey_proto::{Invalid, Schema, Segment, decode_text, require};
 
 use crate::episodes::Episodes;
-use crate::sheet::Sheet;
+use crate::sheet::{Sheet, is_comment};
 use crate::{csv, hdf5, json_lines, npz};
 
 const EXTENSIONS: [&str; 8] = ["npz", "hdf5", "h5", "csv", "tsv", "jsonl", "ndjson", "json"];
@@ -65,7 +65,7 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) ->
     require!(!text.contains('\0'), "it is not HDF5, .npz, or text in UTF-8 or in UTF-16 with a byte-order mark");
     // DOS ends a file with Ctrl-Z, and old Macs end lines with a lone carriage return.
     let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
-    let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
+    let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !is_comment(line));
     match first.ok_or_else(|| Invalid("it is empty".into()))? {
         line if line.starts_with(['{', '[']) => json_lines::read(&text, take),
         _ => take(csv::read(&text)?),

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::names::{Name, Role};
 use crate::numbers::Decimal;
-use crate::sheet::{Column, Sheet, bad_cell, label};
+use crate::sheet::{Column, Sheet, bad_cell, is_comment, label};
 
 pub fn read(text: &str, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> Result<(), Invalid> {
     let text = standard(text);
@@ -135,7 +135,7 @@ fn standard(text: &str) -> String {
     let mut standard = String::with_capacity(text.len());
     for mut rest in text.lines().map(|line| line.trim_start_matches('\u{feff}')) {
         let (mut is_quoted, mut is_escaped) = (false, false);
-        while let Some(letter) = rest.chars().next().filter(|&letter| is_quoted || letter != '#') {
+        while let Some(letter) = rest.chars().next().filter(|_| is_quoted || !is_comment(rest)) {
             let bare = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| !is_quoted && rest.starts_with(word));
             match bare {
                 Some(word) => standard.extend(["\"", word, "\""]),

@@ -35,6 +35,10 @@ pub fn bad_cell(row: impl Display, title: &str, cause: impl Display) -> Invalid 
     Invalid(format!("row {row}, column {title:?}: {cause}"))
 }
 
+pub fn is_comment(line: &str) -> bool {
+    ["#", "//", "```"].iter().any(|mark| line.starts_with(mark))
+}
+
 /// A number that stands for a piece of text.
 pub fn label(text: &str) -> f64 {
     let mut hasher = DefaultHasher::new();

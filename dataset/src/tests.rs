@@ -91,7 +91,9 @@ fn what_is_wrong_is_named_by_row_and_column() {
         (LOG.replace(",obs_1", ",note"), "have 1 numbers in a row, but observation has shape [2]"),
         (LOG.replace(",obs_1", ",obs_0"), "mean the same"),
         (LOG.replace("reward", "score"), "no row has titles"),
-        (LOG.lines().next().unwrap().into(), "have 0 numbers"),
+        (LOG.lines().next().unwrap().into(), "titles but no rows"),
+        (format!("{LOG}Total,8,1.5,1,0.5,11,1.5,1,1"), "row 5 sums up"),
+        ("obs_0,obs_1,action,reward\n#N/A,0,0,0".into(), r#"row 2, column "obs_0""#),
         (
             "{\"obs\": [0, 1], \"action\": 0, \"reward\": 1}\n{\"obs\": [0]}".into(),
             r#"row 2, column "obs": it has 1 numbers"#,
