@@ -7,7 +7,9 @@ use crate::acting::Acting;
 use crate::network::{Observations, Precision};
 use crate::presets::Skeleton;
 use crate::settings::SharedSettings;
-use crate::{ActionSpace, Agent, Policy, Preset, Random, Transitions, actor_critic, q_learning, read_settings, speed};
+use crate::{
+    ActionSpace, Agent, DeviceName, Policy, Preset, Random, Transitions, actor_critic, q_learning, read_settings,
+};
 
 /// Floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
@@ -74,9 +76,15 @@ impl Algorithm {
         Ok(Self { task: Task { settings: shared, observations, actions, device: Device::flex() }, parts })
     }
 
-    /// Whether the settings ask for bf16 on a processor where it can only be emulated.
-    pub fn emulates_bf16(&self) -> bool {
-        self.task.settings.precision == Precision::Bf16 && !speed::has_native_bf16()
+    /// Moves the learning side to a device, and says which.
+    pub fn learn_on(&mut self, device: DeviceName) -> Result<DeviceName, Invalid> {
+        let name;
+        (name, self.task.device) = device.open()?;
+        Ok(name)
+    }
+
+    pub fn asks_for_bf16(&self) -> bool {
+        self.task.settings.precision == Precision::Bf16
     }
 
     pub fn actions(&self) -> &ActionSpace {
@@ -116,10 +124,10 @@ impl Algorithm {
         (0..updates).map(move |update| all.narrow(update * rows, rows))
     }
 
-    /// An untrained policy, ready for [`Policy::load`]. Acting is always in f32.
+    /// An untrained policy, ready for [`Policy::load`]. Acting is always on the CPU, in f32.
     pub fn policy(&self, random: Random) -> Box<dyn Policy> {
         let mut task = self.task.clone();
-        task.settings.precision = Precision::F32;
+        (task.settings.precision, task.device) = (Precision::F32, Device::flex());
         match &self.parts {
             Parts::ActorCritic(_) => Acting::boxed(task, random, actor_critic::TanhGaussian::new),
             Parts::QLearning(own) => {

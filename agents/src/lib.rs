@@ -9,6 +9,7 @@ mod actor_critic;
 mod agent;
 mod algorithm;
 mod archive;
+mod devices;
 #[allow(unsafe_code)]
 mod kernels;
 mod network;
@@ -19,6 +20,7 @@ mod random;
 mod report;
 mod settings;
 mod snapshot;
+mod sorting;
 #[cfg(test)]
 mod testing;
 mod trained;
@@ -28,6 +30,7 @@ pub use actions::ActionSpace;
 pub use agent::{Agent, Mode, Policy, Unread};
 pub use algorithm::{Algorithm, ReplayNeeds};
 pub use archive::{AgentState, Archive};
+pub use devices::DeviceName;
 pub use kernels::peak as speed;
 pub use presets::{ActionKind, Preset};
 pub use random::{Random, Stream};

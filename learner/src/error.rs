@@ -13,6 +13,8 @@ pub enum LearnerError {
     Replay(#[from] ReplayError),
     #[error("no replay shard has answered for {0} s")]
     ReplayGone(u64),
+    #[error("no step has come for {0} s, which is max_idle_seconds; check the actors, and then resume")]
+    Idle(u64),
     #[error(
         "training diverged at update {update}: {cause}. Try a lower learning_rate, or smaller rewards and observations"
     )]

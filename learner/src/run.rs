@@ -145,7 +145,8 @@ impl Run {
         }
     }
 
-    /// Keeps an eye on shards and actors. Returns only if no shard has answered for `patience`.
+    /// Keeps an eye on shards and actors. Returns only if no shard has answered for `patience`, or
+    /// the run has stood still for too long.
     pub async fn monitor(&self, patience: Duration) -> LearnerError {
         let revive = async {
             loop {
@@ -168,10 +169,21 @@ impl Run {
             }
         };
         tokio::select! {
-            () = revive => {}
-            () = poll => {}
+            never = revive => never,
+            () = poll => LearnerError::ReplayGone(patience.as_secs()),
+            error = self.idle_too_long() => error,
         }
-        LearnerError::ReplayGone(patience.as_secs())
+    }
+
+    async fn idle_too_long(&self) -> LearnerError {
+        let (limit, mut idle_seconds, mut last) = (self.settings.run.max_idle_seconds, 0, None);
+        while limit == 0 || idle_seconds < limit {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let steps = self.pacer.read(|ratio| (!ratio.learner_has_work()).then(|| ratio.accepted_steps()));
+            idle_seconds =
+                if steps.is_some() && std::mem::replace(&mut last, steps) == steps { idle_seconds + 1 } else { 0 };
+        }
+        LearnerError::Idle(limit)
     }
 
     pub fn expire_leases(&self) {

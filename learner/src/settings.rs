@@ -9,7 +9,7 @@ mod tests;
 use std::num::NonZero;
 
 use covey_actor::ActingSettings;
-use covey_agents::{Algorithm, read_settings};
+use covey_agents::{Algorithm, DeviceName, read_settings};
 use covey_proto::{Invalid, Schema, require};
 use covey_replay::SyncPolicy;
 use serde::Deserialize;
@@ -39,7 +39,8 @@ pub(crate) struct RunSettings {
     pub updates: u64,
     spaces: toml::Table,
     pub utd: f64,
-    device: String,
+    pub device: DeviceName,
+    pub max_idle_seconds: u64,
     pub threads: usize,
     pub actors: u32,
     pub shards: usize,
@@ -164,7 +165,6 @@ impl RunSettings {
             "utd is {utd}; it must be 1e-6 to 1e6. To let both sides run freely, set ratio.enforce = false"
         );
         require!(utd * steps as f64 <= MAX_COUNT, "utd {utd} for {steps} steps is over {MAX_COUNT:e} updates");
-        require!(self.device == "cpu", "there is no device {:?} in this build; use \"cpu\"", self.device);
         require!(self.threads <= 1024, "threads is {}; it must be at most 1024", self.threads);
         require!(self.actors <= 256, "actors is {}; it must be 0 to 256", self.actors);
         require!(

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_actor::{Environments, Evaluator, open_environments};
-use covey_agents::{Algorithm, Random, ReplayNeeds, Stream};
+use covey_agents::{Algorithm, DeviceName, Random, ReplayNeeds, Stream, speed};
 use covey_proto::{Invalid, Schema, TableSpec, require, v1};
 use covey_replay::{ReplayService, Shard, Table, check_fits, drop_table};
 use tokio_util::sync::CancellationToken;
@@ -36,8 +36,9 @@ impl Learner {
     ) -> Result<Self, LearnerError> {
         let (settings, stop) = (opening.settings.clone(), CancellationToken::new());
         let (schema, envs) = unless(signal, open_spaces(&settings, &stop)).await.inspect_err(|_| stop.cancel())?;
-        let algorithm = Algorithm::new(settings.table(), &schema)?;
-        warn_about(&settings, &algorithm);
+        let mut algorithm = Algorithm::new(settings.table(), &schema)?;
+        let device = algorithm.learn_on(settings.run.device)?;
+        announce(&settings, &algorithm, device);
 
         let mut agent = algorithm.agent(Random::new(settings.acting.seed, Stream::Learner));
         let unfit =
@@ -166,7 +167,9 @@ fn local_shard(settings: &Settings, folder: &RunFolder, shard: usize) -> Result<
     Ok(Shard::local(if replay.disk { ReplayService::on_disk(&path, replay.sync)? } else { Arc::default() }))
 }
 
-fn warn_about(settings: &Settings, algorithm: &Algorithm) {
+fn announce(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
+    let threads = settings.threads();
+    tracing::info!("computing on {device} with {threads} thread{}", if threads > 1 { "s" } else { "" });
     let (warmup, steps) = (settings.acting.warmup_steps, settings.run.steps);
     if warmup >= steps && !settings.is_offline() {
         tracing::warn!(
@@ -174,7 +177,9 @@ fn warn_about(settings: &Settings, algorithm: &Algorithm) {
              warmup_steps"
         );
     }
-    if algorithm.emulates_bf16() {
+    if algorithm.asks_for_bf16() && device != DeviceName::Cpu {
+        tracing::warn!("precision = \"bf16\" is for the cpu device only; {device} computes in f32");
+    } else if algorithm.asks_for_bf16() && !speed::has_native_bf16() {
         tracing::warn!(
             "this processor has no bf16 instructions, so precision = \"bf16\" is emulated and slower than f32"
         );

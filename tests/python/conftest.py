@@ -12,6 +12,8 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 # Only so that a hang fails its test. No test depends on speed.
 HANG_SECONDS = 600
+LISTED = subprocess.check_output(["covey", "algos", "--json"])
+ALGORITHMS = [(algorithm["name"], kind) for algorithm in json.loads(LISTED) for kind in algorithm["actions"]]
 
 
 def eventually(check):
@@ -23,11 +25,11 @@ def eventually(check):
 
 
 class Process(subprocess.Popen):
-    def __init__(self, line, folder, number, variables):
+    def __init__(self, line, folder, number, program="covey", **variables):
         self.out, self.err = folder / f"{number}.out", folder / f"{number}.err"
         variables = {**os.environ, "COVEY_THREADS": "1", "PYTHONPATH": str(ROOT / "tests/envs"), **variables}
         with self.out.open("w") as out, self.err.open("w") as err:
-            super().__init__(["covey", *shlex.split(line)], cwd=folder, env=variables, stdout=out, stderr=err)
+            super().__init__([program, *shlex.split(line)], cwd=folder, env=variables, stdout=out, stderr=err)
 
     @property
     def address(self):
@@ -51,7 +53,7 @@ class Sandbox:
         self.folder, self.processes = folder, []
 
     def start(self, line, **variables):
-        self.processes.append(Process(line, self.folder, len(self.processes), variables))
+        self.processes.append(Process(line, self.folder, len(self.processes), **variables))
         return self.processes[-1]
 
     def succeed(self, line, **variables):

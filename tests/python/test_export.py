@@ -1,18 +1,13 @@
 """Exported policies give, in onnxruntime, the actions that covey serves."""
 
-import json
-import shutil
-import subprocess
-
 import numpy as np
 import onnx
 import onnxruntime
 import pytest
+from conftest import ALGORITHMS
 
 import covey
 
-LISTED = subprocess.check_output(["covey", "algos", "--json"]) if shutil.which("covey") else "[]"
-ALGORITHMS = [(algorithm["name"], kind) for algorithm in json.loads(LISTED) for kind in algorithm["actions"]]
 ACTIONS = {"discrete": "{choices=5}", "continuous": "{low=[-2,0,1],high=[2,3,1]}"}
 PARTS = """{ speed = {shape=[2,3],dtype="float64"}, gears = {choices=3,shape=[2]},
              eye = {shape=[36,40,3],dtype="uint8"}, map = {shape=[2,6,7],dtype="bool"},

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::critic::Critic;
 use crate::Random;
 use crate::network::{Inputs, Network, indices_to_device};
+use crate::sorting::sort_columns;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Ensemble {
@@ -85,7 +86,7 @@ impl Ensemble {
 
 /// For each row, the mean of `count` values from rank `first` up, the lowest being rank 0.
 fn mean_of_ranks(values: Tensor<2>, first: usize, count: usize) -> Tensor<2> {
-    values.sort(0).narrow(0, first, count).mean_dim(0)
+    sort_columns(values).narrow(0, first, count).mean_dim(0)
 }
 
 #[cfg(test)]

@@ -19,6 +19,9 @@ pub struct Options {
     /// Write through the learner's address, for an actor that cannot reach the shards
     #[arg(long)]
     forward: bool,
+    /// Exit 1 if stopped before the run is done, so that an orchestrator starts another
+    #[arg(long)]
+    until_done: bool,
     #[command(flatten)]
     patience: Patience,
     #[command(flatten)]
@@ -28,6 +31,7 @@ pub struct Options {
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let credentials = options.client.credentials()?;
     let learner = LearnerLink::remote(&options.learner, &credentials)?;
+    let until_done = options.until_done;
     let options = ActorOptions {
         envs: options.envs.map(usize::from),
         route: if options.forward { Route::ThroughLearner(credentials) } else { Route::Direct(credentials) },
@@ -44,7 +48,9 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     match outcome {
         Ok(steps) => tracing::info!("the run has all its steps, {steps} of them from this actor"),
         // Actors may come and go, so leaving on request is no failure.
-        Err(ActorError::Stopped | ActorError::Env(_)) if stop.is_cancelled() => tracing::info!("left the run"),
+        Err(ActorError::Stopped | ActorError::Env(_)) if stop.is_cancelled() && !until_done => {
+            tracing::info!("left the run")
+        }
         Err(error) => return Err(error.into()),
     }
     Ok(())

@@ -6,7 +6,7 @@ use super::layers::leaves;
 use super::{Settings, Sources};
 
 /// These, and the keys of these tables, do not change what is learned from a step.
-const CHANGEABLE: [&str; 16] = [
+const CHANGEABLE: [&str; 17] = [
     "steps",
     "updates",
     "schedule_steps",
@@ -16,6 +16,7 @@ const CHANGEABLE: [&str; 16] = [
     "envs",
     "lockstep",
     "env_timeout_seconds",
+    "max_idle_seconds",
     "ratio.slack_steps",
     "replay.keep",
     "replay.sync",

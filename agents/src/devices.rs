@@ -1,0 +1,133 @@
+//! Where the learner computes. Acting is always on the CPU.
+
+use std::fmt;
+use std::str::FromStr;
+
+use burn::tensor::{Device, Tensor};
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum DeviceName {
+    Cpu,
+    Auto,
+    LibTorch,
+    LibTorchCuda(usize),
+    Cuda(usize),
+    Wgpu,
+}
+
+impl FromStr for DeviceName {
+    type Err = Invalid;
+
+    fn from_str(name: &str) -> Result<Self, Invalid> {
+        let (kind, index) = name.split_once(':').map_or((name, Ok(0)), |(kind, index)| (kind, index.parse::<u8>()));
+        match (name, kind, index.map(usize::from)) {
+            ("cpu", ..) => Ok(Self::Cpu),
+            ("auto", ..) => Ok(Self::Auto),
+            ("libtorch", ..) => Ok(Self::LibTorch),
+            ("wgpu", ..) => Ok(Self::Wgpu),
+            (_, "libtorch-cuda", Ok(index)) => Ok(Self::LibTorchCuda(index)),
+            (_, "cuda", Ok(index)) => Ok(Self::Cuda(index)),
+            _ => Err(Invalid(format!(
+                "there is no device {name:?}; use cpu, auto, cuda:N, wgpu, libtorch or libtorch-cuda:N"
+            ))),
+        }
+    }
+}
+
+impl TryFrom<String> for DeviceName {
+    type Error = Invalid;
+
+    fn try_from(name: String) -> Result<Self, Invalid> {
+        name.parse()
+    }
+}
+
+impl fmt::Display for DeviceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LibTorchCuda(index) => write!(f, "libtorch-cuda:{index}"),
+            Self::Cuda(index) => write!(f, "cuda:{index}"),
+            plain => f.write_str(&format!("{plain:?}").to_lowercase()),
+        }
+    }
+}
+
+impl DeviceName {
+    /// A device that has been seen to work, and which one `auto` came to.
+    pub(crate) fn open(self) -> Result<(Self, Device), Invalid> {
+        let (feature, remedy) = match self {
+            Self::Cpu => return Ok((self, Device::flex())),
+            Self::Auto => return Ok(best()),
+            Self::LibTorch => ("tch", "put LibTorch's lib folder on LD_LIBRARY_PATH"),
+            Self::LibTorchCuda(_) => {
+                ("tch", "check the GPU's number with nvidia-smi, and that LibTorch is a CUDA build")
+            }
+            Self::Cuda(_) => ("cuda", "check the GPU's number with nvidia-smi, and install the CUDA toolkit"),
+            Self::Wgpu => ("wgpu", "install a Vulkan driver for the GPU (on Debian: apt install mesa-vulkan-drivers)"),
+        };
+        let device = self.device();
+        require!(
+            device.is_some(),
+            "this covey was built without the device {self}; build it with `cargo build --release --features {feature}`, \
+             or use --device cpu"
+        );
+        let absent = || Invalid(format!("the device {self} is absent or does not work; {remedy}, or use --device cpu"));
+        device.filter(works).map(|device| (self, device)).ok_or_else(absent)
+    }
+
+    /// `None` if its feature is off.
+    #[allow(deprecated, reason = "burn means to drop LibTorch, which is why it is a feature")]
+    fn device(self) -> Option<Device> {
+        match self {
+            #[cfg(feature = "tch")]
+            Self::LibTorch => Some(Device::libtorch()),
+            #[cfg(feature = "tch")]
+            Self::LibTorchCuda(index) => Some(Device::libtorch_cuda(index)),
+            #[cfg(feature = "cuda")]
+            Self::Cuda(index) => Some(Device::cuda(index)),
+            #[cfg(feature = "wgpu")]
+            Self::Wgpu => Some(Device::wgpu(burn::tensor::DeviceKind::DefaultDevice)),
+            _ => None,
+        }
+    }
+}
+
+/// The first GPU that works. LibTorch's CPU device and a software driver are never chosen.
+fn best() -> (DeviceName, Device) {
+    let cards =
+        [DeviceName::Cuda(0), DeviceName::LibTorchCuda(0)].into_iter().filter_map(|name| Some((name, name.device()?)));
+    #[cfg(feature = "wgpu")]
+    let cards = {
+        use burn::tensor::DeviceKind::{DiscreteGpu, IntegratedGpu};
+        cards.chain([DiscreteGpu(0), IntegratedGpu(0)].map(|kind| (DeviceName::Wgpu, Device::wgpu(kind))))
+    };
+    cards.into_iter().find(|(_, device)| works(device)).unwrap_or((DeviceName::Cpu, Device::flex()))
+}
+
+/// burn opens a device on first use and panics, on any of its threads, if it cannot.
+fn works(device: &Device) -> bool {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(|_| {}));
+    let sum = || Tensor::<1>::ones([2], device).sum().into_scalar::<f32>();
+    let works = std::panic::catch_unwind(std::panic::AssertUnwindSafe(sum)).is_ok_and(|sum| sum == 2.0);
+    std::panic::set_hook(usual);
+    works
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_name_reads_back_and_no_other_is_taken() {
+        for name in ["cpu", "auto", "libtorch", "libtorch-cuda:1", "cuda:0", "wgpu"] {
+            assert_eq!(name.parse::<DeviceName>().unwrap().to_string(), name);
+        }
+        for name in ["gpu", "cuda:", "cuda:-1", "cpu:0", ""] {
+            assert!(name.parse::<DeviceName>().unwrap_err().0.contains("use cpu, auto"), "{name}");
+        }
+    }
+}

@@ -1,0 +1,67 @@
+"""One device feature against the CPU. tests/devices builds `covey-FEATURE` and runs this; the ordinary tests do not."""
+
+import os
+import shutil
+import struct
+
+import numpy as np
+import pytest
+from conftest import ALGORITHMS
+
+from covey._actor import _tensors
+
+FEATURE = os.environ.get("FEATURE", "tch")
+BUILT = dict(program=f"covey-{FEATURE}")
+DEVICE = {"tch": "libtorch", "wgpu": "wgpu", "cuda": "cuda:0"}[FEATURE]
+ENVS = {"discrete": "CartPole-v1", "continuous": "Pendulum-v1"}
+BRIEF = "--set eval.episodes=1 --set eval.max_steps=5 --set hidden=[8,8] --set batch_size=8"
+
+needs_device = pytest.mark.skipif(FEATURE == "cuda" and not shutil.which("nvidia-smi"), reason="there is no NVIDIA GPU")
+
+
+def state(folder):
+    """Every tensor of the newest checkpoint: networks, targets and the optimisers' running means of the gradient."""
+    data = max((folder / "checkpoints").iterdir()).read_bytes()
+    return _tensors(data[12 + struct.unpack_from("<Q", data)[0] + 12 :])
+
+
+@needs_device
+@pytest.mark.parametrize(("algorithm", "kind"), ALGORITHMS)
+def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sandbox, algorithm, kind):
+    # A large epsilon keeps Adam from blowing rounding errors in tiny gradients up to whole steps.
+    run = f"train --algo {algorithm} --env {ENVS[kind]} {BRIEF} --set optimizer.epsilon=0.01 --lockstep"
+    run += " --set warmup_steps=60 --set utd=1 --set schedule_steps=1000"
+    sandbox.succeed(f"{run} --steps 60 --out before")
+    sandbox.succeed(f"{run} --steps 64 --out cpu")
+    sandbox.succeed(f"{run} --steps 64 --out other --device {DEVICE}", **BUILT)
+    before, cpu, other = (state(sandbox.folder / name) for name in ["before", "cpu", "other"])
+    assert sandbox.summary("other")["updates"] == 4
+    assert any(not np.allclose(before[name], cpu[name], atol=1e-3) for name in before)
+    for name, expected in cpu.items():
+        np.testing.assert_allclose(other[name], expected, rtol=1e-3, atol=1e-4 * np.abs(expected).max() + 1e-7, err_msg=name)
+
+    sandbox.succeed("train --resume other --steps 65 --device cpu")
+    sandbox.succeed(f"train --resume cpu --steps 65 --device {DEVICE}", **BUILT)
+    assert sandbox.json("eval cpu")["eval_return_mean"] == pytest.approx(sandbox.summary("cpu")["eval_return_mean"])
+
+
+@needs_device
+def test_it_learns(sandbox):
+    run = "train --algo dqn --env CartPole-v1 --set hidden=[32] --set warmup_steps=500 --set utd=0.25 --set n_step=5"
+    run += " --set learning_rate=0.01 --set target.every_updates=30 --set exploration.epsilon_steps=2000"
+    run += f" --set eval.every=0 --set eval.episodes=10 --lockstep --device {DEVICE}"
+    sandbox.succeed(f"{run} --steps 1 --out untrained", **BUILT)
+    sandbox.succeed(f"{run} --steps 5000 --out run", **BUILT)
+    assert sandbox.summary("untrained")["eval_return_mean"] < 50 and sandbox.summary()["eval_return_mean"] > 150
+
+
+@pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="this machine has a GPU")
+def test_an_absent_device_is_an_error_with_the_remedy_and_auto_falls_back(sandbox):
+    run = f"train --algo sac --env Pendulum-v1 {BRIEF} --steps 1 --out run"
+    absent = {"tch": "libtorch-cuda:0", "wgpu": "wgpu", "cuda": "cuda:0"}[FEATURE]
+    process = sandbox.start(f"{run} --device {absent}", VK_ICD_FILENAMES="/none", **BUILT)
+    process.exits_with(2)
+    assert "is absent" in process.err.read_text() and not (sandbox.folder / "run").exists()
+    process = sandbox.start(f"{run} --device auto", **BUILT)
+    process.exits_with(0)
+    assert "computing on cpu" in process.err.read_text()
