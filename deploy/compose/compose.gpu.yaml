@@ -1,0 +1,19 @@
+# Puts the learner on an NVIDIA GPU: GPU=1 ./up. The host needs the NVIDIA Container Toolkit.
+services:
+  learner:
+    image: ${GPU_IMAGE:-covey:cuda}
+    build:
+      context: ../..
+      dockerfile: deploy/Dockerfile
+      target: cuda
+    environment:
+      COVEY_DEVICE: ${COVEY_DEVICE:-cuda:0}
+      # Compiled kernels are cached under it.
+      HOME: /tmp
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - driver: nvidia
+              count: 1
+              capabilities: [gpu]
