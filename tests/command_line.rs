@@ -94,3 +94,27 @@ fn the_benchmarks_measure_real_work() {
     let cases: Vec<serde_json::Value> = replay.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(cases.len() == 2 && cases.iter().all(|case| case["rows_per_second"].as_f64() > Some(0.0)), "{replay}");
 }
+
+#[test]
+fn the_documented_mixes_run_and_those_that_make_no_sense_are_refused_with_the_reason() {
+    let sandbox = Sandbox::new();
+    let manual =
+        include_str!("../docs/algorithms.md").split_once("## Mixing parts").unwrap().1.split_once("\n## ").unwrap().0;
+    let mixes: Vec<_> = manual.lines().filter_map(|line| line.strip_prefix("covey ")).collect();
+    assert_eq!(mixes.len(), 3);
+    for mix in mixes {
+        sandbox.succeed(&format!("{mix} --steps 60 --set warmup_steps=50 --set eval.episodes=1"));
+    }
+    for (mix, said) in [
+        ("dsor-dqn --env CartPole-v1 --set n_step=3", "single steps only"),
+        ("meanq --env CartPole-v1 --set loss=smse", "compares distributions"),
+        ("meanq --env CartPole-v1 --set relaxation=1.3", "not on distributions"),
+        ("ddpg --env Pendulum-v1 --set anchor.max_steps=3", "target.every_updates = 0"),
+        ("sac-sp --env Pendulum-v1 --set target.every_updates=0", "keeps no copy"),
+        ("coop --env Pendulum-v1 --set base.rule=darc --set imitation.pairs=3", "for 2 pairs"),
+        ("grac --env Pendulum-v1 --set target.copies=2", "it belongs to sac"),
+        ("sp-q --env CartPole-v1", "observations that are choices"),
+    ] {
+        sandbox.fail(&format!("train --algo {mix}"), 2, &[said]);
+    }
+}

@@ -1,6 +1,7 @@
 //! Whole-system tests: they run the `covey` binary as a user would. `tests/run` sets up Python for them.
 
 mod access;
+mod bias;
 mod cluster;
 mod command_line;
 mod faults;

@@ -33,19 +33,25 @@ fn metrics(sandbox: &Sandbox, kind: &str) -> Vec<Value> {
 #[test]
 fn every_algorithm_stopped_and_resumed_in_lockstep_ends_with_the_bits_of_an_unbroken_run() {
     let listed = Sandbox::new().json("algos --json");
-    let presets = listed
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|entry| (entry["name"].as_str().unwrap(), entry["actions"][0] == "discrete"));
-    for (algo, is_discrete) in
-        presets.chain([("bac --set blend.rule=ada", false), ("sac --set prioritized=true", false)])
-    {
+    let case = |entry: &serde_json::Value| {
+        let env = match entry["actions"][0] == "discrete" {
+            _ if entry["tabular"] == true => "covey/GustyGrid-v0 --set frame_stack=1",
+            true => "CartPole-v1 --set frame_stack=2",
+            false => "Pendulum-v1 --set frame_stack=2",
+        };
+        format!("{} --env {env}", entry["name"].as_str().unwrap())
+    };
+    let with_more_state = [
+        "bac --env Pendulum-v1 --set blend.rule=ada --set n_step=2",
+        "sac --env Pendulum-v1 --set prioritized=true --set loss=smse-tuned --set asymmetry.tune_every_updates=7",
+        "meanq --env CartPole-v1 --set n_step=2 --set frame_stack=2",
+        "dsor-q --env covey/Roulette-v0 --set relaxation=auto",
+    ];
+    for algo in listed.as_array().unwrap().iter().map(case).chain(with_more_state.map(String::from)) {
         let sandbox = Sandbox::new();
-        let env = if is_discrete { "CartPole-v1" } else { "Pendulum-v1" };
         let run = format!(
-            "train --algo {algo} --env {env} --lockstep --actors 2 --shards 2 --envs 3 --set hidden=[8] --set batch_size=8 \
-             --set utd=2 --set warmup_steps=100 --set n_step=2 --set frame_stack=2 --set replay.capacity=300 \
+            "train --algo {algo} --lockstep --actors 2 --shards 2 --envs 3 --set hidden=[8] --set batch_size=8 \
+             --set utd=2 --set warmup_steps=100 --set eval.episodes=2 --set replay.capacity=300 \
              --set schedule_steps=5000 --set optimizer.final_rate_share=0.5 --set checkpoint.every=100 --set eval.every=0"
         );
         let mut broken = sandbox.start(&format!("{run} --steps 1e9 --out run"));

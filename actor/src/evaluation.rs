@@ -1,10 +1,11 @@
 //! Measuring a policy on episodes of its own, which never enter replay.
 
-use covey_agents::{Algorithm, Mode, Policy, Random, Snapshot, Stream};
+use covey_agents::{Algorithm, Mode, Policy, Probe, Random, Snapshot, Stream};
 use covey_proto::{Ending, Invalid, Segment};
 use tokio_util::sync::CancellationToken;
 
-use crate::frames::Frames;
+use crate::bias::{Bias, ProbedStep};
+use crate::episodes::{Event, play_episodes};
 use crate::{ActingSettings, EnvError, Environments};
 
 pub struct Evaluator {
@@ -32,13 +33,6 @@ impl Evaluation {
     }
 }
 
-/// An episode in progress.
-#[derive(Clone, Copy, Default)]
-struct Playing {
-    episode: usize,
-    steps: u64,
-}
-
 impl Evaluator {
     pub fn new(
         envs: Box<dyn Environments>,
@@ -56,62 +50,50 @@ impl Evaluator {
     /// Plays `eval.episodes` episodes to their ends, so that short ones are not favoured. Episode
     /// k has the same seed in every evaluation of a run.
     pub fn evaluate(&mut self) -> Result<Evaluation, EnvError> {
-        self.play(None)
+        self.play(|_| {})
     }
 
     /// The same, and each episode as one segment.
     pub fn record(&mut self) -> Result<(Evaluation, Vec<Segment>), EnvError> {
-        let mut episodes = Vec::new();
-        Ok((self.play(Some(&mut episodes))?, episodes))
+        let mut episodes: Vec<Segment> = Vec::new();
+        let evaluation = self.play(|event| match event {
+            Event::Began(first) => episodes.push(Segment::starting_at(episodes.len() as u64, 0, first)),
+            Event::Stepped { episode, action, outcome, .. } => {
+                let segment = &mut episodes[episode];
+                segment.push(&[action, &(outcome.reward as f32).to_le_bytes()], &outcome.observation);
+                segment.header.ending =
+                    if outcome.ending == Ending::Terminated { Ending::Terminated } else { Ending::Truncated };
+            }
+        })?;
+        Ok((evaluation, episodes))
     }
 
-    fn play(&mut self, mut record: Option<&mut Vec<Segment>>) -> Result<Evaluation, EnvError> {
-        let eval = self.settings.eval;
-        let mut seeds = Random::new(self.settings.seed, Stream::Evaluation);
-        let mut returns = Vec::with_capacity(eval.episodes);
-        let mut playing = vec![Playing::default(); eval.envs];
-        let mut frames = Frames::new(eval.envs, self.settings.frame_stack);
-        let (mut idle, mut busy): (Vec<usize>, Vec<usize>) = ((0..eval.envs).collect(), Vec::new());
-        let mut cut_short = 0;
+    /// Plays further episodes as the probe's critic expects them to be played, which may be at random.
+    pub fn probe(&mut self, probe: &Probe) -> Result<Option<Bias>, EnvError> {
+        let (settings, mut episodes) = (&self.settings, Vec::<Vec<ProbedStep>>::new());
+        let mut random = Random::new(settings.seed, Stream::Evaluation).fork();
+        let count = settings.eval.probe_episodes.min(settings.eval.episodes);
+        let act = |observation: &[Vec<u8>], rows| probe.act(observation, rows, &mut random);
+        play_episodes(self.envs.as_mut(), (settings, &self.stop), count, act, |event| match event {
+            Event::Began(_) => episodes.push(Vec::new()),
+            Event::Stepped { episode, outcome, note: predicted, .. } => {
+                let (reward, ending) = settings.as_in_replay(outcome);
+                episodes[episode].push(ProbedStep { predicted, reward, is_terminal: ending == Ending::Terminated });
+            }
+        })?;
+        Ok(Bias::of(&episodes, probe.gamma()))
+    }
 
-        loop {
-            let starting: Vec<_> =
-                idle.drain(..).take(eval.episodes - returns.len()).map(|env| (env, Some(seeds.env_seed()))).collect();
-            if !starting.is_empty() {
-                for (first, &(env, _)) in self.envs.reset(&starting)?.iter().zip(&starting) {
-                    frames.restart(env, first);
-                    playing[env] = Playing { episode: returns.len(), steps: 0 };
-                    record
-                        .iter_mut()
-                        .for_each(|episodes| episodes.push(Segment::starting_at(returns.len() as u64, 0, first)));
-                    returns.push(0.0);
-                    busy.push(env);
-                }
+    fn play(&mut self, mut watch: impl FnMut(Event<'_, ()>)) -> Result<Evaluation, EnvError> {
+        let (eval, mut returns) = (self.settings.eval, Vec::new());
+        let act = |observation: &[Vec<u8>], rows| (self.policy.act(observation, rows, Mode::Evaluate), vec![(); rows]);
+        let cut_short = play_episodes(self.envs.as_mut(), (&self.settings, &self.stop), eval.episodes, act, |event| {
+            match event {
+                Event::Began(_) => returns.push(0.0),
+                Event::Stepped { episode, outcome, .. } => returns[episode] += outcome.reward,
             }
-            if busy.is_empty() {
-                break;
-            }
-            if self.stop.is_cancelled() {
-                return Err(EnvError::failed(&self.settings.env, "stopped in an evaluation"));
-            }
-            let actions = self.policy.act(&frames.columns(&busy), busy.len(), Mode::Evaluate);
-            let outcomes = self.envs.step(&busy, &actions)?;
-            let played = actions.chunks(actions.len() / busy.len());
-            for ((env, outcome), action) in std::mem::take(&mut busy).into_iter().zip(outcomes).zip(played) {
-                if let Some(episode) = record.as_mut().map(|episodes| &mut episodes[playing[env].episode]) {
-                    episode.push(&[action, &(outcome.reward as f32).to_le_bytes()], &outcome.observation);
-                    episode.header.ending =
-                        if outcome.ending == Ending::Terminated { Ending::Terminated } else { Ending::Truncated };
-                }
-                frames.push(env, &outcome.observation);
-                returns[playing[env].episode] += outcome.reward;
-                playing[env].steps += 1;
-                let goes_on = outcome.ending == Ending::Continues;
-                let is_too_long = goes_on && playing[env].steps >= eval.max_steps;
-                cut_short += usize::from(is_too_long);
-                if goes_on && !is_too_long { busy.push(env) } else { idle.push(env) }
-            }
-        }
+            watch(event);
+        })?;
         if cut_short > 0 {
             tracing::warn!("{cut_short} evaluation episodes were cut off at eval.max_steps = {}", eval.max_steps);
         }

@@ -2,7 +2,9 @@
 
 mod acting;
 mod action_stream;
+mod bias;
 mod environment;
+mod episodes;
 mod evaluation;
 mod frames;
 mod link;
@@ -15,6 +17,7 @@ mod settings;
 
 pub use acting::{Actor, ActorOptions};
 pub use action_stream::PolicyService;
+pub use bias::Bias;
 pub use environment::{EnvError, Environments, NOISE_ENV, Observation, Outcome, open_environments};
 pub use evaluation::{Evaluation, Evaluator};
 pub use link::{LearnerLink, ParameterStream};

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::{ActingSettings, Observation, Outcome};
 
 pub struct Recorder {
-    clip_rewards: bool,
-    end_on_life_loss: bool,
+    settings: ActingSettings,
     /// Each environment's unsent steps.
     open: Vec<Segment>,
     /// Each environment's undiscounted, unclipped return so far.
@@ -30,8 +29,7 @@ pub struct RecorderState {
 impl Recorder {
     pub fn new(settings: &ActingSettings, first_observations: &[Observation]) -> Self {
         Self {
-            clip_rewards: settings.clip_rewards,
-            end_on_life_loss: settings.end_on_life_loss,
+            settings: settings.clone(),
             open: (0..)
                 .zip(first_observations)
                 .map(|(episode, first)| Segment::starting_at(episode, 0, first))
@@ -46,7 +44,7 @@ impl Recorder {
 
     /// Notes a step. If it ends the episode as replay sees it, [`Self::restart`] must follow.
     pub fn record(&mut self, env: usize, action: &[u8], outcome: &Outcome, version: Version) -> Ending {
-        let reward = if self.clip_rewards { outcome.reward.clamp(-1.0, 1.0) } else { outcome.reward };
+        let (reward, ending) = self.settings.as_in_replay(outcome);
         let segment = &mut self.open[env];
         if segment.header.steps == 0 {
             segment.header.version = version;
@@ -59,9 +57,8 @@ impl Recorder {
         if outcome.ending != Ending::Continues {
             self.returns.push(std::mem::take(&mut self.earned[env]));
         }
-        segment.header.ending =
-            if outcome.lost_life && self.end_on_life_loss { Ending::Terminated } else { outcome.ending };
-        segment.header.ending
+        segment.header.ending = ending;
+        ending
     }
 
     /// Begins this environment's next episode, truncating one that is still going.
@@ -141,7 +138,7 @@ mod tests {
             frame_stack = 1
             clip_rewards = atari
             end_on_life_loss = atari
-            eval = { every = 0, episodes = 1, envs = 1, max_steps = 1 }
+            eval = { every = 0, episodes = 1, envs = 1, max_steps = 1, probe_episodes = 0 }
         };
         Recorder::new(&ActingSettings::read(&settings).unwrap(), &[vec![vec![0]]])
     }

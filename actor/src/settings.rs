@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use covey_agents::read_settings;
-use covey_proto::{Invalid, require};
+use covey_proto::{Ending, Invalid, require};
 use serde::Deserialize;
+
+use crate::Outcome;
 
 const MAX_ENVS: usize = 1 << 16;
 
@@ -29,6 +31,7 @@ pub struct EvalSettings {
     pub episodes: usize,
     pub envs: usize,
     pub max_steps: u64,
+    pub probe_episodes: usize,
 }
 
 impl ActingSettings {
@@ -48,6 +51,12 @@ impl ActingSettings {
             "env_timeout_seconds is {timeout}; it must be above 0 and at most 1e7"
         );
         Ok(own)
+    }
+
+    /// The reward and the ending that the learner sees.
+    pub(crate) fn as_in_replay(&self, outcome: &Outcome) -> (f64, Ending) {
+        let reward = if self.clip_rewards { outcome.reward.clamp(-1.0, 1.0) } else { outcome.reward };
+        (reward, if outcome.lost_life && self.end_on_life_loss { Ending::Terminated } else { outcome.ending })
     }
 
     pub(crate) fn env_timeout(&self) -> Duration {

@@ -1,10 +1,10 @@
-//! The actor-critic skeleton: a stochastic policy that maximises an ensemble's soft values.
+//! The actor-critic skeleton: a policy that maximises an ensemble's values.
 //!
 //! With its defaults this is "Soft Actor-Critic Algorithms and Applications" (Haarnoja et al.).
 
 mod blend;
-mod critic;
 mod ensemble_rule;
+mod policy_head;
 mod settings;
 pub(crate) mod tanh_gaussian;
 mod temperature;
@@ -16,23 +16,24 @@ use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
 use crate::algorithm::Task;
-use crate::network::Network;
+use crate::critic::Critic;
+use crate::critic_loss::CriticLoss;
+use crate::network::to_host;
+use crate::probe::Prediction;
+use crate::targets::prune;
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Agent, Archive, Random, Report, Unread};
+use crate::{Agent, Archive, Probe, Random, Report, Unread};
 use blend::Blend;
-use critic::Critic;
-use settings::PolicyValue;
-pub use settings::Settings;
-pub use tanh_gaussian::TanhGaussian;
-use temperature::Temperature;
+use policy_head::PolicyHead;
+pub use settings::{PolicyValue, Settings};
 
 pub struct ActorCritic {
     task: Task,
     settings: Settings,
-    policy: Trained<TanhGaussian>,
+    policy: Box<dyn PolicyHead>,
     critic: Trained<Critic>,
-    temperature: Temperature,
+    loss: CriticLoss,
     blend: Option<Blend>,
     random: Random,
     updates: u64,
@@ -40,12 +41,11 @@ pub struct ActorCritic {
 
 impl ActorCritic {
     pub fn new(task: Task, settings: Settings, mut random: Random) -> Self {
-        let optimizer = task.settings.optimizer;
         Self {
-            policy: Trained::new(TanhGaussian::new(&task, &mut random), optimizer),
-            critic: Trained::new(Critic::of_actions(&task, &settings, &mut random), optimizer)
+            policy: policy_head::new(&task, &settings, &mut random),
+            critic: Trained::new(settings.new_critic(&task, &mut random), task.settings.optimizer)
                 .with_target(task.settings.target),
-            temperature: Temperature::new(&task, settings.temperature),
+            loss: CriticLoss::new(settings.loss, settings.asymmetry, &task.device),
             // A stream of its own, so that switching the blend on changes no other draw.
             blend: Blend::new(&task, settings.blend, random.fork()),
             task,
@@ -55,57 +55,59 @@ impl ActorCritic {
         }
     }
 
-    /// r + discount * (the ensemble's value of a fresh next action + its entropy bonus), [1, B].
-    fn soft_target(&mut self, rows: &Transitions) -> Tensor<2> {
-        let (action, log_probability) = self.policy.online.sample(&rows.next_observation, &mut self.random);
-        let value =
-            self.settings.ensemble.value(self.critic.target(), &rows.next_observation, action, &mut self.random);
-        rows.bootstrap(value - self.temperature.alpha() * log_probability)
+    /// r + discount * (the ensemble's value of the next action + any entropy bonus), [1, B], and that action.
+    fn target(&mut self, rows: &Transitions) -> (Tensor<2>, Tensor<3>) {
+        let (action, bonus) = self.policy.choose_next(&rows.next_observation, &mut self.random);
+        let value = |copy| self.settings.ensemble.value(copy, &rows.next_observation, action.clone(), &mut self.random);
+        let value = prune(self.critic.targets().iter().map(value));
+        (rows.bootstrap(bonus.into_iter().fold(value, Tensor::add)), action)
     }
 
     /// Every value of every member regresses on the one target.
-    fn train_critic(&mut self, rows: &Transitions, target: Tensor<2>, rate: f32, report: &mut Report) {
-        let members = self.settings.ensemble.members as f32;
-        let (loss, values) = self.critic.descend(rate, |critic| {
-            let values = critic.values(&rows.observation, Some(rows.action.clone()), &mut self.random);
-            (rows.weighted_mean((values.clone() - target.clone()).square()) * members, values.inner())
-        });
+    fn train_critic(
+        &mut self,
+        rows: &Transitions,
+        (target, next_action): (Tensor<2>, Tensor<3>),
+        progress: f32,
+        report: &mut Report,
+    ) {
+        let (anchor, members) = (self.settings.anchor, self.settings.ensemble.members as f32);
+        let (loss, values) =
+            anchor.descend(&mut self.critic, (self.task.settings.rate_at(progress), progress), report, |critic| {
+                let mut values = |observation, action: &Tensor<3>| {
+                    critic.values(observation, Some(action.clone()), Some(&mut self.random))
+                };
+                let played = values(&rows.observation, &rows.action);
+                let loss = rows.weighted_mean(self.loss.terms(played.clone() - target.clone())) * members;
+                (loss, anchor.is_on().then(|| values(&rows.next_observation, &next_action)), played.inner())
+            });
         report.record("critic_loss", loss);
         report.record("q_mean", values.clone().mean());
 
-        let errors = || (values.clone() - target.clone()).abs().mean_dim(0).flatten(0, 1);
-        if rows.weight.is_some() {
-            report.set_priorities(errors());
-        }
+        let excess = values - target;
         if let Some(blend) = &mut self.blend {
-            blend.note_error(errors().mean());
+            blend.note_error(excess.clone().abs().mean_dim(0).mean());
         }
+        self.loss.conclude(excess, rows, report);
     }
 
     fn train_policy(&mut self, rows: &Transitions, rate: f32, report: &mut Report) {
-        let (loss, log_probability) = self.policy.descend(rate, |policy| {
-            let (action, log_probability) = policy.sample(&rows.observation, &mut self.random);
-            let values = self.critic.online.values(&rows.observation, Some(action), &mut self.random);
-            let loss =
-                policy_loss(values, log_probability.clone(), self.temperature.alpha(), self.settings.policy.value);
-            (loss, log_probability.inner())
-        });
-        report.record("policy_loss", loss);
-        self.temperature.train(log_probability.mean().neg(), rate, report);
+        let value = |action, random: &mut Random| {
+            self.settings.policy.value.of(&self.critic.online, &rows.observation, action, Some(random))
+        };
+        self.policy.improve(&rows.observation, &value, rate, &mut self.random, report);
     }
 }
 
 impl Agent for ActorCritic {
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let rate = self.task.settings.rate_at(progress);
-        let mut report = Report::default();
-
-        let mut target = self.soft_target(rows);
+        let (rate, mut report) = (self.task.settings.rate_at(progress), Report::default());
+        let (mut target, next_action) = self.target(rows);
         if let Some(blend) = &mut self.blend {
             blend.train_value(rows, self.critic.target(), &self.settings.ensemble, rate, &mut report);
             target = blend.mix(rows, target, &mut report);
         }
-        self.train_critic(rows, target, rate, &mut report);
+        self.train_critic(rows, (target, next_action), progress, &mut report);
         self.updates += 1;
         if self.updates.is_multiple_of(self.settings.policy.period(self.task.settings.utd)) {
             self.train_policy(rows, rate, &mut report);
@@ -113,26 +115,26 @@ impl Agent for ActorCritic {
         report
     }
 
+    fn weights(&self) -> Unread {
+        self.policy.weights()
+    }
+
+    fn probe(&self) -> Option<Probe> {
+        let (choose, critic) = (self.policy.chooser(), self.critic.online.clone());
+        Some(Probe::new(&self.task, move |task, observation, random| {
+            let (action, bonus) = choose(observation, random);
+            let values = critic.values(observation, Some(action.clone()), None);
+            Prediction { actions: task.actions.column_of_units(&to_host(action)), values, bonus }
+        }))
+    }
+
     fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { task: _, settings: _, policy, critic, temperature, blend, random, updates } = self;
-        policy.exchange("policy", archive)?;
+        let Self { task: _, settings: _, policy, critic, loss, blend, random, updates } = self;
+        policy.exchange(archive)?;
         critic.exchange("critic", archive)?;
-        temperature.exchange(archive)?;
+        loss.exchange(archive)?;
         blend.iter_mut().try_for_each(|blend| blend.exchange(archive))?;
         archive.value("random", random)?;
         archive.value("updates", updates)
     }
-
-    fn weights(&self) -> Unread {
-        self.policy.online.unread()
-    }
-}
-
-/// mean(alpha * log-probability - value), from `values` [M * heads, B] and the rest [1, B].
-fn policy_loss(values: Tensor<2>, log_probability: Tensor<2>, alpha: Tensor<2>, reduction: PolicyValue) -> Tensor<1> {
-    let value = match reduction {
-        PolicyValue::Min => values.min_dim(0),
-        PolicyValue::Mean => values.mean_dim(0),
-    };
-    (alpha * log_probability - value).mean()
 }

@@ -2,7 +2,7 @@
 
 use covey_proto::Invalid;
 
-use crate::{Archive, Random, Report, Snapshot, Transitions};
+use crate::{Archive, Probe, Random, Report, Snapshot, Transitions};
 
 /// The learning side.
 pub trait Agent: Send {
@@ -11,6 +11,9 @@ pub trait Agent: Send {
 
     /// All that acting needs, as it is now.
     fn weights(&self) -> Unread;
+
+    /// `None` for a method whose values are not estimates of a return.
+    fn probe(&self) -> Option<Probe>;
 
     /// Passes everything that later updates depend on through the archive.
     fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid>;

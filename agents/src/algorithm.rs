@@ -1,15 +1,14 @@
 //! From settings and spaces to an agent and its policy.
 
+use std::sync::Arc;
+
 use burn::tensor::Device;
 use covey_proto::{Batch, Invalid, Schema, Selector, require};
 
-use crate::acting::Acting;
-use crate::network::{Observations, Precision};
-use crate::presets::Skeleton;
+use crate::network::{Architecture, Observations, Precision};
 use crate::settings::SharedSettings;
-use crate::{
-    ActionSpace, Agent, DeviceName, Policy, Preset, Random, Transitions, actor_critic, q_learning, read_settings,
-};
+use crate::skeleton::Skeleton;
+use crate::{ActionSpace, Agent, DeviceName, Policy, Preset, Random, Transitions, read_settings};
 
 /// Floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
@@ -18,7 +17,7 @@ const MAX_FLOATS: usize = 1 << 30;
 #[derive(Clone)]
 pub struct Algorithm {
     task: Task,
-    parts: Parts,
+    parts: Arc<dyn Skeleton>,
 }
 
 /// What every skeleton is built from.
@@ -28,12 +27,6 @@ pub(crate) struct Task {
     pub observations: Observations,
     pub actions: ActionSpace,
     pub device: Device,
-}
-
-#[derive(Clone)]
-enum Parts {
-    ActorCritic(actor_critic::Settings),
-    QLearning(q_learning::Settings),
 }
 
 /// How replay must serve an algorithm.
@@ -62,18 +55,9 @@ impl Algorithm {
         preset.check_fits(actions.kind())?;
         let observations = Observations::new(schema.observation(), shared.frame_stack);
 
-        let (members, outputs) = match &parts {
-            Parts::ActorCritic(own) => (own.ensemble.members, own.ensemble.heads.max(2 * actions.size())),
-            Parts::QLearning(own) => (own.ensemble.members, own.atoms().saturating_mul(actions.size())),
-        };
-        let widths = [&[observations.features()], &shared.hidden[..], &[outputs]].concat();
-        let floats = |pair: &[usize]| pair[0].max(shared.batch_size).saturating_mul(pair[1]).saturating_mul(members);
-        require!(
-            widths.windows(2).map(floats).fold(0, usize::saturating_add) <= MAX_FLOATS,
-            "{members} networks of widths {widths:?} with batch_size {} are too large; reduce hidden or batch_size",
-            shared.batch_size
-        );
-        Ok(Self { task: Task { settings: shared, observations, actions, device: Device::flex() }, parts })
+        let task = Task { settings: shared, observations, actions, device: Device::flex() };
+        parts.check_fits(&task)?;
+        Ok(Self { task, parts })
     }
 
     /// Moves the learning side to a device, and says which.
@@ -93,10 +77,7 @@ impl Algorithm {
 
     pub fn replay_needs(&self) -> ReplayNeeds {
         let shared = &self.task.settings;
-        let draws = match &self.parts {
-            Parts::ActorCritic(_) => 1,
-            Parts::QLearning(own) => own.ensemble.batches(),
-        };
+        let draws = self.parts.draws();
         ReplayNeeds {
             n_step: shared.n_step,
             gamma: shared.gamma,
@@ -111,11 +92,7 @@ impl Algorithm {
     }
 
     pub fn agent(&self, random: Random) -> Box<dyn Agent> {
-        let task = self.task.clone();
-        match &self.parts {
-            Parts::ActorCritic(own) => Box::new(actor_critic::ActorCritic::new(task, own.clone(), random)),
-            Parts::QLearning(own) => Box::new(q_learning::QLearning::new(task, own.clone(), random)),
-        }
+        self.parts.agent(self.task.clone(), random)
     }
 
     /// Sends the batches of several updates to the device together, and gives each update's rows.
@@ -128,24 +105,37 @@ impl Algorithm {
     pub fn policy(&self, random: Random) -> Box<dyn Policy> {
         let mut task = self.task.clone();
         (task.settings.precision, task.device) = (Precision::F32, Device::flex());
-        match &self.parts {
-            Parts::ActorCritic(_) => Acting::boxed(task, random, actor_critic::TanhGaussian::new),
-            Parts::QLearning(own) => {
-                Acting::boxed(task, random, |task, random| q_learning::Greedy::new(task, own, random))
-            }
-        }
+        self.parts.policy(task, random)
     }
 }
 
-fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Parts), Invalid> {
+impl Task {
+    /// Refuses an ensemble of these networks if it is too large, on `rows` rows for each of a batch's.
+    pub fn check_size(&self, members: usize, outputs: usize, rows: usize) -> Result<(), Invalid> {
+        let batch_size = self.settings.batch_size;
+        let widths = [&[self.observations.features()], &self.settings.hidden[..], &[outputs]].concat();
+        let floats = |pair: &[usize]| {
+            pair[0].max(batch_size.saturating_mul(rows)).saturating_mul(pair[1]).saturating_mul(members)
+        };
+        require!(
+            widths.windows(2).map(floats).fold(0, usize::saturating_add) <= MAX_FLOATS,
+            "{members} networks of widths {widths:?} with batch_size {batch_size} are too large; reduce hidden or batch_size"
+        );
+        Ok(())
+    }
+
+    /// The shape of a network from the observation's features, and `more` inputs beside them.
+    pub fn architecture(&self, more: usize, outputs: usize) -> Architecture {
+        let widths = [&[self.observations.features() + more], &self.settings.hidden[..], &[outputs]].concat();
+        Architecture::new(widths, self.settings.activation, self.settings.precision)
+    }
+}
+
+fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Arc<dyn Skeleton>), Invalid> {
     let shared: SharedSettings = read_settings(settings)?;
     shared.check()?;
     let preset = Preset::named(&shared.algo)?;
-    let parts = match preset.skeleton {
-        Skeleton::ActorCritic => {
-            Parts::ActorCritic(read_settings::<actor_critic::Settings>(settings)?.checked(&shared)?)
-        }
-        Skeleton::QLearning => Parts::QLearning(read_settings::<q_learning::Settings>(settings)?.checked(&shared)?),
-    };
+    let parts = (preset.skeleton.entry().read)(settings)?;
+    parts.check(&shared)?;
     Ok((preset, shared, parts))
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use burn::tensor::Tensor;
+use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -49,6 +49,14 @@ impl Archive<'_> {
                 *tensor = to_device(values.clone(), shape, &tensor.device());
             }
         }
+        Ok(())
+    }
+
+    /// Floats that live on the host.
+    pub(crate) fn floats(&mut self, name: &str, values: &mut Vec<f32>) -> Result<(), Invalid> {
+        let mut tensor = to_device(values.clone(), [values.len()], &Device::flex());
+        self.tensor(name, &mut tensor)?;
+        *values = to_host(tensor);
         Ok(())
     }
 

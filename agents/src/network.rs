@@ -9,7 +9,7 @@ mod weights;
 use burn::tensor::{Device, Int, Tensor, TensorData};
 
 pub use encoder::Encoder;
-pub use mlp::{Activation, Architecture, Init, Layer, Mlp, Precision};
+pub use mlp::{Activation, Architecture, Init, Layer, Mlp, Precision, export_standardise, standardise};
 pub use noisy::NoisyMlp;
 pub use observations::{GraphInputs, Inputs, Observations};
 pub(crate) use weights::network_of;

@@ -4,12 +4,35 @@ use covey_proto::{Invalid, require};
 use serde::{Deserialize, Serialize};
 
 use crate::nearest;
+use crate::skeleton::Kind;
 
 macro_rules! presets {
     ($($name:literal),+) => { [$(($name, include_str!(concat!("../presets/", $name, ".toml")))),+] };
 }
 
-const PRESETS: &[(&str, &str)] = &presets!["sac", "redq", "aqe", "bac", "dqn", "meanq", "meanq-vanilla"];
+const PRESETS: &[(&str, &str)] = &presets![
+    "sac",
+    "redq",
+    "aqe",
+    "bac",
+    "ddpg",
+    "td3",
+    "droq",
+    "asymq",
+    "sac-sp",
+    "grac",
+    "coop",
+    "dqn",
+    "meanq",
+    "meanq-vanilla",
+    "spdqn",
+    "dsor-dqn",
+    "hanq",
+    "q-learning",
+    "double-q",
+    "sp-q",
+    "dsor-q"
+];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -27,20 +50,13 @@ impl std::fmt::Display for ActionKind {
     }
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Skeleton {
-    ActorCritic,
-    QLearning,
-}
-
 #[derive(Debug, Clone, Deserialize)]
 pub struct Preset {
     #[serde(skip)]
     pub name: &'static str,
     /// One line on what the method is.
     pub about: String,
-    pub(crate) skeleton: Skeleton,
+    pub(crate) skeleton: Kind,
     #[serde(flatten)]
     settings: toml::Table,
 }
@@ -51,7 +67,8 @@ impl Preset {
     }
 
     pub fn named(name: &str) -> Result<Self, Invalid> {
-        Self::all().find(|preset| preset.name == name).ok_or_else(|| {
+        let found = PRESETS.iter().find(|(known, _)| *known == name).map(|&(name, text)| Self { name, ..parse(text) });
+        found.ok_or_else(|| {
             let names: Vec<_> = PRESETS.iter().map(|&(name, _)| name).collect();
             let hint = nearest(name, names.iter().copied()).map(|near| format!(" (did you mean {near:?}?)"));
             Invalid(format!(
@@ -63,19 +80,18 @@ impl Preset {
     }
 
     pub fn actions(&self) -> &'static [ActionKind] {
-        match self.skeleton {
-            Skeleton::ActorCritic => &[ActionKind::Continuous],
-            Skeleton::QLearning => &[ActionKind::Discrete],
-        }
+        self.skeleton.entry().actions
+    }
+
+    /// It needs observations that are choices.
+    pub fn is_tabular(&self) -> bool {
+        self.skeleton == Kind::Tabular
     }
 
     /// The preset's settings, weakest first. Each may hold `[tuned.<environment>]` tables.
-    pub fn layers(&self) -> [toml::Table; 3] {
-        let skeleton = match self.skeleton {
-            Skeleton::ActorCritic => include_str!("../presets/actor-critic.toml"),
-            Skeleton::QLearning => include_str!("../presets/q-learning.toml"),
-        };
-        [parse(include_str!("../presets/shared.toml")), parse(skeleton), self.settings.clone()]
+    pub fn layers(&self) -> Vec<toml::Table> {
+        let files = [include_str!("../presets/parts/shared.toml")].iter().chain(self.skeleton.entry().files);
+        files.map(|text| parse(text)).chain([self.settings.clone()]).collect()
     }
 
     pub(crate) fn check_fits(&self, kind: ActionKind) -> Result<(), Invalid> {

@@ -54,6 +54,10 @@ impl Random {
         self.0.random_range(0..count)
     }
 
+    pub fn normal(&mut self) -> f64 {
+        self.0.sample(StandardNormal)
+    }
+
     pub(crate) fn normals(&mut self, count: usize) -> Vec<f32> {
         (0..count).map(|_| self.0.sample(StandardNormal)).collect()
     }

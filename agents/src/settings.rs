@@ -1,4 +1,4 @@
-//! The settings that all algorithms share. `presets/shared.toml` says what each means.
+//! The settings that all algorithms share. `presets/parts/shared.toml` says what each means.
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
@@ -46,6 +46,21 @@ pub(crate) enum OptimizerKind {
 pub(crate) struct TargetSettings {
     pub polyak: f32,
     pub every_updates: u64,
+    /// Only skeletons that prune have these two.
+    #[serde(default = "one")]
+    pub copies: usize,
+    #[serde(default)]
+    pub chained: bool,
+}
+
+fn one() -> usize {
+    1
+}
+
+impl TargetSettings {
+    pub fn single(polyak: f32, every_updates: u64) -> Self {
+        Self { polyak, every_updates, copies: 1, chained: false }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -88,8 +103,31 @@ impl SharedSettings {
         share("gamma", self.gamma as f32)?;
         positive("target.polyak", self.target.polyak)?;
         share("target.polyak", self.target.polyak)?;
+        let TargetSettings { copies, every_updates, .. } = self.target;
+        require!((1..=64).contains(&copies), "target.copies is {copies}; it must be 1 to 64");
+        require!(
+            copies == 1 || every_updates > 0,
+            "target.copies is {copies}, but target.every_updates = 0 keeps no copy"
+        );
         share("priority.exponent", self.priority.exponent as f32)?;
         share("priority.beta", self.priority.beta as f32)
+    }
+
+    pub fn require_no_target(&self, method: &str) -> Result<(), Invalid> {
+        require!(
+            self.target.every_updates == 0,
+            "{method} takes the place of a target network; set target.every_updates = 0"
+        );
+        Ok(())
+    }
+
+    pub fn require_one_step(&self, method: &str) -> Result<(), Invalid> {
+        require!(
+            self.n_step == 1,
+            "{method} is defined for single steps only, but n_step is {}; set it to 1",
+            self.n_step
+        );
+        Ok(())
     }
 
     pub fn rate_at(&self, progress: f32) -> f32 {

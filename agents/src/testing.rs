@@ -4,10 +4,10 @@ use burn::tensor::{Device, Tensor, TensorData};
 use covey_proto::{Batch, Dtype, Field, Schema};
 
 use crate::algorithm::Task;
-use crate::network::{Inputs, Observations, to_host};
+use crate::network::{Inputs, Network, Observations, to_host};
 use crate::settings::{OptimizerKind, OptimizerSettings};
 use crate::transitions::Transitions;
-use crate::{ActionKind, ActionSpace, Preset, Random, Report, Stream, read_settings};
+use crate::{ActionKind, ActionSpace, Preset, Random, Report, Snapshot, Stream, read_settings};
 
 pub const ADAM: OptimizerSettings = OptimizerSettings {
     kind: OptimizerKind::Adam,
@@ -52,6 +52,7 @@ pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Tran
         reward: tensor([reward]),
         discount: tensor([discount]),
         weight: None,
+        keys: (0..B as u64).collect(),
     }
 }
 
@@ -67,7 +68,7 @@ fn schema(kind: ActionKind) -> Schema {
 /// A preset with small networks, and `changes` (TOML) on top.
 pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Task, Own) {
     let preset = Preset::named(algo).unwrap();
-    let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]");
+    let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]\nreplay.capacity = 100");
     let mut settings = toml::Table::new();
     for (key, value) in preset.layers().into_iter().chain([run.parse().unwrap(), changes.parse().unwrap()]).flatten() {
         match (settings.get_mut(&key), value) {
@@ -101,4 +102,33 @@ pub fn batch(task: &Task, rows: usize, random: &mut Random) -> Batch {
     let columns: Vec<_> =
         fields.iter().zip(fields.iter().map(column)).map(|(field, data)| field.column(data.into())).collect();
     Batch::check(&fields, &columns, rows).unwrap()
+}
+
+/// Its weights after some updates on random rows.
+pub fn trained(algo: &str, changes: &str, updates: usize) -> Snapshot {
+    let (task, settings): (_, toml::Table) = task(algo, changes);
+    let parts = (Preset::named(algo).unwrap().skeleton.entry().read)(&settings).unwrap();
+    parts.check(&task.settings).unwrap();
+    let (mut agent, mut random) = (parts.agent(task.clone(), random()), random());
+    (0..updates).for_each(|_| drop(agent.update(&rows(&task, 8, &mut random), 0.0)));
+    agent.weights()()
+}
+
+/// A plain network whose members give these outputs [M, any] whatever their input.
+pub fn constant<N: Network>(network: &N, outputs: Tensor<2>) -> N {
+    let width = outputs.dims()[1];
+    network.map(|values| {
+        Tensor::cat(vec![values.clone().narrow(1, width, values.dims()[1] - width) * 0.0, outputs.clone()], 1)
+    })
+}
+
+/// [`transitions`], seen from and leading to an observation of zeros, with two action dimensions.
+pub fn blank_rows<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
+    let zeros = Inputs { vector: Some(tensor([[[0.0; 3]; B]])), images: Vec::new() };
+    Transitions {
+        observation: zeros.clone(),
+        next_observation: zeros,
+        action: tensor([[[0.0; 2]; B]]),
+        ..transitions(reward, discount)
+    }
 }

@@ -1,16 +1,17 @@
-//! A network with its optimiser and, if it has one, its lagging target copy.
+//! A network with its optimiser and, if it has any, its lagging target copies.
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
 use crate::network::Network;
 use crate::settings::{OptimizerKind, OptimizerSettings, TargetSettings};
+use crate::targets::Targets;
 use crate::{Archive, kernels};
 
 pub struct Trained<N> {
     /// A constant outside [`Self::descend`]: other losses pass through it without training it.
     pub online: N,
-    target: Option<(N, TargetSettings)>,
+    targets: Targets<N>,
     settings: OptimizerSettings,
     /// For each block, running means of the gradient and of its square.
     moments: Vec<[Tensor<2>; 2]>,
@@ -37,41 +38,52 @@ impl<N: Network> Trained<N> {
     pub fn new(mut online: N, settings: OptimizerSettings) -> Self {
         let zeros = |values: &Tensor<2>| [values.zeros_like(), values.zeros_like()];
         let moments = online.blocks().into_iter().map(|block| zeros(&block.values)).collect();
-        Self { online, target: None, settings, moments, steps: 0 }
+        Self { targets: Targets::new(&online, TargetSettings::single(1.0, 0)), online, settings, moments, steps: 0 }
     }
 
-    /// Adds a target, which starts as an exact copy, unless the settings ask for none.
+    /// Adds the target copies, which start as exact ones, unless the settings ask for none.
     pub fn with_target(mut self, settings: TargetSettings) -> Self {
-        self.target = (settings.every_updates > 0).then(|| (self.online.clone(), settings));
+        self.targets = Targets::new(&self.online, settings);
         self
     }
 
     /// The network to bootstrap from: the online one if there is no other.
     pub fn target(&self) -> &N {
-        self.target.as_ref().map_or(&self.online, |(target, _)| target)
+        &self.targets()[0]
+    }
+
+    /// The same and any older copies.
+    pub fn targets(&self) -> &[N] {
+        if self.targets.copies.is_empty() { std::slice::from_ref(&self.online) } else { &self.targets.copies }
+    }
+
+    #[cfg(test)]
+    pub fn targets_mut(&mut self) -> &mut [N] {
+        &mut self.targets.copies
     }
 
     /// Takes one step down the loss that `objective` computes from the network, and moves the
-    /// target if it is due. Returns the loss and whatever else `objective` found.
+    /// targets that are due. Returns the loss and whatever else `objective` found.
     pub fn descend<T>(&mut self, rate: f32, objective: impl FnOnce(&N) -> (Tensor<1>, T)) -> (Tensor<1>, T) {
+        let (gradients, outcome) = self.gradients(objective);
+        self.apply(gradients, rate);
+        outcome
+    }
+
+    /// One for each block.
+    pub fn gradients<T>(&self, objective: impl FnOnce(&N) -> (Tensor<1>, T)) -> (Vec<Tensor<2>>, (Tensor<1>, T)) {
         let mut tracked = self.online.map(|values| values.autodiff().require_grad());
         let (loss, found) = objective(&tracked);
         let mut tape = loss.backward();
         let mut gradient =
             |values: &Tensor<2>| values.grad_remove(&mut tape).unwrap_or_else(|| values.clone().inner().zeros_like());
-        let gradients = tracked.blocks().into_iter().map(|block| gradient(&block.values)).collect();
-        // With no other holder left, the weights can be changed in place.
-        drop(tracked);
-        self.apply(clip(gradients, self.settings.max_gradient_norm), rate);
-        (loss.inner(), found)
+        (tracked.blocks().into_iter().map(|block| gradient(&block.values)).collect(), (loss.inner(), found))
     }
 
     pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { online, target, settings: _, moments, steps } = self;
+        let Self { online, targets, settings: _, moments, steps } = self;
         archive.network(&format!("{name}.online"), online)?;
-        if let Some((target, _)) = target {
-            archive.network(&format!("{name}.target"), target)?;
-        }
+        targets.exchange(name, archive)?;
         for (index, [mean, square]) in moments.iter_mut().enumerate() {
             archive.tensor(&format!("{name}.mean.{index}"), mean)?;
             archive.tensor(&format!("{name}.square.{index}"), square)?;
@@ -79,7 +91,8 @@ impl<N: Network> Trained<N> {
         archive.value(&format!("{name}.steps"), steps)
     }
 
-    fn apply(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
+    pub fn apply(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
+        let gradients = clip(gradients, self.settings.max_gradient_norm);
         self.steps += 1;
         let OptimizerSettings { kind, epsilon, weight_decay, .. } = self.settings;
         let decays: [f32; 2] = match kind {
@@ -87,17 +100,18 @@ impl<N: Network> Trained<N> {
             OptimizerKind::Rmsprop => [0.95, 0.95],
         };
         let corrections = decays.map(|decay| (1.0 - f64::from(decay).powf(self.steps as f64)).recip() as f32);
-        let due = self.target.as_mut().filter(|(_, settings)| self.steps.is_multiple_of(settings.every_updates));
-        let polyak = due.as_ref().map_or(0.0, |(_, settings)| settings.polyak);
+        let (polyak, previous_first) = (self.targets.settings.polyak, self.targets.first_if_chained());
         let step = Step { kind, rate, epsilon, decays, corrections, shrink: 1.0 - rate * weight_decay, polyak };
 
-        let mut targets = due.into_iter().flat_map(|(target, _)| target.blocks());
+        let mut targets = self.targets.first_if_due(self.steps).into_iter().flat_map(Network::blocks);
         for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
             let mut target = targets.next().map(|block| &mut block.values);
             if !kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient) {
                 step.compose(&mut block.values, moments, target, gradient);
             }
         }
+        drop(targets);
+        self.targets.move_older(self.steps, &self.online, previous_first);
     }
 }
 
@@ -164,18 +178,38 @@ mod tests {
 
     #[test]
     fn the_target_keeps_most_of_its_old_self() {
-        let mut net = trained(ADAM).with_target(TargetSettings { polyak: 0.005, every_updates: 1 });
+        let mut net = trained(ADAM).with_target(TargetSettings::single(0.005, 1));
         step_on_squares(&mut net);
         assert_close(net.target().values.clone(), &[0.9995, -1.9995]);
     }
 
     #[test]
     fn a_hard_target_moves_only_when_it_is_due() {
-        let mut net = trained(ADAM).with_target(TargetSettings { polyak: 1.0, every_updates: 3 });
+        let mut net = trained(ADAM).with_target(TargetSettings::single(1.0, 3));
         (0..2).for_each(|_| step_on_squares(&mut net));
         assert_close(net.target().values.clone(), &[1.0, -2.0]);
         step_on_squares(&mut net);
         assert_close(net.target().values.clone(), &[0.701586, -1.700623]);
+    }
+
+    #[test]
+    fn pruning_copies_hold_the_weights_of_the_worked_updates() {
+        let direct = [(7, [6, 4, 6]), (11, [10, 8, 6]), (12, [12, 12, 12])];
+        for (chained, cases) in [(false, direct), (true, [(7, [6, 2, 2]), (11, [10, 6, 2]), (12, [12, 10, 6])])] {
+            let mut net =
+                trained(ADAM).with_target(TargetSettings { copies: 3, chained, ..TargetSettings::single(1.0, 2) });
+            let mut history = vec![net.online.snapshot()];
+            for (updates, held) in cases {
+                while history.len() <= updates {
+                    step_on_squares(&mut net);
+                    history.push(net.online.snapshot());
+                }
+                assert!(
+                    net.targets().iter().map(Network::snapshot).eq(held.map(|update| history[update].clone())),
+                    "{updates}"
+                );
+            }
+        }
     }
 
     #[test]

@@ -18,6 +18,7 @@ pub struct Transitions {
     pub(crate) discount: Tensor<2>,
     /// Importance weights, if the rows were drawn by priority.
     pub(crate) weight: Option<Tensor<2>>,
+    pub keys: Vec<u64>,
 }
 
 impl Transitions {
@@ -32,6 +33,7 @@ impl Transitions {
             reward: per_row(batch.reward()),
             discount: per_row(batch.discount()),
             weight: batch.weights.clone().map(per_row),
+            keys: batch.keys(),
         }
     }
 
@@ -48,6 +50,7 @@ impl Transitions {
             reward: self.reward.clone().narrow(1, start, rows),
             discount: self.discount.clone().narrow(1, start, rows),
             weight: self.weight.clone().map(|weight| weight.narrow(1, start, rows)),
+            keys: self.keys[start..][..rows].to_vec(),
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::commands::{actor, algos, bench, eval, export, learner, replay, serve, status, train};
+use crate::commands::{actor, algos, bench, eval, export, learner, replay, reproduce, serve, status, train};
 
 /// Distributed actor-learner training for reinforcement learning.
 #[derive(Parser)]
@@ -32,6 +32,8 @@ pub enum Command {
     Export(export::Options),
     /// List the algorithms
     Algos(algos::Options),
+    /// Run a paper's cheapest experiment, and say whether its claim holds
+    Reproduce(reproduce::Options),
     /// Show what a running learner or shard is doing
     Status(status::Options),
     /// Time the learner, replay or the action stream on this machine

@@ -7,6 +7,7 @@ pub mod eval;
 pub mod export;
 pub mod learner;
 pub mod replay;
+pub mod reproduce;
 pub mod serve;
 pub mod status;
 pub mod train;

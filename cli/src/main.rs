@@ -22,7 +22,12 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let Arguments { command } = Arguments::parse();
-    terminal::start_logging();
+    // An experiment is dozens of runs, whose own lines would bury its progress.
+    terminal::start_logging(if matches!(command, Command::Reproduce(_)) {
+        "error,covey=info,covey_=error"
+    } else {
+        "info"
+    });
     let outcome = tokio::runtime::Runtime::new().map_err(Failure::other).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
         runtime.shutdown_timeout(std::time::Duration::from_secs(3));
@@ -41,6 +46,7 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Eval(options) => commands::eval::run(&options),
         Command::Serve(options) => commands::serve::run(options, stop_on_signal()?).await,
         Command::Export(options) => commands::export::run(&options).await,
+        Command::Reproduce(options) => commands::reproduce::run(&options, &stop_on_signal()?),
         Command::Algos(options) => commands::algos::run(&options),
         Command::Status(options) => commands::status::run(&options).await,
     }

@@ -12,8 +12,8 @@ use crate::failure::Failure;
 pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// `COVEY_LOG` takes a level, or a filter such as `covey_replay=debug`.
-pub fn start_logging() {
-    let filter = EnvFilter::try_from_env("COVEY_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+pub fn start_logging(default: &str) {
+    let filter = EnvFilter::try_from_env("COVEY_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)

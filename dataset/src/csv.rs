@@ -88,7 +88,9 @@ impl<'a> Table<'a> {
         // A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
         let is_data = |row: &StringRecord| {
             let is_titles = row.iter().map(|cell| cell.trim_start_matches('\u{feff}')).eq(&self.titles);
-            !(is_titles || row.iter().all(str::is_empty) || row.get(0).is_some_and(|first| is_comment(first) && !first.ends_with(['!', '?']) && first != "#N/A"))
+            !(is_titles
+                || row.iter().all(str::is_empty)
+                || row.get(0).is_some_and(|first| is_comment(first) && !first.ends_with(['!', '?']) && first != "#N/A"))
         };
         records(self.text, self.separator)
             .filter(move |(_, row)| is_data(row))

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use covey_agents::{Reading, Report, Unread};
+use covey_agents::{Probe, Reading, Report, Unread};
 use covey_proto::v1;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
@@ -25,7 +25,7 @@ pub struct Page {
     pub env_steps: u64,
     pub log: bool,
     pub publish: Option<Unread>,
-    pub evaluate: Option<Unread>,
+    pub evaluate: Option<(Unread, Option<Probe>)>,
     /// Told when all of it is done.
     pub done: Option<oneshot::Sender<()>>,
 }
@@ -59,9 +59,9 @@ pub fn keep_books(
         if is_log_due {
             log.write(run, env_steps, updates)?;
         }
-        if let Some(weights) = evaluate {
+        if let Some((weights, probe)) = evaluate {
             // If the evaluator has failed, it is stopping the run.
-            let _ = evaluations.blocking_send(Candidate { weights: weights(), env_steps, updates });
+            let _ = evaluations.blocking_send(Candidate { weights: weights(), probe, env_steps, updates });
         }
         if let Some(done) = done {
             let _ = done.send(());

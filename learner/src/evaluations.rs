@@ -1,7 +1,7 @@
 //! Evaluating snapshots beside training, on a thread and in environments of their own.
 
-use covey_actor::{Evaluation, Evaluator};
-use covey_agents::Snapshot;
+use covey_actor::{Bias, Evaluation, Evaluator};
+use covey_agents::{Probe, Snapshot};
 use serde_json::json;
 
 use crate::LearnerError;
@@ -10,13 +10,14 @@ use crate::run::Run;
 /// The policy as it was at some point of the run.
 pub struct Candidate {
     pub weights: Snapshot,
+    pub probe: Option<Probe>,
     pub env_steps: u64,
     pub updates: u64,
 }
 
 /// Evaluates a candidate, and records the result everywhere that it is shown.
 pub fn evaluate(evaluator: &mut Evaluator, candidate: &Candidate, run: &Run) -> Result<Evaluation, LearnerError> {
-    let Candidate { ref weights, env_steps, updates } = *candidate;
+    let Candidate { ref weights, ref probe, env_steps, updates } = *candidate;
     weights.check_finite().and_then(|()| evaluator.load(weights)).map_err(LearnerError::diverged(updates))?;
     let evaluation = evaluator.evaluate()?;
     let (mean, deviation, episodes) = (evaluation.mean(), evaluation.deviation(), evaluation.returns.len());
@@ -25,6 +26,16 @@ pub fn evaluate(evaluator: &mut Evaluator, candidate: &Candidate, run: &Run) -> 
     tracing::info!("evaluation at {env_steps} steps: return {mean:.1} +- {deviation:.1} over {episodes} episodes");
     let values =
         [("eval_return_mean", json!(mean)), ("eval_return_std", json!(deviation)), ("eval_episodes", json!(episodes))];
-    run.folder.append_metrics("eval", env_steps, updates, values)?;
+    let bias = probe.as_ref().map(|probe| evaluator.probe(probe)).transpose()?.flatten();
+    let probed = bias.into_iter().flat_map(|Bias { mean, deviation, predicted, disagreement }| {
+        let always = [("bias_mean", mean), ("bias_std", deviation), ("value_predicted", predicted)];
+        always.into_iter().chain(disagreement.map(|spread| ("member_disagreement", spread)))
+    });
+    run.folder.append_metrics(
+        "eval",
+        env_steps,
+        updates,
+        values.into_iter().chain(probed.map(|(name, value)| (name, json!(value)))),
+    )?;
     Ok(evaluation)
 }

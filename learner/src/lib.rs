@@ -28,7 +28,7 @@ mod wiring;
 
 pub use error::LearnerError;
 pub use opening::{Existing, Opening};
-pub use run_folder::{CONFIG_FILE, POLICY_FILE};
+pub use run_folder::{CONFIG_FILE, METRICS_FILE, POLICY_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value};
 pub use starting::Replay;

@@ -18,7 +18,7 @@ pub const POLICY_FILE: &str = "policy.safetensors";
 pub const SUMMARY_FILE: &str = "summary.json";
 pub const CHECKPOINTS: &str = "checkpoints";
 pub const REPLAY: &str = "replay";
-const METRICS_FILE: &str = "metrics.jsonl";
+pub const METRICS_FILE: &str = "metrics.jsonl";
 const RECORD_FILE: &str = "run.json";
 pub const RUN_FILES: [&str; 7] =
     [CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE, CHECKPOINTS, REPLAY, RECORD_FILE];

@@ -78,6 +78,10 @@ impl Agent for Overwritten {
         self.agent.exchange(archive)
     }
 
+    fn probe(&self) -> Option<covey_agents::Probe> {
+        None
+    }
+
     fn weights(&self) -> Unread {
         let mut snapshot = self.agent.weights()();
         if self.updates >= self.from {

@@ -73,7 +73,6 @@ impl Trainer {
     pub fn train(&mut self, mut groups: mpsc::Receiver<Group>, pages: &mpsc::Sender<Page>) -> Result<(), LearnerError> {
         let mut page = Page::default();
         'run: while let Some(Group { batches, updates }) = groups.blocking_recv() {
-            let keys = if batches.weights.is_some() { batches.keys() } else { Vec::new() };
             for (index, rows) in self.algorithm.upload(&batches, updates).enumerate() {
                 if self.run.stop.is_cancelled() {
                     break 'run;
@@ -81,7 +80,7 @@ impl Trainer {
                 let first = self.span.map_or_else(Instant::now, |(first, _)| first);
                 page.reports
                     .push(self.agent.update(&rows, self.run.settings.progress(self.run.clock(self.updates)) as f32));
-                page.keys.extend(&keys[keys.len() / updates * index..keys.len() / updates * (index + 1)]);
+                page.keys.extend(rows.keys.iter().filter(|_| batches.weights.is_some()));
                 self.updates += 1;
                 self.span = Some((first, Instant::now()));
 
@@ -123,7 +122,8 @@ impl Trainer {
             && self.saved.elapsed().as_secs_f64() >= settings.run.checkpoint.every_seconds;
         let must_save = goes_on && (self.checkpoint_due.passed(clock) || is_overdue);
         page.log = goes_on && self.log_due.passed(clock);
-        page.evaluate = (goes_on && self.evaluation_due.passed(clock)).then(|| self.agent.weights());
+        page.evaluate =
+            (goes_on && self.evaluation_due.passed(clock)).then(|| (self.agent.weights(), self.agent.probe()));
 
         // In lockstep, all that a group changed is out before anyone else may move.
         let must_wait = must_save || (ends_group && settings.is_lockstep() && (must_publish || !page.keys.is_empty()));

@@ -135,8 +135,12 @@ impl Learner {
             );
             return Err(LearnerError::Stopped);
         };
-        let last =
-            Candidate { weights: trainer.agent.weights()(), env_steps: run.env_steps(), updates: trainer.updates() };
+        let last = Candidate {
+            weights: trainer.agent.weights()(),
+            probe: trainer.agent.probe(),
+            env_steps: run.env_steps(),
+            updates: trainer.updates(),
+        };
         conclude(run, last, trainer.train_seconds(), evaluator).await
     }
 }

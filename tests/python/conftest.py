@@ -13,7 +13,11 @@ ROOT = Path(__file__).resolve().parents[2]
 # Only so that a hang fails its test. No test depends on speed.
 HANG_SECONDS = 600
 LISTED = subprocess.check_output(["covey", "algos", "--json"])
-ALGORITHMS = [(algorithm["name"], kind) for algorithm in json.loads(LISTED) for kind in algorithm["actions"]]
+ALGORITHMS = [
+    (algorithm["name"], "tabular" if algorithm["tabular"] else kind)
+    for algorithm in json.loads(LISTED)
+    for kind in algorithm["actions"]
+]
 
 
 def eventually(check):

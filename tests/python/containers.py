@@ -42,18 +42,40 @@ def image():
     binary = Path(shutil.which("covey"))
     recipe = b"".join(path.read_bytes() for path in [binary, ROOT / "deploy/Dockerfile", ROOT / "deploy/image/build"])
     name = f"covey-test:{hashlib.sha256(recipe).hexdigest()[:12]}"
-    with open(Path(tempfile.gettempdir()) / "covey-test-image.lock", "w") as lock, tempfile.TemporaryDirectory() as scratch:
+    with (
+        open(Path(tempfile.gettempdir()) / "covey-test-image.lock", "w") as lock,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not docker("images", "--quiet", BASE):
-            assert shutil.which("debootstrap"), f"run as root with debootstrap, or: docker tag debian:bookworm-slim {BASE}"
+            assert shutil.which("debootstrap"), (
+                f"run as root with debootstrap, or: docker tag debian:bookworm-slim {BASE}"
+            )
             # The first stage unpacks a shell, coreutils and libc, which is all that the plain image uses.
             run("debootstrap", "--variant=minbase", "--foreign", "bookworm", f"{scratch}/base")
-            run("tar", "-C", f"{scratch}/base", "--exclude=./var/*", "--exclude=./usr/share", "-cf", f"{scratch}/base.tar", ".")
+            run(
+                "tar",
+                "-C",
+                f"{scratch}/base",
+                "--exclude=./var/*",
+                "--exclude=./usr/share",
+                "-cf",
+                f"{scratch}/base.tar",
+                ".",
+            )
             docker("import", f"{scratch}/base.tar", BASE)
         if not docker("images", "--quiet", name):
             shutil.copytree(ROOT / "deploy", f"{scratch}/context/deploy")
             shutil.copy(binary, f"{scratch}/context/covey")
             bases = [f"--build-arg={argument}={BASE}" for argument in ["RUST_IMAGE", "BASE_IMAGE", "CUDA_IMAGE"]]
             file = f"--file={scratch}/context/deploy/Dockerfile"
-            docker("build", file, "--target=plain", *bases, "--build-arg=BINARY=covey", f"--tag={name}", f"{scratch}/context")
+            docker(
+                "build",
+                file,
+                "--target=plain",
+                *bases,
+                "--build-arg=BINARY=covey",
+                f"--tag={name}",
+                f"{scratch}/context",
+            )
     return name

@@ -13,7 +13,7 @@ from covey._actor import _tensors
 FEATURE = os.environ.get("FEATURE", "tch")
 BUILT = dict(program=f"covey-{FEATURE}")
 DEVICE = {"tch": "libtorch", "wgpu": "wgpu", "cuda": "cuda:0"}[FEATURE]
-ENVS = {"discrete": "CartPole-v1", "continuous": "Pendulum-v1"}
+ENVS = {"discrete": "CartPole-v1", "continuous": "Pendulum-v1", "tabular": "covey/WindyGrid-v0"}
 BRIEF = "--set eval.episodes=1 --set eval.max_steps=5 --set hidden=[8,8] --set batch_size=8"
 
 needs_device = pytest.mark.skipif(FEATURE == "cuda" and not shutil.which("nvidia-smi"), reason="there is no NVIDIA GPU")
@@ -38,7 +38,9 @@ def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sand
     assert sandbox.summary("other")["updates"] == 4
     assert any(not np.allclose(before[name], cpu[name], atol=1e-3) for name in before)
     for name, expected in cpu.items():
-        np.testing.assert_allclose(other[name], expected, rtol=1e-3, atol=1e-4 * np.abs(expected).max() + 1e-7, err_msg=name)
+        np.testing.assert_allclose(
+            other[name], expected, rtol=1e-3, atol=1e-4 * np.abs(expected).max() + 1e-7, err_msg=name
+        )
 
     sandbox.succeed("train --resume other --steps 65 --device cpu")
     sandbox.succeed(f"train --resume cpu --steps 65 --device {DEVICE}", **BUILT)

@@ -29,9 +29,18 @@ class Cluster:
 
     def up(self, compose, **variables):
         self.compose = compose
-        variables = {**os.environ, "COMPOSE": compose, "IMAGE": image(), "RUN": "my run", "PORT": str(self.port), **variables}
+        variables = {
+            **os.environ,
+            "COMPOSE": compose,
+            "IMAGE": image(),
+            "RUN": "my run",
+            "PORT": str(self.port),
+            **variables,
+        }
         with self.log.open("w") as log:
-            self.process = subprocess.Popen([self.folder / "up"], cwd=self.sandbox.folder, env=variables, stdout=log, stderr=log)
+            self.process = subprocess.Popen(
+                [self.folder / "up"], cwd=self.sandbox.folder, env=variables, stdout=log, stderr=log
+            )
 
     def variable(self, name):
         return re.search(f"^{name}='(.*)'", (self.folder / ".env").read_text(), re.MULTILINE)[1]
@@ -42,8 +51,10 @@ class Cluster:
     def status_when(self, holds):
         def status():
             assert self.process.poll() is None, self.log.read_text()
-            if "training" in self.log.read_text():
-                asked = self.sandbox.start(f"status 127.0.0.1:{self.port} --json", COVEY_TOKEN=self.variable("COVEY_TOKEN"))
+            if (self.folder / ".env").exists() and "COVEY_WRITER_TOKEN" in (self.folder / ".env").read_text():
+                asked = self.sandbox.start(
+                    f"status 127.0.0.1:{self.port} --json", COVEY_TOKEN=self.variable("COVEY_TOKEN")
+                )
                 found = json.loads(asked.out.read_text()) if asked.wait() == 0 else None
                 return found if found and holds(found) else None
 
@@ -67,12 +78,10 @@ def cluster(sandbox):
 
 
 def test_the_cluster_learns_through_faults_and_loses_no_acknowledged_step(cluster):
-    cluster.up(SYSTEM_COMPOSE or RECENT_COMPOSE, COVEY_STEPS="14000", COVEY_THREADS="1")
+    cluster.up(SYSTEM_COMPOSE or RECENT_COMPOSE, COVEY_STEPS="1e9", COVEY_SCHEDULE_STEPS="10000", COVEY_THREADS="1")
     cluster.progress()
     project, token = cluster.variable("COMPOSE_PROJECT_NAME"), cluster.variable("COVEY_WRITER_TOKEN")
     (learner,), (shard,), actors = map(cluster.containers, ["learner", "replay-1", "actor"])
-    # Frozen actors keep the run from ending while the test is busy.
-    docker("pause", *actors)
     assert docker("port", learner) == f"7070/tcp -> 127.0.0.1:{cluster.port}" and not docker("port", shard)
     assert [inspect(container, ".Config.User") in ("", "0", "0:0") for container in [learner, shard]] == [False, False]
     eventually(lambda: {inspect(container, ".State.Health.Status") for container in [learner, shard]} == {"healthy"})
@@ -81,7 +90,6 @@ def test_the_cluster_learns_through_faults_and_loses_no_acknowledged_step(cluste
         outsider.step([0], [1, 0, 0], 0)
     assert outsider.steps_acknowledged == 1
 
-    docker("unpause", *actors)
     docker("kill", shard)
     docker("start", shard)
     cluster.progress()
@@ -93,13 +101,20 @@ def test_the_cluster_learns_through_faults_and_loses_no_acknowledged_step(cluste
     run(cluster.compose, "up", "-d", "--scale", "actor=3", "actor", cwd=cluster.folder)
     cluster.status_when(lambda status: any(actor["actor"] == 3 and actor["steps"] for actor in status["actors"]))
 
+    # So far the run has had no end, so that no machine is too fast for the faults above.
+    steps = cluster.status_when(lambda status: status["env_steps"] > 10_000)["env_steps"] + 1000
+    (cluster.folder / ".env").write_text((cluster.folder / ".env").read_text().replace("1e9'", f"{steps}'"))
+    run(cluster.compose, "up", "-d", "learner", cwd=cluster.folder)
+
     log = cluster.exits_with(0)
     summary = cluster.sandbox.summary("my run")
-    assert summary["eval_return_mean"] > -200 and summary["replay_lost"] == [0, 0] and summary["updates"] == 13_500
+    assert summary["eval_return_mean"] > -200 and summary["replay_lost"] == [0, 0] and summary["updates"] >= steps - 500
     acknowledged = [int(steps) for steps in re.findall(r"(\d+) of them from this actor", log)]
     assert len(acknowledged) >= 2 and sum(acknowledged) < sum(summary["replay_stored"]) == summary["env_steps"]
     assert "resuming at" in log and token not in log
-    assert not docker("ps", "--all", "--quiet", f"--filter=name={project}") + docker("volume", "ls", "--quiet", f"--filter=name={project}")
+    assert not docker("ps", "--all", "--quiet", f"--filter=name={project}") + docker(
+        "volume", "ls", "--quiet", f"--filter=name={project}"
+    )
 
 
 def test_bad_settings_end_the_command_and_an_interrupted_run_resumes_with_its_replay(cluster):
@@ -117,7 +132,7 @@ def test_bad_settings_end_the_command_and_an_interrupted_run_resumes_with_its_re
     assert sum(summary["replay_stored"]) >= steps and summary["replay_lost"] == [0, 0]
 
 
-@pytest.mark.parametrize("compose", filter(None, [SYSTEM_COMPOSE, RECENT_COMPOSE]))
+@pytest.mark.parametrize("compose", [*filter(None, [SYSTEM_COMPOSE]), RECENT_COMPOSE])
 def test_the_gpu_override_merges_and_no_token_has_a_default(tmp_path, compose):
     folder = shutil.copytree(ROOT / "deploy", tmp_path / "repository/deploy") / "compose"
     command = [compose, "-f", "compose.yaml", "-f", "compose.gpu.yaml", "config"]

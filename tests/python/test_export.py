@@ -8,7 +8,7 @@ from conftest import ALGORITHMS
 
 import covey
 
-ACTIONS = {"discrete": "{choices=5}", "continuous": "{low=[-2,0,1],high=[2,3,1]}"}
+ACTIONS = {"discrete": "{choices=5}", "tabular": "{choices=5}", "continuous": "{low=[-2,0,1],high=[2,3,1]}"}
 PARTS = """{ speed = {shape=[2,3],dtype="float64"}, gears = {choices=3,shape=[2]},
              eye = {shape=[36,40,3],dtype="uint8"}, map = {shape=[2,6,7],dtype="bool"},
              level = {shape=[],dtype="uint8",low=0,high=9} }""".replace("\n", "")
@@ -35,7 +35,7 @@ def compare(sandbox, algorithm, kind, space, observed, frames=1, more=""):
     train = sandbox.start(f"train --algo {algorithm} {spaces} {small} {more} --steps 180 --listen 0 --out run")
     rows = [{name.removeprefix("observation."): column[row] for name, column in observed.items()} for row in range(60)]
     rows = [row.get("observation", row) for row in rows]
-    signs = np.sign(next(iter(observed.values())).reshape(60, -1)[:, 0])
+    signs = np.where(next(iter(observed.values())).reshape(60, -1)[:, 0] > 0, 1, -1)
     with covey.ActionStream(train.address) as stream:
         for row, sign in [*zip(rows, signs, strict=True)] * 3:
             if stream.running and (action := stream.reset(row)) is not None:
@@ -55,12 +55,16 @@ def compare(sandbox, algorithm, kind, space, observed, frames=1, more=""):
 
 @pytest.mark.parametrize(("algorithm", "kind"), ALGORITHMS)
 def test_every_algorithm_exports(sandbox, algorithm, kind):
-    compare(sandbox, algorithm, kind, "{shape=[4]}", vectors(np.random.default_rng(0)))
+    random = np.random.default_rng(0)
+    if kind == "tabular":
+        compare(sandbox, algorithm, kind, "{choices=2,shape=[3]}", {"observation": random.integers(2, size=(60, 3))})
+    else:
+        compare(sandbox, algorithm, kind, "{shape=[4]}", vectors(random))
 
 
 @pytest.mark.parametrize(
     ("algorithm", "kind", "activation"),
-    [("sac", "continuous", "gelu"), ("sac", "continuous", "mish"), ("meanq", "discrete", "tanh")],
+    [("sac", "continuous", "gelu"), ("coop --set base.rule=cal", "continuous", "mish"), ("meanq", "discrete", "tanh")],
 )
 def test_images_choices_and_stacked_frames_are_encoded_inside_the_model(sandbox, algorithm, kind, activation):
     compare(

@@ -19,7 +19,9 @@ def render(tmp_path):
     folder = shutil.copytree(ROOT / "deploy/kubernetes", tmp_path / "kubernetes", ignore=shutil.ignore_patterns("runs"))
 
     def render(name, *settings, overlay="cpu"):
-        text = run(TOOLS / "kubectl", "kustomize", run(folder / "new-run", name, overlay, "example.test/covey", *settings))
+        text = run(
+            TOOLS / "kubectl", "kustomize", run(folder / "new-run", name, overlay, "example.test/covey", *settings)
+        )
         return {(found["kind"], found["metadata"]["name"]): found for found in yaml.safe_load_all(text)}
 
     return render
@@ -39,17 +41,24 @@ def test_the_manifests_fit_the_schemas_strictly(render, tmp_path, overlay):
     (tmp_path / "good.yaml").write_text(yaml.dump_all(objects.values()))
     assert run(TOOLS / "kubernetes-validate", "--strict", tmp_path / "good.yaml").count("passed") == len(objects) == 9
     (tmp_path / "bad.yaml").write_text(yaml.dump_all(objects.values()).replace("backoffLimit:", "backOffLimit:"))
-    assert subprocess.run([TOOLS / "kubernetes-validate", "--strict", tmp_path / "bad.yaml"], capture_output=True).returncode
+    assert subprocess.run(
+        [TOOLS / "kubernetes-validate", "--strict", tmp_path / "bad.yaml"], capture_output=True
+    ).returncode
     assert run(TOOLS / "kubectl", "kustomize", ROOT / "deploy/kubernetes/overlays" / overlay)
 
 
 def test_two_runs_share_no_name_no_token_and_no_pod(render):
     ours, theirs = render("a"), render("b")
-    assert not ours.keys() & theirs.keys() and ours["Secret", "a-tokens"]["data"] != theirs["Secret", "b-tokens"]["data"]
+    assert (
+        not ours.keys() & theirs.keys() and ours["Secret", "a-tokens"]["data"] != theirs["Secret", "b-tokens"]["data"]
+    )
     policy = ours["NetworkPolicy", "a-ingress"]["spec"]
     selectors = [ours["Service", name]["spec"]["selector"] for name in ["a-replay", "a-learner"]]
     selectors += [policy["podSelector"]["matchLabels"], policy["ingress"][0]["from"][0]["podSelector"]["matchLabels"]]
-    counts = [[sum(selects(selector, pod) for pod in pods_of(objects)) for selector in selectors] for objects in [ours, theirs]]
+    counts = [
+        [sum(selects(selector, pod) for pod in pods_of(objects)) for selector in selectors]
+        for objects in [ours, theirs]
+    ]
     assert counts == [[1, 1, 3, 3], [0, 0, 0, 0]]
 
 
@@ -65,7 +74,11 @@ class Namespace:
         pod = workload["spec"]["template"]
         (container,), context = pod["spec"]["containers"], pod["spec"]["securityContext"]
         assert container["image"] == "example.test/covey:gymnasium" and context["runAsNonRoot"]
-        variables, limits, own = self.variables(objects, container), container["resources"]["limits"], container["securityContext"]
+        variables, limits, own = (
+            self.variables(objects, container),
+            container["resources"]["limits"],
+            container["securityContext"],
+        )
         memory = limits["memory"].removesuffix("i")
         options = [
             *(f"--user={context['runAsUser']}:{context['runAsGroup']}", f"--group-add={context['fsGroup']}"),
@@ -79,7 +92,9 @@ class Namespace:
             *(self.mount(workload, index, mount) for mount in container["volumeMounts"]),
         ]
         arguments = [re.sub(r"\$\((\w+)\)", lambda found: variables[found[1]], word) for word in container["args"]]
-        arguments = [f"--patience={patience}" if patience and word.startswith("--patience") else word for word in arguments]
+        arguments = [
+            f"--patience={patience}" if patience and word.startswith("--patience") else word for word in arguments
+        ]
         self.started.append(docker("run", "--detach", f"--network={self.network}", *options, image(), *arguments))
         return self.started[-1]
 
@@ -108,7 +123,9 @@ class Namespace:
         if mount["name"] in volumes:
             claim = volumes[mount["name"]]["persistentVolumeClaim"]["claimName"]
         else:
-            assert mount["name"] in [template["metadata"]["name"] for template in workload["spec"]["volumeClaimTemplates"]]
+            assert mount["name"] in [
+                template["metadata"]["name"] for template in workload["spec"]["volumeClaimTemplates"]
+            ]
             claim = f"{mount['name']}-{workload['metadata']['name']}-{index}"
         (self.folder / claim).mkdir(exist_ok=True)
         (self.folder / claim).chmod(0o777)
@@ -128,7 +145,9 @@ def log(container):
 
 
 def says(container, text):
-    return eventually(lambda: text in log(container) or inspect(container, ".State.Running") != "true") and text in log(container)
+    return eventually(lambda: text in log(container) or inspect(container, ".State.Running") != "true") and text in log(
+        container
+    )
 
 
 def ends(container):
@@ -146,11 +165,16 @@ def is_serving(container, port):
 @needs_docker
 def test_the_shipped_run_learns_within_its_limits_through_pre_emption_beside_another_run(render, namespace):
     ours, theirs = render("a"), render("b", "COVEY_ALGO=dqn", "COVEY_ENV=CartPole-v1", "COVEY_STEPS=1500")
-    shards = [namespace.start(ours, "a-replay", index) for index in range(ours["StatefulSet", "a-replay"]["spec"]["replicas"])]
+    shards = [
+        namespace.start(ours, "a-replay", index) for index in range(ours["StatefulSet", "a-replay"]["spec"]["replicas"])
+    ]
     learner, evicted = namespace.start(ours, "a-learner"), namespace.start(ours, "a-actors")
     for container, key in [(shards[0], ("StatefulSet", "a-replay")), (learner, ("Job", "a-learner"))]:
         declared = ours[key]["spec"]["template"]["spec"]["containers"][0]
-        assert all(is_serving(container, declared[f"{kind}Probe"]["grpc"]["port"]) for kind in ["startup", "readiness", "liveness"])
+        assert all(
+            is_serving(container, declared[f"{kind}Probe"]["grpc"]["port"])
+            for kind in ["startup", "readiness", "liveness"]
+        )
     assert says(learner, "evaluation at")
 
     # An evicted actor must not count as complete, and a shard's new pod has a new address.
@@ -172,7 +196,9 @@ def test_the_shipped_run_learns_within_its_limits_through_pre_emption_beside_ano
     assert list(map(ends, jobs)) == [0] * 5
     assert "resuming at" in log(jobs[0]) and "with 2 threads" in log(jobs[0]) and "with 1 thread" in log(jobs[-1])
     summary = json.loads((namespace.folder / "a-run/run/summary.json").read_text())
-    assert summary["eval_return_mean"] > -200 and summary["replay_lost"] == [0, 0] and min(summary["replay_stored"]) > 3000
+    assert (
+        summary["eval_return_mean"] > -200 and summary["replay_lost"] == [0, 0] and min(summary["replay_stored"]) > 3000
+    )
     assert {inspect(shard, ".State.Running") for shard in [shards[0], moved, *others]} == {"true"}
 
 

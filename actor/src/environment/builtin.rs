@@ -1,13 +1,15 @@
-//! Gymnasium's classic control tasks in Rust, so that a first run needs no Python.
+//! Environments in Rust, which need no Python: Gymnasium's classic control tasks, and the papers' toys.
 //!
-//! Their dynamics are Gymnasium's, but a seed gives other starting states than it does there.
+//! The classic ones have Gymnasium's dynamics, but a seed gives other starting states than it does there.
 
 mod acrobot;
+mod bandits;
 mod cart_pole;
 mod mountain_car;
 mod pendulum;
 #[cfg(test)]
 mod tests;
+mod windy_grid;
 
 use covey_agents::{Random, Stream};
 use covey_proto::{Dtype, Ending, Field, Schema};
@@ -18,12 +20,20 @@ use super::{EnvError, Environments, Observation, Outcome};
 
 type Constructor = fn() -> Box<dyn Environments>;
 
-const ALL: [(&str, Constructor); 5] = [
+const ALL: [(&str, Constructor); 13] = [
     ("CartPole-v1", Copies::<cart_pole::CartPole>::boxed),
     ("Pendulum-v1", Copies::<pendulum::Pendulum>::boxed),
     ("Acrobot-v1", Copies::<acrobot::Acrobot>::boxed),
     ("MountainCar-v0", Copies::<mountain_car::MountainCar>::boxed),
     ("MountainCarContinuous-v0", Copies::<mountain_car::ContinuousMountainCar>::boxed),
+    ("covey/DiscretePendulum-v0", Copies::<pendulum::DiscretePendulum<false>>::boxed),
+    ("covey/DiscretePendulumStep-v0", Copies::<pendulum::DiscretePendulum<true>>::boxed),
+    ("covey/WindyGrid-v0", Copies::<windy_grid::WindyGrid<0>>::boxed),
+    ("covey/GustyGrid-v0", Copies::<windy_grid::WindyGrid<1>>::boxed),
+    ("covey/StormyGrid-v0", Copies::<windy_grid::WindyGrid<5>>::boxed),
+    ("covey/NoisyArms-v0", Copies::<bandits::NoisyArms>::boxed),
+    ("covey/Roulette-v0", Copies::<bandits::Roulette>::boxed),
+    ("covey/TwoPeaks-v0", Copies::<bandits::TwoPeaks>::boxed),
 ];
 
 pub fn named(name: &str) -> Option<Box<dyn Environments>> {
@@ -38,13 +48,13 @@ pub fn resembling(name: &str) -> Option<&'static str> {
 
 /// The state of a task with one action dimension.
 trait Dynamics: Send + Serialize + DeserializeOwned + 'static {
-    const OBSERVED: usize;
     const TIME_LIMIT: u32;
 
+    fn observation() -> Field;
     fn action() -> Field;
     fn start(random: &mut Random) -> Self;
     /// The reward, and whether the new state is terminal.
-    fn advance(&mut self, action: f64) -> (f64, bool);
+    fn advance(&mut self, action: f64, random: &mut Random) -> (f64, bool);
     fn observe(&self) -> impl IntoIterator<Item = f64>;
 }
 
@@ -62,9 +72,8 @@ struct Episode<D> {
 
 impl<D: Dynamics> Copies<D> {
     fn new() -> Self {
-        let observation = vec![Field::new("observation", Dtype::Float32, &[D::OBSERVED])];
-        let schema =
-            Schema::new(observation, D::action(), Vec::new()).expect("the tests open every built-in environment");
+        let schema = Schema::new(vec![D::observation()], D::action(), Vec::new())
+            .expect("the tests open every built-in environment");
         Self { schema, copies: Vec::new() }
     }
 
@@ -73,8 +82,14 @@ impl<D: Dynamics> Copies<D> {
     }
 }
 
-fn observation(state: &impl Dynamics) -> Observation {
-    vec![state.observe().into_iter().flat_map(|value| (value as f32).to_le_bytes()).collect()]
+fn floats(count: usize) -> Field {
+    Field::new("observation", Dtype::Float32, &[count])
+}
+
+fn observation(schema: &Schema, state: &impl Dynamics) -> Observation {
+    let mut row = Vec::new();
+    state.observe().into_iter().for_each(|value| _ = schema.observation()[0].dtype.push(value, &mut row));
+    vec![row]
 }
 
 impl<D: Dynamics> Environments for Copies<D> {
@@ -98,7 +113,10 @@ impl<D: Dynamics> Environments for Copies<D> {
                 (None, Some(earlier)) => earlier.random,
                 (seed, _) => Random::new(seed.unwrap_or(0).into(), Stream::Environment),
             };
-            observation(&self.copies[env].insert(Episode { state: D::start(&mut random), steps: 0, random }).state)
+            observation(
+                &self.schema,
+                &self.copies[env].insert(Episode { state: D::start(&mut random), steps: 0, random }).state,
+            )
         };
         Ok(envs.iter().map(reset).collect())
     }
@@ -107,14 +125,14 @@ impl<D: Dynamics> Environments for Copies<D> {
         let actions = self.schema.action().dtype.to_f64(actions);
         let step = |(&env, action): (&usize, f64)| {
             let episode = self.copies[env].as_mut().expect("a copy is reset before it is stepped");
-            let (reward, is_terminal) = episode.state.advance(action);
+            let (reward, is_terminal) = episode.state.advance(action, &mut episode.random);
             episode.steps += 1;
             let ending = match is_terminal {
                 true => Ending::Terminated,
                 false if episode.steps >= D::TIME_LIMIT => Ending::Truncated,
                 false => Ending::Continues,
             };
-            Outcome { observation: observation(&episode.state), reward, ending, lost_life: false }
+            Outcome { observation: observation(&self.schema, &episode.state), reward, ending, lost_life: false }
         };
         Ok(envs.iter().zip(actions).map(step).collect())
     }

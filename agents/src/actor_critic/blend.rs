@@ -7,10 +7,10 @@ use burn::tensor::Tensor;
 use covey_proto::Invalid;
 use serde::Deserialize;
 
-use super::critic::Critic;
 use super::ensemble_rule::Ensemble;
 use super::value_loss::{self, ValueLoss};
 use crate::algorithm::Task;
+use crate::critic::Critic;
 use crate::trained::Trained;
 use crate::transitions::Transitions;
 use crate::{Archive, Random, Report};
@@ -73,7 +73,7 @@ impl Blend {
         let q = ensemble.value(critic, &rows.observation, rows.action.clone(), &mut self.random);
         let BlendSettings { value_loss, expectile, value_temperature, .. } = self.settings;
         let (loss, ()) = self.value.descend(rate, |value| {
-            let v = value.values(&rows.observation, None, &mut self.random);
+            let v = value.values(&rows.observation, None, None);
             let loss = match value_loss {
                 ValueLoss::Expectile => value_loss::expectile(q, v, expectile),
                 ValueLoss::Sparse => value_loss::sparse(q, v, value_temperature),
@@ -86,7 +86,7 @@ impl Blend {
 
     /// The critics' target, [1, B], from the policy's own soft target `explore`.
     pub fn mix(&mut self, rows: &Transitions, explore: Tensor<2>, report: &mut Report) -> Tensor<2> {
-        let exploit = rows.bootstrap(self.value.online.values(&rows.next_observation, None, &mut self.random));
+        let exploit = rows.bootstrap(self.value.online.values(&rows.next_observation, None, None));
         report.record("exploit_gap", (exploit.clone() - explore.clone()).mean());
         self.combine(exploit, explore)
     }

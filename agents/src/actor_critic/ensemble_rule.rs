@@ -9,8 +9,8 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::critic::Critic;
 use crate::Random;
+use crate::critic::Critic;
 use crate::network::{Inputs, Network, indices_to_device};
 use crate::sorting::sort_columns;
 
@@ -56,12 +56,12 @@ impl Ensemble {
     /// The ensemble's value of `action`, [1, B].
     pub fn value(&self, critic: &Critic, observation: &Inputs, action: Tensor<3>, random: &mut Random) -> Tensor<2> {
         if self.rule != Rule::SubsetMin {
-            return self.reduce(critic.values(observation, Some(action), random));
+            return self.reduce(critic.values(observation, Some(action), Some(random)));
         }
         // One draw serves the whole batch, and only the members that it names are run.
         let drawn = random.distinct(self.members * self.heads, self.subset);
         let owners: Vec<_> = drawn.iter().map(|value| value / self.heads).collect();
-        let values = critic.select_members(&owners).values(observation, Some(action), random);
+        let values = critic.select_members(&owners).values(observation, Some(action), Some(random));
         if self.heads == 1 {
             return self.reduce(values);
         }
@@ -175,7 +175,7 @@ mod tests {
             let (task, settings): (_, Settings) =
                 task("redq", &format!("ensemble = {{ members = {members}, heads = {heads} }}"));
             // All weights 0 but the last biases, which make the values 1, 2, 3 and 4.
-            let critic = Critic::of_actions(&task, &settings, &mut random()).map(|values| {
+            let critic = settings.new_critic(&task, &mut random()).map(|values| {
                 let biases = to_device(vec![1.0, 2.0, 3.0, 4.0], [members, heads], &device());
                 Tensor::cat(vec![values.clone().narrow(1, heads, values.dims()[1] - heads) * 0.0, biases], 1)
             });

@@ -1,12 +1,24 @@
-//! The actor-critic skeleton's settings. `presets/actor-critic.toml` says what each means.
+//! The actor-critic skeleton's settings. `presets/parts/actor-critic.toml` says what each means.
 
+use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
+use super::ActorCritic;
 use super::blend::{BlendRule, BlendSettings};
 use super::ensemble_rule::Ensemble;
+use super::tanh_gaussian::TanhGaussian;
 use super::temperature::TemperatureSettings;
+use crate::acting::Acting;
+use crate::algorithm::Task;
+use crate::anchor::Anchor;
+use crate::critic::{Critic, CriticSettings};
+use crate::critic_loss::{Asymmetry, Loss};
+use crate::deterministic::{Deterministic, Noise};
+use crate::network::{Inputs, Network};
 use crate::settings::{OrAuto, SharedSettings, positive, share};
+use crate::skeleton::Skeleton;
+use crate::{Agent, Policy, Random};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
@@ -14,19 +26,25 @@ pub struct Settings {
     pub critic: CriticSettings,
     pub policy: PolicySettings,
     pub temperature: TemperatureSettings,
+    pub noise: Noise,
     pub blend: BlendSettings,
-}
-
-#[derive(Debug, Clone, Copy, Default, Deserialize)]
-pub struct CriticSettings {
-    pub layer_norm: bool,
-    pub dropout: f32,
+    pub loss: Loss,
+    pub asymmetry: Asymmetry,
+    pub anchor: Anchor,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct PolicySettings {
+    pub kind: PolicyKind,
     pub value: PolicyValue,
     every_updates: OrAuto<u64>,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PolicyKind {
+    Gaussian,
+    Deterministic,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -34,6 +52,24 @@ pub struct PolicySettings {
 pub enum PolicyValue {
     Min,
     Mean,
+    First,
+}
+
+impl PolicyValue {
+    /// [1, B].
+    pub fn of(
+        self,
+        critic: &Critic,
+        observation: &Inputs,
+        action: Tensor<3>,
+        random: Option<&mut Random>,
+    ) -> Tensor<2> {
+        match self {
+            Self::Min => critic.values(observation, Some(action), random).min_dim(0),
+            Self::Mean => critic.values(observation, Some(action), random).mean_dim(0),
+            Self::First => critic.select_members(&[0]).values(observation, Some(action), random).narrow(0, 0, 1),
+        }
+    }
 }
 
 impl PolicySettings {
@@ -44,8 +80,41 @@ impl PolicySettings {
 }
 
 impl Settings {
-    pub fn checked(self, shared: &SharedSettings) -> Result<Self, Invalid> {
-        let Self { critic, policy, temperature, blend, .. } = &self;
+    pub fn new_critic(&self, task: &Task, random: &mut Random) -> Critic {
+        Critic::new(
+            "critic",
+            task,
+            (self.ensemble.members, task.actions.size(), self.ensemble.heads),
+            self.critic,
+            random,
+        )
+    }
+}
+
+impl Skeleton for Settings {
+    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
+        Box::new(ActorCritic::new(task, self.clone(), random))
+    }
+
+    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
+        match self.policy.kind {
+            PolicyKind::Gaussian => Acting::boxed(task, random, TanhGaussian::new),
+            PolicyKind::Deterministic => {
+                Acting::boxed(task, random, |task, random| Deterministic::new("policy", task, self.noise, random))
+            }
+        }
+    }
+
+    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+        let members = self.ensemble.members * task.settings.target.copies;
+        task.check_size(members, self.ensemble.heads.max(2 * task.actions.size()), 1)
+    }
+
+    fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
+        let Self { critic, policy, temperature, blend, .. } = self;
+        self.noise.check()?;
+        self.asymmetry.check(self.loss, true)?;
+        self.anchor.check(shared)?;
         self.ensemble.check()?;
         require!(
             (0.0..1.0).contains(&critic.dropout),
@@ -67,6 +136,6 @@ impl Settings {
             "BAC's blend learns from how often each action appears in replay, which priorities would \
              distort; set prioritized = false or blend.rule = \"off\""
         );
-        Ok(self)
+        Ok(())
     }
 }

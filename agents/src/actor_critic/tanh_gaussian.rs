@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 
 use crate::acting::ActingRule;
 use crate::algorithm::Task;
-use crate::network::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, network_of, to_device, to_host};
+use crate::network::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of, to_device, to_host};
 use crate::onnx::Value;
 use crate::{Mode, Random, kernels};
 
@@ -23,9 +23,7 @@ network_of!(TanhGaussian: encoder, mlp);
 
 impl TanhGaussian {
     pub fn new(task: &Task, random: &mut Random) -> Self {
-        let shared = &task.settings;
-        let widths = [&[task.observations.features()], &shared.hidden[..], &[2 * task.actions.size()]].concat();
-        let architecture = Architecture::new(widths, shared.activation, shared.precision);
+        let architecture = task.architecture(0, 2 * task.actions.size());
         Self {
             encoder: Encoder::new("policy", task, 1, Init::Xavier, random),
             mlp: Mlp::new("policy", &architecture, 1, Init::Xavier, random, &task.device),

@@ -1,6 +1,7 @@
 use super::*;
 use crate::Snapshot;
-use crate::testing::{assert_close, priorities, random, rows, task, tensor};
+use crate::network::Network;
+use crate::testing::{assert_close, blank_rows, constant, priorities, random, rows, task, tensor, trained};
 
 fn agent(algo: &str, changes: &str) -> ActorCritic {
     let (task, settings) = task(algo, changes);
@@ -21,26 +22,73 @@ fn weights(agent: &ActorCritic) -> [Snapshot; 3] {
 
 #[test]
 fn the_policy_loss_matches_the_worked_numbers() {
-    for (reduction, loss) in [(PolicyValue::Mean, -3.716667), (PolicyValue::Min, -1.3)] {
-        let values = tensor([[1.0], [2.0], [3.0], [4.0], [1.5], [9.0]]);
-        assert_close(policy_loss(values, tensor([[-1.5]]), tensor([[0.2]]), reduction), &[loss]);
+    let (task, settings): (_, Settings) = task("aqe", "ensemble.members = 3");
+    let critic = constant(&settings.new_critic(&task, &mut random()), tensor([[2.0, 1.0], [3.0, 4.0], [1.5, 9.0]]));
+    let rows = blank_rows([0.0], [0.0]);
+    for (reduction, loss) in [(PolicyValue::Mean, -3.716667), (PolicyValue::Min, -1.3), (PolicyValue::First, -2.3)] {
+        let value = reduction.of(&critic, &rows.observation, rows.action.clone(), None);
+        assert_close(policy_head::soft_loss(value, tensor([[-1.5]]), tensor([[0.2]])), &[loss]);
     }
 }
 
 #[test]
-fn the_soft_target_takes_the_lesser_target_critic_and_adds_the_entropy_bonus() {
-    // After some training the online and target critics differ.
-    let mut agent = train(agent("sac", "learning_rate = 0.05\ntemperature = { initial = 0.2, learn = false }"), 5);
-    let rows = rows(&agent.task, 4, &mut random());
-    let (action, log_probability) = agent.policy.online.sample(&rows.next_observation, &mut agent.random.clone());
-    let [q, logp, reward] = [
-        agent.critic.target().values(&rows.next_observation, Some(action), &mut random()),
-        log_probability,
-        rows.reward.clone(),
-    ]
-    .map(crate::network::to_host);
-    let expected: Vec<_> = (0..4).map(|row| reward[row] + 0.9 * (q[row].min(q[4 + row]) - 0.2 * logp[row])).collect();
-    assert_close(agent.soft_target(&rows), &expected);
+fn the_soft_target_takes_the_least_of_all_target_critics_and_copies_and_adds_the_entropy_bonus() {
+    for algo in ["sac", "sac-sp"] {
+        // After some training the online critics and all their copies differ.
+        let changes = "learning_rate = 0.05\ntarget.polyak = 0.3\ntemperature = { initial = 0.2, learn = false }";
+        let mut agent = train(agent(algo, changes), 5);
+        let rows = rows(&agent.task, 4, &mut random());
+        let mut policy = tanh_gaussian::TanhGaussian::new(&agent.task, &mut random());
+        policy.load(&agent.weights()()).unwrap();
+        let (action, log_probability) = policy.sample(&rows.next_observation, &mut agent.random.clone());
+        let values = |copy: &Critic| to_host(copy.values(&rows.next_observation, Some(action.clone()), None));
+        let q: Vec<f32> = agent.critic.targets().iter().flat_map(values).collect();
+        let [logp, reward] = [log_probability, rows.reward.clone()].map(to_host);
+        let least = |row: usize| q[row..].iter().step_by(4).copied().fold(f32::INFINITY, f32::min);
+        let expected: Vec<_> = (0..4).map(|row| reward[row] + 0.9 * (least(row) - 0.2 * logp[row])).collect();
+        assert_eq!(q.len(), if algo == "sac" { 8 } else { 32 });
+        assert_close(agent.target(&rows).0, &expected);
+    }
+}
+
+#[test]
+fn each_paper_reduces_to_its_base_when_its_idea_is_switched_off() {
+    let no_target = "target.every_updates = 0";
+    let cases = [
+        (("sac-sp", ""), ("sac-sp", "target.copies = 1"), ("sac", "")),
+        (("td3", "target.copies = 4"), ("td3", "target = { copies = 1, chained = true }"), ("td3", "")),
+        (("asymq", ""), ("asymq", "asymmetry.clamp = 1.0"), ("ddpg", "")),
+        (
+            ("ddpg", "loss = 'asymmetric-l2'"),
+            ("ddpg", "loss = 'asymmetric-l2'\nasymmetry.l2_weight = 1.0"),
+            ("ddpg", ""),
+        ),
+        (("td3", ""), ("td3", "ensemble.members = 1\nnoise.target = 0.0"), ("ddpg", "")),
+        (
+            ("droq", ""),
+            ("droq", "utd = 1.0\npolicy.value = 'min'\ncritic = { layer_norm = false, dropout = 0.0 }"),
+            ("sac", ""),
+        ),
+        (
+            ("ddpg", "target.every_updates = 0\nanchor.max_steps = 5"),
+            ("ddpg", "target.every_updates = 0\nanchor.weight = 9.0"),
+            ("ddpg", no_target),
+        ),
+    ];
+    for (paper, reduced, base) in cases {
+        let [paper, reduced, base] = [paper, reduced, base].map(|(algo, changes)| trained(algo, changes, 40));
+        assert!(reduced == base && paper != base, "{:?}", base.tensors.keys());
+    }
+}
+
+#[test]
+fn droq_drops_units_in_its_target_but_not_in_the_probe() {
+    let mut agent = agent("droq", "critic.dropout = 0.5\npolicy.kind = 'deterministic'\nnoise.target = 0.0");
+    let rows = rows(&agent.task, 8, &mut random());
+    assert_ne!(to_host(agent.target(&rows).0), to_host(agent.target(&rows).0));
+    let (probe, mut random) = (agent.probe().unwrap(), random());
+    let mut value = || probe.act(&[1f32.to_le_bytes().repeat(3)], 1, &mut random).1[0].value;
+    assert_eq!(value(), value());
 }
 
 #[test]

@@ -163,9 +163,7 @@ impl Mlp {
                 x = x.clone() * to_device(factors, x.dims(), &self.weights.values.device().inner());
             }
             if let Some((gain, shift)) = &layer.norm {
-                let centred = x.clone() - x.mean_dim(2);
-                let deviation = (centred.clone().square().mean_dim(2) + Layer::NORM_EPSILON).sqrt();
-                x = centred / deviation * part(gain) + part(shift);
+                x = standardise(x) * part(gain) + part(shift);
             }
             x = match layer.activation {
                 None => x,
@@ -190,9 +188,7 @@ impl Mlp {
             let part = |range| graph.tensor(self.part(layer, range));
             x = x.matmul(part(&layer.weight)) + part(&layer.bias);
             if let Some((gain, shift)) = &layer.norm {
-                let centred = x - x.mean_dim(2);
-                let deviation = ((centred * centred).mean_dim(2) + Layer::NORM_EPSILON).apply("Sqrt", &[]);
-                x = centred / deviation * part(gain) + part(shift);
+                x = export_standardise(x) * part(gain) + part(shift);
             }
             x = match layer.activation {
                 None => x,
@@ -204,6 +200,17 @@ impl Mlp {
         }
         x
     }
+}
+
+/// Layer norm over the last axis, without its gain and shift.
+pub fn standardise(x: Tensor<3>) -> Tensor<3> {
+    let centred = x.clone() - x.mean_dim(2);
+    centred.clone() / (centred.square().mean_dim(2) + Layer::NORM_EPSILON).sqrt()
+}
+
+pub fn export_standardise(x: Value<'_>) -> Value<'_> {
+    let centred = x - x.mean_dim(2);
+    centred / ((centred * centred).mean_dim(2) + Layer::NORM_EPSILON).apply("Sqrt", &[])
 }
 
 #[cfg(test)]

@@ -89,6 +89,14 @@ impl Observations {
         self.fields.iter().filter_map(Image::of).map(|image| Image { channels: image.channels * self.frames, ..image })
     }
 
+    /// How many values each one-hot part of the vector has, in order. `None` unless all fields are choices.
+    pub fn choices(&self) -> Option<Vec<usize>> {
+        let of_field = |field: &Field| {
+            (0..field.elements()).map(|element| field.choices(element)).collect::<Vec<_>>().repeat(self.frames)
+        };
+        self.fields.iter().all(|field| field.categorical).then(|| self.fields.iter().flat_map(of_field).collect())
+    }
+
     /// The width of what an [`super::Encoder`] gives.
     pub fn features(&self) -> usize {
         let vectors = self.fields.iter().filter(|field| Image::of(field).is_none());

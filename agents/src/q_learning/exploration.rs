@@ -6,24 +6,17 @@ use serde::Deserialize;
 use super::{Head, QNetwork, Settings};
 use crate::acting::ActingRule;
 use crate::algorithm::Task;
+use crate::epsilon::Epsilon;
 use crate::network::{GraphInputs, Inputs, network_of, to_host};
 use crate::onnx::Value;
 use crate::{Mode, Random};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Exploration {
-    pub epsilon_start: f32,
-    pub epsilon_end: f32,
-    epsilon_steps: u64,
+    #[serde(flatten)]
+    pub epsilon: Epsilon,
     pub noisy_sigma: f32,
     pub ucb: f32,
-}
-
-impl Exploration {
-    fn epsilon(&self, env_steps: u64) -> f64 {
-        let done = if env_steps < self.epsilon_steps { env_steps as f32 / self.epsilon_steps as f32 } else { 1.0 };
-        f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * done)
-    }
 }
 
 /// Is evaluated on the members' mean, with no noise and no bonus.
@@ -45,19 +38,10 @@ impl Greedy {
 
 impl ActingRule for Greedy {
     fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        let (noise, ucb, epsilon) = match mode {
-            Mode::Explore { env_steps } => {
-                (Some(&mut *random), self.exploration.ucb, self.exploration.epsilon(env_steps))
-            }
-            Mode::Evaluate => (None, 0.0, 0.0),
-        };
+        let (noise, ucb) =
+            if mode == Mode::Evaluate { (None, 0.0) } else { (Some(&mut *random), self.exploration.ucb) };
         let values = self.head.values(self.head.prediction(self.network.forward(observation, noise)));
-        let actions = task.actions.size();
-        let choose = |scores: &[f32]| match random.uniform(0.0, 1.0) < epsilon {
-            true => random.below(actions),
-            false => (1..actions).fold(0, |best, action| if scores[action] > scores[best] { action } else { best }),
-        };
-        task.actions.column_of_indices(to_host(upper_bound(values, ucb)).chunks(actions).map(choose))
+        self.exploration.epsilon.choose(&to_host(upper_bound(values, ucb)), &task.actions, mode, random)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

@@ -4,8 +4,9 @@ use burn::tensor::{Tensor, activation};
 
 use super::Settings;
 use super::categorical::{Categorical, cross_entropy};
-use super::settings::{HeadKind, Loss};
+use super::settings::HeadKind;
 use crate::algorithm::Task;
+use crate::critic_loss::CriticLoss;
 use crate::kernels;
 use crate::onnx::Value;
 use crate::transitions::Transitions;
@@ -14,14 +15,13 @@ use crate::transitions::Transitions;
 pub struct Head {
     /// `None` for a scalar head, which is treated as having one atom.
     categorical: Option<Categorical>,
-    loss: Loss,
 }
 
 impl Head {
     pub fn new(task: &Task, settings: &Settings) -> Self {
         let categorical =
             (settings.head == HeadKind::Categorical).then(|| Categorical::new(settings.categorical, &task.device));
-        Self { categorical, loss: settings.loss }
+        Self { categorical }
     }
 
     /// Values or probabilities, [M, B, A, L], from outputs of that shape.
@@ -65,34 +65,14 @@ impl Head {
         }
     }
 
-    /// Each row's loss and its raw priority, [M, B], from the outputs for the action played.
-    pub fn loss(&self, outputs: Tensor<3>, target: Tensor<3>) -> (Tensor<2>, Tensor<2>) {
-        if self.loss == Loss::CrossEntropy {
+    /// Each row's loss and its error, [M, B], from the outputs for the action played. A
+    /// distribution's error is its loss.
+    pub fn loss(&self, scalar_loss: &CriticLoss, outputs: Tensor<3>, target: Tensor<3>) -> (Tensor<2>, Tensor<2>) {
+        if self.categorical.is_some() {
             let losses = cross_entropy(outputs, target);
             return (losses.clone(), losses.inner());
         }
-        let error: Tensor<2> = (outputs - target).squeeze_dim(2);
-        let size = error.clone().inner().abs();
-        (if self.loss == Loss::Huber { huber(error) } else { error.square() }, size)
-    }
-}
-
-/// error^2 / 2 within +-1, and |error| - 1/2 outside.
-fn huber(error: Tensor<2>) -> Tensor<2> {
-    // The clipped error is the loss's slope, so it enters as a constant.
-    let slope = error.clone().inner().clamp(-1.0, 1.0);
-    (error - slope.clone() * 0.5) * slope
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::{assert_close, gradient, tensor};
-
-    #[test]
-    fn the_huber_loss_is_quadratic_near_zero_and_linear_beyond() {
-        let errors = || tensor([[0.5, -1.0, 3.0, -2.0]]);
-        assert_close(huber(errors()), &[0.125, 0.5, 2.5, 1.5]);
-        assert_close(gradient(errors(), huber), &[0.5, -1.0, 1.0, -1.0]);
+        let excess: Tensor<2> = (outputs - target).squeeze_dim(2);
+        (scalar_loss.terms(excess.clone()), excess.inner())
     }
 }

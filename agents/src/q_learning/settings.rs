@@ -1,11 +1,18 @@
-//! The Q-learning skeleton's settings. `presets/q-learning.toml` says what each means.
+//! The Q-learning skeleton's settings. `presets/parts/q-learning.toml` says what each means.
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
+use super::QLearning;
 use super::categorical::Support;
-use super::exploration::Exploration;
-use crate::settings::{SharedSettings, not_negative, share};
+use super::exploration::{Exploration, Greedy};
+use crate::acting::Acting;
+use crate::algorithm::Task;
+use crate::anchor::Anchor;
+use crate::critic_loss::{Asymmetry, Loss};
+use crate::settings::{SharedSettings, not_negative};
+use crate::skeleton::Skeleton;
+use crate::{Agent, Policy, Random, relaxation};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
@@ -13,6 +20,9 @@ pub struct Settings {
     pub dueling: bool,
     pub head: HeadKind,
     pub loss: Loss,
+    pub asymmetry: Asymmetry,
+    pub anchor: Anchor,
+    pub relaxation: f64,
     pub ensemble: Ensemble,
     pub categorical: Support,
     pub exploration: Exploration,
@@ -23,14 +33,6 @@ pub struct Settings {
 pub enum HeadKind {
     Scalar,
     Categorical,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Loss {
-    Huber,
-    Squared,
-    CrossEntropy,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -54,29 +56,56 @@ impl Settings {
             HeadKind::Categorical => self.categorical.atoms,
         }
     }
+}
 
-    pub fn checked(self, shared: &SharedSettings) -> Result<Self, Invalid> {
+impl Skeleton for Settings {
+    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
+        Box::new(QLearning::new(task, self.clone(), random))
+    }
+
+    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(task, random, |task, random| Greedy::new(task, self, random))
+    }
+
+    fn draws(&self) -> usize {
+        self.ensemble.batches()
+    }
+
+    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+        task.check_size(
+            self.ensemble.members * task.settings.target.copies,
+            self.atoms().saturating_mul(task.actions.size()),
+            1,
+        )
+    }
+
+    fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         let Self { ensemble: Ensemble { members, .. }, categorical: Support { atoms, low, high }, exploration, .. } =
-            self;
+            *self;
         require!((1..=256).contains(&members), "ensemble.members is {members}; it must be 1 to 256");
         require!((2..=1024).contains(&atoms), "categorical.atoms is {atoms}; it must be 2 to 1024");
         require!(
             low < high && (high - low).is_finite(),
             "categorical.low is {low} and categorical.high is {high}; they must be finite, with low below high"
         );
+        let is_scalar = self.head == HeadKind::Scalar;
+        self.asymmetry.check(self.loss, is_scalar)?;
+        self.anchor.check(shared)?;
+        relaxation::check(self.relaxation)?;
+        if self.relaxation != 1.0 {
+            shared.require_one_step("relaxation")?;
+        }
         require!(
-            (self.head == HeadKind::Categorical) == (self.loss == Loss::CrossEntropy),
-            "cross-entropy compares distributions and the other losses compare numbers; pair head = \"categorical\" \
-             with loss = \"cross-entropy\", and head = \"scalar\" with \"huber\" or \"squared\""
+            is_scalar || (self.relaxation == 1.0 && shared.target.copies == 1 && !self.anchor.is_on()),
+            "relaxation, target.copies and the anchor work on numbers, not on distributions; use head = \"scalar\""
         );
         require!(
             !self.double || shared.target.every_updates > 0,
             "double = true splits choosing from valuing between two networks, but target.every_updates = 0 leaves only one"
         );
-        share("exploration.epsilon_start", exploration.epsilon_start)?;
-        share("exploration.epsilon_end", exploration.epsilon_end)?;
+        exploration.epsilon.check()?;
         not_negative("exploration.noisy_sigma", exploration.noisy_sigma)?;
         not_negative("exploration.ucb", exploration.ucb)?;
-        Ok(self)
+        Ok(())
     }
 }

@@ -1,37 +1,24 @@
 use covey_proto::Batch;
 
 use super::*;
-use crate::network::{Inputs, to_device, to_host};
-use crate::testing::{assert_close, batch, device, priorities, random, task, tensor, transitions};
+use crate::network::{to_device, to_host};
+use crate::testing::{assert_close, batch, blank_rows, constant, device, priorities, random, task, tensor, trained};
 
 fn agent(algo: &str, changes: &str) -> QLearning {
     let (task, settings) = task(algo, changes);
     QLearning::new(task, settings, random())
 }
 
-/// A plain network whose members give these outputs [M, A * L] for every observation.
-fn constant(network: &QNetwork, outputs: Tensor<2>) -> QNetwork {
-    let width = outputs.dims()[1];
-    network.map(|values| {
-        Tensor::cat(vec![values.clone().narrow(1, width, values.dims()[1] - width) * 0.0, outputs.clone()], 1)
-    })
-}
-
-fn rows<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
-    let next_observation = Inputs { vector: Some(tensor([[[0.0; 3]; B]])), images: Vec::new() };
-    Transitions { next_observation, ..transitions(reward, discount) }
-}
-
 #[test]
 fn meanq_takes_the_mean_first_and_the_maximum_second() {
     let mut agent = agent("meanq-vanilla", "dueling = false\nensemble.members = 3");
     agent.network.online = constant(&agent.network.online, tensor([[1.0, 4.0], [2.0, 0.0], [6.0, 2.0]]));
-    let target = agent.target(&rows([1.0, 1.0], [0.99, 0.0]));
+    let target = agent.target(&blank_rows([1.0, 1.0], [0.99, 0.0])).0;
     assert_close(target.clone(), &[3.97, 1.0]);
 
-    let (losses, priorities) = agent.head.loss(tensor([[[2.5], [1.0]]]), target);
+    let (losses, priorities) = agent.head.loss(&agent.loss, tensor([[[2.5], [1.0]]]), target);
     assert_close(losses, &[2.1609, 0.0]);
-    assert_close(priorities, &[1.47, 0.0]);
+    assert_close(priorities, &[-1.47, 0.0]);
 }
 
 #[test]
@@ -45,10 +32,10 @@ fn categorical_meanq_averages_probabilities_and_projects_them() {
     );
 
     agent.network.online = constant(&agent.network.online, probabilities.log());
-    let target = agent.target(&rows([0.5, 0.0], [0.9, 0.0]));
+    let target = agent.target(&blank_rows([0.5, 0.0], [0.9, 0.0])).0;
     assert_close(target.clone(), &[0.12, 0.305, 0.575, 0.0, 1.0, 0.0]);
 
-    let (loss, priority) = agent.head.loss(tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), target.narrow(1, 0, 1));
+    let (loss, priority) = agent.head.loss(&agent.loss, tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), target.narrow(1, 0, 1));
     assert_close(loss, &[0.958904]);
     assert_close(priority, &[0.958904]);
 }
@@ -61,7 +48,7 @@ fn double_dqn_lets_the_online_network_choose_and_the_target_value() {
         agent.network =
             Trained::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
         agent.network.online = constant(&network, tensor([[5.0, 3.0]]));
-        assert_close(agent.target(&rows([1.0], [0.5])), &[expected]);
+        assert_close(agent.target(&blank_rows([1.0], [0.5])).0, &[expected]);
     }
 }
 
@@ -114,4 +101,71 @@ fn averaging_members_shrinks_the_bias_of_the_maximum() {
         let found = to_host(head.values(head.mean_prediction(errors)).max_dim(2).mean())[0];
         assert!((found - bias).abs() < 0.008, "{found}");
     }
+}
+
+/// Its networks give these values whatever they see.
+fn with_copies<const A: usize>(mut agent: QLearning, online: [f32; A], copies: &[[f32; A]]) -> QLearning {
+    agent.task.actions = crate::ActionSpace::new(&covey_proto::Field::discrete("action", A)).unwrap();
+    let network = QNetwork::new(&agent.task, &agent.settings, &mut random());
+    agent.network = Trained::new(constant(&network, tensor([online])), agent.task.settings.optimizer)
+        .with_target(agent.task.settings.target);
+    agent
+        .network
+        .targets_mut()
+        .iter_mut()
+        .zip(copies)
+        .for_each(|(copy, values)| *copy = constant(&network, tensor([*values])));
+    agent
+}
+
+#[test]
+fn pruning_chooses_once_and_then_takes_the_least_copy() {
+    for (double, expected) in [(false, 2.35), (true, 2.8)] {
+        let agent = agent("spdqn", &format!("double = {double}"));
+        let mut agent = with_copies(agent, [1.0, 3.0, 2.0], &[[2.5, 2.0, 1.0], [1.5, 2.2, 0.5]]);
+        assert_close(agent.target(&blank_rows([1.0; 2], [0.9, 0.0])).0, &[expected, 1.0]);
+    }
+}
+
+#[test]
+fn each_further_copy_lowers_the_bias_as_the_theorem_says() {
+    let mut random = random();
+    for (copies, bias) in [(1, 0.6), (2, -1.0 / 15.0), (3, -37.0 / 105.0)] {
+        let mut errors = || {
+            to_device((0..400_000).map(|_| random.uniform(-1.0, 1.0) as f32).collect(), [1, 100_000, 4, 1], &device())
+        };
+        let copies: Vec<_> = (0..copies).map(|_| errors()).collect();
+        let best = copies[0].clone().squeeze_dim::<3>(3).argmax(2);
+        let found = to_host(prune(copies.into_iter().map(|copy| at_actions(copy, best.clone()))).mean())[0];
+        assert!((found - bias).abs() < 0.006, "{found}");
+    }
+}
+
+#[test]
+fn relaxation_gives_the_worked_targets_and_keeps_the_states_own_value_at_the_end() {
+    // With one hidden unit that copies the first input, a network gives `next` at 0 and `here` at 1.
+    let linear = |network: &QNetwork, here: [f32; 2], next: [f32; 2]| {
+        network.map(|_| tensor([[1.0, 0.0, 0.0, 0.0, here[0] - next[0], here[1] - next[1], next[0], next[1]]]))
+    };
+    let mut rows = blank_rows([1.0; 2], [0.9, 0.0]);
+    rows.observation.vector = Some(tensor([[[1.0, 0.0, 0.0]; 2]]));
+    for (changes, expected) in [("", [1.318, 0.85]), ("double = false", [1.57, 0.4]), ("relaxation = 1.0", [1.36, 1.0])]
+    {
+        let mut agent = agent("dsor-dqn", &format!("hidden = [1]\n{changes}"));
+        agent.network.online = linear(&agent.network.online, [1.0, 2.0], [0.5, 0.2]);
+        agent.network.targets_mut()[0] = linear(&agent.network.online, [3.0, 1.5], [0.4, 1.0]);
+        assert_close(agent.target(&rows).0, &expected);
+    }
+}
+
+#[test]
+fn pruning_one_copy_is_dqn_and_relaxing_by_one_is_double_dqn() {
+    let after = |algo, changes: &str, copies: usize| {
+        let optimizer = "optimizer = { kind = 'adam', epsilon = 1e-8, max_gradient_norm = 0.0 }\nlearning_rate = 0.05";
+        trained(algo, &format!("{optimizer}\ntarget = {{ every_updates = 3, copies = {copies} }}\n{changes}"), 20)
+    };
+    let (dqn, double) = (after("dqn", "", 1), after("dqn", "double = true", 1));
+    assert!(dqn != double && after("spdqn", "", 1) == dqn && after("spdqn", "double = true", 1) == double);
+    assert!(after("dsor-dqn", "relaxation = 1.0", 1) == double);
+    assert!(after("spdqn", "", 2) != dqn && after("dsor-dqn", "", 1) != double);
 }

@@ -17,7 +17,7 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<(), Failure> {
     if options.json {
         let entries = Preset::all()
-            .map(|preset| json!({ "name": preset.name, "actions": preset.actions(), "about": preset.about }));
+            .map(|preset| json!({ "name": preset.name, "actions": preset.actions(), "tabular": preset.is_tabular(), "about": preset.about }));
         return terminal::print(format!("{:#}", entries.collect::<serde_json::Value>()));
     }
     let line = |preset: Preset| {

@@ -10,7 +10,7 @@ use covey_agents::Random;
 use covey_proto::Field;
 use serde::{Deserialize, Serialize};
 
-use super::{Dynamics, wrap_angle};
+use super::{Dynamics, floats, wrap_angle};
 
 const GRAVITY: f64 = 9.8;
 const MAX_SPINS: [f64; 2] = [4.0 * PI, 9.0 * PI];
@@ -38,8 +38,11 @@ fn rates([shoulder, elbow, shoulder_spin, elbow_spin]: [f64; 4], torque: f64) ->
 }
 
 impl Dynamics for Acrobot {
-    const OBSERVED: usize = 6;
     const TIME_LIMIT: u32 = 500;
+
+    fn observation() -> Field {
+        floats(6)
+    }
 
     fn action() -> Field {
         Field::discrete("action", 3)
@@ -49,7 +52,7 @@ impl Dynamics for Acrobot {
         Self(from_fn(|_| random.uniform(-0.1, 0.1)))
     }
 
-    fn advance(&mut self, action: f64) -> (f64, bool) {
+    fn advance(&mut self, action: f64, _: &mut Random) -> (f64, bool) {
         // One step of the classical Runge-Kutta method.
         let moved = |rates: [f64; 4], share: f64| from_fn(|index| self.0[index] + share * STEP_SECONDS * rates[index]);
         let torque = action - 1.0;

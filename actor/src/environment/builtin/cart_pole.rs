@@ -4,7 +4,7 @@ use covey_agents::Random;
 use covey_proto::Field;
 use serde::{Deserialize, Serialize};
 
-use super::Dynamics;
+use super::{Dynamics, floats};
 
 const GRAVITY: f64 = 9.8;
 const POLE_MASS: f64 = 0.1;
@@ -20,8 +20,11 @@ const TILT_LIMIT_DEGREES: f64 = 12.0;
 pub struct CartPole(pub [f64; 4]);
 
 impl Dynamics for CartPole {
-    const OBSERVED: usize = 4;
     const TIME_LIMIT: u32 = 500;
+
+    fn observation() -> Field {
+        floats(4)
+    }
 
     fn action() -> Field {
         Field::discrete("action", 2)
@@ -31,7 +34,7 @@ impl Dynamics for CartPole {
         Self(std::array::from_fn(|_| random.uniform(-0.05, 0.05)))
     }
 
-    fn advance(&mut self, action: f64) -> (f64, bool) {
+    fn advance(&mut self, action: f64, _: &mut Random) -> (f64, bool) {
         let [_, speed, tilt, spin] = self.0;
         let (sin, cos) = tilt.sin_cos();
         let lever = POLE_MASS * HALF_LENGTH / TOTAL_MASS;

@@ -4,7 +4,7 @@ use covey_agents::Random;
 use covey_proto::Field;
 use serde::{Deserialize, Serialize};
 
-use super::Dynamics;
+use super::{Dynamics, floats};
 
 const ROAD: (f64, f64) = (-1.2, 0.6);
 const MAX_SPEED: f64 = 0.07;
@@ -27,8 +27,11 @@ fn drive(state: &mut [f64; 2], thrust: f64, goal: f64) -> bool {
 pub struct MountainCar(pub [f64; 2]);
 
 impl Dynamics for MountainCar {
-    const OBSERVED: usize = 2;
     const TIME_LIMIT: u32 = 200;
+
+    fn observation() -> Field {
+        floats(2)
+    }
 
     fn action() -> Field {
         Field::discrete("action", 3)
@@ -38,7 +41,7 @@ impl Dynamics for MountainCar {
         Self(parked(random))
     }
 
-    fn advance(&mut self, action: f64) -> (f64, bool) {
+    fn advance(&mut self, action: f64, _: &mut Random) -> (f64, bool) {
         (-1.0, drive(&mut self.0, 0.001 * (action - 1.0), 0.5))
     }
 
@@ -52,8 +55,11 @@ impl Dynamics for MountainCar {
 pub struct ContinuousMountainCar(pub [f64; 2]);
 
 impl Dynamics for ContinuousMountainCar {
-    const OBSERVED: usize = 2;
     const TIME_LIMIT: u32 = 999;
+
+    fn observation() -> Field {
+        floats(2)
+    }
 
     fn action() -> Field {
         Field::bounded("action", &[-1.0], &[1.0])
@@ -63,7 +69,7 @@ impl Dynamics for ContinuousMountainCar {
         Self(parked(random))
     }
 
-    fn advance(&mut self, throttle: f64) -> (f64, bool) {
+    fn advance(&mut self, throttle: f64, _: &mut Random) -> (f64, bool) {
         let has_arrived = drive(&mut self.0, 0.0015 * throttle, 0.45);
         (if has_arrived { 100.0 } else { 0.0 } - 0.1 * throttle * throttle, has_arrived)
     }

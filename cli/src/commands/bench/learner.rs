@@ -35,7 +35,7 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
     if !json {
         terminal::print(format!("{} kernels, {} threads", speed::instruction_set(), cases[0].threads()))?;
         terminal::print(format!(
-            "{:<15}{:<16}{:>10}{:>10}{:>10}{:>8}",
+            "{:<15}{:<20}{:>10}{:>10}{:>10}{:>8}",
             "algorithm", "environment", "updates/s", "GFLOP/s", "f32 peak", "share"
         ))?;
     }
@@ -47,14 +47,18 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         let (gflops, peak) = (flops / 1e9, (before + speed::peak_flops(threads, PEAK_TIME)) / 2e9);
         terminal::print(match json {
             true => json!({ "algo": algo, "env": env, "threads": threads, "updates_per_second": updates, "gflops": gflops, "peak_gflops": peak }).to_string(),
-            false => format!("{algo:<15}{env:<16}{updates:>10.0}{gflops:>10.1}{peak:>10.1}{:>7.0}%", 100.0 * gflops / peak),
+            false => format!("{algo:<15}{env:<20}{updates:>10.0}{gflops:>10.1}{peak:>10.1}{:>7.0}%", 100.0 * gflops / peak),
         })?;
     }
     Ok(())
 }
 
 fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
-    let env = if preset.actions().contains(&ActionKind::Continuous) { NOISE_ENV } else { "CartPole-v1" };
+    let env = match preset.actions() {
+        _ if preset.is_tabular() => "covey/WindyGrid-v0",
+        [ActionKind::Discrete] => "CartPole-v1",
+        _ => NOISE_ENV,
+    };
     let (algo, env) = (format!("algo={}", preset.name), format!("env={env}"));
     let fixed = [&algo, &env, "steps=1e9", "warmup_steps=1000", "eval.every=0", "checkpoint.every=0"];
     let assignments =

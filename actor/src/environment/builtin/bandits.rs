@@ -1,0 +1,89 @@
+//! Tasks with a single state, whose values are known exactly.
+
+use covey_agents::Random;
+use covey_proto::Field;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Dynamics;
+
+pub trait Bandit: Default + Send + Serialize + DeserializeOwned + 'static {
+    const TIME_LIMIT: u32;
+
+    fn action() -> Field;
+    /// The reward, and whether the episode ends.
+    fn pull(action: f64, random: &mut Random) -> (f64, bool);
+}
+
+impl<B: Bandit> Dynamics for B {
+    const TIME_LIMIT: u32 = B::TIME_LIMIT;
+
+    fn observation() -> Field {
+        Field::discrete("observation", 1)
+    }
+
+    fn action() -> Field {
+        B::action()
+    }
+
+    fn start(_: &mut Random) -> Self {
+        Self::default()
+    }
+
+    fn advance(&mut self, action: f64, random: &mut Random) -> (f64, bool) {
+        B::pull(action, random)
+    }
+
+    fn observe(&self) -> impl IntoIterator<Item = f64> {
+        [0.0]
+    }
+}
+
+/// Ten actions that each pay a standard normal, so that every true value is 0.
+#[derive(Default, Serialize, Deserialize)]
+pub struct NoisyArms {}
+
+impl Bandit for NoisyArms {
+    const TIME_LIMIT: u32 = 100;
+
+    fn action() -> Field {
+        Field::discrete("action", 10)
+    }
+
+    fn pull(_: f64, random: &mut Random) -> (f64, bool) {
+        (random.normal(), false)
+    }
+}
+
+/// 38 bets that lose 0.0526 on average, and a last action that walks away. The best value is 0.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Roulette {}
+
+impl Bandit for Roulette {
+    const TIME_LIMIT: u32 = 1000;
+
+    fn action() -> Field {
+        Field::discrete("action", 39)
+    }
+
+    fn pull(action: f64, random: &mut Random) -> (f64, bool) {
+        if action == 38.0 { (0.0, true) } else { (random.normal() - 0.0526, false) }
+    }
+}
+
+/// One step, which pays 1 at an action of 0.5 and 0.3 at -0.5.
+#[derive(Default, Serialize, Deserialize)]
+pub struct TwoPeaks {}
+
+impl Bandit for TwoPeaks {
+    const TIME_LIMIT: u32 = 1;
+
+    fn action() -> Field {
+        Field::bounded("action", &[-1.0], &[1.0])
+    }
+
+    fn pull(action: f64, _: &mut Random) -> (f64, bool) {
+        let peak = |at: f64| (-(action - at).powi(2) / 0.08).exp();
+        (peak(0.5) + 0.3 * peak(-0.5), true)
+    }
+}

@@ -1,0 +1,73 @@
+//! What an experiment found, and when a difference counts.
+
+use std::fmt;
+
+pub struct Finding {
+    pub claim: &'static str,
+    pub measure: &'static str,
+    pub arms: Vec<Arm>,
+    pub holds: bool,
+}
+
+/// One method's results, by seed.
+#[derive(Clone)]
+pub struct Arm {
+    pub name: &'static str,
+    pub values: Vec<f64>,
+}
+
+impl Finding {
+    pub fn new<const N: usize>(
+        claim: &'static str,
+        measure: &'static str,
+        arms: [Arm; N],
+        holds: impl Fn(&[Arm; N]) -> bool,
+    ) -> Self {
+        Self { claim, measure, holds: holds(&arms), arms: arms.into() }
+    }
+}
+
+impl Arm {
+    pub fn mean(&self) -> f64 {
+        self.values.iter().sum::<f64>() / self.values.len() as f64
+    }
+
+    /// Over seeds.
+    pub fn deviation(&self) -> f64 {
+        (self.values.iter().map(|value| (value - self.mean()).powi(2)).sum::<f64>() / (self.values.len() - 1) as f64)
+            .sqrt()
+    }
+
+    fn error(&self) -> f64 {
+        self.deviation() / (self.values.len() as f64).sqrt()
+    }
+
+    /// By more than twice the standard error of the difference, or on every pair of seeds.
+    pub fn is_above(&self, other: &Self) -> bool {
+        let always = self.values.iter().all(|own| other.values.iter().all(|others| own > others));
+        self.mean() - other.mean() > 2.0 * self.error().hypot(other.error()) || (always && self.values.len() > 2)
+    }
+}
+
+impl fmt::Display for Arm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [mean, error] =
+            [self.mean(), self.error()].map(|x| if x.abs() < 1e5 { format!("{x:.2}") } else { format!("{x:.1e}") });
+        write!(f, "{:<36}{mean:>10} +- {error}", self.name)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_difference_counts_only_if_it_stands_out_from_the_seeds_spread() {
+        let is_above = |own: &[f64], other: &[f64]| {
+            Arm { name: "", values: own.into() }.is_above(&Arm { name: "", values: other.into() })
+        };
+        assert!(is_above(&[3.0, 4.0, 5.0], &[1.0, 2.0, 3.0]) && !is_above(&[1.0, 2.0, 3.0], &[3.0, 4.0, 5.0]));
+        assert!(!is_above(&[2.0, 3.0, 4.0], &[1.0, 2.0, 3.0]) && !is_above(&[2.0, 9.0], &[0.0, 1.0]));
+        assert!(is_above(&[1e3, 1e4, 1e9], &[1.0, 2.0, 3.0]));
+    }
+}
