@@ -118,3 +118,20 @@ fn the_documented_mixes_run_and_those_that_make_no_sense_are_refused_with_the_re
         sandbox.fail(&format!("train --algo {mix}"), 2, &[said]);
     }
 }
+
+#[test]
+fn a_settings_file_saved_on_windows_reads_like_a_clean_one() {
+    let sandbox = Sandbox::new();
+    let (text, run) = (
+        "\u{feff}# naïve\r\nsteps = 5\r\n",
+        "train --algo dqn --env CartPole-v1 --config c.toml --out run --overwrite",
+    );
+    let utf16 = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    for bytes in [text.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        std::fs::write(sandbox.path("c.toml"), bytes).unwrap();
+        sandbox.succeed(run);
+        assert_eq!(sandbox.summary("run")["env_steps"], 5);
+    }
+    std::fs::write(sandbox.path("c.toml"), b"# na\xefve").unwrap();
+    sandbox.fail(run, 2, &["save it as UTF-8"]);
+}

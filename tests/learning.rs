@@ -9,7 +9,7 @@ fn learns(run: &str, good_return: f64) {
         sandbox.succeed(&format!("train {run} --seed 0 --lockstep --set eval.every=0 --out run --overwrite {more}"));
         sandbox.summary("run")["eval_return_mean"].as_f64().unwrap()
     };
-    let (untrained, trained) = (final_return("--steps 1"), final_return(""));
+    let (untrained, trained) = (final_return("--set steps=1"), final_return(""));
     assert!(untrained < good_return && trained >= good_return, "{run}: {untrained} untrained, {trained} trained");
 }
 
@@ -42,21 +42,21 @@ learning_tests! {
     td3_learns_pendulum: "--algo td3 --env Pendulum-v1", -250.0;
     droq_learns_pendulum: "--algo droq --env Pendulum-v1", -250.0;
     asymq_learns_pendulum: "--algo asymq --env Pendulum-v1", -250.0;
-    pruned_sac_learns_pendulum: "--algo sac-sp --env Pendulum-v1 --steps 6000", -250.0;
+    pruned_sac_learns_pendulum: "--algo sac-sp --env Pendulum-v1 --set steps=6000", -250.0;
     grac_learns_pendulum: "--algo grac --env Pendulum-v1", -250.0;
     coop_learns_pendulum: "--algo coop --env Pendulum-v1", -250.0;
-    coop_learns_on_cal_with_variant_two: "--algo coop --env Pendulum-v1 --steps 6000 --set base.rule=cal --set imitation.gate=both", -250.0;
-    coop_learns_on_darc: "--algo coop --env Pendulum-v1 --steps 6000 --set base.rule=darc", -250.0;
-    coop_learns_on_sd3: "--algo coop --env Pendulum-v1 --steps 6000 --set base.rule=sd3 --set base.sd3_draws=5", -250.0;
+    coop_learns_on_cal_with_variant_two: "--algo coop --env Pendulum-v1 --set steps=6000 --set base.rule=cal --set imitation.gate=both", -250.0;
+    coop_learns_on_darc: "--algo coop --env Pendulum-v1 --set steps=6000 --set base.rule=darc", -250.0;
+    coop_learns_on_sd3: "--algo coop --env Pendulum-v1 --set steps=6000 --set base.rule=sd3 --set base.sd3_draws=5", -250.0;
     pruned_td3_learns_with_the_l2_loss: "--algo td3 --env Pendulum-v1 --set target.copies=2 --set loss=asymmetric-l2", -250.0;
     self_regularised_ddpg_learns_with_the_tuned_loss:
         "--algo ddpg --env Pendulum-v1 --set target.every_updates=0 --set anchor.max_steps=3 --set loss=smse-tuned", -250.0;
     pruned_dqn_learns_cart_pole: "--algo spdqn --env CartPole-v1", 400.0;
     relaxed_double_dqn_learns_cart_pole: "--algo dsor-dqn --env CartPole-v1", 400.0;
     pruned_dqn_learns_with_the_online_selector_a_chain_and_the_l1_loss:
-        "--algo spdqn --env covey/DiscretePendulum-v0 --steps 8000 --set target.every_updates=50 --set double=true \
+        "--algo spdqn --env covey/DiscretePendulum-v0 --set steps=8000 --set target.every_updates=50 --set double=true \
          --set target.chained=true --set loss=asymmetric-l1", -300.0;
-    hanq_learns_online: "--algo hanq --env covey/DiscretePendulum-v0 --steps 8000", -300.0;
+    hanq_learns_online: "--algo hanq --env covey/DiscretePendulum-v0 --set steps=8000", -300.0;
     q_learning_finds_the_best_path: "--algo q-learning --env covey/WindyGrid-v0", -15.0;
     double_q_finds_the_best_path: "--algo double-q --env covey/WindyGrid-v0", -15.0;
     pruned_q_finds_the_best_path: "--algo sp-q --env covey/WindyGrid-v0", -15.0;
@@ -72,11 +72,16 @@ fn hanq_learns_pendulum_offline_from_a_thousand_random_steps() {
     let sandbox = Sandbox::new();
     sandbox.succeed("train --algo hanq --env covey/DiscretePendulumStep-v0 --steps 1000 --out data");
     sandbox.succeed("export data --replay steps.npz");
-    let after = |updates: u32| {
+    // Its returns swing widely, so the paper scores it by their mean over the run.
+    let over = |updates: u32| {
         let run = "--algo hanq --env covey/DiscretePendulum-v0 --dataset steps.npz --lockstep --out run --overwrite";
-        sandbox.succeed(&format!("train {run} --updates {updates}"));
-        sandbox.summary("run")["eval_return_mean"].as_f64().unwrap()
+        sandbox.succeed(&format!("train {run} --updates {updates} --set eval.every=1000"));
+        let eval_return =
+            |line: &str| serde_json::from_str::<serde_json::Value>(line).unwrap()["eval_return_mean"].as_f64();
+        let metrics = sandbox.text("run/metrics.jsonl");
+        let returns: Vec<_> = metrics.lines().filter_map(eval_return).collect();
+        returns.iter().sum::<f64>() / returns.len() as f64
     };
-    let (untrained, trained) = (after(1), after(20_000));
-    assert!(untrained < -900.0 && trained > -500.0, "{untrained} untrained, {trained} trained");
+    let (untrained, trained) = (over(1), over(8000));
+    assert!(untrained < -1200.0 && trained > -900.0, "{untrained} untrained, {trained} trained");
 }

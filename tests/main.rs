@@ -5,6 +5,9 @@ mod bias;
 mod cluster;
 mod command_line;
 mod faults;
+#[allow(dead_code, reason = "included for its own tests")]
+#[path = "../cli/src/commands/reproduce/finding.rs"]
+mod finding;
 mod gymnasium;
 mod harness;
 mod learning;

@@ -116,23 +116,3 @@ fn read_file(path: &Path) -> Result<toml::Table, Failure> {
 pub fn decode(bytes: &[u8]) -> Option<String> {
     Some(covey_proto::decode_text(bytes)).filter(|text| !text.contains(['\0', char::REPLACEMENT_CHARACTER]))
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_file_saved_on_windows_reads_like_a_clean_one() {
-        let text = "# naïve\r\nsteps = 5\r\n";
-        let units = || "\u{feff}".encode_utf16().chain(text.encode_utf16());
-        let forms = [
-            format!("\u{feff}{text}").into_bytes(),
-            units().flat_map(u16::to_le_bytes).collect(),
-            units().flat_map(u16::to_be_bytes).collect(),
-        ];
-        for bytes in forms {
-            assert_eq!(decode(&bytes).unwrap().parse::<toml::Table>().unwrap(), toml::toml!(steps = 5));
-        }
-        assert_eq!(decode(b"# na\xefve"), None);
-    }
-}

@@ -27,7 +27,7 @@ const PAPERS: [(&str, u64, Experiment); 9] = [
     ("coop", 10, two_peaks::coop),
     ("grac", 3, deep::grac),
     ("hanq", 3, deep::hanq),
-    ("bac", 3, deep::bac),
+    ("bac", 5, deep::bac),
     ("meanq", 3, deep::meanq),
     ("aqe", 3, deep::aqe),
 ];

@@ -5,12 +5,13 @@ use covey_agents::Random;
 use covey_learner::Settings;
 use covey_proto::Dtype;
 
-use super::finding::Finding;
+use super::finding::{Arm, Finding};
 use super::lab::{Lab, Metrics};
 use super::play::play;
 use crate::failure::Failure;
 
 const RETURN: &str = "eval_return_mean";
+const NOISY_VALUE: &str = "the best value on NoisyArms over the second half of 2,000 updates, which is truly 0";
 const PLAIN_DQN: &str = "algo=dqn loss=squared target.every_updates=0 optimizer={kind='adam',epsilon=1e-8}";
 /// The dataset's name is a placeholder: each trial makes its own.
 const OFFLINE_PENDULUM: &str = "env=covey/DiscretePendulum-v0 dataset=steps";
@@ -23,15 +24,10 @@ pub fn asymq(lab: &Lab) -> Result<Vec<Finding>, Failure> {
         ("SMSE, T = 3", "loss=smse asymmetry.temperature=3"),
         ("SMSE, T = 1", "loss=smse asymmetry.temperature=1"),
     ];
-    // A batch's worth of fresh, uniformly random pulls for each update.
-    let common = format!(
-        "{PLAIN_DQN} env=covey/NoisyArms-v0 gamma=0.9 hidden=[16] learning_rate=0.01 steps=64000 warmup_steps=0 utd=0.03125 \
-         envs=32 exploration.epsilon_end=1 replay.capacity=1000 eval={{every=1600,episodes=1}}"
-    );
     Ok(vec![Finding::new(
         "The temperature steers the critic's bias through zero.",
-        "the best value over the second half of 2,000 updates, which is truly 0",
-        lab.compare(&common, arms, |settings| lab.train(settings, None))?.arms(|run| run.mean("value_predicted", 0.5)),
+        NOISY_VALUE,
+        noisy_values(lab, PLAIN_DQN, arms)?,
         |arms| {
             arms.is_sorted_by(|earlier, later| earlier.is_above(later)) && arms[0].mean() > 0.0 && arms[4].mean() < 0.0
         },
@@ -83,10 +79,16 @@ pub fn meanq(lab: &Lab) -> Result<Vec<Finding>, Failure> {
         ("MeanQ, none", ""),
         ("DQN, a target network", "ensemble.members=1 target.every_updates=250"),
     ];
-    let common = "algo=meanq-vanilla env=CartPole-v1 steps=30000 dueling=false prioritized=false optimizer.final_rate_share=1 \
-                  eval={every=2000,episodes=5}";
-    let runs = lab.compare(common, arms, |settings| lab.train(settings, None))?;
+    let method = "algo=meanq-vanilla dueling=false prioritized=false clip_rewards=false optimizer.final_rate_share=1";
+    let common = format!("{method} env=CartPole-v1 steps=30000 eval={{every=2000,episodes=5}}");
+    let runs = lab.compare(&common, arms, |settings| lab.train(settings, None))?;
     Ok(vec![
+        Finding::new(
+            "Members with batches of their own average away the overestimate that noise causes.",
+            NOISY_VALUE,
+            noisy_values(lab, method, [arms[0], arms[1], arms[2]])?,
+            |[single, shared, meanq]| single.is_above(meanq) && shared.is_above(meanq),
+        ),
         Finding::new(
             "Without a target network, MeanQ overestimates the least.",
             "the bias on CartPole over the second half of 30,000 steps",
@@ -110,7 +112,8 @@ pub fn aqe(lab: &Lab) -> Result<Vec<Finding>, Failure> {
         ("AQE, 16 kept", ""),
         ("AQE, all kept", "ensemble.keep=20"),
     ];
-    let common = "algo=aqe env=Pendulum-v1 steps=3500 batch_size=64 target.polyak=0.01 optimizer.final_rate_share=1 eval={every=250,episodes=20}";
+    let common = "algo=aqe env=Pendulum-v1 steps=3500 batch_size=64 target.polyak=0.01 optimizer.final_rate_share=1 \
+                  eval={every=250,episodes=50}";
     let runs = lab.compare(common, arms, |settings| lab.train(settings, None))?;
     Ok(vec![
         Finding::new(
@@ -130,7 +133,7 @@ pub fn aqe(lab: &Lab) -> Result<Vec<Finding>, Failure> {
 
 pub fn bac(lab: &Lab) -> Result<Vec<Finding>, Failure> {
     let arms = [("SAC (lambda 0)", "blend.lambda=0"), ("BAC, lambda 0.5", "")];
-    let common = "algo=bac env=MountainCarContinuous-v0 steps=20000 batch_size=128 blend.expectile=0.9 eval={every=1000,episodes=5}";
+    let common = "algo=bac env=MountainCarContinuous-v0 steps=8000 batch_size=128 blend.expectile=0.9 eval={every=250,episodes=5}";
     let push_along =
         |seen: &Observation, _: &mut Random| Dtype::Float32.to_f32(&seen[0])[1].signum().to_le_bytes().to_vec();
     let runs = lab.compare(common, arms, |settings| {
@@ -139,10 +142,19 @@ pub fn bac(lab: &Lab) -> Result<Vec<Finding>, Failure> {
     })?;
     Ok(vec![Finding::new(
         "Given 15 good episodes, BAC makes use of them sooner.",
-        "steps to a return of 50 on MountainCarContinuous, or 20,000",
+        "steps to a return of 50 on MountainCarContinuous, or 8,000",
         runs.arms(|run| run.steps_to(50.0)),
         |[sac, bac]| sac.is_above(bac),
     )])
+}
+
+fn noisy_values<const N: usize>(lab: &Lab, method: &str, arms: [(&'static str, &str); N]) -> Result<[Arm; N], Failure> {
+    // A batch's worth of fresh, uniformly random pulls for each update.
+    let common = format!(
+        "{method} env=covey/NoisyArms-v0 gamma=0.9 hidden=[16] learning_rate=0.01 steps=64000 warmup_steps=0 utd=0.03125 \
+         envs=32 exploration.epsilon_end=1 replay.capacity=1000 eval={{every=1600,episodes=1}}"
+    );
+    Ok(lab.compare(&common, arms, |settings| lab.train(settings, None))?.arms(|run| run.mean("value_predicted", 0.5)))
 }
 
 fn score(earned: f64) -> f64 {

@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+/// The 95th percentile of Student's t, from one degree of freedom on. The last is safe for any more.
+const STUDENT_95: [f64; 9] = [6.314, 2.920, 2.353, 2.132, 2.015, 1.943, 1.895, 1.860, 1.833];
+
 pub struct Finding {
     pub claim: &'static str,
     pub measure: &'static str,
@@ -42,10 +45,16 @@ impl Arm {
         self.deviation() / (self.values.len() as f64).sqrt()
     }
 
-    /// By more than twice the standard error of the difference, or on every pair of seeds.
+    /// At the 5% level: by a one-sided t-test, paired because arms share their seeds' weights and episodes,
+    /// or because each of three or more seeds is above all the other's, which a diverged run cannot spoil.
     pub fn is_above(&self, other: &Self) -> bool {
         let always = self.values.iter().all(|own| other.values.iter().all(|others| own > others));
-        self.mean() - other.mean() > 2.0 * self.error().hypot(other.error()) || (always && self.values.len() > 2)
+        let gaps = Self {
+            name: "",
+            values: self.values.iter().zip(&other.values).map(|(own, others)| own - others).collect(),
+        };
+        let critical = STUDENT_95[(self.values.len() - 2).min(STUDENT_95.len() - 1)];
+        gaps.mean() > critical * gaps.error() || (always && self.values.len() > 2)
     }
 }
 
@@ -66,8 +75,9 @@ mod tests {
         let is_above = |own: &[f64], other: &[f64]| {
             Arm { name: "", values: own.into() }.is_above(&Arm { name: "", values: other.into() })
         };
-        assert!(is_above(&[3.0, 4.0, 5.0], &[1.0, 2.0, 3.0]) && !is_above(&[1.0, 2.0, 3.0], &[3.0, 4.0, 5.0]));
-        assert!(!is_above(&[2.0, 3.0, 4.0], &[1.0, 2.0, 3.0]) && !is_above(&[2.0, 9.0], &[0.0, 1.0]));
-        assert!(is_above(&[1e3, 1e4, 1e9], &[1.0, 2.0, 3.0]));
+        // Gaps of 2, 3 and 4 have a t of 5.2, and gaps of 1, 2 and 4 one of 2.6.
+        assert!(is_above(&[2.0, 13.0, 24.0], &[0.0, 10.0, 20.0]) && !is_above(&[0.0, 10.0, 20.0], &[2.0, 13.0, 24.0]));
+        assert!(!is_above(&[1.0, 12.0, 24.0], &[0.0, 10.0, 20.0]) && !is_above(&[2.0, 9.0], &[0.0, 1.0]));
+        assert!(is_above(&[1e3, 1e4, 1e9], &[1.0, 2.0, 3.0]) && !is_above(&[1.0; 3], &[1.0; 3]));
     }
 }
