@@ -16,8 +16,6 @@ DEVICE = {"tch": "libtorch", "wgpu": "wgpu", "cuda": "cuda:0"}[FEATURE]
 ENVS = {"discrete": "CartPole-v1", "continuous": "Pendulum-v1", "tabular": "covey/WindyGrid-v0"}
 BRIEF = "--set eval.episodes=1 --set eval.max_steps=5 --set hidden=[8,8] --set batch_size=8"
 
-needs_device = pytest.mark.skipif(FEATURE == "cuda" and not shutil.which("nvidia-smi"), reason="there is no NVIDIA GPU")
-
 
 def state(folder):
     """Every tensor of the newest checkpoint: networks, targets and the optimisers' running means of the gradient."""
@@ -25,7 +23,6 @@ def state(folder):
     return _tensors(data[12 + struct.unpack_from("<Q", data)[0] + 12 :])
 
 
-@needs_device
 @pytest.mark.parametrize(("algorithm", "kind"), ALGORITHMS)
 def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sandbox, algorithm, kind):
     # A large epsilon keeps Adam from blowing rounding errors in tiny gradients up to whole steps.
@@ -47,7 +44,6 @@ def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sand
     assert sandbox.json("eval cpu")["eval_return_mean"] == pytest.approx(sandbox.summary("cpu")["eval_return_mean"])
 
 
-@needs_device
 def test_it_learns(sandbox):
     run = "train --algo dqn --env CartPole-v1 --set hidden=[32] --set warmup_steps=500 --set utd=0.25 --set n_step=5"
     run += " --set learning_rate=0.01 --set target.every_updates=30 --set exploration.epsilon_steps=2000"
@@ -60,7 +56,7 @@ def test_it_learns(sandbox):
 @pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="this machine has a GPU")
 def test_an_absent_device_is_an_error_with_the_remedy_and_auto_falls_back(sandbox):
     run = f"train --algo sac --env Pendulum-v1 {BRIEF} --steps 1 --out run"
-    absent = {"tch": "libtorch-cuda:0", "wgpu": "wgpu", "cuda": "cuda:0"}[FEATURE]
+    absent = {"tch": "libtorch-cuda:0", "wgpu": "wgpu"}[FEATURE]
     process = sandbox.start(f"{run} --device {absent}", VK_ICD_FILENAMES="/none", **BUILT)
     process.exits_with(2)
     assert "is absent" in process.err.read_text() and not (sandbox.folder / "run").exists()
