@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 import pytest
-from conftest import ALGORITHMS
+from conftest import ALGORITHMS, HANG_SECONDS
 
 from covey._actor import _tensors
 
@@ -45,21 +45,23 @@ def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sand
 
 
 def test_it_learns(sandbox):
-    run = "train --algo dqn --env CartPole-v1 --set hidden=[32] --set warmup_steps=500 --set utd=0.25 --set n_step=5"
-    run += " --set learning_rate=0.01 --set target.every_updates=30 --set exploration.epsilon_steps=2000"
-    run += f" --set eval.every=0 --set eval.episodes=10 --lockstep --device {DEVICE}"
+    # The software driver makes only a few updates a second, so the task is one that takes 300.
+    run = "train --algo sac --env covey/TwoPeaks-v0 --set hidden=[32] --set learning_rate=0.01"
+    run += f" --set temperature.initial=0.1 --set eval.every=0 --lockstep --device {DEVICE}"
     sandbox.succeed(f"{run} --steps 1 --out untrained", **BUILT)
-    sandbox.succeed(f"{run} --steps 5000 --out run", **BUILT)
-    assert sandbox.summary("untrained")["eval_return_mean"] < 50 and sandbox.summary()["eval_return_mean"] > 150
+    sandbox.succeed(f"{run} --steps 1300 --out run", **BUILT)
+    assert sandbox.summary("untrained")["eval_return_mean"] < 0.5 and sandbox.summary()["eval_return_mean"] > 0.9
 
 
 @pytest.mark.skipif(shutil.which("nvidia-smi") is not None, reason="this machine has a GPU")
 def test_an_absent_device_is_an_error_with_the_remedy_and_auto_falls_back(sandbox):
     run = f"train --algo sac --env Pendulum-v1 {BRIEF} --steps 1 --out run"
     absent = {"tch": "libtorch-cuda:0", "wgpu": "wgpu"}[FEATURE]
-    process = sandbox.start(f"{run} --device {absent}", VK_ICD_FILENAMES="/none", **BUILT)
-    process.exits_with(2)
+    no_drivers = {"VK_ICD_FILENAMES": "/none", "__EGL_VENDOR_LIBRARY_FILENAMES": "/none"}
+    process = sandbox.start(f"{run} --device {absent}", **no_drivers, **BUILT)
+    # wgpu's own warning, which names the cause, says that a task of its own panicked.
+    assert process.wait(HANG_SECONDS) == 2 and "panicked at" not in process.err.read_text()
     assert "is absent" in process.err.read_text() and not (sandbox.folder / "run").exists()
     process = sandbox.start(f"{run} --device auto", **BUILT)
-    process.exits_with(0)
+    assert process.wait(HANG_SECONDS) == 0 and "panicked at" not in process.err.read_text()
     assert "computing on cpu" in process.err.read_text()
