@@ -25,7 +25,7 @@ const PAPERS: [(&str, u64, Experiment); 9] = [
     ("pruned-q", 50, tabular::pruned_q),
     ("asymq", 5, deep::asymq),
     ("coop", 10, two_peaks::coop),
-    ("grac", 3, deep::grac),
+    ("grac", 6, deep::grac),
     ("hanq", 3, deep::hanq),
     ("bac", 5, deep::bac),
     ("meanq", 3, deep::meanq),
