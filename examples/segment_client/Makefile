@@ -1,4 +1,4 @@
-# On Debian: apt install g++ make pkg-config libgrpc++-dev protobuf-compiler-grpc
+# On Debian: apt install g++ make pkg-config libgrpc++-dev libprotobuf-dev protobuf-compiler-grpc
 BUILD ?= build
 PROTO := ../../proto
 NAMES := experience replay learner

@@ -78,6 +78,15 @@ impl Shard {
         Ok(())
     }
 
+    /// Drops the connection, so that the next call looks the shard's name up again.
+    pub(super) fn redial(&self) {
+        if let Link::Remote(credentials, current) = &self.0
+            && let Ok(fresh) = dial(&self.address(), credentials)
+        {
+            *current.write() = fresh;
+        }
+    }
+
     pub fn address(&self) -> String {
         match &self.0 {
             Link::Local(_) => "(in process)".into(),

@@ -140,7 +140,15 @@ impl Table {
 
     /// Tries the shards that are out of reach, creating the table again on any that has lost it.
     pub async fn revive(&self) {
-        self.ask_each(false, |index| self.shards[index].create_table(creation(&self.spec, index))).await;
+        let revive = async |index: usize| {
+            let answer = self.shards[index].create_table(creation(&self.spec, index)).await;
+            // A refusal may come from a stranger that has taken over the shard's old address.
+            if answer.as_ref().is_err_and(|status| !transport::is_transient(status)) {
+                self.shards[index].redial();
+            }
+            answer
+        };
+        self.ask_each(false, |index| revive(index)).await;
     }
 
     /// Sends each priority to the shard that its key names. Those for a shard out of reach are dropped.
