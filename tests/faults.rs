@@ -222,6 +222,7 @@ async fn a_shard_killed_over_and_over_stores_every_acknowledged_step_exactly_onc
     let schema =
         Schema::new(vec![Field::new("x", Dtype::Uint8, &[100])], Field::discrete("action", 2), vec![]).unwrap();
     let spec = TableSpec {
+        hindsight: None,
         name: "t".into(),
         schema,
         capacity: 20_000,

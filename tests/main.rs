@@ -10,6 +10,7 @@ mod faults;
 mod finding;
 mod gymnasium;
 mod harness;
+mod hindsight;
 mod learning;
 mod relay;
 mod resume;

@@ -11,6 +11,9 @@ use tokio_util::sync::CancellationToken;
 use crate::ActingSettings;
 pub use noise::NOISE_ENV;
 
+/// The achieved and the desired goal, as Gymnasium's goal environments name them.
+pub const GOAL_FIELDS: [&str; 2] = ["observation.achieved_goal", "observation.desired_goal"];
+
 /// One row for each observation field.
 pub type Observation = Vec<Vec<u8>>;
 
@@ -22,6 +25,8 @@ pub struct Outcome {
     pub ending: Ending,
     /// An Atari game took a life and goes on.
     pub lost_life: bool,
+    /// Whether the task is solved at this step, if the environment says.
+    pub succeeded: Option<bool>,
 }
 
 /// Copies of one environment, numbered from 0. Nothing resets by itself.
@@ -33,6 +38,11 @@ pub trait Environments: Send {
 
     /// Plays one row of the `actions` column in each of these copies, all of which are in mid-episode.
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError>;
+
+    /// The reward for each row of a column of achieved goals and one of desired ones. `None` if it cannot tell.
+    fn goal_rewards(&mut self, _goals: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
+        Ok(None)
+    }
 
     /// The state of every copy, if this kind of environment can give it.
     fn state(&self) -> Option<ciborium::Value> {
@@ -59,7 +69,7 @@ impl EnvError {
         Self { env: env.to_owned(), cause: cause.into(), is_bad_setting: false }
     }
 
-    fn bad_setting(env: &str, cause: impl Into<String>) -> Self {
+    pub(crate) fn bad_setting(env: &str, cause: impl Into<String>) -> Self {
         Self { is_bad_setting: true, ..Self::failed(env, cause) }
     }
 }

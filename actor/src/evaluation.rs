@@ -6,31 +6,13 @@ use tokio_util::sync::CancellationToken;
 
 use crate::bias::{Bias, ProbedStep};
 use crate::episodes::{Event, play_episodes};
-use crate::{ActingSettings, EnvError, Environments};
+use crate::{ActingSettings, EnvError, Environments, Evaluation};
 
 pub struct Evaluator {
     envs: Box<dyn Environments>,
     policy: Box<dyn Policy>,
     settings: ActingSettings,
     stop: CancellationToken,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct Evaluation {
-    /// Undiscounted and unclipped, one for each episode.
-    pub returns: Vec<f64>,
-}
-
-impl Evaluation {
-    pub fn mean(&self) -> f64 {
-        self.returns.iter().sum::<f64>() / self.returns.len() as f64
-    }
-
-    /// Of the episodes, not of their mean.
-    pub fn deviation(&self) -> f64 {
-        let mean = self.mean();
-        (self.returns.iter().map(|earned| (earned - mean).powi(2)).sum::<f64>() / self.returns.len() as f64).sqrt()
-    }
 }
 
 impl Evaluator {
@@ -78,25 +60,36 @@ impl Evaluator {
             Event::Began(_) => episodes.push(Vec::new()),
             Event::Stepped { episode, outcome, note: predicted, .. } => {
                 let (reward, ending) = settings.as_in_replay(outcome);
-                episodes[episode].push(ProbedStep { predicted, reward, is_terminal: ending == Ending::Terminated });
+                episodes[episode].push(ProbedStep {
+                    predicted,
+                    reward: probe.utility(reward),
+                    is_terminal: ending == Ending::Terminated,
+                });
             }
         })?;
         Ok(Bias::of(&episodes, probe.gamma()))
     }
 
     fn play(&mut self, mut watch: impl FnMut(Event<'_, ()>)) -> Result<Evaluation, EnvError> {
-        let (eval, mut returns) = (self.settings.eval, Vec::new());
+        let (eval, mut returns, mut successes) = (self.settings.eval, Vec::new(), Vec::new());
+        *self.policy.random() = Random::new(self.settings.seed, Stream::Noise);
         let act = |observation: &[Vec<u8>], rows| (self.policy.act(observation, rows, Mode::Evaluate), vec![(); rows]);
         let cut_short = play_episodes(self.envs.as_mut(), (&self.settings, &self.stop), eval.episodes, act, |event| {
             match event {
-                Event::Began(_) => returns.push(0.0),
-                Event::Stepped { episode, outcome, .. } => returns[episode] += outcome.reward,
+                Event::Began(_) => {
+                    returns.push(0.0);
+                    successes.push(None);
+                }
+                Event::Stepped { episode, outcome, .. } => {
+                    returns[episode] += outcome.reward;
+                    successes[episode] = outcome.succeeded;
+                }
             }
             watch(event);
         })?;
         if cut_short > 0 {
             tracing::warn!("{cut_short} evaluation episodes were cut off at eval.max_steps = {}", eval.max_steps);
         }
-        Ok(Evaluation { returns })
+        Ok(Evaluation { returns, successes: successes.into_iter().flatten().collect() })
     }
 }

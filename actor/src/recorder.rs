@@ -144,7 +144,7 @@ mod tests {
     }
 
     fn step(recorder: &mut Recorder, seen: u8, ending: Ending, lost_life: bool) -> Ending {
-        let outcome = Outcome { observation: vec![vec![seen]], reward: 7.0, ending, lost_life };
+        let outcome = Outcome { observation: vec![vec![seen]], reward: 7.0, ending, lost_life, succeeded: None };
         recorder.record(0, &[seen], &outcome, Version { start: 1, number: seen.into() })
     }
 

@@ -55,8 +55,14 @@ impl ActingSettings {
 
     /// The reward and the ending that the learner sees.
     pub(crate) fn as_in_replay(&self, outcome: &Outcome) -> (f64, Ending) {
-        let reward = if self.clip_rewards { outcome.reward.clamp(-1.0, 1.0) } else { outcome.reward };
-        (reward, if outcome.lost_life && self.end_on_life_loss { Ending::Terminated } else { outcome.ending })
+        (
+            self.clipped(outcome.reward),
+            if outcome.lost_life && self.end_on_life_loss { Ending::Terminated } else { outcome.ending },
+        )
+    }
+
+    pub(crate) fn clipped(&self, reward: f64) -> f64 {
+        if self.clip_rewards { reward.clamp(-1.0, 1.0) } else { reward }
     }
 
     pub(crate) fn env_timeout(&self) -> Duration {

@@ -1,9 +1,11 @@
 //! From a method's rule for choosing actions to a [`Policy`].
 
+use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
 use crate::algorithm::Task;
-use crate::network::{GraphInputs, Inputs, Network};
+use crate::network::{GraphInputs, Inputs, Network, to_device};
+use crate::normaliser::Normaliser;
 use crate::onnx::{Graph, Value};
 use crate::{Mode, Policy, Random, Snapshot};
 
@@ -17,25 +19,33 @@ pub trait ActingRule: Network + Send {
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g>;
 }
 
+/// What [`Graph::noise`] stands for, [1, B, width].
+pub fn acting_noise(task: &Task, observation: &Inputs, width: usize, random: &mut Random) -> Tensor<3> {
+    to_device(random.plain_normals(observation.rows() * width), [1, observation.rows(), width], &task.device)
+}
+
 pub struct Acting<Rule> {
     pub task: Task,
+    pub normaliser: Option<Normaliser>,
     pub rule: Rule,
     pub random: Random,
 }
 
 impl<Rule: ActingRule + 'static> Acting<Rule> {
     pub fn boxed(task: Task, mut random: Random, rule: impl FnOnce(&Task, &mut Random) -> Rule) -> Box<dyn Policy> {
-        Box::new(Self { rule: rule(&task, &mut random), task, random })
+        Box::new(Self { rule: rule(&task, &mut random), normaliser: Normaliser::new(&task), task, random })
     }
 }
 
 impl<Rule: ActingRule> Policy for Acting<Rule> {
     fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
+        self.normaliser.load(snapshot)?;
         self.rule.load(snapshot)
     }
 
     fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
         let observation = self.task.observations.inputs(observation, rows, &self.task.device);
+        let observation = self.normaliser.iter().fold(observation, |seen, normaliser| normaliser.apply(seen));
         self.rule.act(&self.task, &observation, mode, &mut self.random)
     }
 
@@ -45,6 +55,8 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
 
     fn to_onnx(&self) -> Vec<u8> {
         let graph = Graph::default();
-        self.task.actions.finish_model(self.rule.export(&self.task.observations.export(&graph)))
+        let observation = self.task.observations.export(&graph);
+        let observation = self.normaliser.iter().fold(observation, |seen, normaliser| normaliser.export(seen));
+        self.task.actions.finish_model(self.rule.export(&observation))
     }
 }

@@ -6,6 +6,7 @@ use burn::tensor::Device;
 use covey_proto::{Batch, Invalid, Schema, Selector, require};
 
 use crate::network::{Architecture, Observations, Precision};
+use crate::normaliser::{Normaliser, Normalising};
 use crate::settings::SharedSettings;
 use crate::skeleton::Skeleton;
 use crate::{ActionSpace, Agent, DeviceName, Policy, Preset, Random, Transitions, read_settings};
@@ -92,7 +93,11 @@ impl Algorithm {
     }
 
     pub fn agent(&self, random: Random) -> Box<dyn Agent> {
-        self.parts.agent(self.task.clone(), random)
+        let agent = self.parts.agent(self.task.clone(), random);
+        match Normaliser::new(&self.task) {
+            Some(normaliser) => Box::new(Normalising { agent, normaliser, updates: 0 }),
+            None => agent,
+        }
     }
 
     /// Sends the batches of several updates to the device together, and gives each update's rows.

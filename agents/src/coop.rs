@@ -168,6 +168,7 @@ impl Agent for Coop {
                 values: team.values(observation, &action),
                 actions: task.actions.column_of_units(&to_host(action)),
                 bonus: None,
+                returns: None,
             }
         }))
     }
@@ -190,7 +191,7 @@ impl Skeleton for Settings {
         not_negative("imitation.weight", self.imitation.weight)?;
         self.base.check(pairs, shared)?;
         self.noise.check()?;
-        self.asymmetry.check(self.loss, true)
+        self.asymmetry.check_for(self.loss)
     }
 
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {

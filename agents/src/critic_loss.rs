@@ -23,8 +23,18 @@ pub enum Loss {
     SmseTuned,
     AsymmetricL1,
     AsymmetricL2,
-    /// For a distribution, whose head computes it.
     CrossEntropy,
+    Quantile,
+    Cramer,
+    Wasserstein,
+    Gaussian,
+}
+
+impl Loss {
+    /// The others are for distributions, and [`crate::returns::Fitting`] computes them.
+    pub fn is_for_numbers(self) -> bool {
+        ![Self::CrossEntropy, Self::Quantile, Self::Cramer, Self::Wasserstein, Self::Gaussian].contains(&self)
+    }
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -37,13 +47,16 @@ pub struct Asymmetry {
 }
 
 impl Asymmetry {
-    /// `is_scalar` if the critic predicts a number.
-    pub fn check(&self, loss: Loss, is_scalar: bool) -> Result<(), Invalid> {
+    /// For a skeleton whose critics always predict a number.
+    pub fn check_for(&self, loss: Loss) -> Result<(), Invalid> {
         require!(
-            is_scalar != (loss == Loss::CrossEntropy),
-            "cross-entropy compares distributions and the other losses compare numbers; pair loss = \"cross-entropy\" \
-             with head = \"categorical\", and any other with a scalar critic"
+            loss.is_for_numbers(),
+            "this loss compares distributions, but this method's critic predicts a number; use one such as \"squared\""
         );
+        self.check()
+    }
+
+    pub fn check(&self) -> Result<(), Invalid> {
         positive("asymmetry.temperature", self.temperature)?;
         for (key, value) in [("clamp", self.clamp), ("l2_weight", self.l2_weight)] {
             require!(value >= 1.0 && value.is_finite(), "asymmetry.{key} is {value}; it must be at least 1 and finite");
@@ -71,7 +84,6 @@ impl CriticLoss {
     /// Terms whose mean is the loss, from `excess` [M, B]: each prediction less its target.
     pub fn terms(&self, excess: Tensor<2>) -> Tensor<2> {
         let weights = match self.kind {
-            Loss::Squared | Loss::CrossEntropy => return excess.square(),
             Loss::Huber => return huber(excess),
             Loss::Smse | Loss::SmseTuned => self.clamped_weights(excess.clone().inner()),
             Loss::AsymmetricL1 => softmax_over_rows(excess.clone() / self.temperature.clone()),
@@ -79,6 +91,7 @@ impl CriticLoss {
                 let (above, weight) = (excess.clone().inner().greater_scalar(0.0).float(), self.settings.l2_weight);
                 above * (weight - weight.recip()) + weight.recip()
             }
+            _ => return excess.square(),
         };
         excess.square() * weights
     }

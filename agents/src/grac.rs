@@ -154,7 +154,7 @@ impl Agent for Grac {
         Some(Probe::new(&self.task, move |task, observation, random| {
             let action = policy.sample(observation, random).mean;
             let values = critic.values(observation, Some(action.clone()), None);
-            Prediction { actions: task.actions.column_of_units(&to_host(action)), values, bonus: None }
+            Prediction { actions: task.actions.column_of_units(&to_host(action)), values, bonus: None, returns: None }
         }))
     }
 
@@ -180,7 +180,7 @@ impl Skeleton for Settings {
         shared.require_no_target("GRAC's anchor")?;
         self.search.check()?;
         self.anchor.check(shared)?;
-        self.asymmetry.check(self.loss, true)
+        self.asymmetry.check_for(self.loss)
     }
 
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {

@@ -106,7 +106,7 @@ impl Skeleton for Settings {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         self.hypergradient.check(shared)?;
         self.exploration.check()?;
-        self.asymmetry.check(self.loss, true)
+        self.asymmetry.check_for(self.loss)
     }
 
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {

@@ -4,10 +4,13 @@
 //! result from plain tensor operations. The tests hold every kernel to that composition.
 
 mod activation;
+mod atom_losses;
 mod bf16;
 mod buffer;
+mod cloud_distances;
 mod column_product;
 mod dropout;
+mod embedding;
 mod extension;
 mod hidden_units;
 mod isa;
@@ -19,6 +22,7 @@ mod pass;
 mod patches;
 pub mod peak;
 mod product;
+mod row_loss;
 mod scalar_math;
 mod simd;
 mod softmax;
@@ -28,7 +32,10 @@ mod tests;
 mod threads;
 mod tile;
 
+pub use atom_losses::{cramer, quantile_loss};
+pub use cloud_distances::{LEAST_SQUARE, energy, sinkhorn};
 pub use dropout::Dropout;
+pub use embedding::{cosines, modulate};
 pub use mlp::mlp;
 pub use noise::perturb;
 pub use optimizer::optimize;

@@ -10,6 +10,7 @@ mod agent;
 mod algorithm;
 mod anchor;
 mod archive;
+mod array;
 mod coop;
 mod critic;
 mod critic_loss;
@@ -20,7 +21,10 @@ mod grac;
 mod hanq;
 #[allow(unsafe_code)]
 mod kernels;
+#[cfg(test)]
+mod mixes_tests;
 mod network;
+mod normaliser;
 mod onnx;
 mod presets;
 mod probe;
@@ -28,6 +32,7 @@ mod q_learning;
 mod random;
 mod relaxation;
 mod report;
+mod returns;
 #[cfg(test)]
 mod sb3_tests;
 mod settings;
@@ -40,6 +45,7 @@ mod targets;
 mod testing;
 mod trained;
 mod transitions;
+mod utility;
 
 pub use actions::ActionSpace;
 pub use agent::{Agent, Mode, Policy, Unread};

@@ -8,6 +8,7 @@ mod weights;
 
 use burn::tensor::{Device, Int, Tensor, TensorData};
 
+use crate::Random;
 pub use encoder::Encoder;
 pub use mlp::{Activation, Architecture, Init, Layer, Mlp, Precision, export_standardise, standardise};
 pub use noisy::NoisyMlp;
@@ -17,6 +18,11 @@ pub use weights::{Network, Weights};
 
 pub fn to_device<const D: usize>(values: Vec<f32>, shape: [usize; D], device: &Device) -> Tensor<D> {
     Tensor::from_data(TensorData::new(values, shape), device)
+}
+
+/// Standard normal draws, [1, rows, width].
+pub fn normals(rows: usize, width: usize, random: &mut Random, device: &Device) -> Tensor<3> {
+    to_device(random.normals(rows * width), [1, rows, width], &device.clone().inner())
 }
 
 pub fn indices_to_device<const D: usize>(indices: Vec<i64>, shape: [usize; D], device: &Device) -> Tensor<D, Int> {

@@ -35,6 +35,11 @@ impl Graph {
         self.named(Some(name))
     }
 
+    /// The input of standard normal draws, [1, B, width], for a policy that is random even in evaluation.
+    pub fn noise(&self, width: usize) -> Value<'_> {
+        self.input("noise", Dtype::Float32, &[width]).reshape(&[1, -1, width as i64])
+    }
+
     pub fn floats(&self, values: &[f32], shape: &[usize]) -> Value<'_> {
         self.constant(Dtype::Float32, bytemuck::cast_slice(values), shape)
     }
@@ -50,7 +55,7 @@ impl Graph {
 
     pub fn node(&self, operator: &str, inputs: &[Value<'_>], attributes: Vec<Attribute>) -> Value<'_> {
         let output = self.named(None);
-        self.push_node(operator, inputs, attributes, output);
+        self.push_node(operator, inputs, attributes, &[output]);
         output
     }
 
@@ -60,7 +65,7 @@ impl Graph {
 
     /// The file of a model whose one output is `value`, with a leading axis of rows.
     pub fn encode(&self, value: Value<'_>, name: &str, dtype: Dtype, shape: &[usize]) -> Vec<u8> {
-        self.push_node("Identity", &[value], Vec::new(), self.named(Some(name)));
+        self.push_node("Identity", &[value], Vec::new(), &[self.named(Some(name))]);
         let output = vec![ValueInfo::rows(name, dtype, shape)];
         let model = Model {
             ir_version: messages::IR_VERSION,
@@ -71,9 +76,10 @@ impl Graph {
         model.encode_to_vec()
     }
 
-    fn push_node(&self, operator: &str, inputs: &[Value<'_>], attribute: Vec<Attribute>, output: Value<'_>) {
-        let input = inputs.iter().map(|value| value.name()).collect();
-        let node = messages::Node { input, output: vec![output.name()], op_type: operator.into(), attribute };
+    fn push_node(&self, operator: &str, inputs: &[Value<'_>], attribute: Vec<Attribute>, outputs: &[Value<'_>]) {
+        let [input, output] =
+            [inputs.iter().map(|value| value.name()).collect(), outputs.iter().map(|value| value.name()).collect()];
+        let node = messages::Node { input, output, op_type: operator.into(), attribute };
         self.message.borrow_mut().node.push(node);
     }
 
@@ -149,6 +155,13 @@ impl Value<'_> {
 
     pub fn mean_dim(self, axis: i64) -> Self {
         self.with("ReduceMean", Attribute::ints("axes", &[axis]))
+    }
+
+    /// So many of the last axis, in rising order.
+    pub fn lowest(self, count: usize) -> Self {
+        let (graph, outputs) = (self.graph, [(); 2].map(|()| self.graph.named(None)));
+        graph.push_node("TopK", &[self, graph.ints(&[count as i64])], vec![Attribute::int("largest", 0)], &outputs);
+        outputs[0]
     }
 
     /// Of equal values, the first.

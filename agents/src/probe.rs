@@ -5,6 +5,8 @@ use burn::tensor::Tensor;
 use crate::Random;
 use crate::algorithm::Task;
 use crate::network::{Inputs, to_host};
+use crate::normaliser::Normaliser;
+use crate::returns::Returns;
 
 /// A copy of an agent's networks at one moment.
 pub struct Probe {
@@ -21,6 +23,8 @@ pub(crate) struct Prediction {
     pub values: Tensor<2>,
     /// What the critic's targets add for choosing it, [1, B]: the entropy bonus.
     pub bonus: Option<Tensor<2>>,
+    /// Behind `values`, if the critic predicts a distribution.
+    pub returns: Option<Returns>,
 }
 
 impl Prediction {
@@ -30,7 +34,12 @@ impl Prediction {
         let best = values.clone().mean_dim(0).argmax(2);
         let actions =
             task.actions.column_of_indices(to_host(best.clone().float()).into_iter().map(|index| index as usize));
-        Self { actions, values: values.gather(2, best.expand([members, rows, 1])).squeeze_dim(2), bonus: None }
+        Self {
+            actions,
+            values: values.gather(2, best.expand([members, rows, 1])).squeeze_dim(2),
+            bonus: None,
+            returns: None,
+        }
     }
 }
 
@@ -52,6 +61,25 @@ impl Probe {
         Self { task: task.clone(), predict: Box::new(predict) }
     }
 
+    pub(crate) fn behind(self, normaliser: Normaliser) -> Self {
+        let Self { task, predict } = self;
+        Self::new(&task, move |task, observation, random| predict(task, &normaliser.apply(observation.clone()), random))
+    }
+
+    /// A reward in the critic's units.
+    pub fn utility(&self, reward: f64) -> f64 {
+        self.task.settings.reward.of(reward as f32).into()
+    }
+
+    /// The first member's atoms and their weights, in its own order, for one observation and the action chosen there.
+    /// Empty if the critic predicts a number.
+    pub fn atoms(&self, observation: &[Vec<u8>], random: &mut Random) -> Vec<(f64, f64)> {
+        let observation = self.task.observations.inputs(observation, 1, &self.task.device);
+        let Some(returns) = (self.predict)(&self.task, &observation, random).returns else { return Vec::new() };
+        let [values, weights] = [returns.values, returns.weights].map(|part| to_host(part).into_iter().map(f64::from));
+        values.zip(weights).take(returns.count).collect()
+    }
+
     pub fn gamma(&self) -> f64 {
         self.task.settings.gamma
     }
@@ -59,7 +87,7 @@ impl Probe {
     /// Takes what [`crate::Policy::act`] takes, and gives the action column with each row's prediction.
     pub fn act(&self, observation: &[Vec<u8>], rows: usize, random: &mut Random) -> (Vec<u8>, Vec<Predicted>) {
         let observation = self.task.observations.inputs(observation, rows, &self.task.device);
-        let Prediction { actions, values, bonus } = (self.predict)(&self.task, &observation, random);
+        let Prediction { actions, values, bonus, .. } = (self.predict)(&self.task, &observation, random);
         let (values, bonuses) = (to_host(values), bonus.map_or_else(|| vec![0.0; rows], to_host));
         let members = (values.len() / rows) as f64;
         let predicted = |(row, &bonus): (usize, &f32)| {

@@ -12,6 +12,8 @@ pub enum Stream {
     Sampler,
     Evaluation,
     Environment,
+    /// For a policy that is random even in evaluation.
+    Noise,
     Actor(u32),
 }
 
@@ -25,6 +27,7 @@ impl Random {
             Stream::Sampler => 1,
             Stream::Evaluation => 2,
             Stream::Environment => 3,
+            Stream::Noise => 4,
             Stream::Actor(actor) => (1 << 32) + u64::from(actor),
         };
         // Scrambling first keeps seed 1 of one stream apart from seed 0 of the next.
@@ -60,6 +63,13 @@ impl Random {
 
     pub(crate) fn normals(&mut self, count: usize) -> Vec<f32> {
         (0..count).map(|_| self.0.sample(StandardNormal)).collect()
+    }
+
+    /// Normals by Box and Muller's formula. It is slower, but simple enough for a test in another language to repeat.
+    pub(crate) fn plain_normals(&mut self, count: usize) -> Vec<f32> {
+        let mut normal =
+            || (-2.0 * self.uniform(1.0, 0.0).ln()).sqrt() * self.uniform(0.0, std::f64::consts::TAU).cos();
+        (0..count).map(|_| normal() as f32).collect()
     }
 
     /// `amount` different numbers from `0..count`.

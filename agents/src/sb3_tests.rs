@@ -70,6 +70,12 @@ fn dqn_updates_as_stable_baselines3_does() {
 }
 
 #[test]
+fn qr_dqn_updates_as_sb3_contribs_does() {
+    let changes = "quantiles.count = 5\noptimizer = { epsilon = 0.01, max_gradient_norm = 0.0 }";
+    replay("qr-dqn", changes, include_str!("../../tests/fixtures/sb3/qr-dqn.json"), &[("q.actions", "q", 1)]);
+}
+
+#[test]
 fn td3_updates_as_stable_baselines3_does() {
     let changes = "optimizer.epsilon = 0.01\nnoise.target = 0.0\ntarget.polyak = 0.3";
     replay(

@@ -5,6 +5,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::network::{Activation, Precision};
+use crate::utility::Utility;
 
 const MAX_HIDDEN_LAYERS: usize = 64;
 
@@ -21,6 +22,8 @@ pub(crate) struct SharedSettings {
     pub n_step: usize,
     pub prioritized: bool,
     pub precision: Precision,
+    pub normalize_observations: bool,
+    pub reward: Utility,
     pub optimizer: OptimizerSettings,
     pub target: TargetSettings,
     pub priority: PrioritySettings,
@@ -101,6 +104,7 @@ impl SharedSettings {
         not_negative("optimizer.weight_decay", optimizer.weight_decay)?;
         share("optimizer.final_rate_share", optimizer.final_rate_share)?;
         share("gamma", self.gamma as f32)?;
+        self.reward.check(self.n_step)?;
         positive("target.polyak", self.target.polyak)?;
         share("target.polyak", self.target.polyak)?;
         let TargetSettings { copies, every_updates, .. } = self.target;

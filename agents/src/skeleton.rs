@@ -59,10 +59,31 @@ impl Kind {
     pub fn entry(self) -> Entry {
         match self {
             Self::ActorCritic => {
-                entry!(actor_critic, Continuous, "loss", "anchor", "pruning", "noise", "continuous", "actor-critic")
+                entry!(
+                    actor_critic,
+                    Continuous,
+                    "loss",
+                    "anchor",
+                    "pruning",
+                    "noise",
+                    "returns",
+                    "policies",
+                    "continuous",
+                    "actor-critic"
+                )
             }
             Self::QLearning => {
-                entry!(q_learning, Discrete, "loss", "anchor", "pruning", "epsilon", "discrete", "q-learning")
+                entry!(
+                    q_learning,
+                    Discrete,
+                    "loss",
+                    "anchor",
+                    "pruning",
+                    "epsilon",
+                    "returns",
+                    "discrete",
+                    "q-learning"
+                )
             }
             Self::Coop => entry!(coop, Continuous, "loss", "noise", "continuous", "coop"),
             Self::Grac => entry!(grac, Continuous, "loss", "anchor", "continuous", "grac"),

@@ -133,6 +133,10 @@ impl Agent for Tabular {
 impl Skeleton for Settings {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         require!(
+            !shared.normalize_observations,
+            "a table looks its observations up as they are; set normalize_observations = false"
+        );
+        require!(
             !shared.prioritized,
             "a table's step sizes count visits, which priorities would distort; set prioritized = false"
         );

@@ -101,10 +101,10 @@ impl<N: Network> Trained<N> {
         };
         let corrections = decays.map(|decay| (1.0 - f64::from(decay).powf(self.steps as f64)).recip() as f32);
         let (polyak, previous_first) = (self.targets.settings.polyak, self.targets.first_if_chained());
-        let step = Step { kind, rate, epsilon, decays, corrections, shrink: 1.0 - rate * weight_decay, polyak };
-
         let mut targets = self.targets.first_if_due(self.steps).into_iter().flat_map(Network::blocks);
         for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
+            let rate = rate * block.rate_share;
+            let step = Step { kind, rate, epsilon, decays, corrections, shrink: 1.0 - rate * weight_decay, polyak };
             let mut target = targets.next().map(|block| &mut block.values);
             if !kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient) {
                 step.compose(&mut block.values, moments, target, gradient);
@@ -152,10 +152,10 @@ fn clip(gradients: Vec<Tensor<2>>, max_norm: f32) -> Vec<Tensor<2>> {
 mod tests {
     use super::*;
     use crate::network::Weights;
-    use crate::testing::{ADAM, assert_close, tensor};
+    use crate::testing::{ADAM, assert_close, device, tensor};
 
     fn trained(settings: OptimizerSettings) -> Trained<Weights> {
-        Trained::new(Weights { layout: [("w".into(), vec![2])].into(), values: tensor([[1.0, -2.0]]) }, settings)
+        Trained::new(Weights::vector("w", &[1.0, -2.0], &device()), settings)
     }
 
     fn step_on_squares(net: &mut Trained<Weights>) {

@@ -30,7 +30,7 @@ impl Transitions {
             observation: task.observations.inputs(batch.observation(), batch.rows(), &task.device),
             next_observation: task.observations.inputs(batch.next_observation(), batch.rows(), &task.device),
             action: to_device(action, [1, batch.rows(), width], &task.device),
-            reward: per_row(batch.reward()),
+            reward: per_row(batch.reward().into_iter().map(|reward| task.settings.reward.of(reward)).collect()),
             discount: per_row(batch.discount()),
             weight: batch.weights.clone().map(per_row),
             keys: batch.keys(),

@@ -44,9 +44,11 @@ async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl
 }
 
 fn print_summary(summary: &Summary, folder: &Path) -> Result<(), Failure> {
-    let Summary { env_steps, updates, updates_waived, train_seconds, eval_episodes, .. } = summary;
-    let result = match summary.eval_return_mean.zip(summary.eval_return_std) {
-        Some((mean, deviation)) => format!("return {mean:.1} +- {deviation:.1} over {eval_episodes} episodes, after"),
+    let Summary { env_steps, updates, updates_waived, train_seconds, scores, .. } = summary;
+    let result = match scores.eval_return_mean.zip(scores.eval_return_std) {
+        Some((mean, deviation)) => {
+            format!("return {mean:.1} +- {deviation:.1} over {} episodes, after", scores.eval_episodes)
+        }
         None => "done after".into(),
     };
     let waived = if *updates_waived > 0 { format!(" ({updates_waived} more were waived)") } else { String::new() };

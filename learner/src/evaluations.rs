@@ -20,12 +20,10 @@ pub fn evaluate(evaluator: &mut Evaluator, candidate: &Candidate, run: &Run) -> 
     let Candidate { ref weights, ref probe, env_steps, updates } = *candidate;
     weights.check_finite().and_then(|()| evaluator.load(weights)).map_err(LearnerError::diverged(updates))?;
     let evaluation = evaluator.evaluate()?;
-    let (mean, deviation, episodes) = (evaluation.mean(), evaluation.deviation(), evaluation.returns.len());
-
-    *run.eval_return.lock() = Some(mean);
-    tracing::info!("evaluation at {env_steps} steps: return {mean:.1} +- {deviation:.1} over {episodes} episodes");
-    let values =
-        [("eval_return_mean", json!(mean)), ("eval_return_std", json!(deviation)), ("eval_episodes", json!(episodes))];
+    *run.eval_return.lock() = Some(evaluation.mean());
+    tracing::info!("evaluation at {env_steps} steps: {evaluation}");
+    let scores = json!(evaluation.scores());
+    let values = scores.as_object().into_iter().flatten().map(|(name, value)| (name.as_str(), value.clone()));
     let bias = probe.as_ref().map(|probe| evaluator.probe(probe)).transpose()?.flatten();
     let probed = bias.into_iter().flat_map(|Bias { mean, deviation, predicted, disagreement }| {
         let always = [("bias_mean", mean), ("bias_std", deviation), ("value_predicted", predicted)];
@@ -35,7 +33,7 @@ pub fn evaluate(evaluator: &mut Evaluator, candidate: &Candidate, run: &Run) -> 
         "eval",
         env_steps,
         updates,
-        values.into_iter().chain(probed.map(|(name, value)| (name, json!(value)))),
+        values.chain(probed.map(|(name, value)| (name, json!(value)))),
     )?;
     Ok(evaluation)
 }

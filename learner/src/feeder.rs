@@ -1,5 +1,6 @@
 //! Fetching batches from replay, off the training thread.
 
+use covey_actor::GoalJudge;
 use covey_agents::{Random, ReplayNeeds, Stream};
 use covey_proto::{Batch, Selector, v1};
 use covey_replay::Sampler;
@@ -7,6 +8,7 @@ use tokio::sync::mpsc;
 
 use crate::LearnerError;
 use crate::run::Run;
+use crate::wiring::on_thread;
 
 /// One request fetches the batches of several updates, up to about this size.
 const GROUP_BYTES: usize = 1 << 20;
@@ -21,7 +23,12 @@ pub struct Group {
 }
 
 /// Fetches batches as soon as the ratio allows, until the run needs no more.
-pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group>) -> Result<(), LearnerError> {
+pub async fn prefetch(
+    run: &Run,
+    needs: &ReplayNeeds,
+    mut judge: Option<GoalJudge>,
+    groups: mpsc::Sender<Group>,
+) -> Result<(), LearnerError> {
     let (mut sampler, seed) =
         (Sampler::new(run.table.clone(), 0), Random::new(run.settings.acting.seed, Stream::Sampler).seed());
     let rows = needs.draws * needs.rows_per_draw;
@@ -47,7 +54,13 @@ pub async fn prefetch(run: &Run, needs: &ReplayNeeds, groups: mpsc::Sender<Group
         let progress = run.settings.progress(if run.settings.is_offline() { fetched } else { accepted_steps });
         let draws: Vec<_> = draws.clone().cycle().take(count * needs.draws).collect();
         match sampler.sample(&draws, needs.beta + (1.0 - needs.beta) * progress).await? {
-            Some(batches) => place.send(Group { batches, updates: count }),
+            Some(mut batches) => {
+                if let Some(mut own) = judge.take() {
+                    (batches, judge) =
+                        on_thread(move || own.judge(batches).map(|judged| (judged, Some(own)))).await??;
+                }
+                place.send(Group { batches, updates: count });
+            }
             None => {
                 run.pacer.change(|ratio| ratio.unfetch(count as u64));
                 run.refresh().await;

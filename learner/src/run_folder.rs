@@ -128,12 +128,12 @@ impl RunFolder {
         record.write(&self.path).map(|()| result)
     }
 
-    pub fn append_metrics(
+    pub fn append_metrics<'a>(
         &self,
         kind: &str,
         env_steps: u64,
         updates: u64,
-        values: impl IntoIterator<Item = (&'static str, Value)>,
+        values: impl IntoIterator<Item = (&'a str, Value)>,
     ) -> io::Result<()> {
         let seconds = (self.seconds() * 1000.0).round() / 1000.0;
         let mut line = json!({ "kind": kind, "env_steps": env_steps, "updates": updates, "seconds": seconds });

@@ -61,6 +61,7 @@ pub(crate) struct RatioSettings {
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub(crate) struct ReplaySettings {
     pub capacity: u64,
+    pub hindsight: f64,
     pub keep: bool,
     pub disk: bool,
     pub sync: SyncPolicy,
@@ -98,6 +99,12 @@ impl Settings {
              feed, set spaces.observation and spaces.action"
         );
         require!(acting.env.is_empty() || spaces.is_none(), "env and spaces both say what a step is; keep one of them");
+        let hindsight = run.replay.hindsight;
+        require!((0.0..=1.0).contains(&hindsight), "replay.hindsight is {hindsight}; it must be 0 to 1");
+        require!(
+            hindsight == 0.0 || spaces.is_none(),
+            "replay.hindsight needs an environment to compute rewards, and this run has only spaces"
+        );
         Ok(Self { acting, spaces, run, table })
     }
 

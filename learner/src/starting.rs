@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use covey_actor::{Environments, Evaluator, open_environments};
+use covey_actor::{Environments, Evaluator, GOAL_FIELDS, GoalJudge, open_environments};
 use covey_agents::{Algorithm, DeviceName, Random, ReplayNeeds, Stream, speed};
-use covey_proto::{Invalid, Schema, TableSpec, require, v1};
+use covey_proto::{Hindsight, Invalid, Schema, TableSpec, require, v1};
 use covey_replay::{ReplayService, Shard, Table, check_fits, drop_table};
 use tokio_util::sync::CancellationToken;
 
@@ -47,6 +47,7 @@ impl Learner {
         let resumed = opening.checkpoint.take().map(restore).transpose().map_err(unfit)?;
         let record = opening.record.clone().filter(|_| resumed.is_some()).unwrap_or_else(RunRecord::new);
         let spec = table_spec(&record.run, &settings, &schema, &algorithm.replay_needs())?;
+        let judge = unless(signal, open_judge(&settings, &spec, &stop)).await.inspect_err(|_| stop.cancel())?;
         let dataset = if resumed.is_none() { unless(signal, read_dataset(&settings, &spec)).await? } else { None };
 
         let is_in_cluster = matches!(replay, Replay::Shards(_));
@@ -69,7 +70,7 @@ impl Learner {
             trainer = on_thread(move || trainer.save().map(|()| trainer)).await??;
         }
         run.folder.update_record(|record| record.starts = run.publisher.version().start)?;
-        Ok(Self { run, trainer, algorithm, evaluator, patience, is_in_cluster, signal: signal.clone() })
+        Ok(Self { run, trainer, algorithm, evaluator, judge, patience, is_in_cluster, signal: signal.clone() })
     }
 }
 
@@ -90,6 +91,15 @@ async fn open_spaces(
     let (acting, stop) = (settings.acting.clone(), stop.clone());
     let envs = on_thread(move || open_environments(&acting, &stop)).await??;
     Ok((envs.schema().clone(), Some(envs)))
+}
+
+async fn open_judge(
+    settings: &Settings,
+    spec: &TableSpec,
+    stop: &CancellationToken,
+) -> Result<Option<GoalJudge>, LearnerError> {
+    let (acting, hindsight, stop) = (settings.acting.clone(), spec.hindsight, stop.clone());
+    Ok(on_thread(move || hindsight.map(|goals| GoalJudge::open(&acting, goals, &stop)).transpose()).await??)
 }
 
 async fn read_dataset(settings: &Settings, spec: &TableSpec) -> Result<Option<Dataset>, LearnerError> {
@@ -187,6 +197,7 @@ fn announce(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
 }
 
 fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNeeds) -> Result<TableSpec, Invalid> {
+    let share = settings.run.replay.hindsight;
     let spec = TableSpec {
         name: name.to_owned(),
         schema: schema.clone(),
@@ -196,6 +207,7 @@ fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNe
         gamma: needs.gamma,
         frame_stack: settings.acting.frame_stack,
         selector: needs.selector,
+        hindsight: (share > 0.0).then(|| Hindsight::new(schema, GOAL_FIELDS, share)).transpose()?,
     };
     spec.check()?;
     let (rows, most) = (needs.draws * needs.rows_per_draw, spec.max_rows());

@@ -1,6 +1,6 @@
 //! The result of a finished run.
 
-use covey_actor::Evaluation;
+use covey_actor::{Evaluation, Scores};
 use serde::{Deserialize, Serialize};
 
 use crate::run::Run;
@@ -24,10 +24,9 @@ pub struct Summary {
     pub dataset_steps: u64,
     /// From the start of the first update to the end of the last, less any time between learners.
     pub train_seconds: f64,
-    /// Of the final policy; `None` in a run with no environment.
-    pub eval_return_mean: Option<f64>,
-    pub eval_return_std: Option<f64>,
-    pub eval_episodes: usize,
+    /// Of the final policy.
+    #[serde(flatten)]
+    pub scores: Scores,
     /// In updates.
     pub policy_lag_mean: Option<f64>,
     /// Steps, for each shard. Together they make `env_steps` and `dataset_steps`.
@@ -56,9 +55,7 @@ impl Summary {
             updates_waived: run.pacer.read(|ratio| ratio.waived_updates()),
             dataset_steps: run.dataset_steps,
             train_seconds,
-            eval_return_mean: evaluation.map(Evaluation::mean),
-            eval_return_std: evaluation.map(Evaluation::deviation),
-            eval_episodes: evaluation.map_or(0, |evaluation| evaluation.returns.len()),
+            scores: evaluation.map(Evaluation::scores).unwrap_or_default(),
             policy_lag_mean: run.roster.lock().all_lags.get(),
             replay_stored,
             replay_evicted,

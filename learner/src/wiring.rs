@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covey_actor::{Evaluator, LearnerLink, PolicyService, Route};
+use covey_actor::{Evaluator, GoalJudge, LearnerLink, PolicyService, Route};
 use covey_agents::Algorithm;
 use covey_replay::{Shard, drop_table};
 use tokio::sync::mpsc;
@@ -31,6 +31,8 @@ pub struct Learner {
     pub(crate) algorithm: Algorithm,
     /// `None` in a run with no environment.
     pub(crate) evaluator: Option<Evaluator>,
+    /// `None` without hindsight.
+    pub(crate) judge: Option<GoalJudge>,
     pub(crate) patience: Duration,
     /// Its shards and actors are other processes.
     pub(crate) is_in_cluster: bool,
@@ -87,7 +89,7 @@ impl Learner {
     }
 
     async fn train(self) -> Result<Summary, LearnerError> {
-        let Self { run, mut trainer, algorithm, mut evaluator, patience, .. } = self;
+        let Self { run, mut trainer, algorithm, mut evaluator, judge, patience, .. } = self;
         let (needs, log) = (algorithm.replay_needs(), TrainingLog::after(trainer.updates()));
         let (fetched, groups) = mpsc::channel(QUEUED_GROUPS);
         let (pages, to_keep) = mpsc::channel(QUEUED_GROUPS);
@@ -109,7 +111,7 @@ impl Learner {
         });
         let feeding = async {
             tokio::select! {
-                fed = feeder::prefetch(&run, &needs, fetched) => Ok(fed),
+                fed = feeder::prefetch(&run, &needs, judge, fetched) => Ok(fed),
                 error = run.monitor(patience) => Ok(Err(error)),
                 () = run.stop.cancelled() => Ok(Ok(())),
             }

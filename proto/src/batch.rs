@@ -78,6 +78,12 @@ impl Batch {
         Dtype::Float32.to_f32(&self.columns[2 * self.observation_fields + 1])
     }
 
+    /// One for each row.
+    pub fn set_reward(&mut self, rewards: &[f32]) {
+        self.columns[2 * self.observation_fields + 1] =
+            rewards.iter().flat_map(|reward| reward.to_le_bytes()).collect();
+    }
+
     /// What the value of the next observation counts for: gamma to the steps spanned, or 0.
     pub fn discount(&self) -> Vec<f32> {
         Dtype::Float32.to_f32(&self.columns[2 * self.observation_fields + 2])

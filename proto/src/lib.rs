@@ -20,7 +20,7 @@ pub use batch::Batch;
 pub use field::Field;
 pub use schema::Schema;
 pub use segments::{Ending, Segment, SegmentHeader, Segments};
-pub use table_spec::{Selector, TableSpec};
+pub use table_spec::{Hindsight, Selector, TableSpec};
 pub use text::decode_text;
 pub use v1::{Dtype, Version};
 

@@ -24,6 +24,34 @@ impl Selector {
     }
 }
 
+/// See `Hindsight` in `replay.proto`. The goals are indices of observation fields.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Hindsight {
+    pub achieved: usize,
+    pub desired: usize,
+    pub share: f64,
+}
+
+impl Hindsight {
+    pub fn new(schema: &Schema, names: [&str; 2], share: f64) -> Result<Self, Invalid> {
+        let fields = schema.observation();
+        let [achieved, desired] = names.map(|name| {
+            fields.iter().position(|field| field.name == name).ok_or_else(|| {
+                let known: Vec<_> = fields.iter().map(|field| &field.name).collect();
+                Invalid(format!("hindsight needs the observation field {name:?}, but there are only {known:?}"))
+            })
+        });
+        let (achieved, desired) = (achieved?, desired?);
+        let [from, to] = [achieved, desired].map(|index| (fields[index].dtype, &fields[index].shape));
+        require!(
+            achieved != desired && from == to,
+            "hindsight needs two goals of one dtype and shape, but {names:?} are {from:?} and {to:?}"
+        );
+        require!(share > 0.0 && share <= 1.0, "hindsight's share is {share}; it must be above 0 and at most 1");
+        Ok(Self { achieved, desired, share })
+    }
+}
+
 /// See `TableSpec` in `replay.proto`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct TableSpec {
@@ -35,6 +63,7 @@ pub struct TableSpec {
     pub gamma: f64,
     pub frame_stack: usize,
     pub selector: Selector,
+    pub hindsight: Option<Hindsight>,
 }
 
 impl TableSpec {
@@ -74,6 +103,10 @@ impl TableSpec {
             self.shard_capacity(0) <= MAX_SHARD_CAPACITY,
             "a replay capacity of {capacity} puts over {MAX_SHARD_CAPACITY} steps on a shard; add shards"
         );
+        require!(
+            self.hindsight.is_none() || n_step == 1,
+            "hindsight computes each reward anew from one step, but n_step is {n_step}; set it to 1"
+        );
         if let Selector::Prioritized { channels, exponent } = self.selector {
             require!(
                 (1..=MAX_CHANNELS).contains(&channels),
@@ -90,9 +123,12 @@ impl TryFrom<&v1::TableSpec> for TableSpec {
 
     fn try_from(spec: &v1::TableSpec) -> Result<Self, Invalid> {
         let missing = |what| Invalid(format!("the table has no {what}"));
+        let schema: Schema = spec.schema.as_ref().ok_or_else(|| missing("schema"))?.try_into()?;
+        let hindsight = |own: &v1::Hindsight| Hindsight::new(&schema, [&own.achieved, &own.desired], own.share);
         let spec = Self {
             name: spec.name.clone(),
-            schema: spec.schema.as_ref().ok_or_else(|| missing("schema"))?.try_into()?,
+            hindsight: spec.hindsight.as_ref().map(hindsight).transpose()?,
+            schema,
             capacity: spec.capacity,
             shards: spec.shards as usize,
             n_step: spec.n_step as usize,
@@ -115,6 +151,11 @@ impl From<&TableSpec> for v1::TableSpec {
         Self {
             name: spec.name.clone(),
             schema: Some((&spec.schema).into()),
+            hindsight: spec.hindsight.map(|Hindsight { achieved, desired, share }| {
+                let [achieved, desired] =
+                    [achieved, desired].map(|index| spec.schema.observation()[index].name.clone());
+                v1::Hindsight { achieved, desired, share }
+            }),
             capacity: spec.capacity,
             shards: spec.shards as u32,
             n_step: spec.n_step as u32,

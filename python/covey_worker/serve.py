@@ -3,7 +3,7 @@
 The first request is JSON with the environment's id and keyword arguments, and is answered with its
 schema. Each later one holds u32s (operation, count, that many copies' numbers) and then i64 seeds
 or a column of actions. Its answer holds, for each copy, the observation and, after a step, an f64
-reward and a byte of flags.
+reward and a byte of flags. A request for rewards names no copies, and holds two columns of goals.
 """
 
 from __future__ import annotations
@@ -17,14 +17,14 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from covey_worker.goals import goal_rewards
 from covey_worker.make import make
 from covey_worker.pipe import EnvError, Pipe
 from covey_worker.spaces import Actions, observation_leaves
 
-_RESET = 0
 _NO_SEED = -1
 _OUTCOME = struct.Struct("<dB")
-_TERMINATED, _TRUNCATED, _LOST_LIFE = 1, 2, 4
+_TERMINATED, _TRUNCATED, _LOST_LIFE, _IS_JUDGED, _SUCCEEDED = 1, 2, 4, 8, 16
 
 
 class Copies:
@@ -63,13 +63,18 @@ class Copies:
                 raise EnvError(
                     f"step() returned {result!r:.100}, not (observation, reward, terminated, truncated, info)"
                 )
-            observation, reward, terminated, truncated, _ = result
+            observation, reward, terminated, truncated, info = result
             flags = (
                 _TERMINATED * bool(terminated) | _TRUNCATED * bool(truncated) | _LOST_LIFE * (self._lives(env) < lives)
             )
+            if isinstance(info, dict) and (success := info.get("is_success", info.get("success"))) is not None:
+                flags |= _IS_JUDGED | _SUCCEEDED * bool(np.all(success))
             parts += [leaf.encode(observation) for leaf in self._leaves]
             parts.append(_OUTCOME.pack(_number(reward), flags))
         return b"".join(parts)
+
+    def reward(self, _: tuple[int, ...], columns: bytes) -> bytes:
+        return goal_rewards(self._envs[0], self._leaves, columns)
 
     def close(self) -> None:
         for env in self._envs.values():
@@ -97,5 +102,5 @@ def serve(pipe: Pipe, first_request: bytes) -> None:
         while request := pipe.receive():
             operation, count = struct.unpack_from("<II", request)
             numbers = struct.unpack_from(f"<{count}I", request, 8)
-            handle = copies.reset if operation == _RESET else copies.step
+            handle = (copies.reset, copies.step, copies.reward)[operation]
             pipe.answer(handle(numbers, request[8 + 4 * count :]))

@@ -1,6 +1,7 @@
 //! One shard's part of one table. Nothing here does I/O or waits.
 
 mod gather;
+mod hindsight;
 mod link;
 mod read;
 mod ring;
@@ -144,7 +145,11 @@ impl Storage {
         }
         let first_key = self.first_key();
         let keys = slots.iter().flat_map(|&slot| (first_key + self.ring.number_of(slot)).to_le_bytes()).collect();
-        let columns = gather::rows(&self.ring, &self.spec, &slots).into_iter().chain([keys, mass]);
+        let mut columns = gather::rows(&self.ring, &self.spec, &slots);
+        if let Some(goals) = self.spec.hindsight {
+            hindsight::relabel(&self.ring, goals, &slots, &mut columns, &mut random);
+        }
+        let columns = columns.into_iter().chain([keys, mass]);
         Ok(self.batch_fields.iter().zip(columns).map(|(field, data)| field.column(data.into())).collect())
     }
 

@@ -127,5 +127,37 @@ class Drift(gymnasium.Env):
         return self.observe(), reward, 0, np.bool_(self.steps == 20), {}
 
 
-for env in [Cue, Recall, Dial, Clock, Drift]:
+class Slide(gymnasium.Env):
+    """A goal task: slide to within 0.03 of a goal. `kind` is how it computes rewards."""
+
+    action_space = spaces.Box(-1, 1, (1,))
+    observation_space = spaces.Dict(
+        {name: spaces.Box(-1, 1, (1,), np.float64) for name in ["observation", "achieved_goal", "desired_goal"]}
+    )
+
+    def __init__(self, kind="batched"):
+        rules = {
+            "batched": lambda at, goal, info: -1.0 * (np.abs(at - goal)[..., 0] > 0.03),
+            "single": lambda at, goal, info: -float(np.linalg.norm(at - goal) > 0.03),
+            "nan": lambda at, goal, info: np.nan,
+            "needs-info": lambda at, goal, info: info["effort"],
+        }
+        if kind in rules:
+            self.compute_reward = rules[kind]
+
+    def observe(self):
+        return {"observation": self.at, "achieved_goal": self.at, "desired_goal": self.goal}
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        (self.at, self.goal), self.steps = self.np_random.uniform(-1, 1, (2, 1)), 0
+        return self.observe(), {}
+
+    def step(self, action):
+        self.at, self.steps = np.clip(self.at + 0.2 * action, -1, 1), self.steps + 1
+        success = abs(self.at - self.goal)[0] <= 0.03
+        return self.observe(), success - 1.0, False, self.steps == 20, {"is_success": success}
+
+
+for env in [Cue, Recall, Dial, Clock, Drift, Slide]:
     gymnasium.register(f"{env.__name__}-v0", env)

@@ -1,5 +1,7 @@
 """Exported policies give, in onnxruntime, the actions that covey serves."""
 
+import json
+
 import numpy as np
 import onnx
 import onnxruntime
@@ -28,25 +30,65 @@ def parts(random):
     }
 
 
+def served_noise(count):
+    """The normal draws of `covey serve` at seed 0: xoshiro256++ seeded by SplitMix64, then Box and Muller's formula."""
+    mask = 2**64 - 1
+
+    def stream(seed):
+        state = []
+        for _ in range(4):
+            seed = (seed + 0x9E3779B97F4A7C15) & mask
+            mixed = (seed ^ seed >> 30) * 0xBF58476D1CE4E5B9 & mask
+            mixed = (mixed ^ mixed >> 27) * 0x94D049BB133111EB & mask
+            state.append(mixed ^ mixed >> 31)
+        a, b, c, d = state
+        while True:
+            total = (a + d) & mask
+            yield ((total << 23 | total >> 41) + a) & mask
+            a, b, c, d = a ^ b ^ d, a ^ b ^ c, (a ^ c ^ b << 17) & mask, b ^ d
+            d = (d << 45 | d >> 19) & mask
+
+    draws = stream(next(stream(0)) ^ 4)
+    first, second = np.array([(next(draws) >> 11) / 2**53 for _ in range(2 * count)]).reshape(-1, 2).T
+    return (np.sqrt(-2 * np.log(1 - first)) * np.cos(2 * np.pi * second)).astype(np.float32)
+
+
+def scramble(path):
+    """Gives a policy seeded weights under which its actions vary. Training through a stream would not repeat."""
+    data, random = bytearray(path.read_bytes()), np.random.default_rng(0)
+    start = 8 + int.from_bytes(data[:8], "little")
+    for name, entry in sorted(json.loads(data[8:start]).items()):
+        if name != "__metadata__":
+            values = np.frombuffer(memoryview(data)[start:][slice(*entry["data_offsets"])], "<f4")
+            values, noise = values.reshape(entry["shape"]), random.normal(size=entry["shape"])
+            if name.endswith(".weight"):
+                values[:] = (noise - noise.mean(axis=1, keepdims=True)) * np.sqrt(2 / values.shape[1])
+            else:
+                values[:] = 0.02 * noise + name.endswith((".gain", ".variance"))
+    path.write_bytes(data)
+
+
 def compare(sandbox, algorithm, kind, space, observed, frames=1, more=""):
-    """Trains for a moment on a reward that favours different actions in different states, so that actions vary."""
     spaces = f"--set 'spaces.observation={space}' --set spaces.action={ACTIONS[kind]} --set frame_stack={frames}"
-    small = "--set hidden=[16,16] --set batch_size=16 --set warmup_steps=60 --set utd=1 --set learning_rate=0.01"
-    train = sandbox.start(f"train --algo {algorithm} {spaces} {small} {more} --steps 180 --listen 0 --out run")
+    small = "--set hidden=[16,16] --set batch_size=4 --set warmup_steps=0 --set utd=1"
+    train = sandbox.start(f"train --algo {algorithm} {spaces} {small} {more} --steps 4 --listen 0 --out run")
     rows = [{name.removeprefix("observation."): column[row] for name, column in observed.items()} for row in range(60)]
     rows = [row.get("observation", row) for row in rows]
-    signs = np.where(next(iter(observed.values())).reshape(60, -1)[:, 0] > 0, 1, -1)
     with covey.ActionStream(train.address) as stream:
-        for row, sign in [*zip(rows, signs, strict=True)] * 3:
-            if stream.running and (action := stream.reset(row)) is not None:
-                stream.step(row, sign * (np.sum(action) - 2), terminated=True)
+        for row in rows[:4]:
+            if stream.running and stream.reset(row) is not None:
+                stream.step(row, 1, terminated=True)
     train.exits_with(0)
+    scramble(sandbox.folder / "run/policy.safetensors")
 
     sandbox.succeed("export run --onnx policy.onnx")
     onnx.checker.check_model(sandbox.folder / "policy.onnx", full_check=True)
     history = np.maximum(np.arange(60)[:, None] + np.arange(1 - frames, 1), 0)
     inputs = {name: column[history] if frames > 1 else column for name, column in observed.items()}
-    (exported,) = onnxruntime.InferenceSession(sandbox.folder / "policy.onnx").run(["action"], inputs)
+    session = onnxruntime.InferenceSession(sandbox.folder / "policy.onnx")
+    for width in (given.shape[1] for given in session.get_inputs() if given.name == "noise"):
+        inputs["noise"] = served_noise(60 * width).reshape(60, width)
+    (exported,) = session.run(["action"], inputs)
     with covey.ActionStream(sandbox.start("serve run --listen 0").address) as stream:
         served = np.array([stream.reset(rows[0]), *(stream.step(row, 0) for row in rows[1:])])
     assert exported.dtype == served.dtype and len(np.unique(served, axis=0)) > 1
@@ -63,16 +105,23 @@ def test_every_algorithm_exports(sandbox, algorithm, kind):
 
 
 @pytest.mark.parametrize(
+    "mix",
+    [
+        "c51 --set risk.measure=wang",
+        "cr-dqn --set risk.measure=cvar --set ensemble.members=2",
+        "cr-dqn --set head=non-crossing-softplus --set risk.measure=cpw",
+        "iqn --set quantiles.fractions=learned --set dueling=true --set risk.measure=mean-semideviation",
+        "spl-dqn --set quantiles.fractions=learned --set normalize_observations=true",
+        "qr-dqn --set head=gaussian --set loss=gaussian --set risk.measure=cvar",
+    ],
+)
+def test_every_head_and_risk_measure_exports(sandbox, mix):
+    compare(sandbox, mix, "discrete", "{shape=[4]}", vectors(np.random.default_rng(0)))
+
+
+@pytest.mark.parametrize(
     ("algorithm", "kind", "activation"),
     [("sac", "continuous", "gelu"), ("coop --set base.rule=cal", "continuous", "mish"), ("meanq", "discrete", "tanh")],
 )
 def test_images_choices_and_stacked_frames_are_encoded_inside_the_model(sandbox, algorithm, kind, activation):
-    compare(
-        sandbox,
-        algorithm,
-        kind,
-        PARTS,
-        parts(np.random.default_rng(0)),
-        2,
-        f"--set activation={activation} --set learning_rate=0.002",
-    )
+    compare(sandbox, algorithm, kind, PARTS, parts(np.random.default_rng(0)), 2, f"--set activation={activation}")

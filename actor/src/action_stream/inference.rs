@@ -25,6 +25,7 @@ impl Inference {
     pub fn fixed(algorithm: &Algorithm, settings: &ActingSettings, weights: &Snapshot) -> Result<Self, Invalid> {
         let mut policy = algorithm.policy(Random::new(settings.seed, Stream::Evaluation));
         policy.load(weights)?;
+        *policy.random() = Random::new(settings.seed, Stream::Noise);
         Self::start(algorithm, 0, policy)
     }
 

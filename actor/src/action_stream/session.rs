@@ -100,7 +100,7 @@ impl Session {
         };
         self.frames.push(0, &observation);
         if let Some(delivery) = &mut self.delivery {
-            let outcome = Outcome { observation, reward, ending, lost_life: false };
+            let outcome = Outcome { observation, reward, ending, lost_life: false, succeeded: None };
             delivery.record(played.map_or(chosen, |action| (action, Default::default())), &outcome);
         }
         Ok(ending)

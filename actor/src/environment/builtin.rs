@@ -5,8 +5,10 @@
 mod acrobot;
 mod bandits;
 mod cart_pole;
+mod coin_chain;
 mod mountain_car;
 mod pendulum;
+mod plane;
 #[cfg(test)]
 mod tests;
 mod windy_grid;
@@ -16,11 +18,11 @@ use covey_proto::{Dtype, Ending, Field, Schema};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{EnvError, Environments, Observation, Outcome};
+use super::{EnvError, Environments, GOAL_FIELDS, Observation, Outcome};
 
 type Constructor = fn() -> Box<dyn Environments>;
 
-const ALL: [(&str, Constructor); 13] = [
+const ALL: &[(&str, Constructor)] = &[
     ("CartPole-v1", Copies::<cart_pole::CartPole>::boxed),
     ("Pendulum-v1", Copies::<pendulum::Pendulum>::boxed),
     ("Acrobot-v1", Copies::<acrobot::Acrobot>::boxed),
@@ -34,6 +36,14 @@ const ALL: [(&str, Constructor); 13] = [
     ("covey/NoisyArms-v0", Copies::<bandits::NoisyArms>::boxed),
     ("covey/Roulette-v0", Copies::<bandits::Roulette>::boxed),
     ("covey/TwoPeaks-v0", Copies::<bandits::TwoPeaks>::boxed),
+    ("covey/TwinPeaks-v0", Copies::<bandits::TwinPeaks>::boxed),
+    ("covey/RiskyBet-v0", Copies::<bandits::RiskyBet>::boxed),
+    ("covey/LoadedCoin-v0", Copies::<bandits::LoadedCoin>::boxed),
+    ("covey/CoinChain-v0", Copies::<coin_chain::CoinChain>::boxed),
+    ("covey/SlipperyGrid-v0", Copies::<windy_grid::SlipperyGrid>::boxed),
+    ("covey/PointReach-v0", Copies::<plane::PointReach, 2>::boxed),
+    ("covey/RiskyPoint-v0", Copies::<plane::RiskyPoint, 2>::boxed),
+    ("covey/FourGoals-v0", Copies::<plane::FourGoals, 2>::boxed),
 ];
 
 pub fn named(name: &str) -> Option<Box<dyn Environments>> {
@@ -46,19 +56,25 @@ pub fn resembling(name: &str) -> Option<&'static str> {
     ALL.iter().map(|&(known, _)| known).find(|known| strsim::damerau_levenshtein(&stem(known), &stem(name)) <= 2)
 }
 
-/// The state of a task with one action dimension.
-trait Dynamics: Send + Serialize + DeserializeOwned + 'static {
+/// The state of a task with so many action dimensions.
+trait Dynamics<const ACTIONS: usize = 1>: Send + Serialize + DeserializeOwned + 'static {
     const TIME_LIMIT: u32;
+    /// For a goal task: the reward from an achieved and a desired goal, which is 0 on success.
+    /// Such a task observes those two, in that order.
+    const GOAL_REWARD: Option<GoalReward> = None;
 
+    /// Of a goal task, each goal's.
     fn observation() -> Field;
     fn action() -> Field;
     fn start(random: &mut Random) -> Self;
     /// The reward, and whether the new state is terminal.
-    fn advance(&mut self, action: f64, random: &mut Random) -> (f64, bool);
+    fn advance(&mut self, action: [f64; ACTIONS], random: &mut Random) -> (f64, bool);
     fn observe(&self) -> impl IntoIterator<Item = f64>;
 }
 
-struct Copies<D> {
+type GoalReward = fn(&[f64], &[f64]) -> f64;
+
+struct Copies<D, const ACTIONS: usize = 1> {
     schema: Schema,
     copies: Vec<Option<Episode<D>>>,
 }
@@ -70,10 +86,15 @@ struct Episode<D> {
     random: Random,
 }
 
-impl<D: Dynamics> Copies<D> {
+impl<D: Dynamics<ACTIONS>, const ACTIONS: usize> Copies<D, ACTIONS> {
     fn new() -> Self {
-        let schema = Schema::new(vec![D::observation()], D::action(), Vec::new())
-            .expect("the tests open every built-in environment");
+        let goals = || GOAL_FIELDS.map(|name| Field { name: name.into(), ..D::observation() }).into();
+        let schema = Schema::new(
+            if D::GOAL_REWARD.is_some() { goals() } else { vec![D::observation()] },
+            D::action(),
+            Vec::new(),
+        )
+        .expect("the tests open every built-in environment");
         Self { schema, copies: Vec::new() }
     }
 
@@ -86,13 +107,17 @@ fn floats(count: usize) -> Field {
     Field::new("observation", Dtype::Float32, &[count])
 }
 
-fn observation(schema: &Schema, state: &impl Dynamics) -> Observation {
-    let mut row = Vec::new();
-    state.observe().into_iter().for_each(|value| _ = schema.observation()[0].dtype.push(value, &mut row));
-    vec![row]
+fn observation<const ACTIONS: usize>(schema: &Schema, state: &impl Dynamics<ACTIONS>) -> Observation {
+    let mut values = state.observe().into_iter();
+    let row = |field: &Field| {
+        let mut row = Vec::new();
+        values.by_ref().take(field.elements()).for_each(|value| _ = field.dtype.push(value, &mut row));
+        row
+    };
+    schema.observation().iter().map(row).collect()
 }
 
-impl<D: Dynamics> Environments for Copies<D> {
+impl<D: Dynamics<ACTIONS>, const ACTIONS: usize> Environments for Copies<D, ACTIONS> {
     fn schema(&self) -> &Schema {
         &self.schema
     }
@@ -123,18 +148,27 @@ impl<D: Dynamics> Environments for Copies<D> {
 
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError> {
         let actions = self.schema.action().dtype.to_f64(actions);
-        let step = |(&env, action): (&usize, f64)| {
+        let step = |(&env, action): (&usize, &[f64; ACTIONS])| {
             let episode = self.copies[env].as_mut().expect("a copy is reset before it is stepped");
-            let (reward, is_terminal) = episode.state.advance(action, &mut episode.random);
+            let (reward, is_terminal) = episode.state.advance(*action, &mut episode.random);
             episode.steps += 1;
             let ending = match is_terminal {
                 true => Ending::Terminated,
                 false if episode.steps >= D::TIME_LIMIT => Ending::Truncated,
                 false => Ending::Continues,
             };
-            Outcome { observation: observation(&self.schema, &episode.state), reward, ending, lost_life: false }
+            let (observation, succeeded) =
+                (observation(&self.schema, &episode.state), D::GOAL_REWARD.map(|_| reward == 0.0));
+            Outcome { observation, reward, ending, lost_life: false, succeeded }
         };
-        Ok(envs.iter().zip(actions).map(step).collect())
+        Ok(envs.iter().zip(actions.as_chunks().0).map(step).collect())
+    }
+
+    fn goal_rewards(&mut self, goals: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
+        let field = &self.schema.observation()[0];
+        let [achieved, desired] = goals.map(|column| field.dtype.to_f64(column));
+        let rows = achieved.chunks(field.elements()).zip(desired.chunks(field.elements()));
+        Ok(D::GOAL_REWARD.map(|reward| rows.map(|(achieved, desired)| reward(achieved, desired)).collect()))
     }
 }
 

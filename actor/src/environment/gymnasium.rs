@@ -14,11 +14,14 @@ const LEAST_TIME_TO_START: Duration = Duration::from_secs(60);
 
 const RESET: u32 = 0;
 const STEP: u32 = 1;
+const REWARD: u32 = 2;
 const NO_SEED: i64 = -1;
 
 const TERMINATED: u8 = 1;
 const TRUNCATED: u8 = 2;
 const LOST_LIFE: u8 = 4;
+const IS_JUDGED: u8 = 8;
+const SUCCEEDED: u8 = 16;
 
 pub struct Gymnasium {
     env: String,
@@ -40,6 +43,14 @@ impl Gymnasium {
         let unsupported = |error| EnvError::bad_setting(&env, format!("its spaces are not supported: {error}"));
         let schema = serde_json::from_slice(&spaces).map_err(unsupported)?;
         Ok(Self { env, schema, worker, timeout })
+    }
+
+    fn checked(&self, source: &str, reward: [u8; 8]) -> Result<f64, EnvError> {
+        let reward = f64::from_le_bytes(reward);
+        let problem = || {
+            EnvError::failed(&self.env, format!("{source} returned the reward {reward:?}; it must be a finite float32"))
+        };
+        (reward as f32).is_finite().then_some(reward).ok_or_else(problem)
     }
 
     /// The reply holds, for each copy, its observation and then `EXTRA` more bytes.
@@ -85,22 +96,24 @@ impl Environments for Gymnasium {
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError> {
         let entries = self.call(STEP, envs, actions)?;
         let outcome = |(observation, [reward @ .., flags]): (Observation, [u8; 9])| {
-            let reward = f64::from_le_bytes(reward);
-            if !(reward as f32).is_finite() {
-                return Err(EnvError::failed(
-                    &self.env,
-                    format!("step() returned the reward {reward:?}; it must be a finite float32"),
-                ));
-            }
+            let reward = self.checked("step()", reward)?;
             let ending = match flags {
                 // If both are set, termination wins.
                 _ if flags & TERMINATED != 0 => Ending::Terminated,
                 _ if flags & TRUNCATED != 0 => Ending::Truncated,
                 _ => Ending::Continues,
             };
-            Ok(Outcome { observation, reward, ending, lost_life: flags & LOST_LIFE != 0 })
+            let succeeded = (flags & IS_JUDGED != 0).then_some(flags & SUCCEEDED != 0);
+            Ok(Outcome { observation, reward, ending, lost_life: flags & LOST_LIFE != 0, succeeded })
         };
         entries.into_iter().map(outcome).collect()
+    }
+
+    fn goal_rewards(&mut self, [achieved, desired]: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
+        let request = [&REWARD.to_le_bytes()[..], &[0; 4], achieved, desired].concat();
+        let reply = self.worker.call("compute_reward()", request, self.timeout)?;
+        let rewards = reply.as_chunks().0.iter().map(|&reward| self.checked("compute_reward()", reward));
+        (!reply.is_empty()).then(|| rewards.collect()).transpose()
     }
 }
 

@@ -41,7 +41,13 @@ impl Environments for Noise {
     fn step(&mut self, envs: &[usize], _: &[u8]) -> Result<Vec<Outcome>, EnvError> {
         let outcome = |_| {
             let ending = if self.random.below(1000) == 0 { Ending::Truncated } else { Ending::Continues };
-            Outcome { observation: self.observe(), reward: self.random.uniform(-1.0, 1.0), ending, lost_life: false }
+            Outcome {
+                observation: self.observe(),
+                reward: self.random.uniform(-1.0, 1.0),
+                ending,
+                lost_life: false,
+                succeeded: None,
+            }
         };
         Ok(envs.iter().map(outcome).collect())
     }

@@ -15,11 +15,12 @@ use tokio_util::sync::CancellationToken;
 use super::EnvError;
 
 /// In an order in which they can be imported.
-const MODULES: [(&str, &str); 5] = [
+const MODULES: [(&str, &str); 6] = [
     ("covey_worker", include_str!("../../../python/covey_worker/__init__.py")),
     ("covey_worker.pipe", include_str!("../../../python/covey_worker/pipe.py")),
     ("covey_worker.make", include_str!("../../../python/covey_worker/make.py")),
     ("covey_worker.spaces", include_str!("../../../python/covey_worker/spaces.py")),
+    ("covey_worker.goals", include_str!("../../../python/covey_worker/goals.py")),
     ("covey_worker.serve", include_str!("../../../python/covey_worker/serve.py")),
 ];
 

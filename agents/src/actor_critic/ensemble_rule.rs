@@ -3,16 +3,20 @@
 //! The subset rule is from "Randomized Ensembled Double Q-Learning: Learning Fast Without a Model"
 //! (Chen, Wang, Zhou and Ross). Keeping the lowest, and the two rules after it, are from "Aggressive
 //! Q-Learning with Ensembles: Achieving Both High Sample Efficiency and High Asymptotic
-//! Performance" (read as an anonymous review copy).
+//! Performance" (read as an anonymous review copy). Truncation is from "Controlling Overestimation Bias with
+//! Truncated Mixture of Continuous Distributional Quantile Critics" (Kuznetsov et al.).
 
 use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use crate::Random;
+use crate::array::Array;
 use crate::critic::Critic;
+use crate::critic_loss::Loss;
 use crate::network::{Inputs, Network, indices_to_device};
-use crate::sorting::sort_columns;
+use crate::returns::{HeadSettings, Returns};
+use crate::sorting::{order, sort_columns};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Ensemble {
@@ -21,6 +25,7 @@ pub struct Ensemble {
     rule: Rule,
     subset: usize,
     keep: usize,
+    drop: usize,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -32,11 +37,22 @@ enum Rule {
     KeepLowest,
     Median,
     RemoveMinMax,
+    LowestMean,
+    Truncate,
 }
 
 impl Ensemble {
-    pub fn check(&self) -> Result<(), Invalid> {
-        let Self { members, heads, rule, subset, keep } = *self;
+    pub fn check(&self, head: &HeadSettings) -> Result<(), Invalid> {
+        let Self { members, heads, rule, subset, keep, drop } = *self;
+        if rule == Rule::Truncate {
+            let atoms = head.atoms();
+            require!(!head.is_scalar(), "the rule truncate drops atoms of distributions; for numbers, use keep-lowest");
+            require!(drop < atoms, "ensemble.drop is {drop}, which leaves none of a member's {atoms} atoms");
+            require!(
+                head.loss != Loss::Wasserstein,
+                "the rule truncate changes the number of atoms, and loss = \"wasserstein\" pairs them"
+            );
+        }
         require!((1..=1024).contains(&members), "ensemble.members is {members}; it must be 1 to 1024");
         require!((1..=1024).contains(&heads), "ensemble.heads is {heads}; it must be 1 to 1024");
         let values = members * heads;
@@ -70,11 +86,28 @@ impl Ensemble {
         self.reduce(values.select(0, places))
     }
 
+    /// One distribution for each row from those of all heads of all members.
+    pub fn combine(&self, returns: Returns, random: &mut Random) -> Returns {
+        match self.rule {
+            Rule::LowestMean => {
+                let lowest = returns.mean().argmin(0);
+                returns.map_members(|each| each.clone().gather(0, lowest.expand([1, each.dims()[1], each.dims()[2]])))
+            }
+            Rule::Truncate => truncate(returns, self.drop),
+            Rule::SubsetMin => returns.by_fraction(|each| {
+                let drawn =
+                    random.distinct(self.members * self.heads, self.subset).into_iter().map(|index| index as i64);
+                self.reduce(each.clone().select(0, indices_to_device(drawn.collect(), [self.subset], &each.device())))
+            }),
+            _ => returns.by_fraction(|each| self.reduce(each)),
+        }
+    }
+
     /// [values, B] to [1, B]. Networks and heads are pooled.
     fn reduce(&self, values: Tensor<2>) -> Tensor<2> {
         let [count, _] = values.dims();
         match self.rule {
-            Rule::Min | Rule::SubsetMin => values.min_dim(0),
+            Rule::Min | Rule::SubsetMin | Rule::LowestMean | Rule::Truncate => values.min_dim(0),
             Rule::Mean => values.mean_dim(0),
             Rule::KeepLowest => mean_of_ranks(values, 0, self.keep),
             // Of an even count, the lower middle value.
@@ -82,6 +115,29 @@ impl Ensemble {
             Rule::RemoveMinMax => mean_of_ranks(values, 1, count - 2),
         }
     }
+}
+
+/// Pools the members' atoms and cuts off the top: as much probability as `drop` atoms of one member have on average.
+fn truncate(returns: Returns, drop: usize) -> Returns {
+    let kept = 1.0 - drop as f32 / returns.count as f32;
+    let below = |weights: Tensor<3>| {
+        let above = (weights.clone().running_sum() - kept).clamp_min(0.0);
+        (weights - above).clamp_min(0.0) / kept
+    };
+    if returns.is_on_grid {
+        return returns.map_members(|each| below(each.mean_dim(0)));
+    }
+    let shape @ [members, rows, count] = returns.values.dims();
+    let pool = |each: Tensor<3>| each.expand(shape).swap_dims(0, 1).reshape([1, rows, members * count]);
+    let (values, order) = (pool(returns.values.clone()), order(pool(returns.values)));
+    if returns.weights.dims()[1] == 1 && rows > 1 {
+        // Fractions that all rows share are even, so whole atoms go.
+        let count = members * (count - drop);
+        let weights = values.constant(&vec![1.0 / count as f32; count]);
+        return Returns { values: values.gather(2, order.narrow(2, 0, count)), weights, count, ..returns };
+    }
+    let weights = below(pool(returns.weights).gather(2, order.clone()) / members as f32);
+    Returns { values: values.gather(2, order), weights, count: members * count, ..returns }
 }
 
 /// For each row, the mean of `count` values from rank `first` up, the lowest being rank 0.
@@ -94,12 +150,47 @@ mod tests {
     use super::*;
     use crate::actor_critic::Settings;
     use crate::network::{to_device, to_host};
+    use crate::returns::testing::{atoms, on_grid};
     use crate::testing::{assert_close, device, random, task, tensor, transitions};
 
     const VALUES: [[f32; 1]; 6] = [[1.0], [2.0], [3.0], [4.0], [1.5], [9.0]];
 
     fn ensemble(rule: Rule, keep: usize) -> Ensemble {
-        Ensemble { members: 3, heads: 2, rule, subset: 2, keep }
+        Ensemble { members: 3, heads: 2, rule, subset: 2, keep, drop: 1 }
+    }
+
+    #[test]
+    fn the_least_quantiles_give_the_worked_targets() {
+        let next = ensemble(Rule::Min, 1).combine(atoms([[1.0, 4.0], [2.0, 3.0]], [0.25, 0.75]), &mut random());
+        for (bonus, discount, target) in [(0.3, 0.99, [2.287, 4.267]), (0.0, 0.99, [1.99, 3.97]), (0.3, 0.0, [1.0; 2])]
+        {
+            assert_close(
+                next.clone().backed_up(&transitions([1.0], [discount]), Some(tensor([[bonus]]))).values,
+                &target,
+            );
+        }
+    }
+
+    #[test]
+    fn on_a_grid_min_takes_the_lower_quantiles_and_lowest_mean_takes_a_whole_member() {
+        let both = || on_grid([-2.0, -1.0, 0.0, 1.0, 2.0], [[0.0, 0.0, 0.5, 0.5, 0.0], [0.1, 0.2, 0.3, 0.2, 0.2]]);
+        for (rule, weights) in [
+            (Rule::LowestMean, [0.1, 0.2, 0.3, 0.2, 0.2]),
+            (Rule::Min, [0.1, 0.2, 0.3, 0.4, 0.0]),
+            (Rule::Mean, [0.05, 0.1, 0.4, 0.35, 0.1]),
+            (Rule::Truncate, [0.0625, 0.125, 0.5, 0.3125, 0.0]),
+        ] {
+            assert_close(ensemble(rule, 1).combine(both(), &mut random()).weights, &weights);
+        }
+    }
+
+    #[test]
+    fn truncation_drops_the_top_of_the_pool_whichever_member_it_came_from() {
+        let pooled = atoms([[1.0, 2.0, 3.0], [0.0, 9.0, 8.0]], [1.0 / 3.0; 3]);
+        let twice = Returns { values: pooled.values.clone().repeat_dim(1, 2), ..pooled.clone() };
+        assert_close(truncate(twice.clone(), 1).values, &[0.0, 1.0, 2.0, 3.0, 0.0, 1.0, 2.0, 3.0]);
+        assert_close(truncate(twice, 1).mean(), &[1.5; 2]);
+        assert_close(truncate(pooled, 1).weights, &[0.25, 0.25, 0.25, 0.25, 0.0, 0.0]);
     }
 
     #[test]

@@ -4,18 +4,19 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::ActorCritic;
 use super::blend::{BlendRule, BlendSettings};
 use super::ensemble_rule::Ensemble;
-use super::tanh_gaussian::TanhGaussian;
+use super::return_critics::ReturnCritics;
+use super::scalar_critics::ScalarCritics;
 use super::temperature::TemperatureSettings;
-use crate::acting::Acting;
+use super::{ActorCritic, denoising, diffusion, noise_fed, policy_head, uniformity};
 use crate::algorithm::Task;
 use crate::anchor::Anchor;
 use crate::critic::{Critic, CriticSettings};
 use crate::critic_loss::{Asymmetry, Loss};
-use crate::deterministic::{Deterministic, Noise};
+use crate::deterministic::Noise;
 use crate::network::{Inputs, Network};
+use crate::returns::{HeadKind, HeadSettings, Quantiles, Risk, Support};
 use crate::settings::{OrAuto, SharedSettings, positive, share};
 use crate::skeleton::Skeleton;
 use crate::{Agent, Policy, Random};
@@ -24,27 +25,44 @@ use crate::{Agent, Policy, Random};
 pub struct Settings {
     pub ensemble: Ensemble,
     pub critic: CriticSettings,
+    pub head: HeadKind,
+    categorical: Support,
+    quantiles: Quantiles,
+    risk: Risk,
     pub policy: PolicySettings,
     pub temperature: TemperatureSettings,
     pub noise: Noise,
+    pub noise_fed: noise_fed::Settings,
+    pub uniformity: uniformity::Settings,
+    pub denoising: denoising::Settings,
+    pub diffusion: diffusion::Settings,
     pub blend: BlendSettings,
     pub loss: Loss,
     pub asymmetry: Asymmetry,
     pub anchor: Anchor,
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Deserialize)]
 pub struct PolicySettings {
     pub kind: PolicyKind,
     pub value: PolicyValue,
     every_updates: OrAuto<u64>,
+    pub target: bool,
+    pub rate_share: f32,
+    max_hidden: Vec<usize>,
+    pub by_fraction: bool,
+    pub move_fractions: bool,
+    split_entropy: bool,
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum PolicyKind {
     Gaussian,
     Deterministic,
+    NoiseFed,
+    Denoising,
+    Diffusion,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -65,9 +83,17 @@ impl PolicyValue {
         random: Option<&mut Random>,
     ) -> Tensor<2> {
         match self {
-            Self::Min => critic.values(observation, Some(action), random).min_dim(0),
-            Self::Mean => critic.values(observation, Some(action), random).mean_dim(0),
-            Self::First => critic.select_members(&[0]).values(observation, Some(action), random).narrow(0, 0, 1),
+            Self::First => self.reduce(critic.select_members(&[0]).values(observation, Some(action), random)),
+            _ => self.reduce(critic.values(observation, Some(action), random)),
+        }
+    }
+
+    /// [M, any] to [1, any].
+    pub fn reduce(self, values: Tensor<2>) -> Tensor<2> {
+        match self {
+            Self::Min => values.min_dim(0),
+            Self::Mean => values.mean_dim(0),
+            Self::First => values.narrow(0, 0, 1),
         }
     }
 }
@@ -77,9 +103,34 @@ impl PolicySettings {
     pub fn period(&self, utd: f64) -> u64 {
         self.every_updates.0.unwrap_or((utd.round() as u64).max(1))
     }
+
+    /// With the policy's own hidden layers.
+    pub fn sized(&self, mut task: Task) -> Task {
+        if !self.max_hidden.is_empty() {
+            task.settings.hidden =
+                task.settings.hidden.iter().zip(&self.max_hidden).map(|(&own, &most)| own.min(most)).collect();
+        }
+        task
+    }
 }
 
 impl Settings {
+    pub fn head(&self) -> HeadSettings {
+        HeadSettings {
+            kind: self.head,
+            loss: self.loss,
+            support: self.categorical,
+            quantiles: self.quantiles,
+            risk: self.risk,
+        }
+    }
+
+    /// 2 if the critics predict rewards and entropy apart, which only a risk measure calls for.
+    pub fn streams(&self) -> usize {
+        let is_soft = self.policy.kind == PolicyKind::Gaussian && self.temperature.in_target;
+        1 + usize::from(is_soft && self.policy.split_entropy && !self.risk.is_neutral())
+    }
+
     pub fn new_critic(&self, task: &Task, random: &mut Random) -> Critic {
         Critic::new(
             "critic",
@@ -93,37 +144,63 @@ impl Settings {
 
 impl Skeleton for Settings {
     fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
-        Box::new(ActorCritic::new(task, self.clone(), random))
-    }
-
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        match self.policy.kind {
-            PolicyKind::Gaussian => Acting::boxed(task, random, TanhGaussian::new),
-            PolicyKind::Deterministic => {
-                Acting::boxed(task, random, |task, random| Deterministic::new("policy", task, self.noise, random))
-            }
+        match self.head {
+            HeadKind::Scalar => Box::new(ActorCritic::<ScalarCritics>::new(task, self.clone(), random)),
+            _ => Box::new(ActorCritic::<ReturnCritics>::new(task, self.clone(), random)),
         }
     }
 
+    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
+        policy_head::acting(task, self, random)
+    }
+
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        let members = self.ensemble.members * task.settings.target.copies;
-        task.check_size(members, self.ensemble.heads.max(2 * task.actions.size()), 1)
+        let (samples, actions) = (self.uniformity.samples, task.actions.size());
+        match self.policy.kind {
+            PolicyKind::NoiseFed => task.check_size(1, actions.max(samples), samples)?,
+            PolicyKind::Diffusion => task.check_size(1, actions, self.diffusion.steps)?,
+            _ => task.check_size(1, 2 * actions, 2)?,
+        }
+        self.head().check_size(
+            task,
+            self.ensemble.members * task.settings.target.copies,
+            self.streams() * self.ensemble.heads,
+        )
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
-        let Self { critic, policy, temperature, blend, .. } = self;
+        let Self { critic, policy, blend, .. } = self;
+        self.head().check()?;
         self.noise.check()?;
-        self.asymmetry.check(self.loss, true)?;
+        self.noise_fed.check()?;
+        self.uniformity.check()?;
+        self.denoising.check()?;
+        self.diffusion.check()?;
+        self.temperature.check()?;
+        self.asymmetry.check()?;
         self.anchor.check(shared)?;
-        self.ensemble.check()?;
+        self.ensemble.check(&self.head())?;
+        require!(
+            self.head == HeadKind::Scalar
+                || (blend.rule == BlendRule::Off && shared.target.copies == 1 && !self.anchor.is_on()),
+            "the blend, target.copies and the anchor work on numbers, not on distributions; use head = \"scalar\""
+        );
+        require!(
+            self.head != HeadKind::Categorical || self.streams() == 1,
+            "the categorical head's grid is for rewards, not for entropy; set policy.split_entropy = false"
+        );
+        require!(
+            !policy.max_hidden.contains(&0),
+            "policy.max_hidden is {:?}; each width must be at least 1",
+            policy.max_hidden
+        );
+        positive("policy.rate_share", policy.rate_share)?;
         require!(
             (0.0..1.0).contains(&critic.dropout),
             "critic.dropout is {}; it must be at least 0 and below 1",
             critic.dropout
         );
         require!(policy.every_updates.0 != Some(0), "policy.every_updates is 0; it must be at least 1, or \"auto\"");
-        positive("temperature.initial", temperature.initial)?;
-        require!(temperature.target_entropy.0.is_none_or(f32::is_finite), "temperature.target_entropy must be finite");
         share("blend.lambda", blend.lambda)?;
         positive("blend.value_temperature", blend.value_temperature)?;
         require!(

@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 
 use crate::acting::ActingRule;
 use crate::algorithm::Task;
-use crate::network::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of, to_device, to_host};
+use crate::network::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of, normals, to_host};
 use crate::onnx::Value;
 use crate::{Mode, Random, kernels};
 
@@ -40,9 +40,14 @@ impl TanhGaussian {
     /// An action [1, B, A] and its log-probability [1, B]. Gradients flow through both.
     pub fn sample(&self, observation: &Inputs, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
         let (mean, log_std) = self.gaussian(observation);
-        let noise = to_device(random.normals(mean.shape().num_elements()), mean.dims(), &mean.device().inner());
-        kernels::squash(&mean, &log_std, &noise).unwrap_or_else(|| squash(mean, log_std, noise))
+        sample_squashed(mean, log_std, random)
     }
+}
+
+/// [`squash`] with fresh noise.
+pub fn sample_squashed(mean: Tensor<3>, log_std: Tensor<3>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
+    let noise = normals(mean.dims()[1], mean.dims()[2], random, &mean.device());
+    kernels::squash(&mean, &log_std, &noise).unwrap_or_else(|| squash(mean, log_std, noise))
 }
 
 /// tanh(mean + std * noise), and its log-probability summed over the action's dimensions.

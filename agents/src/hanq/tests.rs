@@ -28,8 +28,7 @@ fn the_second_step_tunes_the_rate_as_worked() {
     {
         let settings = hanq(&format!("{SSAQ}\nhypergradient = {{ rate = 0.1, logarithmic = {logarithmic} }}")).1;
         // Q is theta x, and the second weight is the scale less 1.
-        let mut both =
-            Trained::new(Weights { layout: [("w".into(), vec![2])].into(), values: tensor([[1.0, 0.0]]) }, ADAM);
+        let mut both = Trained::new(Weights::vector("w", &[1.0, 0.0], &crate::testing::device()), ADAM);
         let (mut tuning, mut found) = (SelfTuning::new(settings.hypergradient, 0.1, &mut both.online), 0.0);
         for _ in 0..2 {
             let loss = |weights: &Weights, follows_target: bool| {

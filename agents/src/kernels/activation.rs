@@ -20,6 +20,7 @@ pub fn activate(activation: Activation, values: &mut [f32], slopes: &mut [f32]) 
         Activation::Tanh => each!(tanh),
         Activation::Gelu => each!(gelu),
         Activation::Mish => each!(mish),
+        Activation::Sigmoid => each!(sigmoid),
     }
 }
 
@@ -32,6 +33,12 @@ fn relu(x: f32) -> (f32, f32) {
 fn tanh(x: f32) -> (f32, f32) {
     let y = 1.0 - 2.0 / (exp(2.0 * x) + 1.0);
     (y, 1.0 - y * y)
+}
+
+#[inline(always)]
+fn sigmoid(x: f32) -> (f32, f32) {
+    let y = 1.0 / (1.0 + exp(-x));
+    (y, y * (1.0 - y))
 }
 
 /// x times the normal distribution function, with erf to within 1.5e-7 by formula 7.1.26 of

@@ -2,11 +2,12 @@
 
 use std::f32::consts::LOG2_E;
 
+/// Adding this leaves the nearest whole number in the low bits.
+pub const ROUNDER: f32 = 12_582_912.0;
+
 /// Saturates beyond +-30, which keeps overflow and slow subnormal numbers out of what follows.
 #[inline(always)]
 pub fn exp(x: f32) -> f32 {
-    /// Adding this leaves the nearest whole number in the low bits.
-    const ROUNDER: f32 = 12_582_912.0;
     /// ln 2 in two parts, the first of which multiplies exactly.
     const LN_2: [f32; 2] = [0.693_359_4, -2.121_944_4e-4];
     let x = x.clamp(-30.0, 30.0);

@@ -69,7 +69,7 @@ fn side() -> impl Strategy<Value = usize> {
 }
 
 fn activation() -> impl Strategy<Value = Activation> {
-    select(&[Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish][..])
+    select(&[Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish, Activation::Sigmoid][..])
 }
 
 proptest! {
@@ -216,7 +216,7 @@ fn a_bf16_network_is_near_the_f32_one_but_not_the_same() {
 
 #[test]
 fn activations_hold_at_extreme_values_and_pass_nan_on() {
-    for activation in [Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish] {
+    for activation in [Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish, Activation::Sigmoid] {
         let architecture = Architecture { is_trunk: true, ..Architecture::new(vec![1, 1], activation, Precision::F32) };
         let (net, identity) = (network(&architecture, 1, &mut random()), to_device(vec![1.0, 0.0], [1, 2], &device()));
         let net = net.map(|_| identity.clone());

@@ -17,6 +17,7 @@ pub enum Activation {
     Tanh,
     Gelu,
     Mish,
+    Sigmoid,
 }
 
 /// Of the factors in matrix products. Sums and stored weights are always f32.
@@ -138,6 +139,16 @@ impl Mlp {
         Self { layers, precision: architecture.precision, weights }
     }
 
+    /// Zeroes the last layer, so that every output starts at 0.
+    pub fn with_zero_output(mut self) -> Self {
+        let start = self.layers[self.layers.len() - 1].weight.start;
+        self.weights.values.inplace(|values| {
+            let last = values.clone().narrow(1, start, values.dims()[1] - start);
+            Tensor::cat(vec![values.narrow(1, 0, start), last.zeros_like()], 1)
+        });
+        self
+    }
+
     pub fn outputs(&self) -> usize {
         self.layers[self.layers.len() - 1].outputs
     }
@@ -171,6 +182,7 @@ impl Mlp {
                 Some(Activation::Tanh) => x.tanh(),
                 Some(Activation::Gelu) => activation::gelu(x),
                 Some(Activation::Mish) => activation::mish(x),
+                Some(Activation::Sigmoid) => activation::sigmoid(x),
             };
         }
         x
@@ -196,6 +208,7 @@ impl Mlp {
                 Some(Activation::Tanh) => x.tanh(),
                 Some(Activation::Gelu) => x * ((x * std::f32::consts::FRAC_1_SQRT_2).apply("Erf", &[]) + 1.0) * 0.5,
                 Some(Activation::Mish) => x * x.apply("Softplus", &[]).tanh(),
+                Some(Activation::Sigmoid) => x.apply("Sigmoid", &[]),
             };
         }
         x

@@ -25,6 +25,22 @@ pub struct GraphInputs<'g> {
 }
 
 impl Inputs {
+    /// In each group.
+    pub fn rows(&self) -> usize {
+        self.vector.as_ref().map_or_else(|| self.images[0].dims()[1], |vector| vector.dims()[1])
+    }
+
+    /// These rows and then the other's.
+    pub fn chain(&self, other: &Self) -> Self {
+        fn both<const D: usize>((first, second): (&Tensor<D>, &Tensor<D>)) -> Tensor<D> {
+            Tensor::cat(vec![first.clone(), second.clone()], 1)
+        }
+        Self {
+            vector: self.vector.as_ref().zip(other.vector.as_ref()).map(both),
+            images: self.images.iter().zip(&other.images).map(both).collect(),
+        }
+    }
+
     pub fn narrow(&self, start: usize, rows: usize) -> Self {
         Self {
             vector: self.vector.clone().map(|vector| vector.narrow(1, start, rows)),
@@ -99,8 +115,12 @@ impl Observations {
 
     /// The width of what an [`super::Encoder`] gives.
     pub fn features(&self) -> usize {
-        let vectors = self.fields.iter().filter(|field| Image::of(field).is_none());
-        vectors.map(vector_width).sum::<usize>() * self.frames + self.images().map(trunk_features).sum::<usize>()
+        self.vector_width() + self.images().map(trunk_features).sum::<usize>()
+    }
+
+    /// Of [`Inputs::vector`].
+    pub fn vector_width(&self) -> usize {
+        self.fields.iter().filter(|field| Image::of(field).is_none()).map(vector_width).sum::<usize>() * self.frames
     }
 
     pub fn inputs(&self, columns: &[impl AsRef<[u8]>], rows: usize, device: &Device) -> Inputs {

@@ -17,6 +17,8 @@ pub struct Weights {
     pub layout: Layout,
     /// [M, size]: each member's parts end to end.
     pub values: Tensor<2>,
+    /// Of its network's learning rate.
+    pub rate_share: f32,
 }
 
 impl Weights {
@@ -34,7 +36,12 @@ impl Weights {
             }
         }
         let size = values.len() / members;
-        Self { layout, values: to_device(values, [members, size], device) }
+        Self { layout, values: to_device(values, [members, size], device), rate_share: 1.0 }
+    }
+
+    /// A few numbers that are learned, or that travel with a network.
+    pub fn vector(name: &str, values: &[f32], device: &Device) -> Self {
+        Self::new([(name.into(), vec![values.len()])].into(), 1, device, |_, _| values.to_vec())
     }
 
     pub fn members(&self) -> usize {

@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use serde::Deserialize;
 
-use super::{Head, QNetwork, Settings};
+use super::{QNetwork, Settings};
 use crate::acting::ActingRule;
 use crate::algorithm::Task;
 use crate::epsilon::Epsilon;
@@ -23,7 +23,7 @@ pub struct Exploration {
 #[derive(Clone)]
 pub struct Greedy {
     exploration: Exploration,
-    head: Head,
+
     network: QNetwork,
 }
 
@@ -32,7 +32,7 @@ network_of!(Greedy: network);
 impl Greedy {
     pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
         let network = QNetwork::new(task, settings, random);
-        Self { exploration: settings.exploration, head: Head::new(task, settings), network }
+        Self { exploration: settings.exploration, network }
     }
 }
 
@@ -40,12 +40,12 @@ impl ActingRule for Greedy {
     fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let (noise, ucb) =
             if mode == Mode::Evaluate { (None, 0.0) } else { (Some(&mut *random), self.exploration.ucb) };
-        let values = self.head.values(self.head.prediction(self.network.forward(observation, noise)));
+        let values = self.network.scores(&self.network.returns(observation, noise));
         self.exploration.epsilon.choose(&to_host(upper_bound(values, ucb)), &task.actions, mode, random)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        self.head.export_values(self.network.export(observation)).mean_dim(0)
+        self.network.export_scores(observation).mean_dim(0)
     }
 }
 
@@ -79,7 +79,8 @@ mod tests {
     #[test]
     fn random_actions_thin_out_on_schedule_and_never_occur_in_evaluation() {
         let (task, settings) = task("dqn", "exploration.epsilon_steps = 1000");
-        let mut actor = Acting { rule: Greedy::new(&task, &settings, &mut random()), task, random: random() };
+        let mut actor =
+            Acting { rule: Greedy::new(&task, &settings, &mut random()), normaliser: None, task, random: random() };
         actor.rule = actor.rule.map(|values| values * 0.0);
         let explore = |env_steps| Mode::Explore { env_steps };
         for (mode, epsilon) in [(explore(0), 1.0), (explore(500), 0.55), (explore(9000), 0.1), (Mode::Evaluate, 0.0)] {
@@ -92,7 +93,8 @@ mod tests {
     #[test]
     fn noise_is_redrawn_at_every_step_and_is_off_in_evaluation() {
         let (task, settings) = task("meanq", "exploration.noisy_sigma = 5.0");
-        let mut actor = Acting { rule: Greedy::new(&task, &settings, &mut random()), task, random: random() };
+        let mut actor =
+            Acting { rule: Greedy::new(&task, &settings, &mut random()), normaliser: None, task, random: random() };
         let mut distinct =
             |mode| (0..50).map(|_| actor.act(&[vec![0; 12]], 1, mode)).collect::<std::collections::HashSet<_>>().len();
         assert_eq!((distinct(Mode::Explore { env_steps: 0 }), distinct(Mode::Evaluate)), (2, 1));

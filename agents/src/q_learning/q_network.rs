@@ -7,70 +7,105 @@ use crate::Random;
 use crate::algorithm::Task;
 use crate::network::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, NoisyMlp, network_of};
 use crate::onnx::Value;
+use crate::returns::{Fractions, Head, HeadKind, Returns};
 
-/// Members share nothing.
+/// Members share nothing but any learned fractions.
 #[derive(Clone)]
 pub struct QNetwork {
     encoder: Encoder,
-    /// With dueling, the hidden layers before the last, if there are any.
+    /// With dueling or an implicit head, the hidden layers before the last, if there are any.
     body: Option<NoisyMlp>,
     /// With dueling, the value stream.
     value: Option<NoisyMlp>,
-    /// With dueling, the advantage stream; without, all dense layers.
+    /// With dueling, the advantage stream; without, all further layers.
     actions: NoisyMlp,
-    atoms: usize,
+    pub head: Head,
+    choices: usize,
 }
 
-network_of!(QNetwork: encoder, body, value, actions);
+network_of!(QNetwork: encoder, body, value, actions, head);
 
 impl QNetwork {
     pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let (shared, members, atoms) = (&task.settings, settings.ensemble.members, settings.atoms());
+        let (shared, members, outputs) = (&task.settings, settings.ensemble.members, settings.head().outputs());
         let encoder = Encoder::new("q", task, members, Init::FanIn, random);
-        let mut dense = |name: &str, widths: &[usize], outputs: Option<usize>| {
-            let widths = widths.iter().copied().chain(outputs).collect();
-            let architecture = Architecture {
-                is_trunk: outputs.is_none(),
-                ..Architecture::new(widths, shared.activation, shared.precision)
-            };
-            NoisyMlp::new(
-                Mlp::new(name, &architecture, members, Init::FanIn, random, &task.device),
-                settings.exploration.noisy_sigma,
-            )
+        let architecture = |widths: Vec<usize>| Architecture::new(widths, shared.activation, shared.precision);
+        let mut dense = |name: &str, architecture: &Architecture| {
+            let mean = Mlp::new(name, architecture, members, Init::FanIn, random, &task.device);
+            NoisyMlp::new(mean, settings.exploration.noisy_sigma)
         };
-        let widths = [&[task.observations.features()], &shared.hidden[..]].concat();
-        let fork = if settings.dueling { widths.len() - 2 } else { 0 };
+        let (features, (earlier, last)) =
+            ([task.observations.features()], shared.hidden.split_at(shared.hidden.len() - 1));
+        let (trunk, rest) = match settings.head {
+            HeadKind::Implicit => (Head::trunk_widths(task, 0), last),
+            _ if settings.dueling => ([&features, earlier].concat(), last),
+            _ => (features.to_vec(), &shared.hidden[..]),
+        };
+        let stream = |outputs| architecture([&trunk[trunk.len() - 1..], rest, &[outputs]].concat());
+        let body = Architecture { is_trunk: true, ..architecture(trunk.clone()) };
         Self {
             encoder,
-            body: (fork > 0).then(|| dense("q.body", &widths[..=fork], None)),
-            value: settings.dueling.then(|| dense("q.value", &widths[fork..], Some(atoms))),
-            actions: dense("q.actions", &widths[fork..], Some(task.actions.size() * atoms)),
-            atoms,
+            body: (trunk.len() > 1).then(|| dense("q.body", &body)),
+            value: settings.dueling.then(|| dense("q.value", &stream(outputs))),
+            actions: dense("q.actions", &stream(task.actions.size() * outputs)),
+            head: Head::new("q", task, settings.head(), ((&body, members), 0), random),
+            choices: task.actions.size(),
         }
     }
 
-    /// [M, B, A, L]. Noisy layers draw from `noise`, and are off without it.
-    pub fn forward(&self, observation: &Inputs, mut noise: Option<&mut Random>) -> Tensor<4> {
+    /// [M, B, A, P]. Noisy layers draw from `noise`, and are off without it.
+    pub fn forward(&self, observation: &Inputs, fractions: &Fractions, mut noise: Option<&mut Random>) -> Tensor<4> {
         let mut features = self.encoder.forward(observation, None);
         if let Some(body) = &self.body {
             features = body.forward(features, noise.as_deref_mut());
         }
-        let outputs = self.actions.forward(features.clone(), noise.as_deref_mut());
-        let [members, rows, width] = outputs.dims();
-        let outputs = outputs.reshape([members, rows, width / self.atoms, self.atoms]);
-        match &self.value {
-            Some(value) => duel(value.forward(features, noise), outputs),
-            None => outputs,
-        }
+        self.head.outputs(features, fractions, |features| {
+            let outputs = self.actions.forward(features.clone(), noise.as_deref_mut());
+            let [members, rows, width] = outputs.dims();
+            let outputs = outputs.reshape([members, rows, self.choices, width / self.choices]);
+            match &self.value {
+                Some(value) => duel(value.forward(features, noise), outputs),
+                None => outputs,
+            }
+        })
     }
 
-    pub fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        let features = self.encoder.export(observation, None);
-        let features = self.body.as_ref().map_or(features, |body| body.export(features));
-        let by_atom = |network: &NoisyMlp| network.export(features).reshape(&[0, 0, -1, self.atoms as i64]);
-        let outputs = by_atom(&self.actions);
-        self.value.as_ref().map_or(outputs, |value| outputs + (by_atom(value) - outputs.mean_dim(2)))
+    /// With a row for each action of each observation. The stream also draws any random fractions.
+    pub fn returns(&self, observation: &Inputs, mut random: Option<&mut Random>) -> Returns {
+        let fractions = self.head.fractions(observation, None, random.as_deref_mut());
+        let outputs = self.forward(observation, &fractions, random).flatten(1, 2);
+        self.head.returns(outputs, &fractions.repeated(self.choices, self.head.settings.atoms()))
     }
+
+    /// What actions are chosen by, [M, B, A]: the risk measure of [`Self::returns`].
+    pub fn scores(&self, returns: &Returns) -> Tensor<3> {
+        let scores = self.head.settings.risk.of(returns);
+        let [members, rows, _] = scores.dims();
+        scores.reshape([members, rows / self.choices, self.choices])
+    }
+
+    pub fn export_scores<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        let (features, fractions) = (self.encoder.export(observation, None), self.head.export_fractions(observation));
+        let features = self.body.as_ref().map_or(features, |body| body.export(features));
+        let (settings, choices) = (self.head.settings, self.choices as i64);
+        let outputs = self.head.export_outputs(features, (&fractions, self.choices), |features| {
+            let by_action =
+                |network: &NoisyMlp| network.export(features).reshape(&[0, 0, -1, settings.outputs() as i64]);
+            let outputs = by_action(&self.actions);
+            self.value.as_ref().map_or(outputs, |value| outputs + (by_action(value) - outputs.mean_dim(2)))
+        });
+        let width = if settings.kind == HeadKind::Implicit { settings.atoms() } else { settings.outputs() };
+        let fractions = fractions.repeated(self.choices, settings.atoms());
+        settings
+            .risk
+            .of(&self.head.returns(outputs.reshape(&[0, -1, width as i64]), &fractions))
+            .reshape(&[0, -1, choices])
+    }
+}
+
+/// The ensemble's prediction. Probabilities or quantiles are averaged, never logits.
+pub fn average(returns: Returns) -> Returns {
+    returns.map_members(|each| if each.dims()[0] > 1 { each.mean_dim(0) } else { each })
 }
 
 /// `value` [M, B, L] plus the centred `advantages` [M, B, A, L].

@@ -4,12 +4,13 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::QLearning;
-use super::categorical::Support;
+
 use super::exploration::{Exploration, Greedy};
 use crate::acting::Acting;
 use crate::algorithm::Task;
 use crate::anchor::Anchor;
 use crate::critic_loss::{Asymmetry, Loss};
+use crate::returns::{HeadKind, HeadSettings, Quantiles, Risk, Support};
 use crate::settings::{SharedSettings, not_negative};
 use crate::skeleton::Skeleton;
 use crate::{Agent, Policy, Random, relaxation};
@@ -24,15 +25,10 @@ pub struct Settings {
     pub anchor: Anchor,
     pub relaxation: f64,
     pub ensemble: Ensemble,
-    pub categorical: Support,
+    categorical: Support,
+    quantiles: Quantiles,
+    risk: Risk,
     pub exploration: Exploration,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum HeadKind {
-    Scalar,
-    Categorical,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -49,11 +45,13 @@ impl Ensemble {
 }
 
 impl Settings {
-    /// Outputs for each action.
-    pub fn atoms(&self) -> usize {
-        match self.head {
-            HeadKind::Scalar => 1,
-            HeadKind::Categorical => self.categorical.atoms,
+    pub fn head(&self) -> HeadSettings {
+        HeadSettings {
+            kind: self.head,
+            loss: self.loss,
+            support: self.categorical,
+            quantiles: self.quantiles,
+            risk: self.risk,
         }
     }
 }
@@ -72,24 +70,15 @@ impl Skeleton for Settings {
     }
 
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        task.check_size(
-            self.ensemble.members * task.settings.target.copies,
-            self.atoms().saturating_mul(task.actions.size()),
-            1,
-        )
+        self.head().check_size(task, self.ensemble.members * task.settings.target.copies, task.actions.size())
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
-        let Self { ensemble: Ensemble { members, .. }, categorical: Support { atoms, low, high }, exploration, .. } =
-            *self;
+        let Self { ensemble: Ensemble { members, .. }, exploration, .. } = *self;
         require!((1..=256).contains(&members), "ensemble.members is {members}; it must be 1 to 256");
-        require!((2..=1024).contains(&atoms), "categorical.atoms is {atoms}; it must be 2 to 1024");
-        require!(
-            low < high && (high - low).is_finite(),
-            "categorical.low is {low} and categorical.high is {high}; they must be finite, with low below high"
-        );
         let is_scalar = self.head == HeadKind::Scalar;
-        self.asymmetry.check(self.loss, is_scalar)?;
+        self.head().check()?;
+        self.asymmetry.check()?;
         self.anchor.check(shared)?;
         relaxation::check(self.relaxation)?;
         if self.relaxation != 1.0 {

@@ -13,12 +13,12 @@ fn agent(algo: &str, changes: &str) -> QLearning {
 fn meanq_takes_the_mean_first_and_the_maximum_second() {
     let mut agent = agent("meanq-vanilla", "dueling = false\nensemble.members = 3");
     agent.network.online = constant(&agent.network.online, tensor([[1.0, 4.0], [2.0, 0.0], [6.0, 2.0]]));
-    let target = agent.target(&blank_rows([1.0, 1.0], [0.99, 0.0])).0;
-    assert_close(target.clone(), &[3.97, 1.0]);
+    assert_close(agent.target(&blank_rows([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
 
-    let (losses, priorities) = agent.head.loss(&agent.loss, tensor([[[2.5], [1.0]]]), target);
-    assert_close(losses, &[2.1609, 0.0]);
-    assert_close(priorities, &[-1.47, 0.0]);
+    let mut agent = with_copies(self::agent("meanq-vanilla", "dueling = false\nensemble.members = 1"), [2.5, 3.0], &[]);
+    let rows = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_rows([1.0], [0.99]) };
+    let reading = Report::read(&[agent.update(&rows, 0.0)]).remove(0);
+    assert_close(tensor::<1>([reading.metrics[0].1, reading.priorities[0]]), &[2.1609, 1.47]);
 }
 
 #[test]
@@ -26,18 +26,36 @@ fn categorical_meanq_averages_probabilities_and_projects_them() {
     let changes = "dueling = false\nensemble.members = 2\nexploration.noisy_sigma = 0.0\ncategorical = { atoms = 3, low = -1.0, high = 1.0 }";
     let mut agent = agent("meanq", changes);
     let probabilities = tensor([[0.1, 0.2, 0.7, 0.2, 0.6, 0.2], [0.5, 0.3, 0.2, 0.1, 0.6, 0.3]]);
-    assert_close(
-        agent.head.values(agent.head.mean_prediction(probabilities.clone().log().reshape([2, 1, 2, 3]))),
-        &[0.15, 0.10],
-    );
-
     agent.network.online = constant(&agent.network.online, probabilities.log());
-    let target = agent.target(&blank_rows([0.5, 0.0], [0.9, 0.0])).0;
-    assert_close(target.clone(), &[0.12, 0.305, 0.575, 0.0, 1.0, 0.0]);
+    let (network, rows) = (agent.network.online.clone(), blank_rows([0.5], [0.9]));
+    assert_close(network.scores(&average(network.returns(&rows.observation, None))), &[0.15, 0.10]);
 
-    let (loss, priority) = agent.head.loss(&agent.loss, tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), target.narrow(1, 0, 1));
-    assert_close(loss, &[0.958904]);
-    assert_close(priority, &[0.958904]);
+    let target = agent.target(&rows).0;
+    assert_close(network.head.settings.support.project(&target), &[0.12, 0.305, 0.575]);
+    let fractions = network.head.fractions(&rows.observation, None, None);
+    let predicted = network.head.predicted(tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), fractions);
+    assert_close(agent.fitting.terms(&predicted, &target, &mut random()), &[0.958904]);
+}
+
+#[test]
+fn a_risk_measure_chooses_the_next_action_and_leaves_its_returns_as_they_are() {
+    // Sorting puts the first action's atoms at -2 and 6; the second is sure of 1.
+    for (measure, expected) in [("mean", [0.0, 4.0]), ("cvar", [1.5, 1.5])] {
+        let mut agent = agent("cr-dqn", &format!("quantiles.count = 2\nrisk.measure = {measure:?}"));
+        agent.network.targets_mut()[0] = constant(&agent.network.online, tensor([[6.0, -2.0, 1.0, 1.0]]));
+        assert_close(agent.target(&blank_rows([1.0], [0.5])).0.values, &expected);
+    }
+}
+
+#[test]
+fn on_a_non_crossing_head_cramer_and_unsmoothed_quantile_regression_are_one_method() {
+    // The Cramér gradient is 2 / N of the other, and so is its epsilon.
+    let after = |algo, epsilon: f32| {
+        let head = "head = 'non-crossing-softplus'\nquantiles = { count = 4, kappa = 0.0 }\nlearning_rate = 0.01";
+        trained(algo, &format!("{head}\noptimizer.epsilon = {epsilon:?}"), 20).tensors["q.actions.2.bias"].1.clone()
+    };
+    assert_close(tensor::<1>(&after("cr-dqn", 0.01)[..]), &after("qr-dqn", 0.02));
+    assert!(after("cr-dqn", 0.02).iter().zip(after("qr-dqn", 0.02)).any(|(a, b)| (a - b).abs() > 1e-3));
 }
 
 #[test]
@@ -48,7 +66,7 @@ fn double_dqn_lets_the_online_network_choose_and_the_target_value() {
         agent.network =
             Trained::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
         agent.network.online = constant(&network, tensor([[5.0, 3.0]]));
-        assert_close(agent.target(&blank_rows([1.0], [0.5])).0, &[expected]);
+        assert_close(agent.target(&blank_rows([1.0], [0.5])).0.values, &[expected]);
     }
 }
 
@@ -95,10 +113,11 @@ fn vanilla_meanq_with_one_member_and_a_target_is_prioritized_dqn_with_the_square
 
 #[test]
 fn averaging_members_shrinks_the_bias_of_the_maximum() {
-    let head = agent("meanq-vanilla", "").head;
+    let network = agent("meanq-vanilla", "").network.online;
     for (members, bias) in [(1, 0.564190), (5, 0.252313)] {
-        let errors = to_device(random().normals(members * 200_000), [members, 100_000, 2, 1], &device());
-        let found = to_host(head.values(head.mean_prediction(errors)).max_dim(2).mean())[0];
+        let errors = to_device(random().normals(members * 200_000), [members, 200_000, 1], &device());
+        let returns = Returns { values: errors, ..crate::returns::testing::even([0.0]) };
+        let found = to_host(network.scores(&average(returns)).max_dim(2).mean())[0];
         assert!((found - bias).abs() < 0.008, "{found}");
     }
 }
@@ -123,7 +142,7 @@ fn pruning_chooses_once_and_then_takes_the_least_copy() {
     for (double, expected) in [(false, 2.35), (true, 2.8)] {
         let agent = agent("spdqn", &format!("double = {double}"));
         let mut agent = with_copies(agent, [1.0, 3.0, 2.0], &[[2.5, 2.0, 1.0], [1.5, 2.2, 0.5]]);
-        assert_close(agent.target(&blank_rows([1.0; 2], [0.9, 0.0])).0, &[expected, 1.0]);
+        assert_close(agent.target(&blank_rows([1.0; 2], [0.9, 0.0])).0.values, &[expected, 1.0]);
     }
 }
 
@@ -154,7 +173,7 @@ fn relaxation_gives_the_worked_targets_and_keeps_the_states_own_value_at_the_end
         let mut agent = agent("dsor-dqn", &format!("hidden = [1]\n{changes}"));
         agent.network.online = linear(&agent.network.online, [1.0, 2.0], [0.5, 0.2]);
         agent.network.targets_mut()[0] = linear(&agent.network.online, [3.0, 1.5], [0.4, 1.0]);
-        assert_close(agent.target(&rows).0, &expected);
+        assert_close(agent.target(&rows).0.values, &expected);
     }
 }
 

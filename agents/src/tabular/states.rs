@@ -49,7 +49,11 @@ impl Lookup {
     pub fn new(task: &Task, epsilon: Epsilon, values: Vec<f32>) -> Self {
         let (states, cells) = (States::new(task), values.len());
         let layout = [("q.table".into(), vec![states.count, task.actions.size()])].into();
-        Self { states, table: Weights { layout, values: to_device(values, [1, cells], &Device::flex()) }, epsilon }
+        Self {
+            states,
+            table: Weights { layout, values: to_device(values, [1, cells], &Device::flex()), rate_share: 1.0 },
+            epsilon,
+        }
     }
 }
 

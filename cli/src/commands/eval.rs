@@ -59,16 +59,11 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         }
         None => evaluator.evaluate()?,
     };
-    let (mean, deviation, episodes) = (evaluation.mean(), evaluation.deviation(), evaluation.returns.len());
     if !options.json {
-        return terminal::print(format!("return {mean:.1} +- {deviation:.1} over {episodes} episodes"));
+        return terminal::print(evaluation);
     }
-    terminal::print(json!({
-        "algo": settings.algo(),
-        "env": env,
-        "eval_return_mean": mean,
-        "eval_return_std": deviation,
-        "eval_episodes": episodes,
-        "returns": evaluation.returns,
-    }))
+    let mut report = json!(evaluation.scores());
+    (report["algo"], report["env"], report["returns"]) =
+        (json!(settings.algo()), json!(env), json!(evaluation.returns));
+    terminal::print(report)
 }

@@ -1,9 +1,11 @@
 //! `covey reproduce`: each paper's cheapest experiment, beside its control.
 
 mod deep;
+mod distributions;
 mod finding;
 mod lab;
 mod play;
+mod policies;
 mod tabular;
 mod two_peaks;
 
@@ -20,11 +22,17 @@ use lab::Lab;
 type Experiment = fn(&Lab) -> Result<Vec<Finding>, Failure>;
 
 /// Each paper's name, its usual number of seeds and its experiment, the quickest first.
-const PAPERS: [(&str, u64, Experiment); 9] = [
+const PAPERS: [(&str, u64, Experiment); 15] = [
     ("double-sor", 10, tabular::double_sor),
     ("pruned-q", 50, tabular::pruned_q),
     ("asymq", 5, deep::asymq),
     ("coop", 10, two_peaks::coop),
+    ("cramer", 10, distributions::cramer),
+    ("d2ac", 5, distributions::d2ac),
+    ("dsac", 5, policies::dsac),
+    ("pacer", 5, policies::pacer),
+    ("splines", 3, distributions::splines),
+    ("dacer2", 3, policies::dacer2),
     ("grac", 6, deep::grac),
     ("hanq", 3, deep::hanq),
     ("bac", 5, deep::bac),
@@ -34,7 +42,7 @@ const PAPERS: [(&str, u64, Experiment); 9] = [
 
 #[derive(Args)]
 pub struct Options {
-    /// double-sor, pruned-q, asymq, coop, grac, hanq, bac, meanq or aqe [default: all]
+    /// Such as meanq, dsac or cramer; a wrong name lists them all [default: all]
     paper: Option<String>,
     /// Use the seeds below this number [default: each experiment's own]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..))]

@@ -257,6 +257,7 @@ mod tests {
             gamma: 1.0,
             frame_stack: 1,
             selector,
+            hindsight: None,
         };
         let (mut ring, mut selector) = (Ring::new(&spec, 1000), Selector::new(selector, 1000));
         let sizes = (0..1000).map(|episode| {

@@ -21,6 +21,7 @@ pub fn spec() -> TableSpec {
         gamma: 0.9,
         frame_stack: 1,
         selector: Selector::Uniform,
+        hindsight: None,
     }
 }
 

@@ -1,6 +1,7 @@
 mod disk;
 mod episodes;
 mod fixture;
+mod hindsight;
 mod limits;
 mod priorities;
 mod rows;

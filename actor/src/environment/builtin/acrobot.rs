@@ -52,7 +52,7 @@ impl Dynamics for Acrobot {
         Self(from_fn(|_| random.uniform(-0.1, 0.1)))
     }
 
-    fn advance(&mut self, action: f64, _: &mut Random) -> (f64, bool) {
+    fn advance(&mut self, [action]: [f64; 1], _: &mut Random) -> (f64, bool) {
         // One step of the classical Runge-Kutta method.
         let moved = |rates: [f64; 4], share: f64| from_fn(|index| self.0[index] + share * STEP_SECONDS * rates[index]);
         let torque = action - 1.0;

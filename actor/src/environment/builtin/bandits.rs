@@ -30,7 +30,7 @@ impl<B: Bandit> Dynamics for B {
         Self::default()
     }
 
-    fn advance(&mut self, action: f64, random: &mut Random) -> (f64, bool) {
+    fn advance(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
         B::pull(action, random)
     }
 
@@ -85,5 +85,53 @@ impl Bandit for TwoPeaks {
     fn pull(action: f64, _: &mut Random) -> (f64, bool) {
         let peak = |at: f64| (-(action - at).powi(2) / 0.08).exp();
         (peak(0.5) + 0.3 * peak(-0.5), true)
+    }
+}
+
+/// One step, which pays 1 at an action of 0.5 and at -0.5.
+#[derive(Default, Serialize, Deserialize)]
+pub struct TwinPeaks {}
+
+impl Bandit for TwinPeaks {
+    const TIME_LIMIT: u32 = 1;
+
+    fn action() -> Field {
+        <TwoPeaks as Bandit>::action()
+    }
+
+    fn pull(action: f64, _: &mut Random) -> (f64, bool) {
+        ((-(action.abs() - 0.5).powi(2) / 0.045).exp(), true)
+    }
+}
+
+/// One bet of 0 to 1, which wins its stake nine times in ten and otherwise loses it four times over.
+#[derive(Default, Serialize, Deserialize)]
+pub struct RiskyBet {}
+
+impl Bandit for RiskyBet {
+    const TIME_LIMIT: u32 = 1;
+
+    fn action() -> Field {
+        Field::bounded("action", &[0.0], &[1.0])
+    }
+
+    fn pull(stake: f64, random: &mut Random) -> (f64, bool) {
+        (if random.below(10) == 0 { -4.0 * stake } else { stake }, true)
+    }
+}
+
+/// One toss, which pays 1 a third of the time and otherwise -1.
+#[derive(Default, Serialize, Deserialize)]
+pub struct LoadedCoin {}
+
+impl Bandit for LoadedCoin {
+    const TIME_LIMIT: u32 = 1;
+
+    fn action() -> Field {
+        Field::discrete("action", 1)
+    }
+
+    fn pull(_: f64, random: &mut Random) -> (f64, bool) {
+        (if random.below(3) == 0 { 1.0 } else { -1.0 }, true)
     }
 }

@@ -34,7 +34,7 @@ impl Dynamics for CartPole {
         Self(std::array::from_fn(|_| random.uniform(-0.05, 0.05)))
     }
 
-    fn advance(&mut self, action: f64, _: &mut Random) -> (f64, bool) {
+    fn advance(&mut self, [action]: [f64; 1], _: &mut Random) -> (f64, bool) {
         let [_, speed, tilt, spin] = self.0;
         let (sin, cos) = tilt.sin_cos();
         let lever = POLE_MASS * HALF_LENGTH / TOTAL_MASS;

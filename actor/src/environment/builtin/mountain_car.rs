@@ -41,7 +41,7 @@ impl Dynamics for MountainCar {
         Self(parked(random))
     }
 
-    fn advance(&mut self, action: f64, _: &mut Random) -> (f64, bool) {
+    fn advance(&mut self, [action]: [f64; 1], _: &mut Random) -> (f64, bool) {
         (-1.0, drive(&mut self.0, 0.001 * (action - 1.0), 0.5))
     }
 
@@ -69,7 +69,7 @@ impl Dynamics for ContinuousMountainCar {
         Self(parked(random))
     }
 
-    fn advance(&mut self, throttle: f64, _: &mut Random) -> (f64, bool) {
+    fn advance(&mut self, [throttle]: [f64; 1], _: &mut Random) -> (f64, bool) {
         let has_arrived = drive(&mut self.0, 0.0015 * throttle, 0.45);
         (if has_arrived { 100.0 } else { 0.0 } - 0.1 * throttle * throttle, has_arrived)
     }

@@ -32,7 +32,7 @@ impl Dynamics for Pendulum {
         Self([random.uniform(-PI, PI), random.uniform(-1.0, 1.0)])
     }
 
-    fn advance(&mut self, torque: f64, _: &mut Random) -> (f64, bool) {
+    fn advance(&mut self, [torque]: [f64; 1], _: &mut Random) -> (f64, bool) {
         let [angle, spin] = self.0;
         let cost = wrap_angle(angle).powi(2) + 0.1 * spin * spin + 0.001 * torque * torque;
         let spin = (spin + STEP_SECONDS * (1.5 * GRAVITY * angle.sin() + 3.0 * torque)).clamp(-MAX_SPIN, MAX_SPIN);
@@ -65,8 +65,8 @@ impl<const IS_ONE_STEP: bool> Dynamics for DiscretePendulum<IS_ONE_STEP> {
         Self(Pendulum([angle, if IS_ONE_STEP { spin * MAX_SPIN } else { spin }]))
     }
 
-    fn advance(&mut self, action: f64, random: &mut Random) -> (f64, bool) {
-        self.0.advance((action - 1.0) * MAX_TORQUE, random)
+    fn advance(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
+        self.0.advance([(action - 1.0) * MAX_TORQUE], random)
     }
 
     fn observe(&self) -> impl IntoIterator<Item = f64> {

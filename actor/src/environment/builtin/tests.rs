@@ -75,7 +75,7 @@ fn a_seed_repeats_a_sequence_of_different_starts() {
         let mut envs = named(name).unwrap();
         let starts = envs.reset(&[(0, Some(1)), (0, None), (1, Some(2)), (2, Some(1)), (2, None)]).unwrap();
         // Grids and bandits have one start.
-        let varies = envs.schema().observation()[0].dtype == Dtype::Float32;
+        let varies = envs.schema().observation()[0].dtype == Dtype::Float32 && !name.contains("Grid");
         assert!(starts[..2] == starts[3..], "{name}");
         assert_eq!([starts[0] != starts[1], starts[0] != starts[2]], [varies; 2], "{name}");
     }

@@ -104,6 +104,7 @@ fn spec(options: &Options, selector: Selector) -> Result<TableSpec, Failure> {
     };
     let schema = Schema::new(vec![observation], action, Vec::new())?;
     Ok(TableSpec {
+        hindsight: None,
         name: "bench".into(),
         schema,
         capacity: options.rows,

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use covey_agents::{Policy, Random, Stream};
 use covey_learner::{Existing, METRICS_FILE, Opening, Settings, Sources};
 use covey_proto::{Schema, Segment};
 use serde_json::Value;
@@ -14,6 +15,7 @@ use crate::commands::bench::scratch_folder;
 use crate::commands::train::OneProcess;
 use crate::failure::Failure;
 use crate::run_options::assignment;
+use crate::trained_policy::TrainedPolicy;
 
 pub struct Lab {
     seeds: u64,
@@ -70,6 +72,20 @@ impl Lab {
 
     /// A whole run, as `covey train --lockstep` makes it, with `dataset` in its replay.
     pub fn train(&self, settings: Settings, dataset: Option<(Schema, Vec<Segment>)>) -> Result<Metrics, Failure> {
+        let folder = self.run(settings, dataset)?;
+        let text = std::fs::read_to_string(folder.path().join(METRICS_FILE)).map_err(Failure::other)?;
+        text.lines().map(serde_json::from_str).collect::<Result<_, _>>().map(Metrics).map_err(Failure::other)
+    }
+
+    /// The policy that a whole run ends with.
+    pub fn policy(&self, settings: Settings) -> Result<Box<dyn Policy>, Failure> {
+        let trained = TrainedPolicy::open(self.run(settings, None)?.path(), Vec::new())?;
+        let mut policy = trained.algorithm.policy(Random::new(trained.settings.acting().seed, Stream::Noise));
+        policy.load(&trained.weights)?;
+        Ok(policy)
+    }
+
+    fn run(&self, settings: Settings, dataset: Option<(Schema, Vec<Segment>)>) -> Result<TempDir, Failure> {
         let folder = tempfile::tempdir_in(&self.scratch).map_err(Failure::other)?;
         let mut file = settings.table().clone();
         if let Some((schema, episodes)) = dataset {
@@ -80,8 +96,7 @@ impl Lab {
         let opening =
             Opening::new(Settings::resolve(&Sources { file, ..Sources::default() })?, folder.path(), Existing::Refuse)?;
         self.runtime.block_on(async { OneProcess::start(opening, &self.stop).await?.run().await })?;
-        let text = std::fs::read_to_string(folder.path().join(METRICS_FILE)).map_err(Failure::other)?;
-        text.lines().map(serde_json::from_str).collect::<Result<_, _>>().map(Metrics).map_err(Failure::other)
+        Ok(folder)
     }
 }
 

@@ -1,17 +1,13 @@
 //! Cooperating actors on a bandit with two peaks. The actors are put one on each peak,
 //! which no setting can do, so this drives the agent itself.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use covey_agents::{Agent, AgentState, Algorithm, Random, Report, Stream};
 use covey_learner::Settings;
-use covey_proto::{Batch, Invalid, Schema, Segment, Selector, TableSpec, v1};
-use covey_replay::{ReplayError, Sampler, Shard, Table, Writer};
+use covey_proto::Invalid;
 
 use super::finding::Finding;
 use super::lab::Lab;
-use super::play::play;
+use super::play::{draw, play};
 use crate::failure::Failure;
 
 const RANDOM_STEPS: u64 = 1000;
@@ -36,11 +32,7 @@ fn trial(lab: &Lab, settings: &Settings) -> Result<f64, Failure> {
     let ((schema, steps), seed) =
         (play(lab, settings, "covey/TwoPeaks-v0", RANDOM_STEPS, any)?, settings.acting().seed);
     let algorithm = Algorithm::new(settings.table(), &schema)?;
-    let batches = lab
-        .runtime
-        .block_on(draw(schema, steps, seed))
-        .map_err(Failure::other)?
-        .ok_or_else(|| Failure::other("replay is empty"))?;
+    let batches = draw(lab, (schema, steps), (BATCH * UPDATES.iter().sum::<usize>(), 1.0), seed)?;
 
     let (mut agent, mut last) = (algorithm.agent(Random::new(seed, Stream::Learner)), Report::default());
     for (update, rows) in algorithm.upload(&batches, UPDATES.iter().sum()).enumerate() {
@@ -51,20 +43,6 @@ fn trial(lab: &Lab, settings: &Settings) -> Result<f64, Failure> {
     }
     let worst = Report::read(&[last]).remove(0).metrics.into_iter().find(|&(name, _)| name == "worst_actor_value");
     Ok(worst.map_or(f64::NAN, |(_, value)| value.into()))
-}
-
-/// The batches of all updates.
-async fn draw(schema: Schema, steps: Vec<Segment>, seed: u64) -> Result<Option<Batch>, ReplayError> {
-    let (name, selector) = ("peaks".into(), Selector::Uniform);
-    let spec =
-        TableSpec { name, schema, capacity: RANDOM_STEPS, shards: 1, n_step: 1, gamma: 1.0, frame_stack: 1, selector };
-    let table =
-        Arc::new(Table::create(spec.clone(), vec![Shard::local(Arc::default())], Duration::from_secs(60)).await?);
-    Writer::new(spec, table.shards().to_vec(), 0, Duration::from_secs(60)).write(steps).await?;
-    table.refresh().await;
-    Sampler::new(table, seed)
-        .sample(&[v1::Draw { channel: 0, rows: (BATCH * UPDATES.iter().sum::<usize>()) as u32 }], 1.0)
-        .await
 }
 
 /// Zeroes each actor's last layer but for its bias, and forgets its momentum.

@@ -1,0 +1,123 @@
+//! What an evaluation's episodes earned.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// The worst share of episodes, whose mean is the CVaR.
+const TAIL: f64 = 0.1;
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Evaluation {
+    /// Undiscounted and unclipped, one for each episode. There is at least one.
+    pub returns: Vec<f64>,
+    /// Whether each episode ended in success, for those whose environment said.
+    pub successes: Vec<bool>,
+}
+
+/// As `metrics.jsonl`, `summary.json` and `covey eval --json` have them. All are `None` in a run with no environment.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Scores {
+    pub eval_return_mean: Option<f64>,
+    pub eval_return_std: Option<f64>,
+    pub eval_return_min: Option<f64>,
+    pub eval_return_cvar10: Option<f64>,
+    pub eval_return_p05: Option<f64>,
+    pub eval_return_p25: Option<f64>,
+    pub eval_return_p50: Option<f64>,
+    pub eval_return_p75: Option<f64>,
+    pub eval_return_p95: Option<f64>,
+    pub eval_return_max: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub eval_success_rate: Option<f64>,
+    pub eval_episodes: usize,
+}
+
+impl Evaluation {
+    pub fn mean(&self) -> f64 {
+        self.returns.iter().sum::<f64>() / self.returns.len() as f64
+    }
+
+    /// Of the episodes, not of their mean.
+    pub fn deviation(&self) -> f64 {
+        let mean = self.mean();
+        (self.returns.iter().map(|earned| (earned - mean).powi(2)).sum::<f64>() / self.returns.len() as f64).sqrt()
+    }
+
+    /// Between two episodes it is interpolated, as in NumPy.
+    pub fn quantile(&self, fraction: f64) -> f64 {
+        let (sorted, place) = (self.sorted(), fraction * (self.returns.len() - 1) as f64);
+        let [below, above] = [place.floor(), place.ceil()].map(|index| sorted[index as usize]);
+        below + (above - below) * place.fract()
+    }
+
+    /// The mean of the worst tenth. An episode on its edge counts in part.
+    pub fn cvar(&self) -> f64 {
+        let count = TAIL * self.returns.len() as f64;
+        self.sorted()
+            .iter()
+            .zip(0..)
+            .map(|(earned, rank)| earned * (count - f64::from(rank)).clamp(0.0, 1.0))
+            .sum::<f64>()
+            / count
+    }
+
+    fn success_rate(&self) -> Option<f64> {
+        let successes = self.successes.iter().filter(|&&succeeded| succeeded).count();
+        (!self.successes.is_empty()).then(|| successes as f64 / self.successes.len() as f64)
+    }
+
+    pub fn scores(&self) -> Scores {
+        let at = |fraction| Some(self.quantile(fraction));
+        Scores {
+            eval_return_mean: Some(self.mean()),
+            eval_return_std: Some(self.deviation()),
+            eval_return_min: at(0.0),
+            eval_return_cvar10: Some(self.cvar()),
+            eval_return_p05: at(0.05),
+            eval_return_p25: at(0.25),
+            eval_return_p50: at(0.5),
+            eval_return_p75: at(0.75),
+            eval_return_p95: at(0.95),
+            eval_return_max: at(1.0),
+            eval_success_rate: self.success_rate(),
+            eval_episodes: self.returns.len(),
+        }
+    }
+
+    fn sorted(&self) -> Vec<f64> {
+        let mut sorted = self.returns.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted
+    }
+}
+
+impl fmt::Display for Evaluation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "return {:.1} +- {:.1} over {} episodes", self.mean(), self.deviation(), self.returns.len())?;
+        write!(
+            f,
+            "; median {:.1}, worst tenth {:.1}, worst {:.1}",
+            self.quantile(0.5),
+            self.cvar(),
+            self.quantile(0.0)
+        )?;
+        self.success_rate().map_or(Ok(()), |rate| write!(f, "; {:.0}% succeeded", 100.0 * rate))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_interpolate_and_the_tail_counts_its_last_episode_in_part() {
+        let many =
+            Evaluation { returns: (0..25).rev().map(f64::from).collect(), successes: vec![true, false, true, true] };
+        assert_eq!([0.0, 0.0625, 0.5, 1.0].map(|fraction| many.quantile(fraction)), [0.0, 1.5, 12.0, 24.0]);
+        assert_eq!((many.cvar(), many.success_rate()), (0.8, Some(0.75)));
+        let one = Evaluation { returns: vec![-4.0], successes: Vec::new() };
+        assert_eq!((one.cvar(), one.quantile(0.95), one.success_rate()), (-4.0, -4.0, None));
+    }
+}
