@@ -59,7 +59,7 @@ impl Actor {
         require!(!settings.env.is_empty(), "the run has no environment to step; only its own clients can feed it");
         let envs = open_environments(&settings, &self.options.stop)?;
         require!(
-            *envs.schema() == self.member.table.schema,
+            *envs.schema() == self.member.table.schema.without_extras(),
             "{:?} has other spaces here than on the learner; install the same version on both",
             settings.env
         );
@@ -75,7 +75,9 @@ impl Actor {
 
         let outcome = self.act_until_done(&mut player, &settings);
         if matches!(outcome, Err(ActorError::Stopped)) {
-            let last = self.member.writer.write(player.recorder.take_segments(Ending::Truncated));
+            // A truncated episode would pass for a whole one.
+            let ending = if player.quota.is_some() { Ending::Continues } else { Ending::Truncated };
+            let last = self.member.writer.write(player.recorder.take_segments(ending));
             if !self
                 .runtime
                 .block_on(async { tokio::time::timeout(LAST_WRITE_LIMIT, last).await.is_ok_and(|sent| sent.is_ok()) })
@@ -98,6 +100,7 @@ impl Actor {
                 state: state.into(),
                 version: Some(player.version()),
                 returns: player.recorder.take_returns(),
+                open_episodes: player.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
                 ..Default::default()
             };
             match wait(&self.runtime, &self.options.stop, self.member.pace(report))?? {
@@ -109,7 +112,8 @@ impl Actor {
 
     fn spend(&mut self, allowance: &v1::PaceResponse, player: &mut Player) -> Result<(), ActorError> {
         let started = Instant::now();
-        let least_version = allowance.lockstep.unwrap_or(Version { start: 1, number: 1 });
+        let least_version = allowance.lockstep.or(allowance.version).unwrap_or(Version { start: 1, number: 1 });
+        player.quota.iter_mut().for_each(|quota| quota.unbegun = allowance.episodes);
         let mut taken = 0;
         while taken < allowance.steps
             && (taken == 0 || allowance.lockstep.is_some() || started.elapsed() < REPORT_EVERY)
@@ -118,7 +122,10 @@ impl Actor {
                 return Err(ActorError::Stopped);
             }
             self.load_newest(player, least_version)?;
-            taken += player.step(allowance.first_step.saturating_add(taken), allowance.steps - taken)?;
+            match player.step(allowance.first_step.saturating_add(taken), allowance.steps - taken)? {
+                0 => break,
+                steps => taken += steps,
+            }
             if player.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
                 self.flush(player)?;
             }

@@ -3,6 +3,7 @@
 mod delivery;
 mod inference;
 mod session;
+mod ticket;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,7 +71,12 @@ impl PolicyService {
             Inference::following(&self.algorithm, &self.settings, member.id, parameters::subscribe(&member)).await
         };
         let inference = self.inference.get_or_try_init(start).await?.clone();
-        Ok(Session::new(&self.schema, &self.settings, inference, Some(Delivery::start(member, &self.settings))))
+        Ok(Session::new(
+            &self.schema,
+            &self.settings,
+            inference,
+            Some(Delivery::start(member, &self.settings, self.algorithm.rounds())),
+        ))
     }
 }
 

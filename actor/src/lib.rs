@@ -4,6 +4,7 @@ mod acting;
 mod action_stream;
 mod bias;
 mod environment;
+mod episode_quota;
 mod episodes;
 mod evaluation;
 mod frames;

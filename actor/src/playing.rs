@@ -1,12 +1,13 @@
 //! Stepping environments with the current policy, and recording what happens.
 
-use covey_agents::{ActionSpace, Algorithm, Mode, Policy, Random, Snapshot, Stream};
+use covey_agents::{ActionSpace, Algorithm, Policy, Random, Snapshot, Stream};
 use covey_proto::{Ending, Invalid, Version, require};
 use serde::{Deserialize, Serialize};
 
+use crate::episode_quota::EpisodeQuota;
 use crate::frames::Frames;
-use crate::recorder::{Recorder, RecorderState};
-use crate::{ActingSettings, EnvError, Environments, Observation};
+use crate::recorder::{Chosen, Recorder, RecorderState};
+use crate::{ActingSettings, ActorError, EnvError, Environments, Observation};
 
 pub struct Player {
     envs: Box<dyn Environments>,
@@ -20,6 +21,8 @@ pub struct Player {
     warmup_steps: u64,
     random: Random,
     pub recorder: Recorder,
+    /// In a run on whole episodes.
+    pub quota: Option<EpisodeQuota>,
 }
 
 /// All that a player needs, besides the weights, to go on exactly as it would have.
@@ -56,6 +59,10 @@ impl Player {
             warmup_steps: settings.warmup_steps,
             random,
             recorder: Recorder::new(settings, &first),
+            quota: algorithm
+                .rounds()
+                .and_then(|rounds| rounds.max_episode_steps)
+                .map(|most| EpisodeQuota::new(count, most)),
         })
     }
 
@@ -83,45 +90,57 @@ impl Player {
         self.version
     }
 
-    pub fn load(&mut self, version: Version, snapshot: &[u8]) -> Result<(), Invalid> {
+    /// A whole episode keeps one version, so any that are open are given up: their round went on without them.
+    pub fn load(&mut self, version: Version, snapshot: &[u8]) -> Result<(), ActorError> {
         self.policy.load(&Snapshot::decode(snapshot)?)?;
         self.version = version;
-        Ok(())
+        Ok(self.reset(self.quota.as_ref().map_or_else(Vec::new, EpisodeQuota::open))?)
     }
 
     /// Steps up to `most` environments once each, `env_steps` into the run. Returns how many.
     pub fn step(&mut self, env_steps: u64, most: u64) -> Result<u64, EnvError> {
         let random_steps_left = self.warmup_steps.saturating_sub(env_steps);
-        let rows =
-            most.min(self.count as u64).min(if random_steps_left > 0 { random_steps_left } else { most }) as usize;
-        let chosen: Vec<usize> = (0..rows).map(|row| (self.turn + row) % self.count).collect();
-        self.turn = (self.turn + rows) % self.count;
-
-        let (actions, version) = match random_steps_left {
-            0 => (self.policy.act(&self.frames.columns(&chosen), rows, Mode::Explore { env_steps }), self.version),
-            _ => (self.actions.random(rows, &mut self.random), Version::default()),
+        let envs = self.next_envs(if random_steps_left > 0 { most.min(random_steps_left) } else { most });
+        let (columns, version) = match (envs.len(), random_steps_left) {
+            (0, _) => return Ok(0),
+            (rows, 0) => (self.policy.act_for_replay(&self.frames.columns(&envs), rows, env_steps), self.version),
+            (rows, _) => ((self.actions.random(rows, &mut self.random), Vec::new()), Version::default()),
         };
-        let outcomes = self.envs.step(&chosen, &actions)?;
-
-        let mut ended = Vec::new();
-        for ((&env, action), outcome) in chosen.iter().zip(actions.chunks(actions.len() / rows)).zip(&outcomes) {
-            match (self.recorder.record(env, action, outcome, version), outcome.ending) {
+        let (outcomes, mut ended) = (self.envs.step(&envs, &columns.0)?, Vec::new());
+        for ((&env, chosen), mut outcome) in envs.iter().zip(Chosen::rows(&columns, envs.len(), version)).zip(outcomes)
+        {
+            self.quota.iter_mut().for_each(|quota| quota.count_step(env, &mut outcome.ending));
+            match (self.recorder.record(env, &chosen, &outcome), outcome.ending) {
                 (Ending::Continues, _) => self.frames.push(env, &outcome.observation),
                 // A lost life ends the episode for replay while the game goes on.
                 (_, Ending::Continues) => self.restart(env, &outcome.observation),
-                _ => ended.push((env, None)),
+                _ => ended.push(env),
             }
         }
-        if !ended.is_empty() {
-            for (first, &(env, _)) in self.envs.reset(&ended)?.iter().zip(&ended) {
-                self.restart(env, first);
-            }
+        self.reset(ended).map(|()| envs.len() as u64)
+    }
+
+    fn next_envs(&mut self, most: u64) -> Vec<usize> {
+        let rows = most.min(self.count as u64) as usize;
+        if let Some(quota) = &mut self.quota {
+            return quota.begin().into_iter().take(rows).collect();
         }
-        Ok(rows as u64)
+        let envs = (0..rows).map(|row| (self.turn + row) % self.count).collect();
+        self.turn = (self.turn + rows) % self.count;
+        envs
+    }
+
+    fn reset(&mut self, envs: Vec<usize>) -> Result<(), EnvError> {
+        if !envs.is_empty() {
+            let firsts = self.envs.reset(&envs.iter().map(|&env| (env, None)).collect::<Vec<_>>())?;
+            firsts.iter().zip(envs).for_each(|(first, env)| self.restart(env, first));
+        }
+        Ok(())
     }
 
     fn restart(&mut self, env: usize, first: &Observation) {
         self.frames.restart(env, first);
         self.recorder.restart(env, first);
+        self.quota.iter_mut().for_each(|quota| quota.end(env));
     }
 }

@@ -5,6 +5,31 @@ use serde::{Deserialize, Serialize};
 
 use crate::{ActingSettings, Observation, Outcome};
 
+/// What was played, and how it was chosen.
+#[derive(Debug, Clone, Default)]
+pub struct Chosen {
+    /// A row of the action column.
+    pub action: Vec<u8>,
+    /// A row of each extra column.
+    pub extras: Vec<Vec<u8>>,
+    /// All zero if no parameters chose it.
+    pub version: Version,
+}
+
+impl Chosen {
+    /// One for each row of an action column and its extra ones.
+    pub fn rows(
+        (actions, extras): &(Vec<u8>, Vec<Vec<u8>>),
+        rows: usize,
+        version: Version,
+    ) -> impl Iterator<Item = Self> {
+        (0..rows).map(move |row| {
+            let own = |column: &Vec<u8>| column[row * (column.len() / rows)..][..column.len() / rows].to_vec();
+            Self { action: own(actions), extras: extras.iter().map(own).collect(), version }
+        })
+    }
+}
+
 pub struct Recorder {
     settings: ActingSettings,
     /// Each environment's unsent steps.
@@ -43,14 +68,16 @@ impl Recorder {
     }
 
     /// Notes a step. If it ends the episode as replay sees it, [`Self::restart`] must follow.
-    pub fn record(&mut self, env: usize, action: &[u8], outcome: &Outcome, version: Version) -> Ending {
+    pub fn record(&mut self, env: usize, Chosen { action, extras, version }: &Chosen, outcome: &Outcome) -> Ending {
         let (reward, ending) = self.settings.as_in_replay(outcome);
         let segment = &mut self.open[env];
-        if segment.header.steps == 0 {
-            segment.header.version = version;
+        if segment.header.steps == 0 || *version < segment.header.version {
+            segment.header.version = *version;
         }
         let before = segment.bytes();
-        segment.push(&[action, &(reward as f32).to_le_bytes()], &outcome.observation);
+        let reward = (reward as f32).to_le_bytes();
+        let step: Vec<&[u8]> = [action, &reward[..]].into_iter().chain(extras.iter().map(Vec::as_slice)).collect();
+        segment.push(&step, &outcome.observation);
         self.unsent_bytes += segment.bytes() - before;
 
         self.earned[env] += outcome.reward;
@@ -96,6 +123,13 @@ impl Recorder {
 
     /// All unsent steps. Episodes that are still going get `ending`.
     pub fn take_segments(&mut self, ending: Ending) -> Vec<Segment> {
+        self.close_segments(ending);
+        self.unsent_bytes = 0;
+        std::mem::take(&mut self.closed)
+    }
+
+    /// Later steps go into new segments.
+    pub fn close_segments(&mut self, ending: Ending) {
         for segment in self.open.iter_mut().filter(|segment| segment.header.steps > 0) {
             let header = segment.header;
             let last_rows: Vec<&[u8]> = segment
@@ -109,8 +143,6 @@ impl Recorder {
             }
             self.closed.push(std::mem::replace(segment, next));
         }
-        self.unsent_bytes = 0;
-        std::mem::take(&mut self.closed)
     }
 
     /// The returns of the episodes that have ended since the last call.
@@ -145,7 +177,11 @@ mod tests {
 
     fn step(recorder: &mut Recorder, seen: u8, ending: Ending, lost_life: bool) -> Ending {
         let outcome = Outcome { observation: vec![vec![seen]], reward: 7.0, ending, lost_life, succeeded: None };
-        recorder.record(0, &[seen], &outcome, Version { start: 1, number: seen.into() })
+        recorder.record(
+            0,
+            &Chosen { action: vec![seen], extras: Vec::new(), version: Version { start: 1, number: seen.into() } },
+            &outcome,
+        )
     }
 
     fn taken(recorder: &mut Recorder) -> Vec<(u64, u64, Vec<u8>, Ending, u64)> {

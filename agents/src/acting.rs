@@ -1,7 +1,7 @@
 //! From a method's rule for choosing actions to a [`Policy`].
 
 use burn::tensor::Tensor;
-use covey_proto::Invalid;
+use covey_proto::{Invalid, rollout};
 
 use crate::algorithm::Task;
 use crate::network::{GraphInputs, Inputs, Network, to_device};
@@ -13,6 +13,11 @@ use crate::{Mode, Policy, Random, Snapshot};
 pub trait ActingRule: Network + Send {
     /// The action column.
     fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8>;
+
+    /// For an on-policy method: an exploring action column, and those that say how it was drawn.
+    fn act_for_rollout(&self, _: &Task, _: &Inputs, _: &mut Random) -> Option<(Vec<u8>, Vec<Vec<u8>>)> {
+        None
+    }
 
     /// What [`Mode::Evaluate`] computes, [1, B, A]: an action in [-1, 1], or scores of which the
     /// highest is chosen.
@@ -37,6 +42,13 @@ impl<Rule: ActingRule + 'static> Acting<Rule> {
     }
 }
 
+impl<Rule> Acting<Rule> {
+    fn inputs(&self, observation: &[Vec<u8>], rows: usize) -> Inputs {
+        let raw = self.task.observations.inputs(observation, rows, &self.task.device);
+        self.normaliser.iter().fold(raw, |seen, normaliser| normaliser.apply(seen))
+    }
+}
+
 impl<Rule: ActingRule> Policy for Acting<Rule> {
     fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
         self.normaliser.load(snapshot)?;
@@ -44,9 +56,16 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
     }
 
     fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
-        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
-        let observation = self.normaliser.iter().fold(observation, |seen, normaliser| normaliser.apply(seen));
-        self.rule.act(&self.task, &observation, mode, &mut self.random)
+        self.rule.act(&self.task, &self.inputs(observation, rows), mode, &mut self.random)
+    }
+
+    fn act_for_replay(&mut self, observation: &[Vec<u8>], rows: usize, env_steps: u64) -> (Vec<u8>, Vec<Vec<u8>>) {
+        let inputs = self.inputs(observation, rows);
+        let Some((actions, mut extras)) = self.rule.act_for_rollout(&self.task, &inputs, &mut self.random) else {
+            return (self.rule.act(&self.task, &inputs, Mode::Explore { env_steps }, &mut self.random), Vec::new());
+        };
+        extras.extend(rollout::history_columns(observation, rows, self.task.settings.frame_stack));
+        (actions, extras)
     }
 
     fn random(&mut self) -> &mut Random {

@@ -29,6 +29,9 @@ pub trait Policy: Send {
     /// Takes `rows` rows of each observation field, frames stacked, and gives the action column.
     fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8>;
 
+    /// [`Self::act`] in exploration, with a column for each extra field of [`crate::Algorithm::recorded`].
+    fn act_for_replay(&mut self, observation: &[Vec<u8>], rows: usize, env_steps: u64) -> (Vec<u8>, Vec<Vec<u8>>);
+
     /// The stream that it explores with, which is all of its state besides the weights.
     fn random(&mut self) -> &mut Random;
 

@@ -9,7 +9,7 @@ use crate::network::{Architecture, Observations, Precision};
 use crate::normaliser::{Normaliser, Normalising};
 use crate::settings::SharedSettings;
 use crate::skeleton::Skeleton;
-use crate::{ActionSpace, Agent, DeviceName, Policy, Preset, Random, Transitions, read_settings};
+use crate::{ActionSpace, Agent, DeviceName, Policy, Preset, Random, Rounds, Transitions, read_settings, rollouts};
 
 /// Floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
@@ -44,9 +44,9 @@ pub struct ReplayNeeds {
 }
 
 impl Algorithm {
-    /// Checks all that can be checked before the environment's spaces are known.
-    pub fn check(settings: &toml::Table) -> Result<(), Invalid> {
-        read(settings).map(drop)
+    /// Checks all that can be checked before the environment's spaces are known, and gives [`Self::rounds`].
+    pub fn check(settings: &toml::Table) -> Result<Option<Rounds>, Invalid> {
+        Ok(read(settings)?.2.rounds())
     }
 
     /// `settings` is a run's resolved settings; keys of other parts of the run are ignored.
@@ -76,6 +76,20 @@ impl Algorithm {
         &self.task.actions
     }
 
+    /// `None` if it learns from replay.
+    pub fn rounds(&self) -> Option<Rounds> {
+        self.parts.rounds()
+    }
+
+    /// An environment's schema, with the extra fields that actors record for this algorithm.
+    pub fn recorded(&self, schema: &Schema) -> Result<Schema, Invalid> {
+        if self.rounds().is_some() {
+            rollouts::recorded(schema, self.task.settings.frame_stack)
+        } else {
+            Ok(schema.clone())
+        }
+    }
+
     pub fn replay_needs(&self) -> ReplayNeeds {
         let shared = &self.task.settings;
         let draws = self.parts.draws();
@@ -83,6 +97,7 @@ impl Algorithm {
             n_step: shared.n_step,
             gamma: shared.gamma,
             selector: match shared.prioritized {
+                _ if self.rounds().is_some() => Selector::Rollouts,
                 true => Selector::Prioritized { channels: draws, exponent: shared.priority.exponent },
                 false => Selector::Uniform,
             },
@@ -129,6 +144,19 @@ impl Task {
         Ok(())
     }
 
+    /// With no more hidden layers than `most` has, and none wider, unless that is empty.
+    pub fn with_hidden_at_most(mut self, most: &[usize]) -> Self {
+        if !most.is_empty() {
+            self.settings.hidden = self.settings.hidden.iter().zip(most).map(|(&own, &most)| own.min(most)).collect();
+        }
+        self
+    }
+
+    pub fn check_max_hidden(most: &[usize]) -> Result<(), Invalid> {
+        require!(!most.contains(&0), "policy.max_hidden is {most:?}; each width must be at least 1");
+        Ok(())
+    }
+
     /// The shape of a network from the observation's features, and `more` inputs beside them.
     pub fn architecture(&self, more: usize, outputs: usize) -> Architecture {
         let widths = [&[self.observations.features() + more], &self.settings.hidden[..], &[outputs]].concat();
@@ -142,5 +170,6 @@ fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Arc<dyn Skele
     let preset = Preset::named(&shared.algo)?;
     let parts = (preset.skeleton.entry().read)(settings)?;
     parts.check(&shared)?;
+    parts.rounds().iter().try_for_each(|rounds| rounds.check(&shared))?;
     Ok((preset, shared, parts))
 }

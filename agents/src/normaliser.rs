@@ -11,7 +11,7 @@ use crate::{Agent, Archive, Probe, Report, Transitions, Unread};
 /// In deviations.
 const LIMIT: f32 = 5.0;
 const LEAST_VARIANCE: f32 = 1e-4;
-/// The statistics are those of about this many of the latest batches, which are drawn from all of replay.
+/// The statistics are those of about this many of the latest batches, or rounds.
 const MEMORY_UPDATES: u64 = 1000;
 
 #[derive(Clone)]
@@ -68,11 +68,13 @@ pub struct Normalising {
 impl Agent for Normalising {
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
         self.updates += 1;
+        // A round is learned from as its actors saw it, and counts only for the next.
+        let frozen = rows.rollout.is_some().then(|| self.normaliser.clone());
         if let Some(vector) = &rows.observation.vector {
             self.normaliser.observe(vector.clone().flatten(0, 1), 1.0 / self.updates.min(MEMORY_UPDATES) as f32);
         }
-        let [observation, next_observation] =
-            [&rows.observation, &rows.next_observation].map(|seen| self.normaliser.apply(seen.clone()));
+        let [observation, next_observation] = [&rows.observation, &rows.next_observation]
+            .map(|seen| frozen.as_ref().unwrap_or(&self.normaliser).apply(seen.clone()));
         self.agent.update(&Transitions { observation, next_observation, ..rows.clone() }, progress)
     }
 

@@ -43,7 +43,12 @@ const PRESETS: &[(&str, &str)] = &presets![
     "q-learning",
     "double-q",
     "sp-q",
-    "dsor-q"
+    "dsor-q",
+    "ppo",
+    "trpo",
+    "gmac",
+    "mc-clt",
+    "cvar-var"
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -93,6 +98,11 @@ impl Preset {
 
     pub fn actions(&self) -> &'static [ActionKind] {
         self.skeleton.entry().actions
+    }
+
+    /// It learns from rounds of fresh steps, and not from replay.
+    pub fn is_on_policy(&self) -> bool {
+        [Kind::OnPolicy, Kind::CvarVar].contains(&self.skeleton)
     }
 
     /// It needs observations that are choices.

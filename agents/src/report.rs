@@ -1,6 +1,6 @@
 //! What updates found. It stays on the device until it is read, so that no update waits for it.
 
-use burn::tensor::Tensor;
+use burn::tensor::{Device, Tensor};
 
 use crate::network::to_host;
 
@@ -20,6 +20,11 @@ pub struct Reading {
 impl Report {
     pub(crate) fn record(&mut self, name: &'static str, value: Tensor<1>) {
         self.metrics.push((name, value));
+    }
+
+    /// For a number that is on the host already.
+    pub(crate) fn record_host(&mut self, name: &'static str, value: f32, device: &Device) {
+        self.record(name, Tensor::full([1], value, device));
     }
 
     pub(crate) fn set_priorities(&mut self, priorities: Tensor<1>) {

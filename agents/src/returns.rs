@@ -8,7 +8,7 @@ mod fractions;
 mod gaussian;
 mod head;
 mod implicit;
-mod normal;
+pub(crate) mod normal;
 mod proposal;
 mod quantile_loss;
 mod risk;
@@ -21,8 +21,9 @@ use crate::array::{Array, Function};
 use crate::transitions::Transitions;
 pub use categorical::Support;
 pub use fitting::Fitting;
-pub use fractions::Fractions;
+pub use fractions::{Fractions, midpoints};
 pub use head::{Head, Predicted};
+pub use quantile_loss::quantile_loss;
 pub use risk::Risk;
 pub use settings::{HeadKind, HeadSettings, Quantiles};
 
@@ -61,6 +62,12 @@ impl<T: Array> Returns<T> {
 }
 
 impl Returns {
+    /// Atoms of equal weight.
+    pub fn even(values: Tensor<3>) -> Self {
+        let count = values.dims()[2];
+        Self { weights: values.constant(&vec![1.0 / count as f32; count]), values, count, is_on_grid: false }
+    }
+
     /// r + discount * (each atom + `bonus` [1, B]).
     pub fn backed_up(self, rows: &Transitions, bonus: Option<Tensor<2>>) -> Self {
         let column = |per_row: &Tensor<2>| per_row.clone().unsqueeze_dim::<3>(2);

@@ -51,6 +51,7 @@ fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, u
         reward: column("reward").squeeze_dim(2),
         discount: column("discount").squeeze_dim(2),
         weight: None,
+        rollout: None,
         keys: Vec::new(),
     };
     (0..updates).for_each(|_| drop(agent.update(&rows, 0.0)));

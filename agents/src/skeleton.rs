@@ -8,7 +8,8 @@ use serde::de::DeserializeOwned;
 
 use crate::algorithm::Task;
 use crate::settings::SharedSettings;
-use crate::{ActionKind, Agent, Policy, Random, actor_critic, coop, grac, hanq, q_learning, read_settings, tabular};
+use crate::{ActionKind, Agent, Policy, Random, Rounds, read_settings};
+use crate::{actor_critic, coop, cvar_var, grac, hanq, on_policy, q_learning, tabular};
 
 /// A skeleton's own settings, from which it builds both sides.
 pub trait Skeleton: Send + Sync {
@@ -20,6 +21,11 @@ pub trait Skeleton: Send + Sync {
     fn agent(&self, task: Task, random: Random) -> Box<dyn Agent>;
 
     fn policy(&self, task: Task, random: Random) -> Box<dyn Policy>;
+
+    /// `None` if it learns from replay.
+    fn rounds(&self) -> Option<Rounds> {
+        None
+    }
 
     /// Independent batches in one update.
     fn draws(&self) -> usize {
@@ -36,6 +42,8 @@ pub enum Kind {
     Grac,
     Hanq,
     Tabular,
+    OnPolicy,
+    CvarVar,
 }
 
 pub struct Entry {
@@ -46,9 +54,9 @@ pub struct Entry {
 }
 
 macro_rules! entry {
-    ($module:ident, $actions:ident, $($file:literal),+) => {
+    ($module:ident, $($actions:ident)|+, $($file:literal),+) => {
         Entry {
-            actions: &[ActionKind::$actions],
+            actions: &[$(ActionKind::$actions),+],
             files: &[$(include_str!(concat!("../presets/parts/", $file, ".toml"))),+],
             read: read::<$module::Settings>,
         }
@@ -89,6 +97,8 @@ impl Kind {
             Self::Grac => entry!(grac, Continuous, "loss", "anchor", "continuous", "grac"),
             Self::Hanq => entry!(hanq, Discrete, "loss", "epsilon", "discrete", "hanq"),
             Self::Tabular => entry!(tabular, Discrete, "epsilon", "tabular"),
+            Self::OnPolicy => entry!(on_policy, Discrete | Continuous, "on-policy"),
+            Self::CvarVar => entry!(cvar_var, Discrete | Continuous, "cvar-var"),
         }
     }
 }

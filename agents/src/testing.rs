@@ -5,6 +5,8 @@ use covey_proto::{Batch, Dtype, Field, Schema};
 
 use crate::algorithm::Task;
 use crate::network::{Inputs, Network, Observations, to_host};
+use crate::on_policy::stochastic::Stochastic;
+use crate::rollouts::Rollout;
 use crate::settings::{OptimizerKind, OptimizerSettings};
 use crate::transitions::Transitions;
 use crate::{ActionKind, ActionSpace, Preset, Random, Report, Snapshot, Stream, read_settings};
@@ -52,6 +54,7 @@ pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Tran
         reward: tensor([reward]),
         discount: tensor([discount]),
         weight: None,
+        rollout: None,
         keys: (0..B as u64).collect(),
     }
 }
@@ -65,7 +68,8 @@ fn schema(kind: ActionKind) -> Schema {
     Schema::new(vec![Field::new("observation", Dtype::Float32, &[3])], action, vec![]).unwrap()
 }
 
-/// A preset with small networks, and `changes` (TOML) on top.
+/// A preset with small networks, and `changes` (TOML) on top. One that takes both kinds of action gets
+/// choices, unless the changes have the key `test_continuous`.
 pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Task, Own) {
     let preset = Preset::named(algo).unwrap();
     let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]\nreplay.capacity = 100");
@@ -76,7 +80,8 @@ pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Tas
             (_, value) => drop(settings.insert(key, value)),
         }
     }
-    let schema = schema(preset.actions()[0]);
+    let schema =
+        schema(if settings.contains_key("test_continuous") { ActionKind::Continuous } else { preset.actions()[0] });
     let (observations, actions) =
         (Observations::new(schema.observation(), 1), ActionSpace::new(schema.action()).unwrap());
     let task = Task { settings: read_settings(&settings).unwrap(), observations, actions, device: device() };
@@ -86,6 +91,24 @@ pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Tas
 /// Random rows for [`task`].
 pub fn rows(task: &Task, rows: usize, random: &mut Random) -> Transitions {
     Transitions::new(&batch(task, rows, random), task)
+}
+
+/// Random rows with the policy's own actions, in episodes of ten steps.
+pub fn round(task: &Task, policy: &Stochastic, count: usize, random: &mut Random) -> Transitions {
+    let rows = rows(task, count, random);
+    let (actions, extras) = policy.explore(task, &rows.observation, random);
+    let rollout = Rollout {
+        rewards: to_host(rows.reward.clone()),
+        discounts: to_host(rows.discount.clone()),
+        is_cut: (1..=count).map(|step| step % 10 == 0).collect(),
+        samples: extras.get(1).map_or_else(|| task.actions.inputs(&actions), |samples| Dtype::Float32.to_f32(samples)),
+        log_probabilities: Dtype::Float32.to_f32(&extras[0]),
+    };
+    Transitions { rollout: Some(rollout.into()), ..rows }
+}
+
+pub fn metric(report: Report, name: &str) -> f32 {
+    Report::read(&[report])[0].metrics.iter().find(|(known, _)| *known == name).unwrap().1
 }
 
 pub fn priorities(report: Report) -> Vec<f32> {

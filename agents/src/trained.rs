@@ -72,12 +72,12 @@ impl<N: Network> Trained<N> {
 
     /// One for each block.
     pub fn gradients<T>(&self, objective: impl FnOnce(&N) -> (Tensor<1>, T)) -> (Vec<Tensor<2>>, (Tensor<1>, T)) {
-        let mut tracked = self.online.map(|values| values.autodiff().require_grad());
-        let (loss, found) = objective(&tracked);
-        let mut tape = loss.backward();
-        let mut gradient =
-            |values: &Tensor<2>| values.grad_remove(&mut tape).unwrap_or_else(|| values.clone().inner().zeros_like());
-        (tracked.blocks().into_iter().map(|block| gradient(&block.values)).collect(), (loss.inner(), found))
+        gradients_of(&self.online, objective)
+    }
+
+    /// [`Self::descend`], unless `objective` finds that it is time to stop. True if it stepped.
+    pub fn descend_if(&mut self, rate: f32, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> bool {
+        gradients_if(&self.online, objective).map(|gradients| self.apply(gradients, rate)).is_some()
     }
 
     pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
@@ -92,7 +92,10 @@ impl<N: Network> Trained<N> {
     }
 
     pub fn apply(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
-        let gradients = clip(gradients, self.settings.max_gradient_norm);
+        self.apply_clipped(clip(gradients, self.settings.max_gradient_norm), rate);
+    }
+
+    fn apply_clipped(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
         self.steps += 1;
         let OptimizerSettings { kind, epsilon, weight_decay, .. } = self.settings;
         let decays: [f32; 2] = match kind {
@@ -113,6 +116,41 @@ impl<N: Network> Trained<N> {
         drop(targets);
         self.targets.move_older(self.steps, &self.online, previous_first);
     }
+}
+
+/// [`Trained::descend_if`] for two networks with one loss and one limit on their gradient. Each has its rate.
+pub fn descend_together<A: Network, B: Network>(
+    (first, first_rate): (&mut Trained<A>, f32),
+    (second, second_rate): (&mut Trained<B>, f32),
+    objective: impl FnOnce(&(A, B)) -> Option<Tensor<1>>,
+) -> bool {
+    let Some(gradients) = gradients_if(&(first.online.clone(), second.online.clone()), objective) else { return false };
+    let mut gradients = clip(gradients, first.settings.max_gradient_norm);
+    second.apply_clipped(gradients.split_off(first.moments.len()), second_rate);
+    first.apply_clipped(gradients, first_rate);
+    true
+}
+
+/// One for each block, with the loss and whatever else `objective` found.
+pub fn gradients_of<N: Network, T>(
+    network: &N,
+    objective: impl FnOnce(&N) -> (Tensor<1>, T),
+) -> (Vec<Tensor<2>>, (Tensor<1>, T)) {
+    let tracked = network.map(|values| values.autodiff().require_grad());
+    let (loss, found) = objective(&tracked);
+    (backward(&loss, tracked), (loss.inner(), found))
+}
+
+fn gradients_if<N: Network>(network: &N, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> Option<Vec<Tensor<2>>> {
+    let tracked = network.map(|values| values.autodiff().require_grad());
+    objective(&tracked).map(|loss| backward(&loss, tracked))
+}
+
+fn backward(loss: &Tensor<1>, mut tracked: impl Network) -> Vec<Tensor<2>> {
+    let mut tape = loss.backward();
+    let mut gradient =
+        |values: &Tensor<2>| values.grad_remove(&mut tape).unwrap_or_else(|| values.clone().inner().zeros_like());
+    tracked.blocks().into_iter().map(|block| gradient(&block.values)).collect()
 }
 
 impl Step {

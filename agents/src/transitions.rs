@@ -1,10 +1,13 @@
 //! A sampled batch as tensors.
 
+use std::sync::Arc;
+
 use burn::tensor::Tensor;
 use covey_proto::Batch;
 
 use crate::algorithm::Task;
 use crate::network::{Inputs, to_device};
+use crate::rollouts::Rollout;
 
 /// One update's rows, on the learner's device. Per-row tensors are [1, B].
 #[derive(Clone)]
@@ -18,6 +21,8 @@ pub struct Transitions {
     pub(crate) discount: Tensor<2>,
     /// Importance weights, if the rows were drawn by priority.
     pub(crate) weight: Option<Tensor<2>>,
+    /// If the rows are a round of fresh steps in order.
+    pub(crate) rollout: Option<Arc<Rollout>>,
     pub keys: Vec<u64>,
 }
 
@@ -33,6 +38,7 @@ impl Transitions {
             reward: per_row(batch.reward().into_iter().map(|reward| task.settings.reward.of(reward)).collect()),
             discount: per_row(batch.discount()),
             weight: batch.weights.clone().map(per_row),
+            rollout: Rollout::new(batch, task).map(Arc::new),
             keys: batch.keys(),
         }
     }
@@ -50,6 +56,7 @@ impl Transitions {
             reward: self.reward.clone().narrow(1, start, rows),
             discount: self.discount.clone().narrow(1, start, rows),
             weight: self.weight.clone().map(|weight| weight.narrow(1, start, rows)),
+            rollout: self.rollout.clone().filter(|_| rows == self.rows()),
             keys: self.keys[start..][..rows].to_vec(),
         }
     }

@@ -29,6 +29,9 @@ pub struct Position {
     /// Loaded so far, which is more than the dataset has if a shard lost its part.
     #[serde(default)]
     pub dataset_steps: u64,
+    /// In an on-policy run, the steps of all rounds so far.
+    #[serde(default)]
+    pub learned_steps: u64,
     pub train_seconds: f64,
     /// The clock of `metrics.jsonl`.
     pub seconds: f64,
@@ -73,6 +76,11 @@ impl Checkpoint {
         }
         Ok(None)
     }
+}
+
+/// The agent as the run in `folder` last saved it.
+pub fn newest_agent(folder: &Path) -> io::Result<Option<AgentState>> {
+    Ok(Checkpoint::newest(&folder.join(crate::run_folder::CHECKPOINTS))?.map(|checkpoint| checkpoint.agent))
 }
 
 /// Writes an encoded checkpoint, and only then deletes all but the newest `keep`.

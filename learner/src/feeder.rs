@@ -2,11 +2,13 @@
 
 use covey_actor::GoalJudge;
 use covey_agents::{Random, ReplayNeeds, Stream};
-use covey_proto::{Batch, Selector, v1};
+use covey_proto::{Batch, Selector, rollout, v1};
 use covey_replay::Sampler;
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use crate::LearnerError;
+use crate::gathering::Gathering;
 use crate::run::Run;
 use crate::wiring::on_thread;
 
@@ -29,6 +31,10 @@ pub async fn prefetch(
     mut judge: Option<GoalJudge>,
     groups: mpsc::Sender<Group>,
 ) -> Result<(), LearnerError> {
+    if let Some(gathering) = &run.gathering {
+        pass_on_rounds(run, gathering, groups).await;
+        return Ok(());
+    }
     let (mut sampler, seed) =
         (Sampler::new(run.table.clone(), 0), Random::new(run.settings.acting.seed, Stream::Sampler).seed());
     let rows = needs.draws * needs.rows_per_draw;
@@ -39,15 +45,12 @@ pub async fn prefetch(
     let most = (GROUP_BYTES / (rows * run.table.spec().row_bytes())).clamp(1, most);
 
     while let Ok(place) = groups.reserve().await {
-        let (count, accepted_steps) = loop {
-            match run.pacer.change(|ratio| (ratio.fetch(most as u64), ratio.accepted_steps(), ratio.is_finished())) {
-                // With every shard away, updates are still owed. The monitor decides when to give up.
-                (0, _, true) if run.table.any_reachable() => return Ok(()),
-                (0, _, true) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
-                (0, ..) => run.pacer.learner_may_go_on().await,
-                (count, accepted_steps, _) => break (count as usize, accepted_steps),
-            }
+        let claim = || {
+            run.pacer.change(|ratio| {
+                Some((ratio.fetch(most as u64) as usize, ratio.accepted_steps())).filter(|&(count, _)| count > 0)
+            })
         };
+        let Some((count, accepted_steps)) = next_work(run, claim).await else { break };
         // A seed from the update count leaves the sampler with no state of its own to checkpoint.
         let fetched = run.pacer.read(|ratio| ratio.fetched_updates());
         sampler.reseed(seed ^ fetched);
@@ -68,4 +71,29 @@ pub async fn prefetch(
         }
     }
     Ok(())
+}
+
+async fn pass_on_rounds(run: &Run, gathering: &Mutex<Gathering>, groups: mpsc::Sender<Group>) {
+    let claim = || {
+        let mut round = gathering.lock();
+        (run.pacer.change(|ratio| ratio.fetch(1)) > 0).then(|| round.finish())
+    };
+    while let Ok(place) = groups.reserve().await
+        && let Some(segments) = next_work(run, claim).await
+    {
+        place.send(Group { batches: rollout::batch(run.table.spec(), &segments), updates: 1 });
+    }
+}
+
+/// Waits until there is something to `claim`. `None` once the run needs no more.
+async fn next_work<T>(run: &Run, claim: impl Fn() -> Option<T>) -> Option<T> {
+    loop {
+        match (claim(), run.pacer.read(|ratio| ratio.is_finished())) {
+            (Some(work), _) => return Some(work),
+            (None, false) => run.pacer.learner_may_go_on().await,
+            (None, true) if run.table.any_reachable() => return None,
+            // With every shard away, updates are still owed. The monitor decides when to give up.
+            (None, true) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+        }
+    }
 }

@@ -6,6 +6,7 @@ mod checkpoint;
 mod error;
 mod evaluations;
 mod feeder;
+mod gathering;
 mod metrics;
 mod opening;
 mod pacer;
@@ -26,6 +27,7 @@ mod tests;
 mod trainer;
 mod wiring;
 
+pub use checkpoint::newest_agent;
 pub use error::LearnerError;
 pub use opening::{Existing, Opening};
 pub use run_folder::{CONFIG_FILE, METRICS_FILE, POLICY_FILE};

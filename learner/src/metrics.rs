@@ -61,6 +61,7 @@ impl TrainingLog {
         let rate = ("updates_per_second", json!(new_updates as f64 / since.elapsed().as_secs_f64()));
         let waived = Some(run.pacer.read(|ratio| ratio.waived_updates())).filter(|&waived| waived > 0);
         let waived = waived.map(|waived| ("updates_waived", json!(waived)));
-        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain([rate]).chain(waived))?)
+        let dropped = run.rules.rounds.map(|_| ("steps_dropped", json!(run.dropped_steps())));
+        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain([rate]).chain(waived).chain(dropped))?)
     }
 }

@@ -44,8 +44,16 @@ impl Pacer {
     }
 
     pub fn forget(&self, actor: u32) {
+        self.without_allowance(actor, |_| ());
+    }
+
+    /// Takes the actor's allowance back and makes the `edit`, with nothing handed out in between.
+    pub fn without_allowance<T>(&self, actor: u32, edit: impl FnOnce(&mut Ratio) -> T) -> T {
         self.state.lock().waiting.remove(&actor);
-        self.change(|ratio| ratio.forget(actor));
+        self.change(|ratio| {
+            ratio.forget(actor);
+            edit(ratio)
+        })
     }
 
     /// Resolves when there may be batches to fetch, or the run may be finished.

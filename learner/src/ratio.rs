@@ -5,7 +5,12 @@
 //! learner's next update needs. So one side or the other can always go on. A real-time actor takes
 //! no allowance, and the updates that its steps put beyond the slack are waived.
 
+mod round;
+
 use std::collections::{HashMap, VecDeque};
+
+use covey_agents::Rounds;
+use round::Round;
 
 /// An allowance when the ratio is off, where it only shares out the run's steps.
 const FREE_ALLOWANCE: u64 = 256;
@@ -22,6 +27,8 @@ pub struct Rules {
     pub lockstep_actors: Option<u32>,
     /// Updates owed before any step: all of an offline run's.
     pub offline_updates: u64,
+    /// For an on-policy run, which has no `utd`.
+    pub rounds: Option<Rounds>,
 }
 
 impl Rules {
@@ -42,6 +49,8 @@ impl Rules {
 pub struct Allowance {
     pub first_step: u64,
     pub steps: u64,
+    /// That it may begin, in a run on whole episodes.
+    pub episodes: u64,
 }
 
 #[derive(Debug)]
@@ -59,6 +68,7 @@ pub struct Ratio {
     /// Actors and their numbers of environments, longest waiting first.
     queue: VecDeque<(u32, u32)>,
     is_halted: bool,
+    round: Round,
 }
 
 impl Ratio {
@@ -74,6 +84,7 @@ impl Ratio {
             allowed_steps: 0,
             queue: VecDeque::new(),
             is_halted: false,
+            round: Round::default(),
         }
     }
 
@@ -99,9 +110,9 @@ impl Ratio {
         self.is_halted = true;
     }
 
-    /// No actor may be taking a step.
+    /// No actor may be taking a step, and no round is half done.
     pub fn actors_are_still(&self) -> bool {
-        self.allowed_steps == 0
+        self.allowed_steps == 0 && self.round.gathered == 0
     }
 
     pub fn fetched_updates(&self) -> u64 {
@@ -143,10 +154,14 @@ impl Ratio {
     pub fn forget(&mut self, actor: u32) {
         self.allowed_steps -= self.allowances.remove(&actor).unwrap_or(0);
         self.queue.retain(|&(waiting, _)| waiting != actor);
+        self.round.episodes.remove(&actor);
     }
 
     /// The next allowance, if one can be given now.
     pub fn allow(&mut self) -> Option<(u32, Allowance)> {
+        if let Some(rounds) = self.rules.rounds {
+            return self.allow_in_round(rounds);
+        }
         let first_step = self.accepted_steps.saturating_add(self.allowed_steps);
         // No actor holds more than half the slack, so that a frozen one leaves room for another.
         let half_slack = self.rules.slack_steps.div_ceil(2);
@@ -170,9 +185,13 @@ impl Ratio {
             return None;
         }
         let (actor, _) = self.queue.remove(place)?;
-        self.allowances.insert(actor, steps);
-        self.allowed_steps += steps;
-        Some((actor, Allowance { first_step, steps }))
+        Some(self.grant(actor, Allowance { first_step, steps, episodes: 0 }))
+    }
+
+    fn grant(&mut self, actor: u32, allowance: Allowance) -> (u32, Allowance) {
+        self.allowances.insert(actor, allowance.steps);
+        self.allowed_steps += allowance.steps;
+        (actor, allowance)
     }
 
     fn step_limit(&self) -> u64 {
@@ -183,6 +202,9 @@ impl Ratio {
 
     /// Updates that could be made from what replay holds, and whose batches are not yet asked for.
     fn unfetched_updates(&self) -> u64 {
+        if let Some(rounds) = self.rules.rounds {
+            return self.is_round_ready(rounds).into();
+        }
         match self.rules.updates_for(self.accepted_steps) {
             _ if !self.can_sample => 0,
             Some(owed) => owed.saturating_sub(self.fetched_updates + self.waived_updates),
@@ -205,6 +227,9 @@ impl Ratio {
     pub fn fetch(&mut self, most: u64) -> u64 {
         let count = self.fetchable_updates().min(most);
         self.fetched_updates += count;
+        if count > 0 {
+            self.round.gathered = 0;
+        }
         count
     }
 

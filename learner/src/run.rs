@@ -1,5 +1,6 @@
 //! What the learner's threads and its service share about the run.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,8 @@ use covey_replay::Table;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::checkpoint::Cut;
+use crate::checkpoint::{Cut, Position};
+use crate::gathering::Gathering;
 use crate::pacer::Pacer;
 use crate::publisher::Publisher;
 use crate::ratio::Rules;
@@ -28,6 +30,10 @@ pub struct Run {
     pub table: Arc<Table>,
     /// Of the steps that shards have accepted, those that came from the dataset.
     pub dataset_steps: u64,
+    /// In an on-policy run. It is locked before the pacer, so that the two agree on what a round holds.
+    pub gathering: Option<Mutex<Gathering>>,
+    /// Those of the rounds whose updates are made.
+    pub learned_steps: AtomicU64,
     pub pacer: Pacer,
     pub publisher: Publisher,
     pub roster: Mutex<Roster>,
@@ -45,14 +51,15 @@ impl Run {
     pub fn new(
         settings: Settings,
         folder: RunFolder,
-        (table, dataset_steps): (Table, u64),
+        (table, position): (Table, &Position),
         publisher: Publisher,
         stop: CancellationToken,
         takes_cuts: bool,
     ) -> Self {
         let own = &settings.run;
         let online = Rules {
-            utd: own.ratio.enforce.then_some(own.utd),
+            utd: (own.ratio.enforce && settings.rounds.is_none()).then_some(own.utd),
+            rounds: settings.rounds,
             warmup_steps: settings.acting.warmup_steps,
             total_steps: own.steps,
             slack_steps: own.ratio.slack_steps,
@@ -67,7 +74,11 @@ impl Run {
             folder,
             takes_cuts,
             table: Arc::new(table),
-            dataset_steps,
+            dataset_steps: position.dataset_steps,
+            gathering: rules
+                .rounds
+                .map(|rounds| Gathering::new(rounds, publisher.version(), position.learned_steps).into()),
+            learned_steps: position.learned_steps.into(),
             pacer: Pacer::new(rules),
             publisher,
             roster: Mutex::default(),
@@ -110,8 +121,8 @@ impl Run {
     /// The actors' states, if with this many updates made the run is between two turns.
     pub fn cut(&self, updates: u64) -> Option<Cut> {
         let env_steps = self.env_steps();
-        let is_between_turns =
-            self.pacer.read(|ratio| ratio.actors_are_still()) && self.rules.updates_for(env_steps) == Some(updates);
+        let is_even = self.rules.updates_for(env_steps).is_none_or(|owed| owed == updates);
+        let is_between_turns = is_even && self.pacer.read(|ratio| ratio.actors_are_still());
         (self.takes_cuts && is_between_turns).then(|| Cut { env_steps, actors: self.roster.lock().states.clone() })
     }
 
@@ -139,10 +150,31 @@ impl Run {
         let mut refreshed = self.refreshed.lock().await;
         if *refreshed <= asked {
             let began = Instant::now();
-            self.table.refresh().await;
-            self.hear_from_replay();
+            match &self.gathering {
+                Some(gathering) => self.gather(gathering).await,
+                None => {
+                    self.table.refresh().await;
+                    self.hear_from_replay();
+                }
+            }
             *refreshed = began;
         }
+    }
+
+    async fn gather(&self, gathering: &Mutex<Gathering>) {
+        let oldest = gathering.lock().oldest_version();
+        let (taken, mut round) = (self.table.take(oldest).await, gathering.lock());
+        taken.into_iter().for_each(|(writer, segment)| round.add(writer, segment, self.publisher.version()));
+        self.pacer.change(|ratio| {
+            ratio.hear_from_replay(self.env_steps(), false);
+            ratio.hear_of_round(round.count());
+        });
+    }
+
+    /// In an on-policy run, the steps that no round has or will have.
+    pub fn dropped_steps(&self) -> u64 {
+        let kept = self.gathering.as_ref().map(Mutex::lock).map(|round| round.earlier_steps + round.steps());
+        kept.map_or(0, |kept| self.pacer.read(|ratio| ratio.accepted_steps()).saturating_sub(kept))
     }
 
     /// Keeps an eye on shards and actors. Returns only if no shard has answered for `patience`, or
@@ -236,6 +268,7 @@ impl Run {
             updates,
             total_updates: self.rules.updates_for(self.rules.total_steps).unwrap_or(0).saturating_sub(updates_waived),
             updates_waived,
+            steps_dropped: self.dropped_steps(),
             waiting_for: waiting_for.into(),
             train_return,
             eval_return: *self.eval_return.lock(),

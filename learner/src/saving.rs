@@ -1,5 +1,7 @@
 //! Writing a checkpoint and the policy file that goes with it.
 
+use std::sync::atomic::Ordering;
+
 use covey_actor::PolicyFile;
 use covey_agents::{Agent, AgentState};
 
@@ -16,13 +18,17 @@ pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) 
         updates,
         waived_updates: run.pacer.read(|ratio| ratio.waived_updates()),
         dataset_steps: run.dataset_steps,
+        learned_steps: run.learned_steps.load(Ordering::Relaxed),
         train_seconds,
         seconds: run.folder.seconds(),
         shards: run.table.counts(),
         cut: run.cut(updates),
     };
-    let policy =
-        PolicyFile { settings: settings.clone(), schema: run.table.spec().schema.clone(), weights: agent.weights()() };
+    let policy = PolicyFile {
+        settings: settings.clone(),
+        schema: run.table.spec().schema.without_extras(),
+        weights: agent.weights()(),
+    };
     let policy = policy.encode().map_err(LearnerError::diverged(updates))?;
     let encoded =
         Checkpoint { position, agent: AgentState::of(agent)? }.encode().map_err(LearnerError::diverged(updates))?;

@@ -98,14 +98,18 @@ impl Learner for LearnerService {
 
         run.refresh().await;
         let allowance = if report.real_time || report.intent() != Intent::Unspecified {
-            run.pacer.forget(report.actor);
-            let first_step = run.pacer.change(|ratio| {
+            Some(run.pacer.without_allowance(report.actor, |ratio| {
                 ratio.waive_for(if report.real_time { new_steps } else { 0 });
-                ratio.accepted_steps()
-            });
-            let steps = if report.real_time { run.rules.total_steps.saturating_sub(first_step) } else { 0 };
-            Some(Allowance { first_step, steps })
+                if report.open_episodes > 0 && report.intent() != Intent::Leave {
+                    ratio.keep_episodes(report.actor, report.open_episodes.into());
+                }
+                let episodes = if report.intent() == Intent::Unspecified { ratio.try_episode(report.actor) } else { 0 };
+                let first_step = ratio.accepted_steps();
+                let steps = if report.real_time { run.rules.total_steps.saturating_sub(first_step) } else { 0 };
+                Allowance { first_step, steps, episodes }
+            }))
         } else {
+            run.pacer.change(|ratio| ratio.keep_episodes(report.actor, report.open_episodes.into()));
             let granted = tokio::time::timeout(LONG_POLL, run.pacer.ask(report.actor, report.envs));
             run.failed.run_until_cancelled(granted).await.and_then(|granted| granted.ok()?.ok())
         };
@@ -121,6 +125,8 @@ impl Learner for LearnerService {
             steps: allowance.map_or(0, |allowance| allowance.steps),
             first_step: allowance.map_or(0, |allowance| allowance.first_step),
             lease_seconds: (LEASE - LONG_POLL).as_secs_f64(),
+            version: run.rules.rounds.map(|_| run.publisher.version()),
+            episodes: allowance.map_or(0, |allowance| allowance.episodes as u32),
             lockstep: run.settings.is_lockstep().then(|| run.publisher.version()),
         }))
     }

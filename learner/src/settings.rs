@@ -9,7 +9,7 @@ mod tests;
 use std::num::NonZero;
 
 use covey_actor::ActingSettings;
-use covey_agents::{Algorithm, DeviceName, read_settings};
+use covey_agents::{Algorithm, DeviceName, Rounds, read_settings};
 use covey_proto::{Invalid, Schema, require};
 use covey_replay::SyncPolicy;
 use serde::Deserialize;
@@ -27,6 +27,8 @@ pub struct Settings {
     pub(crate) acting: ActingSettings,
     /// Declared, in a run with no environment.
     pub(crate) spaces: Option<Schema>,
+    /// `None` if the algorithm learns from replay.
+    pub(crate) rounds: Option<Rounds>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -88,10 +90,20 @@ pub(crate) struct Period {
 impl Settings {
     /// Lays the user's settings over the defaults, the preset and its tuned values.
     pub fn resolve(sources: &Sources) -> Result<Self, Invalid> {
-        let table = layers::resolve(sources)?;
+        let mut table = layers::resolve(sources)?;
         let run: RunSettings = read_settings(&table)?;
         run.check()?;
-        Algorithm::check(&table)?;
+        let rounds = Algorithm::check(&table)?;
+        if rounds.is_some() {
+            let algo = &run.algo;
+            require!(
+                run.dataset.is_empty() && run.replay.hindsight == 0.0,
+                "{algo} learns only from steps that its own policy has just taken, so it cannot use a dataset or hindsight"
+            );
+            if table.insert("warmup_steps".into(), 0.into()) != Some(0.into()) {
+                tracing::warn!("{algo} learns from its first steps, so warmup_steps is set to 0");
+            }
+        }
         let (acting, spaces) = (ActingSettings::read(&table)?, spaces::schema(&run.spaces)?);
         require!(
             !acting.env.is_empty() || spaces.is_some(),
@@ -105,7 +117,7 @@ impl Settings {
             hindsight == 0.0 || spaces.is_none(),
             "replay.hindsight needs an environment to compute rewards, and this run has only spaces"
         );
-        Ok(Self { acting, spaces, run, table })
+        Ok(Self { acting, spaces, rounds, run, table })
     }
 
     /// Every key with its value. As a file, it resolves to itself.

@@ -46,7 +46,7 @@ impl Learner {
         let restore = |checkpoint: Checkpoint| checkpoint.agent.restore(agent.as_mut()).map(|()| checkpoint.position);
         let resumed = opening.checkpoint.take().map(restore).transpose().map_err(unfit)?;
         let record = opening.record.clone().filter(|_| resumed.is_some()).unwrap_or_else(RunRecord::new);
-        let spec = table_spec(&record.run, &settings, &schema, &algorithm.replay_needs())?;
+        let spec = table_spec(&record.run, &settings, &algorithm.recorded(&schema)?, &algorithm.replay_needs())?;
         let judge = unless(signal, open_judge(&settings, &spec, &stop)).await.inspect_err(|_| stop.cancel())?;
         let dataset = if resumed.is_none() { unless(signal, read_dataset(&settings, &spec)).await? } else { None };
 
@@ -55,13 +55,13 @@ impl Learner {
             unless(signal, open_stores(&mut opening, replay, (&record, spec), resumed.as_ref(), patience)).await?;
         let loaded = unless(signal, preload(&settings, dataset, &table, patience)).await?;
 
-        let (is_new, position) = (resumed.is_none(), resumed.unwrap_or_default());
+        let (is_new, mut position) = (resumed.is_none(), resumed.unwrap_or_default());
+        position.dataset_steps += loaded;
         let publisher = Publisher::new(agent.weights()().encode()?, record.starts.saturating_add(1), position.updates);
         let takes_cuts =
             settings.is_lockstep() && settings.actors() > 0 && envs.as_ref().is_some_and(|envs| envs.state().is_some());
         let evaluator = envs.map(|envs| Evaluator::new(envs, settings.acting.clone(), &algorithm, stop.clone()));
-        let run =
-            Arc::new(Run::new(settings, folder, (table, position.dataset_steps + loaded), publisher, stop, takes_cuts));
+        let run = Arc::new(Run::new(settings, folder, (table, &position), publisher, stop, takes_cuts));
         if !is_new {
             take_up(&run, &position, record.actors);
         }
@@ -162,7 +162,7 @@ async fn open_stores(
 fn take_up(run: &Run, position: &Position, actors_so_far: u32) {
     let (env_steps, updates) = (run.env_steps(), position.updates);
     run.pacer.change(|ratio| ratio.resume_at(updates, position.waived_updates));
-    let is_whole = run.table.status().iter().all(|shard| shard.lost == 0);
+    let is_whole = run.rules.rounds.is_some() || run.table.status().iter().all(|shard| shard.lost == 0);
     let cut = position.cut.as_ref().filter(|cut| cut.env_steps == env_steps && is_whole);
     run.roster.lock().resume(actors_so_far, cut);
     tracing::info!("resuming at {env_steps} steps and {updates} updates");
@@ -198,10 +198,13 @@ fn announce(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
 
 fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNeeds) -> Result<TableSpec, Invalid> {
     let share = settings.run.replay.hindsight;
+    // One actor may send a whole round to one shard, while earlier ones still wait there.
+    let of_steps = settings.rounds.filter(|rounds| rounds.max_episode_steps.is_none());
+    let for_rounds = of_steps.map(|rounds| (rounds.quota.max(64) * (rounds.max_lag + 2)) * settings.run.shards as u64);
     let spec = TableSpec {
         name: name.to_owned(),
         schema: schema.clone(),
-        capacity: settings.run.replay.capacity,
+        capacity: for_rounds.unwrap_or(settings.run.replay.capacity),
         shards: settings.run.shards,
         n_step: needs.n_step,
         gamma: needs.gamma,
@@ -212,7 +215,7 @@ fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNe
     spec.check()?;
     let (rows, most) = (needs.draws * needs.rows_per_draw, spec.max_rows());
     require!(
-        rows <= most,
+        rows <= most || settings.rounds.is_some(),
         "a batch of {rows} rows of {} bytes does not fit in a message, which holds {most}; lower batch_size",
         spec.row_bytes()
     );

@@ -21,6 +21,6 @@ pub async fn read_replay(folder: &Path, schema: &Schema, mut shards: Vec<Shard>)
     for shard in shards {
         segments.extend(shard.read_all(&record.run, schema).await?);
     }
-    require!(!segments.is_empty(), "the run's replay is empty");
+    require!(!segments.is_empty(), "the run's replay is empty; an on-policy run keeps none");
     Ok(segments)
 }

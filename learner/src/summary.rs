@@ -1,5 +1,7 @@
 //! The result of a finished run.
 
+use std::sync::atomic::Ordering;
+
 use covey_actor::{Evaluation, Scores};
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +24,9 @@ pub struct Summary {
     pub updates_waived: u64,
     #[serde(default)]
     pub dataset_steps: u64,
+    /// In an on-policy run, the environment steps that were not learned from.
+    #[serde(default)]
+    pub steps_dropped: u64,
     /// From the start of the first update to the end of the last, less any time between learners.
     pub train_seconds: f64,
     /// Of the final policy.
@@ -32,6 +37,8 @@ pub struct Summary {
     /// Steps, for each shard. Together they make `env_steps` and `dataset_steps`.
     pub replay_stored: Vec<u64>,
     pub replay_evicted: Vec<u64>,
+    #[serde(default)]
+    pub replay_consumed: Vec<u64>,
     /// All of a shard's, if it was out of reach at the end.
     pub replay_lost: Vec<u64>,
 }
@@ -39,18 +46,21 @@ pub struct Summary {
 impl Summary {
     pub(crate) fn new(run: &Run, updates: u64, train_seconds: f64, evaluation: Option<&Evaluation>) -> Self {
         let counts = |shard: covey_proto::v1::ShardStatus| match shard.stats.unwrap_or_default() {
-            stats if shard.reachable => [stats.stored, stats.evicted, shard.lost],
-            stats => [0, 0, shard.lost + stats.accepted],
+            stats if shard.reachable => [stats.stored, stats.evicted, stats.consumed, shard.lost],
+            stats => [0, 0, stats.consumed, shard.lost + stats.accepted.saturating_sub(stats.consumed)],
         };
-        let shards: Vec<[u64; 3]> = run.table.status().into_iter().map(counts).collect();
-        let [replay_stored, replay_evicted, replay_lost] =
-            [0, 1, 2].map(|kind| shards.iter().map(|counts| counts[kind]).collect());
+        let shards: Vec<[u64; 4]> = run.table.status().into_iter().map(counts).collect();
+        let [replay_stored, replay_evicted, replay_consumed, replay_lost] =
+            [0, 1, 2, 3].map(|kind| shards.iter().map(|counts| counts[kind]).collect());
+        let env_steps = shards.as_flattened().iter().sum::<u64>().saturating_sub(run.dataset_steps);
+        let learned_steps = run.rules.rounds.map_or(env_steps, |_| run.learned_steps.load(Ordering::Relaxed));
         Self {
             format: FORMAT,
             algo: run.settings.algo().to_owned(),
             env: run.settings.acting.env.clone(),
             seed: run.settings.acting.seed,
-            env_steps: shards.as_flattened().iter().sum::<u64>().saturating_sub(run.dataset_steps),
+            env_steps,
+            steps_dropped: env_steps.saturating_sub(learned_steps),
             updates,
             updates_waived: run.pacer.read(|ratio| ratio.waived_updates()),
             dataset_steps: run.dataset_steps,
@@ -59,6 +69,7 @@ impl Summary {
             policy_lag_mean: run.roster.lock().all_lags.get(),
             replay_stored,
             replay_evicted,
+            replay_consumed,
             replay_lost,
         }
     }

@@ -1,6 +1,7 @@
 //! The training loop, on a thread that does nothing but compute.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use covey_agents::{Agent, Algorithm};
@@ -82,6 +83,7 @@ impl Trainer {
                     .push(self.agent.update(&rows, self.run.settings.progress(self.run.clock(self.updates)) as f32));
                 page.keys.extend(rows.keys.iter().filter(|_| batches.weights.is_some()));
                 self.updates += 1;
+                self.run.learned_steps.fetch_add(batches.cuts.as_ref().map_or(0, Vec::len) as u64, Ordering::Relaxed);
                 self.span = Some((first, Instant::now()));
 
                 if !self.keep_schedules(&mut page, index + 1 == updates, pages)? {
@@ -107,6 +109,7 @@ impl Trainer {
         let is_last_of_turn =
             || self.run.rules.updates_for(self.run.pacer.read(|ratio| ratio.accepted_steps())) == Some(self.updates);
         let must_publish = match settings.is_lockstep() {
+            _ if settings.rounds.is_some() => true,
             true => ends_group && is_last_of_turn(),
             false => {
                 self.updates - at_update >= publish.every_updates
@@ -125,8 +128,9 @@ impl Trainer {
         page.evaluate =
             (goes_on && self.evaluation_due.passed(clock)).then(|| (self.agent.weights(), self.agent.probe()));
 
-        // In lockstep, all that a group changed is out before anyone else may move.
-        let must_wait = must_save || (ends_group && settings.is_lockstep() && (must_publish || !page.keys.is_empty()));
+        // In lockstep, all that a group changed is out before anyone else may move. So it is after a round.
+        let takes_turns = settings.is_lockstep() || settings.rounds.is_some();
+        let must_wait = must_save || (ends_group && takes_turns && (must_publish || !page.keys.is_empty()));
         let has_news = must_publish || page.log || page.evaluate.is_some() || ends_group;
         if (must_wait || has_news) && !self.hand_over(page, must_wait, pages) {
             return Ok(false);

@@ -55,7 +55,7 @@ impl Learner {
 
     /// Puts this learner behind a service that is already listening.
     pub fn answer_through(&self, service: &LearnerService) {
-        let (schema, settings) = (self.run.table.spec().schema.clone(), self.run.settings.acting.clone());
+        let (schema, settings) = (self.run.table.spec().schema.without_extras(), self.run.settings.acting.clone());
         let run = (LearnerLink::local(self.service()), Route::Shards(self.shards()), self.patience);
         service.policy.get_or_init(|| PolicyService::feeding(schema, settings, self.algorithm.clone(), run));
         service.run.get_or_init(|| self.run.clone());

@@ -14,6 +14,8 @@ pub struct Batch {
     columns: Vec<Bytes>,
     /// An importance weight for each row; `None` if the draw was uniform.
     pub weights: Option<Vec<f32>>,
+    /// If the rows are rollouts in order, whether each is the last of its run.
+    pub cuts: Option<Vec<bool>>,
 }
 
 impl Batch {
@@ -22,7 +24,11 @@ impl Batch {
         let action = fields.iter().position(|field| field.name == "action");
         let action = action.ok_or_else(|| Invalid("a batch needs an action field".into()))?;
         let columns = fields.iter().map(|field| field.find_in(columns, rows)).collect::<Result<_, _>>()?;
-        Ok(Self { rows, observation_fields: action / 2, columns, weights: None })
+        Ok(Self::new(rows, action / 2, columns))
+    }
+
+    pub(crate) fn new(rows: usize, observation_fields: usize, columns: Vec<Bytes>) -> Self {
+        Self { rows, observation_fields, columns, weights: None, cuts: None }
     }
 
     /// Lays row ranges of like batches end to end, without their weights. `None` if there are none.
@@ -33,12 +39,8 @@ impl Batch {
                 parts.iter().map(|(batch, rows)| &batch.columns[index][batch.byte_range(index, rows)]).collect();
             Bytes::from(pieces.concat())
         };
-        Some(Self {
-            rows: parts.iter().map(|(_, rows)| rows.len()).sum(),
-            observation_fields: first.observation_fields,
-            columns: (0..first.columns.len()).map(column).collect(),
-            weights: None,
-        })
+        let rows = parts.iter().map(|(_, rows)| rows.len()).sum();
+        Some(Self::new(rows, first.observation_fields, (0..first.columns.len()).map(column).collect()))
     }
 
     /// Some of the rows, sharing this batch's memory.
@@ -49,6 +51,7 @@ impl Batch {
             observation_fields: self.observation_fields,
             columns: columns.map(|(index, data)| data.slice(self.byte_range(index, &rows))).collect(),
             weights: self.weights.as_ref().map(|weights| weights[rows.clone()].to_vec()),
+            cuts: None,
         }
     }
 

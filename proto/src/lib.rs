@@ -4,6 +4,7 @@ mod batch;
 mod column;
 mod dtype;
 mod field;
+pub mod rollout;
 mod schema;
 mod segments;
 mod table_spec;

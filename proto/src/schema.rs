@@ -56,6 +56,11 @@ impl Schema {
         &self.extras
     }
 
+    /// What an environment has.
+    pub fn without_extras(&self) -> Self {
+        Self { extras: Vec::new(), ..self.clone() }
+    }
+
     /// Whether a policy for one fits the other. Bounds that shards do not enforce may differ.
     pub fn is_like(&self, other: &Self) -> bool {
         let essence = |field: &Field| {

@@ -83,6 +83,15 @@ impl Segment {
         }
     }
 
+    /// Adds the steps that come next in the same episode.
+    pub fn extend(&mut self, later: &Self) {
+        for (own, rows) in self.observation.iter_mut().zip(&later.observation) {
+            own.extend_from_slice(&rows[rows.len() / (later.header.steps + 1)..]);
+        }
+        self.step.iter_mut().zip(&later.step).for_each(|(own, rows)| own.extend_from_slice(rows));
+        (self.header.steps, self.header.ending) = (self.header.steps + later.header.steps, later.header.ending);
+    }
+
     pub fn bytes(&self) -> usize {
         self.observation.iter().chain(&self.step).map(Vec::len).sum()
     }

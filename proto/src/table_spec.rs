@@ -13,12 +13,13 @@ const MAX_CHANNELS: usize = 256;
 pub enum Selector {
     Uniform,
     Prioritized { channels: usize, exponent: f64 },
+    Rollouts,
 }
 
 impl Selector {
     pub fn channels(self) -> usize {
         match self {
-            Self::Uniform => 1,
+            Self::Uniform | Self::Rollouts => 1,
             Self::Prioritized { channels, .. } => channels,
         }
     }
@@ -136,6 +137,7 @@ impl TryFrom<&v1::TableSpec> for TableSpec {
             frame_stack: spec.frame_stack as usize,
             selector: match spec.selector.ok_or_else(|| missing("selector"))? {
                 WireSelector::Uniform(_) => Selector::Uniform,
+                WireSelector::Rollouts(_) => Selector::Rollouts,
                 WireSelector::Prioritized(v1::Prioritized { channels, exponent }) => {
                     Selector::Prioritized { channels: channels as usize, exponent }
                 }
@@ -163,6 +165,7 @@ impl From<&TableSpec> for v1::TableSpec {
             frame_stack: spec.frame_stack as u32,
             selector: Some(match spec.selector {
                 Selector::Uniform => WireSelector::Uniform(v1::Uniform {}),
+                Selector::Rollouts => WireSelector::Rollouts(v1::Rollouts {}),
                 Selector::Prioritized { channels, exponent } => {
                     WireSelector::Prioritized(v1::Prioritized { channels: channels as u32, exponent })
                 }

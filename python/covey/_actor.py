@@ -33,6 +33,11 @@ class Actor(Writer):
         self._learner = Connection(address, access)
         self._joined = joined = self._learner.ask("Learner.Join", v1.JoinRequest())
         self._real_time = real_time
+        if joined.table.HasField("rollouts"):
+            leave = v1.PaceRequest(run=joined.run, actor=joined.actor, intent=v1.INTENT_LEAVE)
+            with contextlib.closing(self._learner):
+                self._learner.ask("Learner.Pace", leave)
+            raise CoveyError("an on-policy run needs each action's log-probability; feed it with ActionStream")
         self._is_running = True
         self._env_steps = self._allowance = 0
         self._earned = 0.0

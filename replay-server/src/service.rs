@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use covey_proto::transport::{self, Admission, ServeError};
 use covey_proto::v1::replay_server::{Replay, ReplayServer, SERVICE_NAME};
-use covey_proto::{Invalid, MAX_REQUEST_BYTES, Segments, TableSpec, require, v1};
+use covey_proto::{Invalid, MAX_REQUEST_BYTES, Segments, Selector, TableSpec, require, v1};
 use parking_lot::RwLock;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
@@ -118,7 +118,8 @@ impl Replay for ReplayService {
             check_fits(&spec, spec.shard_capacity(shard), reserved.fold(0, u64::saturating_add))
                 .map_err(|error| Status::resource_exhausted(error.0))?;
             let storage = Storage::new(spec.clone(), shard, rand::random(), 0);
-            let log = self.disk.as_ref().map(|disk| disk.create_table(&storage)).transpose().map_err(disk_failure)?;
+            let disk = self.disk.as_ref().filter(|_| spec.selector != Selector::Rollouts);
+            let log = disk.map(|disk| disk.create_table(&storage)).transpose().map_err(disk_failure)?;
             tables.insert(name.clone(), Arc::new(HeldTable::new(storage, log)));
         }
         let table = &tables[&name];
@@ -179,6 +180,11 @@ impl Replay for ReplayService {
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<v1::ReadResponse> {
         Ok(Response::new(self.table(&request.get_ref().table)?.storage.read().read(request.get_ref())))
+    }
+
+    async fn take(&self, request: Request<v1::TakeRequest>) -> Reply<v1::TakeResponse> {
+        let v1::TakeRequest { table, oldest } = request.into_inner();
+        Ok(Response::new(self.table(&table)?.storage.write().take(oldest.unwrap_or_default())?))
     }
 
     async fn update_priorities(&self, request: Request<v1::UpdatePrioritiesRequest>) -> Reply<v1::TableStats> {

@@ -3,6 +3,7 @@
 mod gather;
 mod hindsight;
 mod link;
+mod queue;
 mod read;
 mod ring;
 mod rows;
@@ -10,11 +11,12 @@ mod selector;
 mod sum_tree;
 mod writers;
 
-use covey_proto::{Field, Invalid, Segments, TableSpec, require, v1};
+use covey_proto::{Field, Invalid, Segments, TableSpec, Version, require, v1};
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::KEY_ROW_BITS;
+use queue::Queue;
 use ring::Ring;
 use selector::Selector;
 use writers::Writers;
@@ -30,6 +32,8 @@ pub struct Storage {
     batch_fields: Vec<Field>,
     ring: Ring,
     selector: Selector,
+    /// In a rollout table it holds the steps, and the ring stays empty.
+    queue: Option<Queue>,
     writers: Writers,
     incarnation: u64,
     revision: u64,
@@ -55,6 +59,7 @@ impl Storage {
             batch_fields: spec.schema.batch_fields(spec.frame_stack),
             ring: Ring::new(&spec, capacity),
             selector: Selector::new(spec.selector, capacity),
+            queue: (spec.selector == covey_proto::Selector::Rollouts).then(Queue::default),
             writers: Writers::default(),
             incarnation,
             revision: (reloads << 40) + 1,
@@ -118,7 +123,10 @@ impl Storage {
         if !self.writers.is_new(writer, sequence) {
             return true;
         }
-        self.ring.append(writer, segments, &mut self.selector);
+        match &mut self.queue {
+            Some(queue) => queue.append(writer, segments, self.spec.shard_capacity(self.shard)),
+            None => self.ring.append(writer, segments, &mut self.selector),
+        }
         self.revision += 1;
         false
     }
@@ -166,8 +174,19 @@ impl Storage {
         }
     }
 
+    pub fn take(&mut self, oldest: Version) -> Result<v1::TakeResponse, Invalid> {
+        let queue = self.queue.as_mut().ok_or_else(|| Invalid("only a rollout table's steps can be taken".into()))?;
+        self.revision += u64::from(queue.stored > 0);
+        let (writers, segments) = queue.take(oldest, READ_BYTES);
+        let segments = (!segments.is_empty()).then(|| v1::Segments::pack(&self.spec.schema, &segments));
+        Ok(v1::TakeResponse { segments, writers, stats: Some(self.stats()) })
+    }
+
     pub fn update_priorities(&mut self, updates: &[v1::PriorityUpdate]) -> Result<(), Invalid> {
-        require!(self.spec.selector != covey_proto::Selector::Uniform, "a uniform table has no priorities");
+        require!(
+            matches!(self.spec.selector, covey_proto::Selector::Prioritized { .. }),
+            "a uniform table has no priorities, nor has one of rollouts"
+        );
         for v1::PriorityUpdate { channel, keys, priorities, largest } in updates {
             self.check_channel(*channel)?;
             require!(
@@ -198,13 +217,18 @@ impl Storage {
     }
 
     pub fn stats(&self) -> v1::TableStats {
+        let (stored, evicted, consumed) = match &self.queue {
+            Some(queue) => (queue.stored, queue.evicted, queue.consumed),
+            None => (self.ring.stored(), self.ring.accepted() + self.skipped - self.ring.stored(), 0),
+        };
         v1::TableStats {
             table: self.spec.name.clone(),
             incarnation: self.incarnation,
             capacity: self.spec.shard_capacity(self.shard),
-            accepted: self.ring.accepted() + self.skipped,
-            stored: self.ring.stored(),
-            evicted: self.ring.accepted() + self.skipped - self.ring.stored(),
+            accepted: stored + evicted + consumed,
+            stored,
+            evicted,
+            consumed,
             sampleable: self.selector.sampleable() as u64,
             mass: self.selector.mass(),
             revision: self.revision,

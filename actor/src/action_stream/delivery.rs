@@ -4,16 +4,17 @@
 
 use std::time::Duration;
 
+use covey_agents::Rounds;
 use covey_proto::v1::{self, Intent};
 use covey_proto::{Ending, Segment, Version};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::inference::Chosen;
+use super::ticket::Ticket;
 use crate::acting::REPORT_EVERY;
 use crate::membership::Membership;
-use crate::recorder::Recorder;
+use crate::recorder::{Chosen, Recorder};
 use crate::{ActingSettings, ActorError, Observation, Outcome};
 
 const REAL_TIME_REPORT_EVERY: Duration = Duration::from_millis(20);
@@ -24,6 +25,11 @@ pub struct Delivery {
     recorder: Recorder,
     /// `None` before the first request.
     real_time: Option<bool>,
+    /// In a run on whole episodes, their limit.
+    max_episode_steps: Option<u64>,
+    ticket: Option<Ticket>,
+    /// An episode has begun that has not asked for a ticket yet.
+    wants_ticket: bool,
     version: Version,
     /// The steps of the run that this stream may still take.
     allowance: std::ops::Range<u64>,
@@ -41,11 +47,15 @@ struct Parcel {
 }
 
 impl Delivery {
-    pub fn start(member: Membership, settings: &ActingSettings) -> Self {
+    /// In a run of `rounds`, every stream is in real time: what a round has no room for is dropped.
+    pub fn start(member: Membership, settings: &ActingSettings, rounds: Option<Rounds>) -> Self {
         let ((parcels, queue), (news, env_steps)) = (mpsc::channel(1), watch::channel(0));
         Self {
             recorder: Recorder::new(settings, &[Vec::new()]),
-            real_time: None,
+            real_time: rounds.map(|_| true),
+            max_episode_steps: rounds.and_then(|rounds| rounds.max_episode_steps),
+            ticket: None,
+            wants_ticket: false,
             version: Version::default(),
             allowance: 0..0,
             report_due: Instant::now() + REPORT_EVERY,
@@ -57,12 +67,24 @@ impl Delivery {
 
     pub fn begin(&mut self, first: &Observation, real_time: bool) {
         self.real_time.get_or_insert(real_time);
+        if self.max_episode_steps.is_some() {
+            // An episode that the client gave up must not pass for a whole one.
+            self.recorder.close_segments(Ending::Continues);
+            (self.ticket, self.wants_ticket) = (None, true);
+        }
         self.recorder.restart(0, first);
     }
 
-    pub fn record(&mut self, (action, version): Chosen, outcome: &Outcome) {
-        self.recorder.record(0, &action, outcome, version);
-        self.version = version;
+    pub fn record(&mut self, mut chosen: Chosen, mut outcome: Outcome) {
+        self.version = chosen.version;
+        let is_covered = self.ticket.as_mut().is_some_and(|ticket| ticket.covers(chosen.version, &mut outcome.ending));
+        if self.max_episode_steps.is_some() && !is_covered {
+            chosen.version = Version::default();
+        }
+        self.recorder.record(0, &chosen, &outcome);
+        if is_covered && outcome.ending != Ending::Continues {
+            self.recorder.close_segments(Ending::Continues);
+        }
     }
 
     /// Waits for the client, reporting all the while, so that a slow or idle one holds no allowance
@@ -82,15 +104,17 @@ impl Delivery {
     /// The number in the run of the step to take, once there is leave to. `None` if the run is over.
     pub async fn next_step(&mut self) -> Option<u64> {
         // Even a real-time stream must once hear where the run stands.
-        if self.real_time == Some(true) && self.allowance.end > 0 {
+        if self.real_time == Some(true) && self.allowance.end > 0 && !self.wants_ticket {
             return Some(*self.env_steps.borrow());
         }
-        while self.allowance.is_empty() || self.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
+        while self.allowance.is_empty() || self.wants_ticket || self.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
             let place = self.parcels.clone().reserve_owned().await.ok()?;
             let (parcel, answer) = self.pack(Intent::Unspecified);
             place.send(parcel);
-            let v1::PaceResponse { first_step, steps, .. } = answer.await.ok()?;
-            self.allowance = first_step..first_step.saturating_add(steps);
+            let answer = answer.await.ok()?;
+            self.allowance = answer.first_step..answer.first_step.saturating_add(answer.steps);
+            (self.ticket, self.wants_ticket) =
+                (self.max_episode_steps.and_then(|most| Ticket::granted(&answer, most)), false);
         }
         self.allowance.next()
     }
@@ -122,14 +146,16 @@ impl Delivery {
         if !real_time {
             self.allowance = 0..0;
         }
-        let segments =
-            self.recorder.take_segments(if intent == Intent::Leave { Ending::Truncated } else { Ending::Continues });
+        let is_cut = intent == Intent::Leave && self.max_episode_steps.is_none();
+        self.ticket = self.ticket.take().filter(|ticket| ticket.is_valid() && intent != Intent::Leave);
+        let segments = self.recorder.take_segments(if is_cut { Ending::Truncated } else { Ending::Continues });
         let report = v1::PaceRequest {
             envs: 1,
             version: Some(self.version),
             returns: self.recorder.take_returns(),
             real_time,
             intent: intent.into(),
+            open_episodes: self.ticket.is_some().into(),
             ..Default::default()
         };
         let (answer, answered) = oneshot::channel();

@@ -5,6 +5,7 @@ use covey_proto::{Invalid, Version};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::parameters::Published;
+use crate::recorder::Chosen;
 use crate::{ActingSettings, ActorError, Observation};
 
 const MAX_BATCH: usize = 256;
@@ -17,9 +18,6 @@ enum Job {
     Act(Observation, Mode, oneshot::Sender<Chosen>),
     Load(Version, Snapshot),
 }
-
-/// A row of the action column, and the parameters that chose it: all zero if none did.
-pub type Chosen = (Vec<u8>, Version);
 
 impl Inference {
     pub fn fixed(algorithm: &Algorithm, settings: &ActingSettings, weights: &Snapshot) -> Result<Self, Invalid> {
@@ -68,7 +66,9 @@ impl Inference {
                         Job::Load(newer, weights) if policy.load(&weights).is_ok() => version = newer,
                         Job::Load(..) => return,
                         Job::Act(_, Mode::Explore { env_steps }, answer) if env_steps < warmup_steps => {
-                            drop(answer.send((actions.random(1, policy.random()), Version::default())));
+                            drop(
+                                answer.send(Chosen { action: actions.random(1, policy.random()), ..Chosen::default() }),
+                            );
                         }
                         Job::Act(observation, mode, answer) => waiting.push((observation, mode, answer)),
                     }
@@ -85,9 +85,13 @@ impl Inference {
 fn answer_all(policy: &mut dyn Policy, version: Version, waiting: Vec<(Observation, Mode, oneshot::Sender<Chosen>)>) {
     let Some((first, mode, _)) = waiting.first() else { return };
     let column = |field: usize| waiting.iter().map(|(rows, ..)| &rows[field][..]).collect::<Vec<_>>().concat();
-    let actions = policy.act(&(0..first.len()).map(column).collect::<Vec<_>>(), waiting.len(), *mode);
-    for (action, (.., answer)) in actions.chunks(actions.len() / waiting.len()).zip(waiting) {
+    let (observation, rows) = ((0..first.len()).map(column).collect::<Vec<_>>(), waiting.len());
+    let columns = match *mode {
+        Mode::Explore { env_steps } => policy.act_for_replay(&observation, rows, env_steps),
+        Mode::Evaluate => (policy.act(&observation, rows, Mode::Evaluate), Vec::new()),
+    };
+    for (chosen, (.., answer)) in Chosen::rows(&columns, rows, version).zip(waiting) {
         // The client may have gone.
-        let _ = answer.send((action.to_vec(), version));
+        let _ = answer.send(chosen);
     }
 }

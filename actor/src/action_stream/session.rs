@@ -7,8 +7,9 @@ use tonic::{Status, Streaming};
 
 use super::aborted;
 use super::delivery::Delivery;
-use super::inference::{Chosen, Inference};
+use super::inference::Inference;
 use crate::frames::Frames;
+use crate::recorder::Chosen;
 use crate::{ActingSettings, ActorError, Observation, Outcome};
 
 pub struct Session {
@@ -101,7 +102,11 @@ impl Session {
         self.frames.push(0, &observation);
         if let Some(delivery) = &mut self.delivery {
             let outcome = Outcome { observation, reward, ending, lost_life: false, succeeded: None };
-            delivery.record(played.map_or(chosen, |action| (action, Default::default())), &outcome);
+            let chosen = match played {
+                Some(action) => Chosen { action, version: Default::default(), ..chosen },
+                None => chosen,
+            };
+            delivery.record(chosen, outcome);
         }
         Ok(ending)
     }
@@ -113,7 +118,8 @@ impl Session {
             None => Some(Mode::Evaluate),
         };
         let Some(mode) = mode else { return Ok(None) };
-        let (action, version) = self.playing.insert(self.inference.act(self.frames.columns(&[0]), mode).await?);
+        let Chosen { action, version, .. } =
+            self.playing.insert(self.inference.act(self.frames.columns(&[0]), mode).await?);
         let version = Some(*version).filter(|version| version.number > 0);
         Ok(Some(v1::ActResponse { action: self.schema.action().dtype.to_f64(action), version, done: false }))
     }

@@ -5,7 +5,8 @@
 mod acrobot;
 mod bandits;
 mod cart_pole;
-mod coin_chain;
+mod chains;
+mod maze;
 mod mountain_car;
 mod pendulum;
 mod plane;
@@ -39,7 +40,10 @@ const ALL: &[(&str, Constructor)] = &[
     ("covey/TwinPeaks-v0", Copies::<bandits::TwinPeaks>::boxed),
     ("covey/RiskyBet-v0", Copies::<bandits::RiskyBet>::boxed),
     ("covey/LoadedCoin-v0", Copies::<bandits::LoadedCoin>::boxed),
-    ("covey/CoinChain-v0", Copies::<coin_chain::CoinChain>::boxed),
+    ("covey/CoinChain-v0", Copies::<chains::Chain<chains::Coin>>::boxed),
+    ("covey/FiveStateChain-v0", Copies::<chains::Chain<chains::FiveStates>>::boxed),
+    ("covey/NoiseChain-v0", Copies::<chains::Chain<chains::Noise>>::boxed),
+    ("covey/RiskyMaze-v0", Copies::<maze::RiskyMaze>::boxed),
     ("covey/SlipperyGrid-v0", Copies::<windy_grid::SlipperyGrid>::boxed),
     ("covey/PointReach-v0", Copies::<plane::PointReach, 2>::boxed),
     ("covey/RiskyPoint-v0", Copies::<plane::RiskyPoint, 2>::boxed),

@@ -132,9 +132,7 @@ fn truncate(returns: Returns, drop: usize) -> Returns {
     let (values, order) = (pool(returns.values.clone()), order(pool(returns.values)));
     if returns.weights.dims()[1] == 1 && rows > 1 {
         // Fractions that all rows share are even, so whole atoms go.
-        let count = members * (count - drop);
-        let weights = values.constant(&vec![1.0 / count as f32; count]);
-        return Returns { values: values.gather(2, order.narrow(2, 0, count)), weights, count, ..returns };
+        return Returns::even(values.gather(2, order.narrow(2, 0, members * (count - drop))));
     }
     let weights = below(pool(returns.weights).gather(2, order.clone()) / members as f32);
     Returns { values: values.gather(2, order), weights, count: members * count, ..returns }

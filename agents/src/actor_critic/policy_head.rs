@@ -72,7 +72,7 @@ pub trait PolicyHead: Send {
 }
 
 pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Box<dyn PolicyHead> {
-    let task = &settings.policy.sized(task.clone());
+    let task = &task.clone().with_hidden_at_most(&settings.policy.max_hidden);
     match settings.policy.kind {
         PolicyKind::Gaussian => Box::new(Soft {
             policy: trained(TanhGaussian::new(task, random), task, settings),
@@ -89,7 +89,7 @@ pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Box<dyn Pol
 }
 
 pub fn acting(task: Task, settings: &Settings, random: Random) -> Box<dyn Policy> {
-    let task = settings.policy.sized(task);
+    let task = task.with_hidden_at_most(&settings.policy.max_hidden);
     match settings.policy.kind {
         PolicyKind::Gaussian => Acting::boxed(task, random, TanhGaussian::new),
         PolicyKind::Deterministic => {

@@ -49,7 +49,7 @@ pub struct PolicySettings {
     every_updates: OrAuto<u64>,
     pub target: bool,
     pub rate_share: f32,
-    max_hidden: Vec<usize>,
+    pub max_hidden: Vec<usize>,
     pub by_fraction: bool,
     pub move_fractions: bool,
     split_entropy: bool,
@@ -102,15 +102,6 @@ impl PolicySettings {
     /// Updates between policy steps.
     pub fn period(&self, utd: f64) -> u64 {
         self.every_updates.0.unwrap_or((utd.round() as u64).max(1))
-    }
-
-    /// With the policy's own hidden layers.
-    pub fn sized(&self, mut task: Task) -> Task {
-        if !self.max_hidden.is_empty() {
-            task.settings.hidden =
-                task.settings.hidden.iter().zip(&self.max_hidden).map(|(&own, &most)| own.min(most)).collect();
-        }
-        task
     }
 }
 
@@ -189,11 +180,7 @@ impl Skeleton for Settings {
             self.head != HeadKind::Categorical || self.streams() == 1,
             "the categorical head's grid is for rewards, not for entropy; set policy.split_entropy = false"
         );
-        require!(
-            !policy.max_hidden.contains(&0),
-            "policy.max_hidden is {:?}; each width must be at least 1",
-            policy.max_hidden
-        );
+        Task::check_max_hidden(&policy.max_hidden)?;
         positive("policy.rate_share", policy.rate_share)?;
         require!(
             (0.0..1.0).contains(&critic.dropout),

@@ -2,7 +2,7 @@
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
-use super::scalar_math::{exp, polynomial};
+use super::scalar_math::{exp, normal_tail};
 use crate::network::Activation;
 
 /// Applies the activation in place, and writes its slope at each value.
@@ -41,13 +41,11 @@ fn sigmoid(x: f32) -> (f32, f32) {
     (y, y * (1.0 - y))
 }
 
-/// x times the normal distribution function, with erf to within 1.5e-7 by formula 7.1.26 of
-/// "Handbook of Mathematical Functions" (Abramowitz and Stegun).
+/// x times the normal distribution function.
 #[inline(always)]
 fn gelu(x: f32) -> (f32, f32) {
     let bell = exp(-0.5 * x * x);
-    let t = 1.0 / (1.0 + 0.327_591_1 * FRAC_1_SQRT_2 * x.abs());
-    let tail = 0.5 * bell * t * polynomial(t, [0.254_829_6, -0.284_496_72, 1.421_413_8, -1.453_152_1, 1.061_405_4]);
+    let tail = normal_tail(x, bell);
     let below = if x < 0.0 { tail } else { 1.0 - tail };
     (x * below, below + x * bell * (0.5 * FRAC_1_SQRT_2 * FRAC_2_SQRT_PI))
 }

@@ -1,6 +1,6 @@
 //! Functions of one float, free of branches and library calls so that loops over them vectorise.
 
-use std::f32::consts::LOG2_E;
+use std::f32::consts::{FRAC_1_SQRT_2, LOG2_E};
 
 /// Adding this leaves the nearest whole number in the low bits.
 pub const ROUNDER: f32 = 12_582_912.0;
@@ -23,6 +23,14 @@ pub fn exp(x: f32) -> f32 {
 pub fn ln_1p(x: f32) -> f32 {
     let z = x / (2.0 + x);
     2.0 * z * polynomial(z * z, [1.0, 1.0 / 3.0, 1.0 / 5.0, 1.0 / 7.0, 1.0 / 9.0, 1.0 / 11.0, 1.0 / 13.0])
+}
+
+/// The chance that a standard normal is above |x|, given `bell` = exp(-x^2 / 2). It has erf to within 1.5e-7, by
+/// formula 7.1.26 of "Handbook of Mathematical Functions" (Abramowitz and Stegun).
+#[inline(always)]
+pub fn normal_tail(x: f32, bell: f32) -> f32 {
+    let t = 1.0 / (1.0 + 0.327_591_1 * FRAC_1_SQRT_2 * x.abs());
+    0.5 * bell * t * polynomial(t, [0.254_829_6, -0.284_496_72, 1.421_413_8, -1.453_152_1, 1.061_405_4])
 }
 
 /// Coefficients go from the constant term up.

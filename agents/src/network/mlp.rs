@@ -34,6 +34,9 @@ pub enum Init {
     Xavier,
     /// Weights and biases uniform in +-1 / sqrt(inputs), as in PyTorch.
     FanIn,
+    /// Zero biases, and weights with the variance of an orthogonal matrix's. That is scaled by the root of 2 in a
+    /// hidden layer, and by this in the last.
+    Gain(f64),
 }
 
 /// A hidden layer is linear, then dropout, then layer norm, then the activation.
@@ -117,9 +120,12 @@ impl Mlp {
         let layers = architecture.layers();
         // For each part, the middle and half-width of its initial values.
         let (mut layout, mut ranges) = (Vec::new(), Vec::new());
-        for (index, &Layer { inputs, outputs, ref norm, .. }) in layers.iter().enumerate() {
+        for (index, &Layer { inputs, outputs, ref norm, activation, .. }) in layers.iter().enumerate() {
             let (weight, bias) = match init {
                 Init::Xavier => ((6.0 / (inputs + outputs) as f64).sqrt(), 0.0),
+                Init::Gain(last) => {
+                    (activation.map_or(last, |_| 2f64.sqrt()) * (3.0 / inputs.max(outputs) as f64).sqrt(), 0.0)
+                }
                 Init::FanIn => ((inputs as f64).sqrt().recip(), (inputs as f64).sqrt().recip()),
             };
             let mut parts =

@@ -4,7 +4,7 @@ use burn::tensor::{Device, Tensor};
 use covey_proto::{Dtype, Field};
 
 use super::encoder::trunk_features;
-use super::to_device;
+use super::{indices_to_device, to_device};
 use crate::onnx::{Graph, Value};
 
 /// Observations as tensors. The leading axis G is 1, or M if each member has rows of its own.
@@ -28,6 +28,23 @@ impl Inputs {
     /// In each group.
     pub fn rows(&self) -> usize {
         self.vector.as_ref().map_or_else(|| self.images[0].dims()[1], |vector| vector.dims()[1])
+    }
+
+    pub fn device(&self) -> Device {
+        self.vector.as_ref().map_or_else(|| self.images[0].device(), Tensor::device)
+    }
+
+    /// At most so many rows each.
+    pub fn parts(&self, most: usize) -> impl Iterator<Item = Self> {
+        (0..self.rows()).step_by(most).map(move |start| self.narrow(start, most.min(self.rows() - start)))
+    }
+
+    pub fn select(&self, rows: &[usize]) -> Self {
+        let rows = indices_to_device(rows.iter().map(|&row| row as i64).collect(), [rows.len()], &self.device());
+        Self {
+            vector: self.vector.clone().map(|vector| vector.select(1, rows.clone())),
+            images: self.images.iter().map(|image| image.clone().select(1, rows.clone())).collect(),
+        }
     }
 
     /// These rows and then the other's.

@@ -132,6 +132,12 @@ impl<N: Network> Network for Option<N> {
     }
 }
 
+impl<A: Network, B: Network> Network for (A, B) {
+    fn blocks(&mut self) -> Vec<&mut Weights> {
+        self.0.blocks().into_iter().chain(self.1.blocks()).collect()
+    }
+}
+
 /// Implements [`Network`] for a struct, given those of its fields that hold weights.
 macro_rules! network_of {
     ($type:ty: $($field:ident),+) => {

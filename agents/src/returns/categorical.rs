@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::Returns;
 use crate::array::Array;
 
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
 pub struct Support {
     pub atoms: usize,
     pub low: f32,

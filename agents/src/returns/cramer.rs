@@ -44,11 +44,6 @@ mod tests {
     use crate::returns::testing::even;
     use crate::testing::{assert_close, device, gradient, random, tensor};
 
-    fn evenly(values: Tensor<3>) -> Returns {
-        let count = values.dims()[2];
-        Returns { weights: values.constant(&vec![1.0 / count as f32; count]), values, count, is_on_grid: false }
-    }
-
     #[test]
     fn the_loss_is_blind_to_order_and_parts_tied_atoms() {
         let cases = [
@@ -59,7 +54,7 @@ mod tests {
         for (loss, (values, ninths, slopes)) in
             [cramer, compose].into_iter().flat_map(|loss| cases.map(|case| (loss, case)))
         {
-            let of = |values: Tensor<3>| loss(&evenly(values.sorted(3)), &even([2.0, 0.5, 2.5])) * 9.0;
+            let of = |values: Tensor<3>| loss(&Returns::even(values.sorted(3)), &even([2.0, 0.5, 2.5])) * 9.0;
             assert_close(of(tensor([[values]])), &[ninths]);
             assert_close(gradient(tensor([[values]]), of), &slopes);
         }
@@ -69,14 +64,14 @@ mod tests {
     fn it_is_a_distance_and_its_gradient_is_that_of_unsmoothed_quantile_regression() {
         let mut random = random();
         let [a, b] = [(); 2].map(|()| to_device(random.normals(20 * 8), [1, 20, 8], &device()).sorted(8));
-        let of = |a: &Tensor<3>, b: &Tensor<3>| cramer(&evenly(a.clone()), &evenly(b.clone()));
+        let of = |a: &Tensor<3>, b: &Tensor<3>| cramer(&Returns::even(a.clone()), &Returns::even(b.clone()));
         let loss = to_host(of(&a, &b));
         assert_close(of(&b, &a), &loss);
         assert_close(of(&(a.clone() * 3.0 + 1.0), &(b.clone() * 3.0 + 1.0)) / 3.0, &loss);
         assert_close(of(&a, &a), &[0.0; 20]);
         assert_close(of(&tensor([[[1.0]]]), &tensor([[[3.5]]])), &[2.5]);
         let regression =
-            |a: Tensor<3>| quantile_loss(a.clone(), a.constant(&midpoints(8)), &evenly(b.clone()), 0.0) * 8.0;
+            |a: Tensor<3>| quantile_loss(a.clone(), a.constant(&midpoints(8)), &Returns::even(b.clone()), 0.0) * 8.0;
         assert_close(gradient(a.clone(), regression), &to_host(gradient(a, |a| of(&a, &b) * 4.0)));
     }
 

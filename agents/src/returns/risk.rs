@@ -26,6 +26,8 @@ pub struct Risk {
 }
 
 impl Risk {
+    pub const NEUTRAL: Self = Self { measure: Measure::Mean, level: OrAuto(None) };
+
     pub fn is_neutral(&self) -> bool {
         self.measure == Measure::Mean
     }

@@ -45,6 +45,27 @@ pub struct HeadSettings {
 }
 
 impl HeadSettings {
+    /// Free or implicit quantiles as DQN has them, for a critic with few settings of its own.
+    pub fn of_quantiles(is_implicit: bool, count: usize, loss: Loss) -> Self {
+        let (kind, fractions) = if is_implicit {
+            (HeadKind::Implicit, FractionKind::Uniform)
+        } else {
+            (HeadKind::Quantiles, FractionKind::Fixed)
+        };
+        let (embedding, proposal_rate_share) = (Activation::Relu, 1.0);
+        let quantiles = Quantiles {
+            count,
+            fractions,
+            kappa: 1.0,
+            sum_losses: true,
+            bins: 2,
+            cosines: count,
+            embedding,
+            proposal_rate_share,
+        };
+        Self { kind, loss, quantiles, support: Support::default(), risk: Risk::NEUTRAL }
+    }
+
     pub fn is_scalar(&self) -> bool {
         self.kind == HeadKind::Scalar
     }

@@ -4,6 +4,7 @@ mod deep;
 mod distributions;
 mod finding;
 mod lab;
+mod on_policy;
 mod play;
 mod policies;
 mod tabular;
@@ -22,17 +23,20 @@ use lab::Lab;
 type Experiment = fn(&Lab) -> Result<Vec<Finding>, Failure>;
 
 /// Each paper's name, its usual number of seeds and its experiment, the quickest first.
-const PAPERS: [(&str, u64, Experiment); 15] = [
+const PAPERS: [(&str, u64, Experiment); 18] = [
     ("double-sor", 10, tabular::double_sor),
     ("pruned-q", 50, tabular::pruned_q),
     ("asymq", 5, deep::asymq),
     ("coop", 10, two_peaks::coop),
     ("cramer", 10, distributions::cramer),
     ("d2ac", 5, distributions::d2ac),
+    ("gmac", 5, on_policy::gmac),
+    ("mc-clt", 5, on_policy::mc_clt),
     ("dsac", 5, policies::dsac),
     ("pacer", 5, policies::pacer),
     ("splines", 3, distributions::splines),
     ("dacer2", 3, policies::dacer2),
+    ("cvar-var", 3, on_policy::cvar_var),
     ("grac", 6, deep::grac),
     ("hanq", 3, deep::hanq),
     ("bac", 5, deep::bac),

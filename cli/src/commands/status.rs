@@ -54,8 +54,8 @@ fn state(run: &v1::RunStatus) -> &'static str {
 }
 
 fn table_json(stats: &v1::TableStats) -> Value {
-    let v1::TableStats { table, capacity, accepted, stored, evicted, sampleable, .. } = stats;
-    json!({ "table": table, "capacity": capacity, "accepted": accepted, "stored": stored, "evicted": evicted, "sampleable": sampleable })
+    let v1::TableStats { table, capacity, accepted, stored, evicted, consumed, sampleable, .. } = stats;
+    json!({ "table": table, "capacity": capacity, "accepted": accepted, "stored": stored, "evicted": evicted, "consumed": consumed, "sampleable": sampleable })
 }
 
 fn table_text(v1::TableStats { capacity, stored, evicted, .. }: &v1::TableStats) -> String {
@@ -80,6 +80,7 @@ fn run_json(run: &v1::RunStatus) -> Value {
         "total_steps": run.total_steps,
         "updates": run.updates,
         "updates_waived": run.updates_waived,
+        "steps_dropped": run.steps_dropped,
         "waiting_for": Some(&run.waiting_for).filter(|what| !what.is_empty()),
         "train_return_mean": run.train_return,
         "eval_return_mean": run.eval_return,
@@ -97,6 +98,9 @@ fn run_text(run: &v1::RunStatus) -> String {
     line(format!("{} of {} steps, {} updates", run.env_steps, run.total_steps, run.updates));
     if run.updates_waived > 0 {
         line(format!("{} updates waived, to keep up with real-time clients", run.updates_waived));
+    }
+    if run.steps_dropped > 0 {
+        line(format!("{} steps dropped, which no round could use", run.steps_dropped));
     }
     for (name, value) in [("training", run.train_return), ("evaluation", run.eval_return)] {
         value.into_iter().for_each(|value| line(format!("{name} return {value:.1}")));

@@ -11,6 +11,7 @@ const RULES: Rules = Rules {
     slack_steps: 10,
     lockstep_actors: None,
     offline_updates: 0,
+    rounds: None,
 };
 
 #[test]
@@ -27,11 +28,11 @@ fn actors_wait_for_the_learner_and_a_dead_actors_steps_go_to_others() {
         ratio.ask(actor, 5);
         ratio.allow().map(|(_, allowance)| allowance)
     };
-    assert_eq!(ask(0), Some(Allowance { first_step: 0, steps: 5 }));
-    assert_eq!(ask(1), Some(Allowance { first_step: 5, steps: 5 }));
+    assert_eq!(ask(0), Some(Allowance { first_step: 0, steps: 5, episodes: 0 }));
+    assert_eq!(ask(1), Some(Allowance { first_step: 5, steps: 5, episodes: 0 }));
     assert_eq!(ask(2), None);
     ratio.forget(0);
-    assert_eq!(ratio.allow(), Some((2, Allowance { first_step: 5, steps: 5 })));
+    assert_eq!(ratio.allow(), Some((2, Allowance { first_step: 5, steps: 5, episodes: 0 })));
 }
 
 #[test]

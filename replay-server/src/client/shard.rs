@@ -133,6 +133,7 @@ impl Shard {
         pub save_table = save_table(SaveTableRequest) -> TableStats within BULKY;
         write_directly = write(WriteRequest) -> WriteResponse within BULKY;
         read = read(ReadRequest) -> ReadResponse within BULKY;
+        pub take = take(TakeRequest) -> TakeResponse within BRIEF;
         pub sample = sample(SampleRequest) -> SampleResponse within BULKY;
         pub update_priorities = update_priorities(UpdatePrioritiesRequest) -> TableStats within BRIEF;
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use covey_proto::{TableSpec, transport, v1};
+use covey_proto::{Segment, Segments, TableSpec, Version, transport, v1};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,9 @@ use crate::KEY_ROW_BITS;
 
 /// How long a resumed run waits for one shard while others are there.
 const STRAGGLER_LIMIT: Duration = Duration::from_secs(10);
+
+/// From one shard at a time, so that a writer that never pauses cannot hold the learner.
+const MAX_TAKES: usize = 1024;
 
 pub struct Table {
     spec: TableSpec,
@@ -25,6 +28,8 @@ struct View {
     reachable: bool,
     /// Steps that the shard accepted and then lost in a restart.
     lost: u64,
+    /// Steps that were taken from it before its restarts, and so are not lost.
+    consumed_earlier: u64,
 }
 
 /// What a learner must remember of a shard, so that the run's count of steps never falls.
@@ -33,6 +38,9 @@ pub struct ShardCount {
     incarnation: u64,
     accepted: u64,
     lost: u64,
+    /// By this incarnation, and by earlier ones.
+    #[serde(default)]
+    consumed: [u64; 2],
 }
 
 impl Table {
@@ -41,7 +49,7 @@ impl Table {
         let created = shards.iter().enumerate().map(async |(index, shard)| {
             let stats =
                 create_on(shard, creation(&spec, index), patience).await.map_err(|status| refusal(shard, &status))?;
-            Ok(View { stats, reachable: true, lost: 0 })
+            Ok(View { stats, reachable: true, lost: 0, consumed_earlier: 0 })
         });
         let views = Mutex::new(try_join_all(created).await?);
         Ok(Self { spec, shards, views })
@@ -55,11 +63,13 @@ impl Table {
         counts: &[ShardCount],
         patience: Duration,
     ) -> Result<Self, ReplayError> {
-        let view = |&ShardCount { incarnation, accepted, lost }: &ShardCount| View {
-            stats: v1::TableStats { incarnation, accepted, ..Default::default() },
-            reachable: true,
-            lost,
-        };
+        let view =
+            |&ShardCount { incarnation, accepted, lost, consumed: [consumed, consumed_earlier] }: &ShardCount| View {
+                consumed_earlier,
+                stats: v1::TableStats { incarnation, accepted, consumed, ..Default::default() },
+                reachable: true,
+                lost,
+            };
         let (table, started) =
             (Self { spec, shards, views: Mutex::new(counts.iter().map(view).collect()) }, Instant::now());
         loop {
@@ -89,6 +99,7 @@ impl Table {
             incarnation: view.stats.incarnation,
             accepted: view.stats.accepted,
             lost: view.lost,
+            consumed: [view.stats.consumed, view.consumed_earlier],
         };
         self.views.lock().iter().map(count).collect()
     }
@@ -103,7 +114,11 @@ impl Table {
 
     /// Steps that all shards have ever accepted. It never falls.
     pub fn accepted(&self) -> u64 {
-        self.views.lock().iter().fold(0, |sum, view| sum.saturating_add(view.lost).saturating_add(view.stats.accepted))
+        self.views
+            .lock()
+            .iter()
+            .flat_map(|view| [view.lost, view.consumed_earlier, view.stats.accepted])
+            .fold(0, u64::saturating_add)
     }
 
     pub fn can_sample(&self) -> bool {
@@ -119,7 +134,11 @@ impl Table {
             address: shard.address(),
             lost: view.lost,
             reachable: view.reachable,
-            stats: Some(view.stats.clone()),
+            stats: Some(v1::TableStats {
+                accepted: view.stats.accepted.saturating_add(view.consumed_earlier),
+                consumed: view.stats.consumed.saturating_add(view.consumed_earlier),
+                ..view.stats.clone()
+            }),
         };
         self.shards.iter().zip(self.views.lock().iter()).map(status).collect()
     }
@@ -138,6 +157,31 @@ impl Table {
         self.ask_each(true, |index| self.shards[index].get_stats(request())).await;
     }
 
+    /// [`Self::refresh`] for a rollout table, which also takes what the shards hold. Each segment comes with its writer.
+    pub async fn take(&self, oldest: Version) -> Vec<(u64, Segment)> {
+        let taken = Mutex::new(Vec::new());
+        let drain = async |index: usize| {
+            let mut stats = v1::TableStats::default();
+            for _ in 0..MAX_TAKES {
+                let reply = self.shards[index]
+                    .take(v1::TakeRequest { table: self.spec.name.clone(), oldest: Some(oldest) })
+                    .await?;
+                if let Some(message) = &reply.segments {
+                    taken.lock().extend(
+                        reply.writers.iter().copied().zip(Segments::check(&self.spec.schema, message)?.unpack()),
+                    );
+                }
+                stats = reply.stats.ok_or_else(|| Status::internal("its reply has no stats"))?;
+                if stats.stored == 0 {
+                    break;
+                }
+            }
+            Ok(stats)
+        };
+        self.ask_each(true, drain).await;
+        taken.into_inner()
+    }
+
     /// Tries the shards that are out of reach, creating the table again on any that has lost it.
     pub async fn revive(&self) {
         let revive = async |index: usize| {
@@ -148,7 +192,7 @@ impl Table {
             }
             answer
         };
-        self.ask_each(false, |index| revive(index)).await;
+        self.ask_each(false, revive).await;
     }
 
     /// Sends each priority to the shard that its key names. Those for a shard out of reach are dropped.
@@ -214,7 +258,10 @@ impl Table {
             true if stats.revision <= view.stats.revision => return,
             // A power cut can take the end of a shard's log.
             true => view.stats.accepted.saturating_sub(stats.accepted),
-            false => view.stats.accepted,
+            false => {
+                view.consumed_earlier = view.consumed_earlier.saturating_add(view.stats.consumed);
+                view.stats.accepted.saturating_sub(view.stats.consumed)
+            }
         };
         if lost > 0 {
             tracing::warn!("replay shard {address} is back without {lost} of the steps that it had accepted");

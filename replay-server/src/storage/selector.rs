@@ -34,7 +34,7 @@ impl Channel {
 impl Selector {
     pub fn new(kind: covey_proto::Selector, capacity: usize) -> Self {
         let channels = match kind {
-            covey_proto::Selector::Uniform => Vec::new(),
+            covey_proto::Selector::Uniform | covey_proto::Selector::Rollouts => Vec::new(),
             covey_proto::Selector::Prioritized { channels, exponent } => (0..channels)
                 .map(|_| Channel { tree: SumTree::new(capacity), exponent: exponent as f32, entry_mass: 1.0 })
                 .collect(),

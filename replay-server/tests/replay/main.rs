@@ -4,6 +4,7 @@ mod fixture;
 mod hindsight;
 mod limits;
 mod priorities;
+mod rollouts;
 mod rows;
 mod service;
 mod shards;

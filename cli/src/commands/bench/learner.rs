@@ -56,11 +56,12 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
 fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
     let env = match preset.actions() {
         _ if preset.is_tabular() => "covey/WindyGrid-v0",
-        [ActionKind::Discrete] => "CartPole-v1",
+        [ActionKind::Discrete, ..] => "CartPole-v1",
         _ => NOISE_ENV,
     };
     let (algo, env) = (format!("algo={}", preset.name), format!("env={env}"));
-    let fixed = [&algo, &env, "steps=1e9", "warmup_steps=1000", "eval.every=0", "checkpoint.every=0"];
+    let warmup = if preset.is_on_policy() { "warmup_steps=0" } else { "warmup_steps=1000" };
+    let fixed = [&algo, &env, "steps=1e9", warmup, "eval.every=0", "checkpoint.every=0"];
     let assignments =
         fixed.into_iter().chain(changes.iter().map(String::as_str)).map(assignment).collect::<Result<_, _>>()?;
     Ok(Settings::resolve(&Sources { assignments, ..Sources::default() })?)

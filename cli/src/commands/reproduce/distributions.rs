@@ -35,6 +35,13 @@ fn atoms(probe: &Probe, observation: Vec<u8>) -> Vec<(f64, f64)> {
     probe.atoms(&[observation], &mut Random::new(0, Stream::Noise))
 }
 
+/// Of the return that is predicted in the state of this number.
+pub fn variance(probe: &Probe, state: i64) -> f64 {
+    let atoms = atoms(probe, state.to_le_bytes().into());
+    let moment = |power| atoms.iter().map(|(value, weight)| value.powi(power) * weight).sum::<f64>();
+    (moment(2) - moment(1).powi(2)).max(0.0)
+}
+
 pub fn cramer(lab: &Lab) -> Result<Vec<Finding>, Failure> {
     let arms = [
         ("Cramér", ""),
@@ -110,10 +117,7 @@ pub fn d2ac(lab: &Lab) -> Result<Vec<Finding>, Failure> {
                   target.polyak=0.05";
     let variances = lab.compare(common, arms, |settings| {
         let any = |_: &_, random: &mut Random| (random.uniform(-1.0, 1.0) as f32).to_le_bytes().to_vec();
-        let probe = fit(lab, &settings, play(lab, &settings, "covey/CoinChain-v0", 1000, any)?, 600)?;
-        let moment =
-            |power| atoms(&probe, vec![0; 8]).iter().map(|(value, weight)| value.powi(power) * weight).sum::<f64>();
-        Ok(moment(2) - moment(1).powi(2))
+        Ok(variance(&fit(lab, &settings, play(lab, &settings, "covey/CoinChain-v0", 1000, any)?, 600)?, 0))
     })?;
     Ok(vec![Finding::new(
         "A distributional label carries the spread of returns backwards, and a two-hot one loses it.",

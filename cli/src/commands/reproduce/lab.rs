@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use covey_agents::{Policy, Random, Stream};
-use covey_learner::{Existing, METRICS_FILE, Opening, Settings, Sources};
+use covey_agents::{Policy, Probe, Random, Stream};
+use covey_learner::{Existing, METRICS_FILE, Opening, Settings, Sources, newest_agent};
 use covey_proto::{Schema, Segment};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -83,6 +83,15 @@ impl Lab {
         let mut policy = trained.algorithm.policy(Random::new(trained.settings.acting().seed, Stream::Noise));
         policy.load(&trained.weights)?;
         Ok(policy)
+    }
+
+    /// The critics that a whole run ends with.
+    pub fn probe(&self, settings: Settings) -> Result<Probe, Failure> {
+        let folder = self.run(settings, None)?;
+        let mut agent =
+            TrainedPolicy::open(folder.path(), Vec::new())?.algorithm.agent(Random::new(0, Stream::Learner));
+        newest_agent(folder.path()).map_err(Failure::other)?.unwrap_or_default().restore(agent.as_mut())?;
+        agent.probe().ok_or_else(|| Failure::other("the method has no probe"))
     }
 
     fn run(&self, settings: Settings, dataset: Option<(Schema, Vec<Segment>)>) -> Result<TempDir, Failure> {
