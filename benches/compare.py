@@ -28,6 +28,16 @@ DQN = {
 }
 
 
+# SBX's TQC always has two critics.
+TQC = {**SAC, "algo": "tqc", "ensemble.members": 2, "steps": 3000}
+# Stable-Baselines3's defaults, which the preset otherwise shares: one environment, and 10 epochs of batches of 64.
+ROUND_STEPS = 2048
+PPO = {
+    **{"algo": "ppo", "env": "CartPole-v1", "steps": 50 * ROUND_STEPS, "optimizer.final_rate_share": 1},
+    **{"normalize_observations": "false", "normalize_rewards": "false"},
+}
+
+
 def ours(settings: dict[str, object], shards: int = 0, actors: int = 0) -> Timer:
     return lambda: covey.train(settings, shards, actors)["updates_per_second"]
 
@@ -68,6 +78,16 @@ def learners(rounds: int) -> None:
     for case in covey.bench("learner", "--algo=sac", "--algo=redq"):
         share = case["gflops"] / case["peak_gflops"]
         print(f"{case['algo']}: {case['gflops']:.0f} GFLOP/s, {share:.0%} of this machine's f32 peak")
+
+
+def tqc(rounds: int) -> None:
+    timers = {"SBX": peer("sbx", "tqc", 1000), "covey": ours(TQC), "covey, bf16": ours({**TQC, "precision": "bf16"})}
+    turn_about("tqc, updates/s", rounds, timers)
+
+
+def ppo(rounds: int) -> None:
+    theirs = peer("stable_baselines3", "ppo", 5 * ROUND_STEPS)
+    turn_about("ppo, steps/s", rounds, {"Stable-Baselines3": theirs, "covey": lambda: ROUND_STEPS * ours(PPO)()})
 
 
 def replay(rounds: int) -> None:
@@ -145,7 +165,7 @@ def clients(rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in [learners, replay, disk, scaling, clients]}
+    parts = {part.__name__: part for part in [learners, tqc, ppo, replay, disk, scaling, clients]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")
     parser.add_argument("--rounds", type=int, default=3)

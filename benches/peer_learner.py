@@ -1,4 +1,4 @@
-"""Time a training run of Stable-Baselines3 or SBX, and print its updates per second.
+"""Time a training run of Stable-Baselines3 or SBX, and print its updates per second, or for PPO its steps.
 
 Usage: peer_learner.py LIBRARY ALGORITHM STEPS. Warm-up and JAX's compilation are not timed.
 """
@@ -18,13 +18,26 @@ def model_of(library: Any, algorithm: str) -> Any:
         sizes = {"net_arch": [64, 64]}
         return library.DQN("MlpPolicy", "CartPole-v1", batch_size=32, gradient_steps=1, policy_kwargs=sizes, **shared)
     policy: dict[str, Any] = {"net_arch": [256, 256]}
+    if algorithm == "tqc":
+        policy |= {"n_critics": 2, "n_quantiles": 25}
+        return library.TQC("MlpPolicy", "HalfCheetah-v5", batch_size=256, policy_kwargs=policy, **shared)
     if algorithm == "redq":
         policy["n_critics"] = 10
         shared |= {"gradient_steps": 20, "policy_delay": 20}
     return library.SAC("MlpPolicy", "HalfCheetah-v5", batch_size=256, policy_kwargs=policy, **shared)
 
 
+def ppo_steps_per_second(library: Any, steps: int) -> float:
+    model = library.PPO("MlpPolicy", "CartPole-v1", seed=0, device="cpu")
+    model.learn(model.n_steps)
+    started = time.perf_counter()
+    model.learn(steps, reset_num_timesteps=False)
+    return steps / (time.perf_counter() - started)
+
+
 def main(library: str, algorithm: str, steps: int) -> None:
+    if algorithm == "ppo":
+        return print(ppo_steps_per_second(importlib.import_module(library), steps))
     model = model_of(importlib.import_module(library), algorithm)
     model.learn(WARMUP_STEPS + SETTLING_STEPS)
     started, updates = time.perf_counter(), model._n_updates

@@ -57,7 +57,7 @@ fn reproduce_prints_the_claim_the_arms_and_the_verdict() {
     let found = sandbox.json("reproduce double-sor --seeds 3 --json");
     assert!(found["held"] == true && found["arms"][1]["values"].as_array().unwrap().len() == 3, "{found}");
     assert_near(found["arms"][1]["mean"].as_f64(), 6.8, 1.5);
-    for paper in ["asymq", "coop"] {
+    for paper in ["asymq", "coop", "cramer", "d2ac", "gmac", "mc-clt"] {
         let text = sandbox.succeed(&format!("reproduce {paper} --seeds 3"));
         assert!(text.starts_with(paper) && text.contains("\n  held"), "{text}");
     }

@@ -57,6 +57,44 @@ learning_tests! {
         "--algo spdqn --env covey/DiscretePendulum-v0 --set steps=8000 --set target.every_updates=50 --set double=true \
          --set target.chained=true --set loss=asymmetric-l1", -300.0;
     hanq_learns_online: "--algo hanq --env covey/DiscretePendulum-v0 --set steps=8000", -300.0;
+    tqc_learns_pendulum: "--algo tqc --env Pendulum-v1", -250.0;
+    dsac_learns_pendulum: "--algo dsac --env Pendulum-v1", -250.0;
+    dsac_learns_with_learned_fractions: "--algo dsac --env Pendulum-v1 --set steps=6000 --set quantiles.fractions=learned", -250.0;
+    td4_learns_pendulum:
+        "--algo td3 --env Pendulum-v1 --set batch_size=64 --set head=implicit --set loss=quantile \
+         --set quantiles={count=8,cosines=16,fractions='random-widths'}", -250.0;
+    spline_sac_learns_pendulum: "--algo spl-sac --env Pendulum-v1", -250.0;
+    spline_ddpg_learns_pendulum:
+        "--algo ddpg --env Pendulum-v1 --set batch_size=64 --set head=spline --set loss=quantile --set quantiles={count=8,bins=8}", -250.0;
+    pacer_learns_pendulum: "--algo pacer --env Pendulum-v1", -250.0;
+    pacer_learns_with_sinkhorn_and_the_adaptive_weight:
+        "--algo pacer --env Pendulum-v1 --set steps=6000 --set uniformity={distance='sinkhorn',rounds=5,adapt=true,weight=0.05}", -250.0;
+    d2ac_learns_pendulum: "--algo d2ac --env Pendulum-v1", -250.0;
+    dacer2_learns_pendulum: "--algo dacer2 --env Pendulum-v1", -250.0;
+    c51_learns_cart_pole: "--algo c51 --env CartPole-v1", 400.0;
+    rainbow_learns_cart_pole: "--algo rainbow --env CartPole-v1", 400.0;
+    qr_dqn_learns_cart_pole: "--algo qr-dqn --env CartPole-v1", 400.0;
+    iqn_learns_cart_pole: "--algo iqn --env CartPole-v1", 400.0;
+    cr_dqn_learns_cart_pole: "--algo cr-dqn --env CartPole-v1", 400.0;
+    non_crossing_cr_dqn_learns:
+        "--algo cr-dqn --env covey/DiscretePendulum-v0 --set steps=8000 --set target.every_updates=50 --set quantiles.count=8 \
+         --set head=non-crossing-softplus", -300.0;
+    spline_dqn_learns_cart_pole: "--algo spl-dqn --env CartPole-v1", 400.0;
+    ppo_learns_cart_pole: "--algo ppo --env CartPole-v1", 450.0;
+    ppo_learns_pendulum: "--algo ppo --env Pendulum-v1", -300.0;
+    trpo_learns_cart_pole: "--algo trpo --env CartPole-v1", 450.0;
+    trpo_learns_pendulum: "--algo trpo --env Pendulum-v1", -300.0;
+    gmac_learns_cart_pole: "--algo gmac --env CartPole-v1", 450.0;
+    gmac_learns_pendulum: "--algo gmac --env Pendulum-v1", -300.0;
+    iqac_learns_cart_pole: "--algo gmac --env CartPole-v1 --set steps=50000 --set critic={kind='implicit',atoms=8}", 450.0;
+    iqac_learns_with_the_energy_distance:
+        "--algo gmac --env CartPole-v1 --set steps=50000 --set critic={kind='implicit',atoms=8,loss='energy'}", 450.0;
+    mc_clt_learns_cart_pole: "--algo mc-clt --env CartPole-v1", 450.0;
+    mc_clt_learns_pendulum: "--algo mc-clt --env Pendulum-v1", -300.0;
+    mc_clt_learns_on_trpo: "--algo mc-clt --env CartPole-v1 --set policy.step=trust-region", 450.0;
+    mc_clt_learns_with_an_ensemble: "--algo mc-clt --env CartPole-v1 --set critic={kind='scalar',members=5}", 450.0;
+    cvar_var_learns_cart_pole: "--algo cvar-var --env CartPole-v1", 450.0;
+    reinforce_learns_cart_pole: "--algo cvar-var --env CartPole-v1 --set objective=mean", 450.0;
     q_learning_finds_the_best_path: "--algo q-learning --env covey/WindyGrid-v0", -15.0;
     double_q_finds_the_best_path: "--algo double-q --env covey/WindyGrid-v0", -15.0;
     pruned_q_finds_the_best_path: "--algo sp-q --env covey/WindyGrid-v0", -15.0;

@@ -12,6 +12,7 @@ mod gymnasium;
 mod harness;
 mod hindsight;
 mod learning;
+mod on_policy;
 mod relay;
 mod resume;
 mod run_folder;

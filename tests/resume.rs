@@ -33,7 +33,9 @@ fn metrics(sandbox: &Sandbox, kind: &str) -> Vec<Value> {
 #[test]
 fn every_algorithm_stopped_and_resumed_in_lockstep_ends_with_the_bits_of_an_unbroken_run() {
     let listed = Sandbox::new().json("algos --json");
-    let case = |entry: &serde_json::Value| {
+    let (on_policy, off_policy): (Vec<_>, Vec<_>) =
+        listed.as_array().unwrap().iter().partition(|entry| entry["on_policy"] == true);
+    let case = |entry: &Value| {
         let env = match entry["actions"][0] == "discrete" {
             _ if entry["tabular"] == true => "covey/GustyGrid-v0 --set frame_stack=1",
             true => "CartPole-v1 --set frame_stack=2",
@@ -47,23 +49,42 @@ fn every_algorithm_stopped_and_resumed_in_lockstep_ends_with_the_bits_of_an_unbr
         "meanq --env CartPole-v1 --set n_step=2 --set frame_stack=2",
         "dsor-q --env covey/Roulette-v0 --set relaxation=auto",
     ];
-    for algo in listed.as_array().unwrap().iter().map(case).chain(with_more_state.map(String::from)) {
-        let sandbox = Sandbox::new();
-        let run = format!(
-            "train --algo {algo} --lockstep --actors 2 --shards 2 --envs 3 --set hidden=[8] --set batch_size=8 \
-             --set utd=2 --set warmup_steps=100 --set eval.episodes=2 --set replay.capacity=300 \
-             --set schedule_steps=5000 --set optimizer.final_rate_share=0.5 --set checkpoint.every=100 --set eval.every=0"
-        );
-        let mut broken = sandbox.start(&format!("{run} --steps 1e9 --out run"));
-        eventually("replay has wrapped", || newest_updates(&sandbox, "run").filter(|&updates| updates > 600));
-        broken.signal("TERM");
-        broken.exits_with(1);
-
-        let steps = 100 + newest_updates(&sandbox, "run").unwrap() / 2 + 400;
-        sandbox.succeed(&format!("train --resume run --steps {steps}"));
-        sandbox.succeed(&format!("{run} --steps {steps} --out unbroken"));
-        assert!(sandbox.weights("run") == sandbox.weights("unbroken"), "{algo}");
+    for algo in off_policy.into_iter().map(case).chain(with_more_state.map(String::from)) {
+        let run =
+            format!("{algo} --set utd=2 --set warmup_steps=100 --set replay.capacity=300 --set checkpoint.every=100");
+        // Replay has wrapped by then.
+        resumes_to_the_bit(&run, 600);
     }
+    for name in on_policy.iter().map(|entry| entry["name"].as_str().unwrap()) {
+        let round = if name == "cvar-var" { "rollout.episodes=5" } else { "rollout.steps=50 --set epochs=2" };
+        for env in ["CartPole-v1", "Pendulum-v1"] {
+            resumes_to_the_bit(
+                &format!("{name} --env {env} --set frame_stack=2 --set {round} --set checkpoint.every=1"),
+                3,
+            );
+        }
+    }
+}
+
+fn resumes_to_the_bit(algo: &str, updates_before: u64) {
+    let sandbox = Sandbox::new();
+    let run = format!(
+        "train --algo {algo} --lockstep --actors 2 --shards 2 --envs 3 --set hidden=[8] --set batch_size=8 \
+         --set eval.episodes=2 --set schedule_steps=5000 --set optimizer.final_rate_share=0.5 --set eval.every=0 --set log.every=1"
+    );
+    let mut broken = sandbox.start(&format!("{run} --steps 1e9 --out run"));
+    eventually("it has learned", || newest_updates(&sandbox, "run").filter(|&updates| updates > updates_before));
+    broken.signal("TERM");
+    broken.exits_with(1);
+
+    let (stopped_at, lines) = (newest_updates(&sandbox, "run"), metrics(&sandbox, "train"));
+    let steps = lines.last().unwrap()["env_steps"].as_u64().unwrap() * 3 / 2 + 200;
+    sandbox.succeed(&format!("train --resume run --steps {steps}"));
+    sandbox.succeed(&format!("{run} --steps {steps} --out unbroken"));
+    assert!(
+        newest_updates(&sandbox, "run") > stopped_at && sandbox.weights("run") == sandbox.weights("unbroken"),
+        "{algo}"
+    );
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Risk-averse REINFORCE: the CVaR gradient, which learns from the worst episodes alone, plus a quantile gradient,
 //! which learns from every step.
 //!
-//! From "Boosting CVaR Policy Optimization with Quantile Gradients".
+//! From "Boosting CVaR Policy Optimization with Quantile Gradients" (Luo and Delage).
 
 mod episode;
 
@@ -31,6 +31,7 @@ pub struct Settings {
     omega: Omega,
     levels: usize,
     kappa: f32,
+    nearest_level: bool,
     standardize_advantages: bool,
     bootstrap_time_limits: bool,
     critic_rate_share: f32,
@@ -129,7 +130,7 @@ impl CvarVar {
             return to_go.iter().zip(values).map(|(earned, quantiles)| earned - mean(quantiles)).collect();
         }
         let first_level = ((self.random.uniform(0.0, alpha.into()) * levels as f64) as usize).min(levels - 1);
-        episode.quantile_advantages(&values, first_level, kappa)
+        episode.quantile_advantages(&values, first_level, kappa, self.settings.nearest_level)
     }
 }
 
@@ -166,11 +167,17 @@ impl Agent for CvarVar {
             to_device(rollout.samples.clone(), [1, rows.rows(), rollout.samples.len() / rows.rows()], &device);
         let (loss, outputs) = self.policy.descend(rate, |policy| {
             let outputs = policy.outputs(policy.features(&rows.observation));
-            let log_probabilities = policy.family.log_probability(outputs.clone(), samples);
+            let log_probabilities = policy.family.log_probability(outputs.clone(), samples.clone());
             (-(log_probabilities * to_device(weights, [1, rows.rows()], &device)).sum(), outputs.inner())
         });
         report.record("policy_loss", loss);
-        report.record("entropy", self.policy.online.family.entropy(outputs).mean());
+        let family = self.policy.online.family;
+        report.record_host(
+            "behaviour_gap",
+            rollout.behaviour_gap(&to_host(family.log_probability(outputs.clone(), samples))),
+            &device,
+        );
+        report.record("entropy", family.entropy(outputs).mean());
         if omega < 1.0 || own.omega.end < 1.0 {
             let losses =
                 episodes.iter().map(|(states, episode)| self.fit_critic(states, episode, rate * own.critic_rate_share));

@@ -151,9 +151,7 @@ impl Agent for OnPolicy {
         let Some(rollout) = &rows.rollout else { return report };
         let lessons = self.prepare(rows, rollout, &mut report);
         let start = to_host(self.log_probabilities(&lessons.whole(&rollout.log_probabilities)).0);
-        let gaps = start.iter().zip(&rollout.log_probabilities).map(|(now, then)| (now - then).abs());
-        report.record_host("behaviour_gap", gaps.fold(0.0, f32::max), &self.task.device);
-
+        report.record_host("behaviour_gap", rollout.behaviour_gap(&start), &self.task.device);
         let all = lessons.whole(&start);
         match self.settings.policy.step {
             PolicyStep::Clipped => self.climb_clipped(&lessons, &start, rate),

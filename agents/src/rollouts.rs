@@ -62,6 +62,11 @@ impl Rollout {
         })
     }
 
+    /// The largest difference from these log-probabilities. It is rounding alone if their policy took every step.
+    pub fn behaviour_gap(&self, log_probabilities: &[f32]) -> f32 {
+        log_probabilities.iter().zip(&self.log_probabilities).map(|(now, then)| (now - then).abs()).fold(0.0, f32::max)
+    }
+
     /// The rows of each unbroken run of steps.
     pub fn runs(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
         let mut end = 0;

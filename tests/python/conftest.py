@@ -20,6 +20,9 @@ ALGORITHMS = [
 ]
 
 
+ON_POLICY = {algorithm["name"] for algorithm in json.loads(LISTED) if algorithm["on_policy"]}
+
+
 def eventually(check):
     deadline = time.monotonic() + HANG_SECONDS
     while not (found := check()):

@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 import pytest
-from conftest import ALGORITHMS, HANG_SECONDS
+from conftest import ALGORITHMS, HANG_SECONDS, ON_POLICY
 
 from covey._actor import _tensors
 
@@ -27,20 +27,29 @@ def state(folder):
 def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sandbox, algorithm, kind):
     # A large epsilon keeps Adam from blowing rounding errors in tiny gradients up to whole steps.
     run = f"train --algo {algorithm} --env {ENVS[kind]} {BRIEF} --set optimizer.epsilon=0.01 --lockstep"
-    run += " --set warmup_steps=60 --set utd=1 --set schedule_steps=1000"
-    sandbox.succeed(f"{run} --steps 60 --out before")
-    sandbox.succeed(f"{run} --steps 64 --out cpu")
-    sandbox.succeed(f"{run} --steps 64 --out other --device {DEVICE}", **BUILT)
-    before, cpu, other = (state(sandbox.folder / name) for name in ["before", "cpu", "other"])
-    assert sandbox.summary("other")["updates"] == 4
+        run += " --set schedule_steps=1000"
+    start, end, later = 60, 64, 65
+    if algorithm in ON_POLICY:
+        # One round, because the next one's actions would differ by this one's rounding.
+        cut_off = "rollout={episodes=4,max_episode_steps=4}" if algorithm == "cvar-var" else "rollout.steps=16"
+        run += f" --envs 1 --set {cut_off} --set learning_rate=0.01"
+        run += "" if algorithm == "cvar-var" else " --set epochs=2"
+        start, end, later = 1, 16, 32
+    else:
+        run += " --set warmup_steps=60 --set utd=1"
+    sandbox.succeed(f"{run} --steps {start} --out before")
+    sandbox.succeed(f"{run} --steps {end} --out cpu")
+    sandbox.succeed(f"{run} --steps {end} --out other --device {DEVICE}", **BUILT)
+before, cpu, other = (state(sandbox.folder / name) for name in ["before", "cpu", "other"])
+    assert sandbox.summary("other")["updates"] == (1 if algorithm in ON_POLICY else 4)
     assert any(not np.allclose(before[name], cpu[name], atol=1e-3) for name in before)
     for name, expected in cpu.items():
         np.testing.assert_allclose(
             other[name], expected, rtol=1e-3, atol=1e-4 * np.abs(expected).max() + 1e-7, err_msg=name
         )
 
-    sandbox.succeed("train --resume other --steps 65 --device cpu")
-    sandbox.succeed(f"train --resume cpu --steps 65 --device {DEVICE}", **BUILT)
+    sandbox.succeed(f"train --resume other --steps {later} --device cpu")
+    sandbox.succeed(f"train --resume cpu --steps {later} --device {DEVICE}", **BUILT)
     assert sandbox.json("eval cpu")["eval_return_mean"] == pytest.approx(sandbox.summary("cpu")["eval_return_mean"])
 
 

@@ -1,5 +1,6 @@
 """The action stream, through the Python package and through raw messages."""
 
+import json
 import subprocess
 import threading
 
@@ -179,3 +180,22 @@ def test_clients_speak_tls_and_the_writers_token_is_enough(sandbox):
         covey.ActionStream(address, access=covey.Access(token="guess", tls_ca=access.tls_ca))
     with pytest.raises(covey.CoveyError, match="no answer"):
         covey.ActionStream(address, access=covey.Access(token="write", patience=0.5))
+
+
+@pytest.mark.parametrize(("algorithm", "quota"), [("ppo", "rollout.steps=50"), ("cvar-var", "rollout.episodes=5")])
+def test_an_on_policy_run_answers_every_step_and_learns_from_fresh_ones_only(sandbox, algorithm, quota):
+    run = f"--algo {algorithm} {SPACES} --set hidden=[8] --set {quota} --set log.every=1 --out run"
+    train = sandbox.start(f"train {run} --steps 3000 --listen 0")
+    with pytest.raises(covey.CoveyError, match="feed it with ActionStream"):
+        covey.Actor(train.address)
+    with covey.ActionStream(train.address) as stream:
+        while stream.running and stream.reset([0, 0]) is not None:
+            for step in range(1, 11):
+                if stream.step([step, 0], step % 3, terminated=step == 10) is None:
+                    break
+    train.exits_with(0)
+    summary, lines = sandbox.summary(), (sandbox.folder / "run/metrics.jsonl").read_text().splitlines()
+    gaps = [json.loads(line)["behaviour_gap"] for line in lines]
+    assert len(gaps) == summary["updates"] > 1 and max(gaps) < 1e-4
+    # The last round may be short.
+    assert 0 <= 50 * summary["updates"] - (summary["env_steps"] - summary["steps_dropped"]) <= 25

@@ -39,6 +39,7 @@ const ALL: &[(&str, Constructor)] = &[
     ("covey/TwoPeaks-v0", Copies::<bandits::TwoPeaks>::boxed),
     ("covey/TwinPeaks-v0", Copies::<bandits::TwinPeaks>::boxed),
     ("covey/RiskyBet-v0", Copies::<bandits::RiskyBet>::boxed),
+    ("covey/SafeArm-v0", Copies::<bandits::SafeArm>::boxed),
     ("covey/LoadedCoin-v0", Copies::<bandits::LoadedCoin>::boxed),
     ("covey/CoinChain-v0", Copies::<chains::Chain<chains::Coin>>::boxed),
     ("covey/FiveStateChain-v0", Copies::<chains::Chain<chains::FiveStates>>::boxed),

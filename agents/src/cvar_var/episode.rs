@@ -49,11 +49,13 @@ impl Episode<'_> {
 
     /// `values` has each state's rising quantiles, the last state's too. A lucky reward lowers the level that is
     /// followed, and an unlucky one raises it. No recursion can stand in for the sum, as `pull` is not linear.
-    pub fn quantile_advantages(&self, values: &[&[f32]], mut level: usize, kappa: f32) -> Vec<f32> {
+    pub fn quantile_advantages(&self, values: &[&[f32]], mut level: usize, kappa: f32, nearest: bool) -> Vec<f32> {
         let levels = values[0].len();
         let advantage = |(step, reward): (usize, &f32)| {
             let (fraction, followed) = ((level as f32 + 0.5) / levels as f32, values[step][level]);
-            level = values[step + 1].partition_point(|&value| value < (followed - reward) / self.gamma).min(levels - 1);
+            let (next, needed) = (values[step + 1], (followed - reward) / self.gamma);
+            level = next.partition_point(|&value| value < needed).min(levels - 1);
+            level -= usize::from(nearest && level > 0 && needed - next[level - 1] < next[level] - needed);
             let of_span = |((end, sum, discount), weight): (Span, f32)| {
                 weight
                     * values[end]
@@ -87,7 +89,9 @@ mod tests {
     #[test]
     fn advantages_and_the_soft_pull_match_the_worked_numbers() {
         let values = VALUES.each_ref().map(|row| &row[..]);
-        assert_close(tensor::<1>(&WORKED.quantile_advantages(&values, 1, 0.0)[..]), &[0.0, 0.25, -0.125]);
+        assert_close(tensor::<1>(&WORKED.quantile_advantages(&values, 1, 0.0, false)[..]), &[0.0, 0.25, -0.125]);
+        // The last level is 2, whose quantile of 1 is below the reward.
+        assert_close(tensor::<1>(&WORKED.quantile_advantages(&values, 1, 0.0, true)[..]), &[0.0, 0.25, 0.625]);
         assert_close(
             tensor::<1>([-2.0, -0.25, 0.25, 2.0].map(|gap| pull(gap, 0.25, 0.5))),
             &[-1.3125, -0.375, 0.125, 0.4375],

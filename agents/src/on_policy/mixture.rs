@@ -8,7 +8,7 @@ use burn::tensor::Tensor;
 
 use crate::array::{Array, Function};
 use crate::kernels;
-use crate::returns::Returns;
+use crate::returns::{Returns, midpoints};
 
 const LEAST_VARIANCE: f32 = 0.0025;
 
@@ -20,7 +20,9 @@ fn thirds(all: &Tensor<3>) -> [Tensor<3>; 3] {
 /// The means, variances and weights, [1, B, 3 K], from outputs of that shape.
 pub fn components(outputs: Tensor<3>) -> Tensor<3> {
     let [means, variances, weights] = thirds(&outputs);
-    Tensor::cat(vec![means, variances.each(Function::Softplus) + LEAST_VARIANCE, weights.shares()], 2)
+    // Components that start alike may stay alike, as one wide Gaussian. This is a bias that starts them apart.
+    let apart = outputs.constant(&midpoints(means.dims()[2])) * 2.0 - 1.0;
+    Tensor::cat(vec![means + apart, variances.each(Function::Softplus) + LEAST_VARIANCE, weights.shares()], 2)
 }
 
 /// Two atoms for each component, which have its mean and variance.

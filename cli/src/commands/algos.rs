@@ -16,13 +16,17 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<(), Failure> {
     if options.json {
-        let entries = Preset::all()
-            .map(|preset| json!({ "name": preset.name, "actions": preset.actions(), "tabular": preset.is_tabular(), "about": preset.about }));
+        let entries = Preset::all().map(|preset| {
+            json!({
+                "name": preset.name, "actions": preset.actions(), "tabular": preset.is_tabular(),
+                "on_policy": preset.is_on_policy(), "about": preset.about,
+            })
+        });
         return terminal::print(format!("{:#}", entries.collect::<serde_json::Value>()));
     }
     let line = |preset: Preset| {
         let actions: Vec<String> = preset.actions().iter().map(ToString::to_string).collect();
-        format!("{:<15}{:<12}{}", preset.name, actions.join(", "), preset.about)
+        format!("{:<15}{:<22}{}", preset.name, actions.join(", "), preset.about)
     };
     terminal::print(Preset::all().map(line).collect::<Vec<_>>().join("\n"))
 }

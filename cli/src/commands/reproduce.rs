@@ -36,12 +36,12 @@ const PAPERS: [(&str, u64, Experiment); 18] = [
     ("pacer", 5, policies::pacer),
     ("splines", 3, distributions::splines),
     ("dacer2", 3, policies::dacer2),
-    ("cvar-var", 3, on_policy::cvar_var),
     ("grac", 6, deep::grac),
     ("hanq", 3, deep::hanq),
     ("bac", 5, deep::bac),
     ("meanq", 3, deep::meanq),
     ("aqe", 3, deep::aqe),
+    ("cvar-var", 5, on_policy::cvar_var),
 ];
 
 #[derive(Args)]

@@ -135,3 +135,19 @@ impl Bandit for LoadedCoin {
         (if random.below(3) == 0 { 1.0 } else { -1.0 }, true)
     }
 }
+
+/// One pull of ten arms. The first pays 1, the second 3 on average with a deviation of 5, and the rest nothing.
+#[derive(Default, Serialize, Deserialize)]
+pub struct SafeArm {}
+
+impl Bandit for SafeArm {
+    const TIME_LIMIT: u32 = 1;
+
+    fn action() -> Field {
+        Field::discrete("action", 10)
+    }
+
+    fn pull(arm: f64, random: &mut Random) -> (f64, bool) {
+        (if arm == 1.0 { 3.0 + 5.0 * random.normal() } else { f64::from(arm == 0.0) }, true)
+    }
+}

@@ -2,7 +2,7 @@
 
 use covey_actor::Observation;
 use covey_agents::{Probe, Random, Stream};
-use covey_proto::Dtype;
+use covey_proto::{Dtype, Field, Schema};
 
 use super::finding::Finding;
 use super::lab::Lab;
@@ -74,20 +74,19 @@ pub fn splines(lab: &Lab) -> Result<Vec<Finding>, Failure> {
         let cell = Dtype::Float32.to_f32(&seen[0]);
         "UDLR".find(BEST_MOVES[cell[0] as usize].as_bytes()[cell[1] as usize] as char).unwrap_or(0)
     };
-    let column = |action: usize| (action as i64).to_le_bytes().to_vec();
     let runs = lab.compare(common, arms, |settings| {
-        let play = |episodes, chance: f64| {
-            play(lab, &settings, "covey/SlipperyGrid-v0", episodes, |seen, random| {
-                column(if random.uniform(0.0, 1.0) < chance { random.below(4) } else { best(seen) })
-            })
-        };
-        let probe = fit(lab, &settings, play(1000, 0.3)?, 10_000)?;
+        let rule = |seen: &Observation, _: &mut Random| (best(seen) as i64).to_le_bytes().to_vec();
+        let (schema, mut episodes) = play(lab, &settings, "covey/SlipperyGrid-v0", 3000, rule)?;
+        let mut lengths: Vec<usize> = episodes.iter().map(|episode| episode.header.steps).collect();
+        // With the policy's moves recorded as the only action, Q-learning evaluates that policy.
+        episodes.iter_mut().for_each(|episode| episode.step[0].fill(0));
+        let schema = Schema::new(schema.observation().to_vec(), Field::discrete("action", 1), Vec::new())?;
+        let probe = fit(lab, &settings, (schema, episodes), 20_000)?;
         let quantiles =
             PATH.map(|cell| atoms(&probe, cell.iter().flat_map(|&part| f32::from(part).to_le_bytes()).collect()));
         let crossings =
             quantiles.iter().flat_map(|atoms| atoms.windows(2)).filter(|pair| pair[1].0 < pair[0].0).count();
 
-        let mut lengths: Vec<usize> = play(3000, 0.0)?.1.iter().map(|episode| episode.header.steps).collect();
         lengths.sort_by(|a, b| b.cmp(a));
         let errors = quantiles[0]
             .iter()

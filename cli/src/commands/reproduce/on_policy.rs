@@ -48,13 +48,23 @@ pub fn mc_clt(lab: &Lab) -> Result<Vec<Finding>, Failure> {
 
 pub fn cvar_var(lab: &Lab) -> Result<Vec<Finding>, Failure> {
     let arms = [("CVaR-VaR", ""), ("CVaR-PG", "omega={start=1,end=1}"), ("REINFORCE", "objective=mean")];
-    let runs = lab.compare("algo=cvar-var env=covey/RiskyMaze-v0 eval={every=0,episodes=1000}", arms, |settings| {
-        lab.train(settings, None)
-    })?;
-    Ok(vec![Finding::new(
-        "CVaR-VaR finds the safe way through a maze, where CVaR-PG stalls and REINFORCE takes the risky one.",
-        "the mean of the worst tenth of returns: -3 on the safe way, about -48 on the risky one",
-        runs.arms(|run| run.last("eval_return_cvar10")),
-        |[both, alone, neutral]| both.is_above(alone) && both.is_above(neutral),
-    )])
+    let tails = |task: &str| -> Result<_, Failure> {
+        let common = format!("algo=cvar-var {task} eval={{every=0,episodes=1000}}");
+        Ok(lab.compare(&common, arms, |settings| lab.train(settings, None))?.arms(|run| run.last("eval_return_cvar10")))
+    };
+    let bandit = "env=covey/SafeArm-v0 steps=12000 hidden=[16] alpha=0.1 kappa=0.5 omega.end=0.5 learning_rate=0.01";
+    Ok(vec![
+        Finding::new(
+            "CVaR-VaR finds the safe arm, where CVaR-PG stalls on a flat tail and REINFORCE takes the risky one.",
+            "the mean of the worst tenth of returns: 1 on the safe arm, 0 on eight idle ones, -5.8 on the risky one",
+            tails(bandit)?,
+            |[both, alone, neutral]| both.is_above(alone) && both.is_above(neutral),
+        ),
+        Finding::new(
+            "It finds the safe way through a maze, where they do not.",
+            "the same mean: -3 on the safe way, about -48 on the risky one, -100 if it never arrives",
+            tails("env=covey/RiskyMaze-v0")?,
+            |[both, alone, neutral]| both.is_above(alone) && both.is_above(neutral),
+        ),
+    ])
 }

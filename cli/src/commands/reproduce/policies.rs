@@ -90,7 +90,7 @@ pub fn dacer2(lab: &Lab) -> Result<Vec<Finding>, Failure> {
             }
         }
         let earned: f32 = episodes.iter().flat_map(|episode| Dtype::Float32.to_f32(&episode.step[1])).sum();
-        Ok((f64::from(earned) / 200.0, counts.into_iter().fold(1.0, f64::min)))
+        Ok((f64::from(earned) / 200.0, counts.into_iter().filter(|&share| share >= 0.05).count() as f64))
     })?;
     Ok(vec![
         Finding::new(
@@ -100,8 +100,8 @@ pub fn dacer2(lab: &Lab) -> Result<Vec<Finding>, Failure> {
             |[guided, _, long]| !long.is_above(guided),
         ),
         Finding::new(
-            "The guided policy covers the goals more evenly.",
-            "the share of episodes that end at the least visited goal, at best 0.25",
+            "The guided policy keeps more of the goals.",
+            "the goals at which at least one episode in twenty ends",
             runs.arms(|run| run.1),
             |[guided, _, long]| guided.is_above(long),
         ),
