@@ -73,7 +73,7 @@ fn schema(kind: ActionKind) -> Schema {
 pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Task, Own) {
     let preset = Preset::named(algo).unwrap();
     let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]\nreplay.capacity = 100");
-    let mut settings = toml::Table::new();
+    let mut settings = toml::toml! { utd = 1.0 };
     for (key, value) in preset.layers().into_iter().chain([run.parse().unwrap(), changes.parse().unwrap()]).flatten() {
         match (settings.get_mut(&key), value) {
             (Some(toml::Value::Table(old)), toml::Value::Table(new)) => old.extend(new),

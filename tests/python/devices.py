@@ -27,7 +27,7 @@ def state(folder):
 def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sandbox, algorithm, kind):
     # A large epsilon keeps Adam from blowing rounding errors in tiny gradients up to whole steps.
     run = f"train --algo {algorithm} --env {ENVS[kind]} {BRIEF} --set optimizer.epsilon=0.01 --lockstep"
-        run += " --set schedule_steps=1000"
+    run += " --set schedule_steps=1000"
     start, end, later = 60, 64, 65
     if algorithm in ON_POLICY:
         # One round, because the next one's actions would differ by this one's rounding.
@@ -40,7 +40,7 @@ def test_updates_agree_with_the_cpus_and_each_resumes_the_others_checkpoint(sand
     sandbox.succeed(f"{run} --steps {start} --out before")
     sandbox.succeed(f"{run} --steps {end} --out cpu")
     sandbox.succeed(f"{run} --steps {end} --out other --device {DEVICE}", **BUILT)
-before, cpu, other = (state(sandbox.folder / name) for name in ["before", "cpu", "other"])
+    before, cpu, other = (state(sandbox.folder / name) for name in ["before", "cpu", "other"])
     assert sandbox.summary("other")["updates"] == (1 if algorithm in ON_POLICY else 4)
     assert any(not np.allclose(before[name], cpu[name], atol=1e-3) for name in before)
     for name, expected in cpu.items():
