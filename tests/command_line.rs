@@ -101,7 +101,7 @@ fn the_documented_mixes_run_and_those_that_make_no_sense_are_refused_with_the_re
     let manual =
         include_str!("../docs/algorithms.md").split_once("## Mixing parts").unwrap().1.split_once("\n## ").unwrap().0;
     let mixes: Vec<_> = manual.lines().filter_map(|line| line.strip_prefix("covey ")).collect();
-    assert_eq!(mixes.len(), 3);
+    assert_eq!(mixes.len(), 4);
     for mix in mixes {
         sandbox.succeed(&format!("{mix} --steps 60 --set warmup_steps=50 --set eval.episodes=1"));
     }

@@ -39,7 +39,7 @@ fn hindsight_that_cannot_work_is_refused_before_anything_is_written() {
         ("--env covey/PointReach-v0 --set n_step=3", 2, "n_step is 3"),
         ("--env covey/PointReach-v0 --set replay.hindsight=2", 2, "0 to 1"),
         ("--env puzzles:Slide-v0 --set env_kwargs.kind=none", 2, "compute_reward"),
-        ("--env puzzles:Slide-v0 --set env_kwargs.kind=nan", 1, "compute_reward() returned the reward NaN"),
+        ("--env puzzles:Slide-v0 --set env_kwargs.kind=not-a-number", 1, "compute_reward() returned the reward NaN"),
         ("--env puzzles:Slide-v0 --set env_kwargs.kind=needs-info", 1, "KeyError"),
     ] {
         sandbox.fail(&format!("train --algo sac --set replay.hindsight=0.8 --out run {more}"), status, &[said]);

@@ -139,7 +139,7 @@ class Slide(gymnasium.Env):
         rules = {
             "batched": lambda at, goal, info: -1.0 * (np.abs(at - goal)[..., 0] > 0.03),
             "single": lambda at, goal, info: -float(np.linalg.norm(at - goal) > 0.03),
-            "nan": lambda at, goal, info: np.nan,
+            "not-a-number": lambda at, goal, info: np.nan,
             "needs-info": lambda at, goal, info: info["effort"],
         }
         if kind in rules:
