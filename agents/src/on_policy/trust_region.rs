@@ -1,6 +1,6 @@
 //! One step along the natural gradient, as long as a limit on the policy's change allows.
 //!
-//! From "Trust Region Policy Optimization" (Schulman, Levine, Moritz, Jordan and Abbeel).
+//! From "Trust Region Policy Optimization" (Schulman, Levine, Abbeel, Jordan and Moritz).
 
 use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
