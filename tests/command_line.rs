@@ -107,7 +107,7 @@ fn the_documented_mixes_run_and_those_that_make_no_sense_are_refused_with_the_re
     }
     for (mix, said) in [
         ("dsor-dqn --env CartPole-v1 --set n_step=3", "single steps only"),
-        ("meanq --env CartPole-v1 --set loss=smse", "compares distributions"),
+        ("meanq --env CartPole-v1 --set loss=smse", "set loss to \"cross-entropy\""),
         ("meanq --env CartPole-v1 --set relaxation=1.3", "not on distributions"),
         ("ddpg --env Pendulum-v1 --set anchor.max_steps=3", "target.every_updates = 0"),
         ("sac-sp --env Pendulum-v1 --set target.every_updates=0", "keeps no copy"),
