@@ -57,6 +57,15 @@ impl Random {
         self.0.random_range(0..count)
     }
 
+    /// An index, in proportion to `weights` that sum to `total`. `None` if rounding leaves their sum short of the draw.
+    pub(crate) fn by_weight(&mut self, weights: impl IntoIterator<Item = f32>, total: f32) -> Option<usize> {
+        let mut left = total * self.uniform(0.0, 1.0) as f32;
+        weights.into_iter().position(|weight| {
+            left -= weight;
+            left < 0.0
+        })
+    }
+
     pub fn normal(&mut self) -> f64 {
         self.0.sample(StandardNormal)
     }

@@ -47,7 +47,6 @@ const ALL: &[(&str, Constructor)] = &[
     ("covey/RiskyMaze-v0", Copies::<maze::RiskyMaze>::boxed),
     ("covey/SlipperyGrid-v0", Copies::<windy_grid::SlipperyGrid>::boxed),
     ("covey/PointReach-v0", Copies::<plane::PointReach, 2>::boxed),
-    ("covey/RiskyPoint-v0", Copies::<plane::RiskyPoint, 2>::boxed),
     ("covey/FourGoals-v0", Copies::<plane::FourGoals, 2>::boxed),
 ];
 

@@ -223,12 +223,8 @@ impl StateCritic {
             }
             CriticKind::Mixture => {
                 sample_replacement::targets(rollout, (particles, self.lambda), random, |side, row, _, random| {
-                    let (components, mut left) = (estimates[side].row(row), random.uniform(0.0, 1.0) as f32);
-                    let is_reached = |weight: &f32| {
-                        left -= weight;
-                        left < 0.0
-                    };
-                    let drawn = components[2 * atoms..].iter().position(is_reached).unwrap_or(atoms - 1);
+                    let components = estimates[side].row(row);
+                    let drawn = random.by_weight(components[2 * atoms..].iter().copied(), 1.0).unwrap_or(atoms - 1);
                     [components[drawn], components[atoms + drawn].sqrt()]
                 })
             }

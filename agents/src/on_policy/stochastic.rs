@@ -134,12 +134,7 @@ fn choose(logits: &[f32], random: &mut Random) -> (usize, f32) {
     let largest = best(logits);
     let odds = || logits.iter().map(|logit| (logit - logits[largest]).exp());
     let total: f32 = odds().sum();
-    let mut left = total * random.uniform(0.0, 1.0) as f32;
-    let is_reached = |odds: f32| {
-        left -= odds;
-        left < 0.0
-    };
-    let chosen = odds().position(is_reached).unwrap_or(largest);
+    let chosen = random.by_weight(odds(), total).unwrap_or(largest);
     (chosen, logits[chosen] - logits[largest] - total.ln())
 }
 

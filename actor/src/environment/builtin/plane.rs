@@ -58,45 +58,6 @@ impl Dynamics<2> for PointReach {
     }
 }
 
-/// Reach the corner (0, 0) of the unit square. The short way crosses a disc in which a step may cost 10.
-#[derive(Serialize, Deserialize)]
-pub struct RiskyPoint(Point);
-
-impl RiskyPoint {
-    /// From the disc's centre, in radii.
-    fn depth(&self) -> f64 {
-        distance(&self.0, &[0.5; 2]) / 0.3
-    }
-}
-
-impl Dynamics<2> for RiskyPoint {
-    const TIME_LIMIT: u32 = 100;
-
-    fn observation() -> Field {
-        floats(2)
-    }
-
-    fn action() -> Field {
-        steering()
-    }
-
-    fn start(random: &mut Random) -> Self {
-        let drawn = Self([(); 2].map(|()| random.uniform(0.3, 1.0)));
-        if drawn.depth() > 1.0 { drawn } else { Self::start(random) }
-    }
-
-    fn advance(&mut self, action: Point, random: &mut Random) -> (f64, bool) {
-        let (remaining, depth) = (distance(&self.0, &[0.0; 2]), self.depth());
-        let is_hit = depth <= 1.0 && random.uniform(0.0, 1.0) < 0.1 * (-4.0 * depth * depth).exp();
-        self.0 = moved(self.0, action, 0.1, (0.0, 1.0));
-        (-remaining - 0.1 - 10.0 * f64::from(is_hit), remaining < 0.05)
-    }
-
-    fn observe(&self) -> impl IntoIterator<Item = f64> {
-        self.0
-    }
-}
-
 /// From near the origin, reach any of four equally good goals, 5 away along the axes.
 #[derive(Serialize, Deserialize)]
 pub struct FourGoals(Point);
