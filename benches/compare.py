@@ -8,6 +8,7 @@ from functools import partial
 from statistics import median
 
 import covey_runs as covey
+import time_to_return
 
 Timer = Callable[[], float]
 
@@ -90,6 +91,14 @@ def ppo(rounds: int) -> None:
     turn_about("ppo, steps/s", rounds, {"Stable-Baselines3": theirs, "covey": lambda: ROUND_STEPS * ours(PPO)()})
 
 
+def pendulum(rounds: int) -> None:
+    timers = {library: partial(time_to_return.of_peer, library) for library in ["sbx", "stable_baselines3"]}
+    for algo, env in [*((algo, "Pendulum-v1") for algo in ["sac", "aqe", "redq"]), ("sac", "gymnasium:Pendulum-v1")]:
+        timers[f"covey {algo}, {env}"] = partial(time_to_return.of_covey, algo, env)
+    taken = [{name: 1000 * timer(seed) for name, timer in timers.items()} for seed in range(rounds)]
+    report("from launch to a return of -200, ms", {name: [one[name] for one in taken] for name in timers})
+
+
 def replay(rounds: int) -> None:
     command = [
         str(covey.ROOT / ".venv-reverb/bin/python"),
@@ -165,7 +174,7 @@ def clients(rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in [learners, tqc, ppo, replay, disk, scaling, clients]}
+    parts = {part.__name__: part for part in [learners, tqc, ppo, pendulum, replay, disk, scaling, clients]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")
     parser.add_argument("--rounds", type=int, default=3)

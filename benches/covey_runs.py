@@ -34,12 +34,12 @@ def train(settings: dict[str, object], shards: int = 0, actors: int = 0) -> dict
         options.append(f"--out={folder}")
         if shards:
             replay = ",".join(processes.enter_context(shard()) for _ in range(shards))
-            main = processes.enter_context(_started("learner", "--listen=0", f"--replay={replay}", *options))
+            main = processes.enter_context(started("learner", "--listen=0", f"--replay={replay}", *options))
             learner = _address(main)
             for _ in range(actors):
-                processes.enter_context(_started("actor", f"--learner={learner}"))
+                processes.enter_context(started("actor", f"--learner={learner}"))
         else:
-            main = processes.enter_context(_started("train", *options))
+            main = processes.enter_context(started("train", *options))
         peak_bytes = _wait(main)
         summary = json.loads((Path(folder) / "summary.json").read_text())
     return {"updates_per_second": summary["updates"] / summary["train_seconds"], "peak_bytes": peak_bytes}
@@ -47,12 +47,12 @@ def train(settings: dict[str, object], shards: int = 0, actors: int = 0) -> dict
 
 @contextlib.contextmanager
 def shard() -> Iterator[str]:
-    with _started("replay", "--listen=0") as process:
+    with started("replay", "--listen=0") as process:
         yield _address(process)
 
 
 @contextlib.contextmanager
-def _started(*arguments: str) -> Iterator[subprocess.Popen[str]]:
+def started(*arguments: str) -> Iterator[subprocess.Popen[str]]:
     command = [COVEY, *arguments]
     with subprocess.Popen(
         command, env=ENVIRONMENT, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True

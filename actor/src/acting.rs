@@ -30,11 +30,22 @@ pub struct ActorOptions {
     pub stop: CancellationToken,
 }
 
+/// What an actor had done when it last reported to the learner.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Tally {
+    pub steps: u64,
+    pub steps_in_doubt: u64,
+    pub episodes: u64,
+    /// For the learner to allow more steps.
+    pub waited: Duration,
+}
+
 pub struct Actor {
     member: Membership,
     options: ActorOptions,
     runtime: Handle,
     parameters: watch::Receiver<Published>,
+    tally: watch::Sender<Tally>,
 }
 
 impl Actor {
@@ -45,11 +56,16 @@ impl Actor {
         if let Some(envs) = options.envs {
             member.settings.insert("envs".into(), (envs as i64).into());
         }
-        Ok(Self { parameters: parameters::subscribe(&member), runtime: Handle::current(), member, options })
+        let (parameters, tally) = (parameters::subscribe(&member), watch::Sender::default());
+        Ok(Self { parameters, tally, runtime: Handle::current(), member, options })
     }
 
     pub fn id(&self) -> u32 {
         self.member.id
+    }
+
+    pub fn tally(&self) -> watch::Receiver<Tally> {
+        self.tally.subscribe()
     }
 
     /// Acts until the run has all its steps, and returns how many were this actor's. It blocks,
@@ -103,7 +119,14 @@ impl Actor {
                 open_episodes: player.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
                 ..Default::default()
             };
-            match wait(&self.runtime, &self.options.stop, self.member.pace(report))?? {
+            let (asked, episodes, writer) = (Instant::now(), report.returns.len() as u64, &self.member.writer);
+            let answer = wait(&self.runtime, &self.options.stop, self.member.pace(report))??;
+            self.tally.send_modify(|tally| {
+                (tally.steps, tally.steps_in_doubt) = (writer.steps_acknowledged(), writer.steps_in_doubt());
+                tally.episodes += episodes;
+                tally.waited += asked.elapsed();
+            });
+            match answer {
                 Some(allowance) => self.spend(&allowance, player)?,
                 None => return Ok(()),
             }

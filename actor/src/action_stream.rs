@@ -61,6 +61,14 @@ impl PolicyService {
         PolicyServer::from_arc(service).max_decoding_message_size(MAX_REQUEST_BYTES)
     }
 
+    pub fn open_streams(&self) -> usize {
+        MAX_STREAMS - self.streams.available_permits()
+    }
+
+    pub fn actions_chosen(&self) -> u64 {
+        self.inference.get().map_or(0, Inference::actions_chosen)
+    }
+
     async fn open(&self) -> Result<Session, ActorError> {
         let Some((learner, route, patience)) = &self.run else {
             let inference = self.inference.get().cloned().ok_or(ActorError::Stopped)?;

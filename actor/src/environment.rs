@@ -5,6 +5,8 @@ mod gymnasium;
 mod noise;
 mod worker;
 
+use std::path::Path;
+
 use covey_proto::{Ending, Schema};
 use tokio_util::sync::CancellationToken;
 
@@ -42,6 +44,11 @@ pub trait Environments: Send {
     /// The reward for each row of a column of achieved goals and one of desired ones. `None` if it cannot tell.
     fn goal_rewards(&mut self, _goals: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
         Ok(None)
+    }
+
+    /// Completes the video, if one is being made.
+    fn finish(&mut self) -> Result<(), EnvError> {
+        Ok(())
     }
 
     /// The state of every copy, if this kind of environment can give it.
@@ -90,7 +97,7 @@ pub fn open_environments(
             name,
             format!("the built-in version takes no env_kwargs; ask for Gymnasium's as \"gymnasium:{name}\""),
         )),
-        None => match (gymnasium::Gymnasium::start(settings, stop), builtin::resembling(name)) {
+        None => match (gymnasium::Gymnasium::start(settings, None, stop), builtin::resembling(name)) {
             (Ok(envs), _) => Ok(Box::new(envs)),
             (Err(error), None) => Err(error),
             (Err(error), Some(near)) => {
@@ -98,4 +105,16 @@ pub fn open_environments(
             }
         },
     }
+}
+
+/// Gymnasium's environment, even if a built-in one has its name, with all that copy 0 does going into a video.
+pub fn open_filmed(
+    settings: &ActingSettings,
+    video: &Path,
+    stop: &CancellationToken,
+) -> Result<Box<dyn Environments>, EnvError> {
+    if settings.env.starts_with("covey/") {
+        return Err(EnvError::bad_setting(&settings.env, "a video needs an environment that Gymnasium can render"));
+    }
+    Ok(Box::new(gymnasium::Gymnasium::start(settings, Some(video), stop)?))
 }

@@ -50,6 +50,10 @@ impl Evaluator {
         Ok((evaluation, episodes))
     }
 
+    pub fn finish(mut self) -> Result<(), EnvError> {
+        self.envs.finish()
+    }
+
     /// Plays further episodes as the probe's critic expects them to be played, which may be at random.
     pub fn probe(&mut self, probe: &Probe) -> Result<Option<Bias>, EnvError> {
         let (settings, mut episodes) = (&self.settings, Vec::<Vec<ProbedStep>>::new());

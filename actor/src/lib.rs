@@ -18,10 +18,12 @@ mod recorder;
 mod scores;
 mod settings;
 
-pub use acting::{Actor, ActorOptions};
+pub use acting::{Actor, ActorOptions, Tally};
 pub use action_stream::PolicyService;
 pub use bias::Bias;
-pub use environment::{EnvError, Environments, GOAL_FIELDS, NOISE_ENV, Observation, Outcome, open_environments};
+pub use environment::{
+    EnvError, Environments, GOAL_FIELDS, NOISE_ENV, Observation, Outcome, open_environments, open_filmed,
+};
 pub use evaluation::Evaluator;
 pub use goal_judge::GoalJudge;
 pub use link::{LearnerLink, ParameterStream};

@@ -27,10 +27,16 @@ use crate::algorithm::Task;
 use crate::network::{Inputs, to_host};
 use crate::probe::Prediction;
 use crate::returns::Returns;
+use crate::skeleton::{Entry, parts};
 use crate::transitions::Transitions;
-use crate::{Agent, Archive, Probe, Random, Report, Unread};
+use crate::{ActionKind, Agent, Archive, Probe, Random, Report, Unread};
 use policy_head::{Choice, Lesson, PolicyHead};
 pub use settings::{PolicyValue, Settings};
+
+pub const SKELETON: Entry = Entry::of::<Settings>(
+    &[ActionKind::Continuous],
+    parts!["loss", "anchor", "pruning", "noise", "returns", "policies", "continuous", "actor-critic"],
+);
 
 /// Each member's value [M, B] of an action, and any distributions behind them.
 type Predictor = Box<dyn Fn(&Inputs, Tensor<3>) -> (Tensor<2>, Option<Returns>) + Send>;

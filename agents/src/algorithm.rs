@@ -168,7 +168,7 @@ fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Arc<dyn Skele
     let shared: SharedSettings = read_settings(settings)?;
     shared.check()?;
     let preset = Preset::named(&shared.algo)?;
-    let parts = (preset.skeleton.entry().read)(settings)?;
+    let parts = (preset.skeleton.read)(settings)?;
     parts.check(&shared)?;
     parts.rounds().iter().try_for_each(|rounds| rounds.check(&shared))?;
     Ok((preset, shared, parts))

@@ -19,11 +19,14 @@ use crate::deterministic::{Deterministic, Noise};
 use crate::network::{Network, to_host};
 use crate::probe::Prediction;
 use crate::settings::{SharedSettings, not_negative};
-use crate::skeleton::Skeleton;
+use crate::skeleton::{Entry, Skeleton, parts};
 use crate::trained::Trained;
-use crate::{Agent, Archive, Mode, Policy, Probe, Random, Report, Transitions, Unread};
+use crate::{ActionKind, Agent, Archive, Mode, Policy, Probe, Random, Report, Transitions, Unread};
 use bases::Base;
 use team::Team;
+
+pub const SKELETON: Entry =
+    Entry::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "noise", "continuous", "coop"]);
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {

@@ -18,10 +18,15 @@ use crate::on_policy::advantage::{mean, standardise};
 use crate::on_policy::stochastic::{Form, Stochastic};
 use crate::returns::{Returns, midpoints, quantile_loss};
 use crate::settings::{SharedSettings, positive, share};
-use crate::skeleton::Skeleton;
+use crate::skeleton::{Entry, Skeleton, parts};
 use crate::trained::Trained;
-use crate::{Agent, Archive, Policy, Probe, Random, Report, Rounds, Transitions, Unread};
+use crate::{ActionKind, Agent, Archive, Policy, Probe, Random, Report, Rounds, Transitions, Unread};
 use episode::Episode;
+
+pub const SKELETON: Entry = Entry {
+    is_on_policy: true,
+    ..Entry::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["cvar-var"])
+};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Settings {

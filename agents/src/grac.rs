@@ -23,11 +23,14 @@ use crate::critic_loss::{Asymmetry, CriticLoss, Loss};
 use crate::network::{Network, to_host};
 use crate::probe::Prediction;
 use crate::settings::{SharedSettings, not_negative};
-use crate::skeleton::Skeleton;
+use crate::skeleton::{Entry, Skeleton, parts};
 use crate::trained::Trained;
-use crate::{Agent, Archive, Policy, Probe, Random, Report, Transitions, Unread};
+use crate::{ActionKind, Agent, Archive, Policy, Probe, Random, Report, Transitions, Unread};
 use guided::{ClippedGaussian, Guided};
 use search::{Search, better};
+
+pub const SKELETON: Entry =
+    Entry::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "anchor", "continuous", "grac"]);
 
 /// Caps how hard one row pulls the policy towards what the search found.
 const MAX_ADVANTAGE: f32 = 20.0;

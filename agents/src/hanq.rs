@@ -19,11 +19,14 @@ use crate::critic_loss::{Asymmetry, CriticLoss, Loss};
 use crate::epsilon::Epsilon;
 use crate::network::Network;
 use crate::settings::SharedSettings;
-use crate::skeleton::Skeleton;
+use crate::skeleton::{Entry, Skeleton, parts};
 use crate::trained::Trained;
-use crate::{Agent, Archive, Policy, Probe, Random, Report, Transitions, Unread};
+use crate::{ActionKind, Agent, Archive, Policy, Probe, Random, Report, Transitions, Unread};
 use network::{HanqNetwork, PredictorSettings};
 use self_tuning::{Hypergradient, Objective, SelfTuning};
+
+pub const SKELETON: Entry =
+    Entry::of::<Settings>(&[ActionKind::Discrete], parts!["loss", "epsilon", "discrete", "hanq"]);
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {

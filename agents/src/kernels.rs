@@ -4,6 +4,8 @@
 //! result from plain tensor operations. The tests hold every kernel to that composition.
 
 mod activation;
+#[cfg(target_arch = "x86_64")]
+mod amx;
 mod atom_losses;
 mod bf16;
 mod buffer;

@@ -62,6 +62,7 @@ pub use random::{Random, Stream};
 pub use report::{Reading, Report};
 pub use rollouts::Rounds;
 pub use settings::{nearest, read_settings};
+pub use skeleton::Part;
 pub use snapshot::Snapshot;
 pub use tabular::{Step as TableStep, Tables};
 pub use transitions::Transitions;

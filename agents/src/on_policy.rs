@@ -25,14 +25,20 @@ use crate::algorithm::Task;
 use crate::network::{Network, to_host};
 use crate::probe::Prediction;
 use crate::rollouts::Rollout;
+use crate::skeleton::{Entry, parts};
 use crate::trained::{Trained, descend_together};
-use crate::{Agent, Archive, Probe, Random, Report, Transitions, Unread};
+use crate::{ActionKind, Agent, Archive, Probe, Random, Report, Transitions, Unread};
 use minibatches::{Lessons, Minibatch};
 use reward_scale::RewardScale;
 use settings::PolicyStep;
 pub use settings::Settings;
 use state_critic::StateCritic;
 use stochastic::Stochastic;
+
+pub const SKELETON: Entry = Entry {
+    is_on_policy: true,
+    ..Entry::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["on-policy"])
+};
 
 pub struct OnPolicy {
     task: Task,

@@ -1,55 +1,13 @@
 //! The named algorithms. Each is a skeleton and a TOML file of settings.
 
 use covey_proto::{Invalid, require};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::nearest;
-use crate::skeleton::Kind;
+use crate::skeleton::{Entry, Part, parts};
 
-macro_rules! presets {
-    ($($name:literal),+) => { [$(($name, include_str!(concat!("../presets/", $name, ".toml")))),+] };
-}
-
-const PRESETS: &[(&str, &str)] = &presets![
-    "sac",
-    "redq",
-    "aqe",
-    "bac",
-    "ddpg",
-    "td3",
-    "droq",
-    "asymq",
-    "sac-sp",
-    "grac",
-    "coop",
-    "tqc",
-    "dsac",
-    "spl-sac",
-    "pacer",
-    "d2ac",
-    "dacer2",
-    "dqn",
-    "meanq",
-    "meanq-vanilla",
-    "spdqn",
-    "dsor-dqn",
-    "hanq",
-    "c51",
-    "rainbow",
-    "qr-dqn",
-    "iqn",
-    "cr-dqn",
-    "spl-dqn",
-    "q-learning",
-    "double-q",
-    "sp-q",
-    "dsor-q",
-    "ppo",
-    "trpo",
-    "gmac",
-    "mc-clt",
-    "cvar-var"
-];
+/// Each file of `presets/`, by name.
+const PRESETS: &[(&str, &str, &Entry)] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -67,26 +25,31 @@ impl std::fmt::Display for ActionKind {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone)]
 pub struct Preset {
-    #[serde(skip)]
     pub name: &'static str,
     /// One line on what the method is.
     pub about: String,
-    pub(crate) skeleton: Kind,
-    #[serde(flatten)]
+    pub(crate) skeleton: &'static Entry,
     settings: toml::Table,
 }
 
 impl Preset {
+    fn read(&(name, text, skeleton): &(&'static str, &str, &'static Entry)) -> Self {
+        let mut settings = parse(text);
+        let about = settings["about"].as_str().expect("the tests load every built-in preset").to_owned();
+        settings.retain(|key, _| !["about", "skeleton"].contains(&key));
+        Self { name, about, skeleton, settings }
+    }
+
     pub fn all() -> impl Iterator<Item = Self> {
-        PRESETS.iter().map(|&(name, text)| Self { name, ..parse(text) })
+        PRESETS.iter().map(Self::read)
     }
 
     pub fn named(name: &str) -> Result<Self, Invalid> {
-        let found = PRESETS.iter().find(|(known, _)| *known == name).map(|&(name, text)| Self { name, ..parse(text) });
+        let found = PRESETS.iter().find(|(known, ..)| *known == name).map(Self::read);
         found.ok_or_else(|| {
-            let names: Vec<_> = PRESETS.iter().map(|&(name, _)| name).collect();
+            let names: Vec<_> = PRESETS.iter().map(|&(name, ..)| name).collect();
             let hint = nearest(name, names.iter().copied()).map(|near| format!(" (did you mean {near:?}?)"));
             Invalid(format!(
                 "there is no algorithm {name:?}{}; the algorithms are {}",
@@ -97,23 +60,27 @@ impl Preset {
     }
 
     pub fn actions(&self) -> &'static [ActionKind] {
-        self.skeleton.entry().actions
+        self.skeleton.actions
     }
 
     /// It learns from rounds of fresh steps, and not from replay.
     pub fn is_on_policy(&self) -> bool {
-        [Kind::OnPolicy, Kind::CvarVar].contains(&self.skeleton)
+        self.skeleton.is_on_policy
     }
 
     /// It needs observations that are choices.
     pub fn is_tabular(&self) -> bool {
-        self.skeleton == Kind::Tabular
+        self.skeleton.is_tabular
     }
 
-    /// The preset's settings, weakest first. Each may hold `[tuned.<environment>]` tables.
+    /// The files that describe its keys and give their defaults, weakest first.
+    pub fn parts(&self) -> impl Iterator<Item = Part> + use<> {
+        parts!["shared"].iter().chain(self.skeleton.parts).copied()
+    }
+
+    /// Those of its parts, and then its own. Each may hold `[tuned.<environment>]` tables.
     pub fn layers(&self) -> Vec<toml::Table> {
-        let files = [include_str!("../presets/parts/shared.toml")].iter().chain(self.skeleton.entry().files);
-        files.map(|text| parse(text)).chain([self.settings.clone()]).collect()
+        self.parts().map(|part| parse(part.text)).chain([self.settings.clone()]).collect()
     }
 
     pub(crate) fn check_fits(&self, kind: ActionKind) -> Result<(), Invalid> {
@@ -132,6 +99,6 @@ impl Preset {
     }
 }
 
-fn parse<T: serde::de::DeserializeOwned>(text: &str) -> T {
+fn parse(text: &str) -> toml::Table {
     toml::from_str(text).expect("the tests load every built-in preset")
 }

@@ -19,12 +19,18 @@ use crate::network::{Inputs, Network, indices_to_device};
 use crate::probe::Prediction;
 use crate::relaxation::relax;
 use crate::returns::{Fitting, Fractions, Returns};
+use crate::skeleton::{Entry, parts};
 use crate::targets::prune;
 use crate::trained::Trained;
 use crate::transitions::Transitions;
-use crate::{Agent, Archive, Probe, Random, Report, Unread};
+use crate::{ActionKind, Agent, Archive, Probe, Random, Report, Unread};
 use q_network::{QNetwork, average};
 pub use settings::Settings;
+
+pub const SKELETON: Entry = Entry::of::<Settings>(
+    &[ActionKind::Discrete],
+    parts!["loss", "anchor", "pruning", "epsilon", "returns", "discrete", "q-learning"],
+);
 
 pub struct QLearning {
     task: Task,

@@ -22,7 +22,7 @@ struct Recording {
 fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, usize)]) {
     let Recording { updates, batch, before, after } = serde_json::from_str(recording).unwrap();
     let (task, settings): (_, toml::Table) = task(algo, &format!("hidden = [5, 4]\nlearning_rate = 0.01\n{changes}"));
-    let mut agent = (Preset::named(algo).unwrap().skeleton.entry().read)(&settings).unwrap().agent(task, random());
+    let mut agent = (Preset::named(algo).unwrap().skeleton.read)(&settings).unwrap().agent(task, random());
     let block = |arrays: &Arrays, name: &str, members: usize| -> Vec<f32> {
         let parts: Vec<_> = (0..3)
             .flat_map(|layer| ["weight", "bias"].map(|part| &arrays[&format!("{name}.{layer}.{part}")]))

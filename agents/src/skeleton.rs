@@ -1,15 +1,13 @@
-//! The update skeletons, and what each must provide.
+//! What an update skeleton must provide.
 
 use std::sync::Arc;
 
 use covey_proto::Invalid;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::algorithm::Task;
 use crate::settings::SharedSettings;
 use crate::{ActionKind, Agent, Policy, Random, Rounds, read_settings};
-use crate::{actor_critic, coop, cvar_var, grac, hanq, on_policy, q_learning, tabular};
 
 /// A skeleton's own settings, from which it builds both sides.
 pub trait Skeleton: Send + Sync {
@@ -33,73 +31,41 @@ pub trait Skeleton: Send + Sync {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    ActorCritic,
-    QLearning,
-    Coop,
-    Grac,
-    Hanq,
-    Tabular,
-    OnPolicy,
-    CvarVar,
-}
-
+/// A preset that says `skeleton = "MODULE"` gets that module's `SKELETON`, which is one of these.
+#[derive(Debug)]
 pub struct Entry {
     pub actions: &'static [ActionKind],
-    /// Its keys with their defaults: the files of the parts that it takes, and then its own.
-    pub files: &'static [&'static str],
+    /// Weakest first.
+    pub parts: &'static [Part],
+    pub is_on_policy: bool,
+    pub is_tabular: bool,
     pub read: fn(&toml::Table) -> Result<Arc<dyn Skeleton>, Invalid>,
 }
 
-macro_rules! entry {
-    ($module:ident, $($actions:ident)|+, $($file:literal),+) => {
-        Entry {
-            actions: &[$(ActionKind::$actions),+],
-            files: &[$(include_str!(concat!("../presets/parts/", $file, ".toml"))),+],
-            read: read::<$module::Settings>,
-        }
-    };
+/// A file of `presets/parts/`: keys with their defaults, and comments that say what they mean.
+#[derive(Debug, Clone, Copy)]
+pub struct Part {
+    pub name: &'static str,
+    pub text: &'static str,
 }
 
-impl Kind {
-    pub fn entry(self) -> Entry {
-        match self {
-            Self::ActorCritic => {
-                entry!(
-                    actor_critic,
-                    Continuous,
-                    "loss",
-                    "anchor",
-                    "pruning",
-                    "noise",
-                    "returns",
-                    "policies",
-                    "continuous",
-                    "actor-critic"
-                )
-            }
-            Self::QLearning => {
-                entry!(
-                    q_learning,
-                    Discrete,
-                    "loss",
-                    "anchor",
-                    "pruning",
-                    "epsilon",
-                    "returns",
-                    "discrete",
-                    "q-learning"
-                )
-            }
-            Self::Coop => entry!(coop, Continuous, "loss", "noise", "continuous", "coop"),
-            Self::Grac => entry!(grac, Continuous, "loss", "anchor", "continuous", "grac"),
-            Self::Hanq => entry!(hanq, Discrete, "loss", "epsilon", "discrete", "hanq"),
-            Self::Tabular => entry!(tabular, Discrete, "epsilon", "tabular"),
-            Self::OnPolicy => entry!(on_policy, Discrete | Continuous, "on-policy"),
-            Self::CvarVar => entry!(cvar_var, Discrete | Continuous, "cvar-var"),
-        }
+macro_rules! parts {
+    ($($name:literal),+) => {
+        &[$($crate::skeleton::Part {
+            name: $name,
+            text: include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/presets/parts/", $name, ".toml")),
+        }),+]
+    };
+}
+pub(crate) use parts;
+
+impl Entry {
+    /// For a skeleton whose networks learn from replay.
+    pub const fn of<Own: Skeleton + DeserializeOwned + 'static>(
+        actions: &'static [ActionKind],
+        parts: &'static [Part],
+    ) -> Self {
+        Self { actions, parts, is_on_policy: false, is_tabular: false, read: read::<Own> }
     }
 }
 

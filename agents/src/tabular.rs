@@ -18,11 +18,14 @@ use crate::epsilon::Epsilon;
 use crate::network::{Network, to_device, to_host};
 use crate::probe::Prediction;
 use crate::settings::{OrAuto, SharedSettings};
-use crate::skeleton::Skeleton;
-use crate::{Agent, Archive, Policy, Probe, Random, Report, Transitions, Unread, relaxation};
+use crate::skeleton::{Entry, Skeleton, parts};
+use crate::{ActionKind, Agent, Archive, Policy, Probe, Random, Report, Transitions, Unread, relaxation};
 use states::{Lookup, States};
 use tables::TableSettings;
 pub use tables::{Step, Tables};
+
+pub const SKELETON: Entry =
+    Entry { is_tabular: true, ..Entry::of::<Settings>(&[ActionKind::Discrete], parts!["epsilon", "tabular"]) };
 
 const MAX_CELLS: usize = 1 << 24;
 

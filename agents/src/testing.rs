@@ -130,7 +130,7 @@ pub fn batch(task: &Task, rows: usize, random: &mut Random) -> Batch {
 /// Its weights after some updates on random rows.
 pub fn trained(algo: &str, changes: &str, updates: usize) -> Snapshot {
     let (task, settings): (_, toml::Table) = task(algo, changes);
-    let parts = (Preset::named(algo).unwrap().skeleton.entry().read)(&settings).unwrap();
+    let parts = (Preset::named(algo).unwrap().skeleton.read)(&settings).unwrap();
     parts.check(&task.settings).unwrap();
     let (mut agent, mut random) = (parts.agent(task.clone(), random()), random());
     (0..updates).for_each(|_| drop(agent.update(&rows(&task, 8, &mut random), 0.0)));

@@ -54,7 +54,7 @@ pub struct Serving {
 #[derive(Args)]
 pub struct Client {
     #[command(flatten)]
-    keys: Keys,
+    pub keys: Keys,
     #[command(flatten)]
     calling: Calling,
 }
@@ -87,15 +87,29 @@ impl Calling {
 
 impl Serving {
     pub fn admission(&self, keys: &Keys) -> Result<Admission, Failure> {
-        let (token, writer_token) = (
-            token(keys.token_file.as_deref(), "COVEY_TOKEN")?,
-            token(self.writer_token_file.as_deref(), "COVEY_WRITER_TOKEN")?,
-        );
+        let [token, writer_token] = self.tokens(keys)?;
         if token.is_none() && writer_token.is_some() {
             return Err(Failure::usage(
                 "a writers' token limits nothing unless there is a main one too; give --token-file or COVEY_TOKEN",
             ));
         }
+        Ok(Admission { token, writer_token, tls: self.tls(keys)? })
+    }
+
+    /// An actor may hold only the writers' token, which then opens its own metrics.
+    pub fn admission_for_metrics(&self, keys: &Keys) -> Result<Admission, Failure> {
+        let [token, writer_token] = self.tokens(keys)?;
+        Ok(Admission { token: token.or(writer_token), writer_token: None, tls: self.tls(keys)? })
+    }
+
+    fn tokens(&self, keys: &Keys) -> Result<[Option<Token>; 2], Failure> {
+        Ok([
+            token(keys.token_file.as_deref(), "COVEY_TOKEN")?,
+            token(self.writer_token_file.as_deref(), "COVEY_WRITER_TOKEN")?,
+        ])
+    }
+
+    fn tls(&self, keys: &Keys) -> Result<Option<ServerTlsConfig>, Failure> {
         let mut tls = keys.identity()?.map(|identity| ServerTlsConfig::new().identity(identity));
         if let Some(path) = &self.tls_client_ca {
             let authorities = Certificate::from_pem(pem(path)?);
@@ -104,7 +118,7 @@ impl Serving {
         if let Some(Err(error)) = tls.clone().map(|tls| Server::builder().tls_config(tls)) {
             return Err(Failure::usage(format!("cannot set up TLS with these files: {}", root_cause(&error))));
         }
-        Ok(Admission { token, writer_token, tls })
+        Ok(tls)
     }
 
     /// Binds `HOST:PORT`, or a bare port on loopback.
@@ -112,16 +126,14 @@ impl Serving {
         let port = address.strip_prefix(':').unwrap_or(address).parse::<u16>();
         let address = port.map_or_else(|_| address.to_owned(), |port| format!("127.0.0.1:{port}"));
         let failed = |error: std::io::Error| match error.kind() {
-            ErrorKind::InvalidInput => {
-                Failure::usage(format!("--listen {address:?} is not an address; write HOST:PORT"))
-            }
+            ErrorKind::InvalidInput => Failure::usage(format!("{address:?} is not an address; write HOST:PORT")),
             _ => Failure::other(format!("cannot listen on {address:?}: {error}")),
         };
         let sockets: Vec<_> = lookup_host(&address).await.map_err(failed)?.collect();
         let is_open = sockets.iter().any(|socket| !socket.ip().is_loopback());
         if is_open && admission.token.is_none() && !self.insecure {
             return Err(Failure::usage(format!(
-                "anyone who can reach {address:?} could read and poison the run; give a token with --token-file or \
+                "anyone who can reach {address:?} could read or poison the run; give a token with --token-file or \
                  COVEY_TOKEN, or pass --insecure"
             )));
         }

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::commands::{actor, algos, bench, eval, export, learner, replay, reproduce, serve, status, train};
+use crate::commands::{
+    actor, algos, bench, compare, completions, dashboard, eval, export, learner, replay, reproduce, serve, settings,
+    status, sweep, train,
+};
+use crate::terminal::LogFormat;
 
 /// Distributed actor-learner training for reinforcement learning.
 #[derive(Parser)]
@@ -12,12 +16,28 @@ use crate::commands::{actor, algos, bench, eval, export, learner, replay, reprod
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+    /// How logs are written on standard error
+    #[arg(
+        long,
+        global = true,
+        env = "COVEY_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text",
+        help_heading = "Logs"
+    )]
+    pub log_format: LogFormat,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Train an agent, with the actors, replay and learner all in this process
     Train(train::Options),
+    /// Train every combination of algorithms, settings and seeds
+    Sweep(sweep::Options),
+    /// Compare runs over their seeds, in a table, a page or a picture
+    Compare(compare::Options),
+    /// Show a run folder in a browser
+    Dashboard(dashboard::Options),
     /// Serve one shard of replay
     Replay(replay::Options),
     /// Train an agent from shards and actors that run elsewhere
@@ -32,12 +52,16 @@ pub enum Command {
     Export(export::Options),
     /// List the algorithms
     Algos(algos::Options),
+    /// Describe every setting
+    Settings(settings::Options),
     /// Run a paper's cheapest experiment, and say whether its claim holds
     Reproduce(reproduce::Options),
     /// Show what a running learner or shard is doing
     Status(status::Options),
     /// Time the learner, replay or the action stream on this machine
     Bench(bench::Options),
+    /// Print a shell's completion script
+    Completions(completions::Options),
 }
 
 #[derive(Args, Clone, Copy)]

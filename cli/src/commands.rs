@@ -3,13 +3,18 @@
 pub mod actor;
 pub mod algos;
 pub mod bench;
+pub mod compare;
+pub mod completions;
+pub mod dashboard;
 pub mod eval;
 pub mod export;
 pub mod learner;
 pub mod replay;
 pub mod reproduce;
 pub mod serve;
+pub mod settings;
 pub mod status;
+pub mod sweep;
 pub mod train;
 
 use std::path::Path;
@@ -44,6 +49,10 @@ async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl
 }
 
 fn print_summary(summary: &Summary, folder: &Path) -> Result<(), Failure> {
+    terminal::print(format!("{}\nsaved in {}", outcome(summary), folder.display()))
+}
+
+fn outcome(summary: &Summary) -> String {
     let Summary { env_steps, updates, updates_waived, train_seconds, scores, .. } = summary;
     let result = match scores.eval_return_mean.zip(scores.eval_return_std) {
         Some((mean, deviation)) => {
@@ -52,8 +61,5 @@ fn print_summary(summary: &Summary, folder: &Path) -> Result<(), Failure> {
         None => "done after".into(),
     };
     let waived = if *updates_waived > 0 { format!(" ({updates_waived} more were waived)") } else { String::new() };
-    terminal::print(format!(
-        "{result} {env_steps} steps and {updates} updates{waived} in {train_seconds:.1} s\nsaved in {}",
-        folder.display()
-    ))
+    format!("{result} {env_steps} steps and {updates} updates{waived} in {train_seconds:.1} s")
 }

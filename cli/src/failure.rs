@@ -8,6 +8,8 @@ use covey_actor::{ActorError, EnvError};
 use covey_learner::LearnerError;
 use covey_proto::Invalid;
 
+use crate::terminal::LogFormat;
+
 #[derive(Debug)]
 pub struct Failure {
     message: String,
@@ -23,10 +25,27 @@ impl Failure {
         Self { message: message.to_string(), is_bad_usage: false }
     }
 
-    pub fn report(&self) -> ExitCode {
-        let message = self.message.replace(|c: char| c.is_control() && c != '\n', " ");
-        let _ = writeln!(std::io::stderr(), "error: {message}");
-        ExitCode::from(if self.is_bad_usage { 2 } else { 1 })
+    pub fn is_bad_usage(&self) -> bool {
+        self.is_bad_usage
+    }
+
+    pub fn after(self, context: impl Display) -> Self {
+        Self { message: format!("{context}: {}", self.message), ..self }
+    }
+
+    pub fn report(&self, format: LogFormat) -> ExitCode {
+        let status: u8 = if self.is_bad_usage { 2 } else { 1 };
+        match format {
+            LogFormat::Text => drop(writeln!(std::io::stderr(), "error: {self}")),
+            LogFormat::Json => tracing::error!(status, "{self}"),
+        }
+        ExitCode::from(status)
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message.replace(|c: char| c.is_control() && c != '\n', " "))
     }
 }
 

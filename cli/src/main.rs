@@ -4,10 +4,14 @@ mod access;
 mod arguments;
 mod commands;
 mod failure;
+mod one_process;
 mod progress;
+mod prometheus;
 mod run_options;
+mod stored_run;
 mod terminal;
 mod trained_policy;
+mod web;
 
 use std::process::ExitCode;
 
@@ -21,19 +25,20 @@ use failure::Failure;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let Arguments { command } = Arguments::parse();
-    // An experiment is dozens of runs, whose own lines would bury its progress.
-    terminal::start_logging(if matches!(command, Command::Reproduce(_)) {
-        "error,covey=info,covey_=error"
-    } else {
-        "info"
-    });
+    let Arguments { command, log_format } = Arguments::parse();
+    // These make dozens of runs, whose own lines would bury their progress.
+    let filter = match command {
+        Command::Reproduce(_) => "error,covey=info,covey_=error",
+        Command::Sweep(_) => "warn,covey=info,covey_=warn",
+        _ => "info",
+    };
+    terminal::start_logging(filter, log_format);
     let outcome = tokio::runtime::Runtime::new().map_err(Failure::other).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
         runtime.shutdown_timeout(std::time::Duration::from_secs(3));
         outcome
     });
-    outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
+    outcome.map_or_else(|failure| failure.report(log_format), |()| ExitCode::SUCCESS)
 }
 
 async fn run(command: Command) -> Result<(), Failure> {
@@ -47,6 +52,11 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Serve(options) => commands::serve::run(options, stop_on_signal()?).await,
         Command::Export(options) => commands::export::run(&options).await,
         Command::Reproduce(options) => commands::reproduce::run(&options, &stop_on_signal()?),
+        Command::Dashboard(options) => commands::dashboard::run(options, stop_on_signal()?).await,
+        Command::Sweep(options) => commands::sweep::run(options, stop_on_signal()?).await,
+        Command::Compare(options) => commands::compare::run(&options),
+        Command::Settings(options) => commands::settings::run(&options),
+        Command::Completions(options) => commands::completions::run(&options),
         Command::Algos(options) => commands::algos::run(&options),
         Command::Status(options) => commands::status::run(&options).await,
     }

@@ -68,15 +68,11 @@ impl RunOptions {
         for text in &self.set {
             assignments.push(assignment(text)?);
         }
-        let variables = std::env::vars_os()
-            .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
-            .collect();
         let stored = self.resume.as_ref().map(|run| run.join(CONFIG_FILE));
         if let Some(run) = self.resume.as_ref().filter(|run| !run.join(CONFIG_FILE).exists()) {
             return Err(Failure::usage(format!("there is no run to resume in {run:?}")));
         }
-        let file = stored.as_deref().or(self.config.as_deref()).map(read_file).transpose()?.unwrap_or_default();
-        Ok(Settings::resolve(&Sources { file, variables, assignments })?)
+        Ok(Settings::resolve(&sources(stored.as_deref().or(self.config.as_deref()), assignments)?)?)
     }
 
     /// The run folder, and what is to happen in it. `existing` applies unless a flag says otherwise.
@@ -94,6 +90,14 @@ impl RunOptions {
         };
         Ok((Opening::new(settings, &path, existing)?, path))
     }
+}
+
+/// These, with the process's variables between them.
+pub fn sources(file: Option<&Path>, assignments: Vec<(String, Value)>) -> Result<Sources, Failure> {
+    let variables = std::env::vars_os()
+        .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
+        .collect();
+    Ok(Sources { file: file.map(read_file).transpose()?.unwrap_or_default(), variables, assignments })
 }
 
 /// The key and value of a `--set`.

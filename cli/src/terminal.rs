@@ -3,7 +3,8 @@
 use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
 
-use indicatif::MultiProgress;
+use clap::ValueEnum;
+use indicatif::{MultiProgress, ProgressDrawTarget};
 use tracing_subscriber::EnvFilter;
 
 use crate::failure::Failure;
@@ -11,15 +12,24 @@ use crate::failure::Failure;
 /// Draws nothing unless standard error is a terminal.
 pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
 /// `COVEY_LOG` takes a level, or a filter such as `covey_replay=debug`.
-pub fn start_logging(default: &str) {
+pub fn start_logging(default: &str, format: LogFormat) {
     let filter = EnvFilter::try_from_env("COVEY_LOG").unwrap_or_else(|_| EnvFilter::new(default));
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)
         .with_writer(|| AboveBars)
         .log_internal_errors(false);
-    if io::stderr().is_terminal() {
+    if format == LogFormat::Json {
+        BARS.set_draw_target(ProgressDrawTarget::hidden());
+        logs.json().flatten_event(true).init();
+    } else if io::stderr().is_terminal() {
         logs.without_time().with_ansi(std::env::var_os("NO_COLOR").is_none()).init();
     } else {
         logs.with_ansi(false).init();

@@ -60,8 +60,11 @@ pub fn keep_books(
             log.write(run, env_steps, updates)?;
         }
         if let Some((weights, probe)) = evaluate {
+            let candidate = Candidate { weights: weights(), probe, env_steps, updates };
+            run.workload.lock().is_evaluator_behind = true;
             // If the evaluator has failed, it is stopping the run.
-            let _ = evaluations.blocking_send(Candidate { weights: weights(), probe, env_steps, updates });
+            let _ = evaluations.blocking_send(candidate);
+            run.workload.lock().is_evaluator_behind = false;
         }
         if let Some(done) = done {
             let _ = done.send(());

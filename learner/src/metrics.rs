@@ -30,11 +30,13 @@ pub struct TrainingLog {
     /// When the updates since the last line began.
     since: Option<Instant>,
     updates_written: u64,
+    /// As of the last line.
+    env_steps: Option<u64>,
 }
 
 impl TrainingLog {
     pub fn after(updates: u64) -> Self {
-        Self { means: Vec::new(), since: None, updates_written: updates }
+        Self { means: Vec::new(), since: None, updates_written: updates, env_steps: None }
     }
 
     pub fn add(&mut self, name: &'static str, value: f32) {
@@ -58,10 +60,17 @@ impl TrainingLog {
             .into_iter()
             .chain(take(&mut self.means))
             .filter_map(|(name, mean)| Some((name, json!(mean.get()?))));
-        let rate = ("updates_per_second", json!(new_updates as f64 / since.elapsed().as_secs_f64()));
+        let per_second = |count: u64| count as f64 / since.elapsed().as_secs_f64();
+        let new_steps = self.env_steps.replace(env_steps).map(|earlier| env_steps.saturating_sub(earlier));
+        let rates = [
+            ("updates_per_second", Some(per_second(new_updates))),
+            ("steps_per_second", new_steps.filter(|_| !run.settings.is_offline()).map(per_second)),
+            ("updates_per_step", run.updates_per_step()),
+        ];
+        let rates = rates.into_iter().filter_map(|(name, rate)| Some((name, json!(rate?))));
         let waived = Some(run.pacer.read(|ratio| ratio.waived_updates())).filter(|&waived| waived > 0);
         let waived = waived.map(|waived| ("updates_waived", json!(waived)));
         let dropped = run.rules.rounds.map(|_| ("steps_dropped", json!(run.dropped_steps())));
-        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain([rate]).chain(waived).chain(dropped))?)
+        Ok(run.folder.append_metrics("train", env_steps, updates, means.chain(rates).chain(waived).chain(dropped))?)
     }
 }

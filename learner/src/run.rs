@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use covey_proto::v1::{self, RunState};
+use covey_proto::v1::RunState;
 use covey_replay::Table;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -16,6 +16,7 @@ use crate::publisher::Publisher;
 use crate::ratio::Rules;
 use crate::roster::{LEASE, Roster};
 use crate::run_folder::RunFolder;
+use crate::workload::Workload;
 use crate::{LearnerError, Settings};
 
 /// How often shards are asked for their counts when no actor's report prompts it.
@@ -38,6 +39,7 @@ pub struct Run {
     pub publisher: Publisher,
     pub roster: Mutex<Roster>,
     pub eval_return: Mutex<Option<f64>>,
+    pub workload: Mutex<Workload>,
     /// Ends the learner's own work: on a signal, or on the first failure.
     pub stop: CancellationToken,
     /// What actors are told once the run has failed.
@@ -58,7 +60,7 @@ impl Run {
     ) -> Self {
         let own = &settings.run;
         let online = Rules {
-            utd: (own.ratio.enforce && settings.rounds.is_none()).then_some(own.utd),
+            utd: settings.ratio(),
             rounds: settings.rounds,
             warmup_steps: settings.acting.warmup_steps,
             total_steps: own.steps,
@@ -83,6 +85,7 @@ impl Run {
             publisher,
             roster: Mutex::default(),
             eval_return: Mutex::default(),
+            workload: Mutex::default(),
             stop,
             failure: OnceLock::new(),
             failed: CancellationToken::new(),
@@ -192,6 +195,7 @@ impl Run {
             let mut silent_rounds = 0;
             while last_answer.elapsed() < patience || silent_rounds < 10 {
                 tokio::time::sleep(POLL).await;
+                self.sample_workload();
                 self.refresh().await;
                 self.expire_leases();
                 silent_rounds += 1;
@@ -234,47 +238,6 @@ impl Run {
                     LEASE.as_secs()
                 );
             }
-        }
-    }
-
-    pub fn status(&self) -> v1::RunStatus {
-        let (mut actors, train_return): (Vec<_>, _) = {
-            let roster = self.roster.lock();
-            (roster.actors().collect(), roster.recent_return())
-        };
-        let (env_steps, updates, updates_waived, is_busy) = self.pacer.read(|ratio| {
-            actors.iter_mut().for_each(|status| status.waiting = ratio.is_waiting(status.actor));
-            (
-                ratio.accepted_steps(),
-                ratio.updates(),
-                ratio.waived_updates(),
-                ratio.learner_has_work() || ratio.has_all_steps(),
-            )
-        });
-        let waiting_for = match () {
-            () if !self.table.any_reachable() => "a replay shard to answer",
-            () if is_busy => "",
-            () if actors.is_empty() => "an actor to join",
-            () if env_steps < self.rules.warmup_steps => "the warm-up steps",
-            () => "steps from the actors",
-        };
-        v1::RunStatus {
-            run: self.id().to_owned(),
-            algo: self.settings.algo().to_owned(),
-            env: self.settings.acting.env.clone(),
-            state: self.state().0.into(),
-            env_steps,
-            total_steps: self.rules.total_steps,
-            updates,
-            total_updates: self.rules.updates_for(self.rules.total_steps).unwrap_or(0).saturating_sub(updates_waived),
-            updates_waived,
-            steps_dropped: self.dropped_steps(),
-            waiting_for: waiting_for.into(),
-            train_return,
-            eval_return: *self.eval_return.lock(),
-            version: Some(self.publisher.version()),
-            shards: self.table.status(),
-            actors,
         }
     }
 }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::checkpoint::Position;
+use crate::tensorboard::EventFile;
 use crate::{Settings, Summary};
 
 pub const CONFIG_FILE: &str = "config.toml";
@@ -67,6 +68,7 @@ pub struct RunFolder {
     path: PathBuf,
     record: Mutex<RunRecord>,
     metrics: Mutex<File>,
+    events: Mutex<EventFile>,
     /// The run's clock stood at `seconds` when this process opened it.
     opened: Instant,
     seconds: f64,
@@ -93,20 +95,23 @@ impl RunFolder {
         // Lines about updates that the checkpoint lacks would come twice, once those are made again.
         let metrics = path.join(METRICS_FILE);
         let (updates, seconds) = resumed.map_or((0, 0.0), |position| (position.updates, position.seconds));
-        let stands = |line: &&[u8]| {
-            line.ends_with(b"\n")
-                && serde_json::from_slice::<Value>(line).is_ok_and(|line| line["updates"].as_u64() <= Some(updates))
-        };
         let earlier = if metrics.exists() { fs::read(&metrics).map_err(with_path(&metrics))? } else { Vec::new() };
-        replace(
-            &metrics,
-            &[&earlier.split_inclusive(|&byte| byte == b'\n').filter(stands).collect::<Vec<_>>().concat()],
-        )?;
+        let (mut kept, mut events) = (Vec::new(), EventFile::create(path, seconds, settings.is_offline())?);
+        for text in earlier.split_inclusive(|&byte| byte == b'\n').filter(|text| text.ends_with(b"\n")) {
+            if let Ok(line) = serde_json::from_slice::<Value>(text)
+                && line["updates"].as_u64() <= Some(updates)
+            {
+                events.append(&line)?;
+                kept.extend(text);
+            }
+        }
+        replace(&metrics, &[&kept])?;
         let metrics = File::options().append(true).open(&metrics).map_err(with_path(&metrics))?;
         Ok(Self {
             path: path.to_owned(),
             record: Mutex::new(record),
             metrics: Mutex::new(metrics),
+            events: Mutex::new(events),
             opened: Instant::now(),
             seconds,
             _lock: lock,
@@ -138,7 +143,11 @@ impl RunFolder {
         let seconds = (self.seconds() * 1000.0).round() / 1000.0;
         let mut line = json!({ "kind": kind, "env_steps": env_steps, "updates": updates, "seconds": seconds });
         values.into_iter().for_each(|(name, value)| line[name] = value);
-        self.metrics.lock().write_all(format!("{line}\n").as_bytes()).map_err(with_path(&self.path.join(METRICS_FILE)))
+        self.metrics
+            .lock()
+            .write_all(format!("{line}\n").as_bytes())
+            .map_err(with_path(&self.path.join(METRICS_FILE)))?;
+        self.events.lock().append(&line)
     }
 
     pub fn save_summary(&self, summary: &Summary) -> io::Result<()> {

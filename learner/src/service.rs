@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use covey_actor::{ParameterStream, PolicyService};
-use covey_proto::transport::{self, Admission, ServeError};
+use covey_proto::transport::{self, Admission, Pages, ServeError};
 use covey_proto::v1::learner_server::{Learner, LearnerServer, SERVICE_NAME};
 use covey_proto::v1::policy_server::{self, Policy};
 use covey_proto::v1::{self, Intent, RunState};
@@ -33,15 +33,28 @@ pub struct LearnerService {
 
 impl LearnerService {
     /// Answers calls on `listener` until the future is dropped.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+        admission: Admission,
+        pages: Pages,
+    ) -> Result<(), ServeError> {
         let learner = LearnerServer::from_arc(self.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
         let routes = Routes::new(learner).add_service(PolicyService::server(self));
-        transport::serve(&[SERVICE_NAME, policy_server::SERVICE_NAME], routes, listener, admission).await
+        transport::serve(&[SERVICE_NAME, policy_server::SERVICE_NAME], routes, pages, listener, admission).await
     }
 
     pub fn status(&self) -> v1::RunStatus {
-        let starting = || v1::RunStatus { waiting_for: STARTING.into(), ..Default::default() };
+        let starting = || v1::RunStatus {
+            waiting_for: STARTING.into(),
+            limit: format!("The learner is waiting for {STARTING}."),
+            ..Default::default()
+        };
         self.run.get().map_or_else(starting, |run| run.status())
+    }
+
+    pub fn policy(&self) -> Option<&PolicyService> {
+        self.policy.get()
     }
 
     fn started(&self) -> Result<&Run, Status> {

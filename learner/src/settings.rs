@@ -1,6 +1,7 @@
 //! A run's settings, resolved and checked. `settings/defaults.toml` says what each means.
 
 mod layers;
+mod reference;
 mod resuming;
 mod spaces;
 #[cfg(test)]
@@ -15,6 +16,7 @@ use covey_replay::SyncPolicy;
 use serde::Deserialize;
 
 pub use layers::{Sources, parse_value};
+pub use reference::reference;
 
 const FORMAT: u32 = 1;
 /// Counts up to this are exact as f64, which the ratio's arithmetic relies on.
@@ -125,6 +127,16 @@ impl Settings {
         &self.table
     }
 
+    /// The dotted keys and values that make these settings out of their algorithm's on their environment.
+    pub fn changes(&self) -> Vec<(String, toml::Value)> {
+        layers::changes(&self.table, self.algo(), &self.acting.env)
+    }
+
+    /// The update-to-data ratio that the run keeps to, if any.
+    pub fn ratio(&self) -> Option<f64> {
+        (self.run.ratio.enforce && self.rounds.is_none()).then_some(self.run.utd)
+    }
+
     pub fn acting(&self) -> &ActingSettings {
         &self.acting
     }
@@ -147,7 +159,7 @@ impl Settings {
     }
 
     /// In environment steps or, offline, in updates. So are all periods and schedules.
-    pub(crate) fn length(&self) -> u64 {
+    pub fn length(&self) -> u64 {
         if self.is_offline() { self.run.updates } else { self.run.steps }
     }
 

@@ -175,7 +175,7 @@ async fn a_snapshot_of_150_megabytes_reaches_an_actor_over_grpc() {
 
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let link = LearnerLink::remote(&listener.local_addr().unwrap().to_string(), &Default::default()).unwrap();
-    tokio::spawn(rig.learner.service().serve(listener, Default::default()));
+    tokio::spawn(rig.learner.service().serve(listener, Default::default(), Default::default()));
     let options = ActorOptions {
         envs: None,
         route: Route::Shards(rig.shards.clone()),

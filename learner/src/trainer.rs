@@ -12,6 +12,7 @@ use crate::bookkeeper::Page;
 use crate::checkpoint::Position;
 use crate::feeder::Group;
 use crate::run::Run;
+use crate::workload::Activity;
 use crate::{LearnerError, saving};
 
 pub struct Trainer {
@@ -62,6 +63,7 @@ impl Trainer {
 
     /// It blocks.
     pub fn save(&mut self) -> Result<(), LearnerError> {
+        self.turn_to(Activity::Saving);
         let (updates, train_seconds) = (self.updates, self.train_seconds());
         self.runtime.block_on(self.run.table.save())?;
         saving::save(&self.run, self.agent.as_mut(), updates, train_seconds)?;
@@ -73,7 +75,9 @@ impl Trainer {
     /// stopped or the bookkeeper has failed.
     pub fn train(&mut self, mut groups: mpsc::Receiver<Group>, pages: &mpsc::Sender<Page>) -> Result<(), LearnerError> {
         let mut page = Page::default();
+        self.turn_to(Activity::WaitingForSteps);
         'run: while let Some(Group { batches, updates }) = groups.blocking_recv() {
+            self.turn_to(Activity::Updating);
             for (index, rows) in self.algorithm.upload(&batches, updates).enumerate() {
                 if self.run.stop.is_cancelled() {
                     break 'run;
@@ -89,8 +93,10 @@ impl Trainer {
                 if !self.keep_schedules(&mut page, index + 1 == updates, pages)? {
                     return Ok(());
                 }
+                self.turn_to(Activity::Updating);
                 self.run.pacer.change(|ratio| ratio.count_update());
             }
+            self.turn_to(Activity::WaitingForSteps);
         }
         page.log = true;
         self.hand_over(&mut page, false, pages);
@@ -138,7 +144,12 @@ impl Trainer {
         if must_save { self.save().map(|()| true) } else { Ok(true) }
     }
 
+    fn turn_to(&self, activity: Activity) {
+        self.run.workload.lock().activity = activity;
+    }
+
     fn hand_over(&self, page: &mut Page, wait: bool, pages: &mpsc::Sender<Page>) -> bool {
+        self.turn_to(Activity::Publishing);
         let (done, is_done) = wait.then(oneshot::channel).unzip();
         let env_steps = self.run.clock(self.updates).min(self.run.rules.total_steps);
         let page = Page { updates: self.updates, env_steps, done, ..std::mem::take(page) };

@@ -2,6 +2,7 @@
 
 mod access;
 pub(crate) mod codec;
+mod pages;
 mod server;
 
 use std::error::Error;
@@ -14,6 +15,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
 pub use access::{Admission, Bearer, Credentials, Token};
+pub use pages::{Page, Pages};
 pub use server::{MAX_CONNECTIONS, ServeError, serve};
 
 use crate::{Invalid, require};

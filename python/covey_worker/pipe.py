@@ -19,6 +19,7 @@ _PACKAGES = {
     "gymnasium": "gymnasium",
     "mujoco": "gymnasium[mujoco]",
     "imageio": "gymnasium[mujoco]",
+    "imageio_ffmpeg": "imageio-ffmpeg",
     "Box2D": "gymnasium[box2d]",
     "pygame": "gymnasium[classic-control]",
     "ale_py": "ale-py opencv-python-headless",

@@ -1,9 +1,10 @@
 """Answering covey's requests. actor/src/environment/gymnasium.rs is the other end.
 
-The first request is JSON with the environment's id and keyword arguments, and is answered with its
-schema. Each later one holds u32s (operation, count, that many copies' numbers) and then i64 seeds
-or a column of actions. Its answer holds, for each copy, the observation and, after a step, an f64
-reward and a byte of flags. A request for rewards names no copies, and holds two columns of goals.
+The first request is JSON with the environment's id, its keyword arguments and any video's path, and
+is answered with its schema. Each later one holds u32s (operation, count, that many copies' numbers)
+and then i64 seeds or a column of actions. Its answer holds, for each copy, the observation and, after
+a step, an f64 reward and a byte of flags. A request for rewards names no copies, and holds two columns
+of goals. One to finish holds nothing.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from covey_worker.goals import goal_rewards
 from covey_worker.make import make
 from covey_worker.pipe import EnvError, Pipe
 from covey_worker.spaces import Actions, observation_leaves
+from covey_worker.video import Filmed
 
 _NO_SEED = -1
 _OUTCOME = struct.Struct("<dB")
@@ -30,9 +32,9 @@ _TERMINATED, _TRUNCATED, _LOST_LIFE, _IS_JUDGED, _SUCCEEDED = 1, 2, 4, 8, 16
 class Copies:
     """Copies of one environment, made as they are first asked for."""
 
-    def __init__(self, env_id: str, kwargs: dict[str, Any]) -> None:
+    def __init__(self, env_id: str, kwargs: dict[str, Any], video: str | None) -> None:
         self._make = functools.partial(make, env_id, kwargs)
-        first = self._make()
+        first = self._make() if video is None else Filmed(env_id, kwargs, video)
         self._envs: dict[int, gymnasium.Env[Any, Any]] = {0: first}
         self._leaves = list(observation_leaves(first.observation_space))
         self._actions = Actions(first.action_space)
@@ -76,6 +78,11 @@ class Copies:
     def reward(self, _: tuple[int, ...], columns: bytes) -> bytes:
         return goal_rewards(self._envs[0], self._leaves, columns)
 
+    def finish(self, *_: object) -> bytes:
+        if isinstance(self._envs[0], Filmed):
+            self._envs[0].finish()
+        return b""
+
     def close(self) -> None:
         for env in self._envs.values():
             # The run has its result, or its first error, by now.
@@ -97,10 +104,10 @@ def _number(reward: Any) -> float:
 
 def serve(pipe: Pipe, first_request: bytes) -> None:
     wanted = json.loads(first_request)
-    with contextlib.closing(Copies(wanted["id"], wanted["kwargs"])) as copies:
+    with contextlib.closing(Copies(wanted["id"], wanted["kwargs"], wanted["video"])) as copies:
         pipe.answer(copies.schema())
         while request := pipe.receive():
             operation, count = struct.unpack_from("<II", request)
             numbers = struct.unpack_from(f"<{count}I", request, 8)
-            handle = (copies.reset, copies.step, copies.reward)[operation]
+            handle = (copies.reset, copies.step, copies.reward, copies.finish)[operation]
             pipe.answer(handle(numbers, request[8 + 4 * count :]))

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use covey_proto::transport::{self, Admission, ServeError};
+use covey_proto::transport::{self, Admission, Pages, ServeError};
 use covey_proto::v1::replay_server::{Replay, ReplayServer, SERVICE_NAME};
 use covey_proto::{Invalid, MAX_REQUEST_BYTES, Segments, Selector, TableSpec, require, v1};
 use parking_lot::RwLock;
@@ -51,14 +51,23 @@ impl ReplayService {
     }
 
     /// Answers calls on `listener` until the future is dropped.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, admission: Admission) -> Result<(), ServeError> {
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+        admission: Admission,
+        pages: Pages,
+    ) -> Result<(), ServeError> {
         let service = ReplayServer::from_arc(self).max_decoding_message_size(MAX_REQUEST_BYTES);
-        transport::serve(&[SERVICE_NAME], Routes::new(service), listener, admission).await
+        transport::serve(&[SERVICE_NAME], Routes::new(service), pages, listener, admission).await
     }
 
     /// Puts every table on the disk, if there is one.
     pub fn save(&self) -> io::Result<()> {
         self.all_tables().iter().try_for_each(|table| table.save())
+    }
+
+    pub fn stats(&self) -> Vec<v1::TableStats> {
+        self.all_tables().iter().map(|table| table.storage.read().stats()).collect()
     }
 
     fn all_tables(&self) -> Vec<Arc<HeldTable>> {
@@ -148,8 +157,7 @@ impl Replay for ReplayService {
     }
 
     async fn list_tables(&self, _: Request<v1::ListTablesRequest>) -> Reply<v1::ListTablesResponse> {
-        let tables = self.tables.read().values().map(|table| table.storage.read().stats()).collect();
-        Ok(Response::new(v1::ListTablesResponse { tables }))
+        Ok(Response::new(v1::ListTablesResponse { tables: self.stats() }))
     }
 
     async fn save_table(&self, request: Request<v1::SaveTableRequest>) -> Reply<v1::TableStats> {

@@ -3,11 +3,13 @@
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import time
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 # Only so that a hang fails its test. No test depends on speed.
@@ -21,6 +23,11 @@ ALGORITHMS = [
 
 
 ON_POLICY = {algorithm["name"] for algorithm in json.loads(LISTED) if algorithm["on_policy"]}
+
+
+def needs(program, package, find=shutil.which):
+    reason = f"it needs {program}; on Debian: apt install {package}"
+    return pytest.mark.skipif(not (find(program) or os.environ.get("CI")), reason=reason)
 
 
 def eventually(check):
@@ -38,13 +45,21 @@ class Process(subprocess.Popen):
         with self.out.open("w") as out, self.err.open("w") as err:
             super().__init__([program, *shlex.split(line)], cwd=folder, env=variables, stdout=out, stderr=err)
 
+    def word_after(self, text):
+        def word():
+            is_running, line = self.poll() is None, self.err.read_text().partition(text)[2]
+            assert is_running or line, self.err.read_text()
+            return "\n" in line and line.split()[0]
+
+        return eventually(word)
+
     @property
     def address(self):
-        def line():
-            assert self.poll() is None, self.err.read_text()
-            return self.err.read_text().partition("listening on ")[2].partition("\n")[0]
+        return self.word_after("listening on ")
 
-        return eventually(line)
+    @property
+    def dashboard(self):
+        return self.word_after("dashboard at ")
 
     def exits_with(self, status):
         assert self.wait(HANG_SECONDS) == status and "panicked" not in self.err.read_text(), self.err.read_text()
@@ -78,6 +93,15 @@ class Sandbox:
     def summary(self, run="run"):
         return json.loads((self.folder / run / "summary.json").read_text())
 
+    def metrics(self, run="run"):
+        return [json.loads(line) for line in (self.folder / run / "metrics.jsonl").read_text().split("\n")[:-1]]
+
+    def certificate(self):
+        """Makes cert.pem and key.pem, for 127.0.0.1."""
+        make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
+        names = "-subj /CN=covey -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
+        self.succeed(f"{make} {names}", program="openssl")
+
     def shards(self, count):
         return [self.start("replay --listen 0").address for _ in range(count)]
 
@@ -88,3 +112,22 @@ def sandbox(tmp_path):
     yield sandbox
     for process in sandbox.processes:
         process.kill()
+
+
+@pytest.fixture
+def browse():
+    """Opens a page. It must raise no error, and ask no other address for anything."""
+    with sync_playwright() as playwright:
+        browser, problems = playwright.chromium.launch(executable_path=shutil.which("chromium")), []
+
+        def browse(url, **options):
+            page = browser.new_context(**options).new_page()
+            page.on("pageerror", lambda error: problems.append(error))
+            page.on("console", lambda line: "Security Policy" in line.text and problems.append(line.text))
+            page.on("request", lambda request: request.url.startswith(url) or problems.append(request.url))
+            page.goto(url)
+            return page
+
+        yield browse
+        browser.close()
+        assert problems == []

@@ -1,13 +1,11 @@
 """The documented clients, which use nothing but stubs generated from the .proto files."""
 
 import os
-import shutil
 import statistics
 import subprocess
 import sys
 
-import pytest
-from conftest import HANG_SECONDS, ROOT
+from conftest import HANG_SECONDS, ROOT, needs
 
 PROTOS = [f"covey/v1/{name}.proto" for name in ["experience", "replay", "learner", "policy"]]
 
@@ -37,9 +35,7 @@ def test_the_python_example_trains_cart_pole(sandbox):
     sandbox.fail("eval run --env Acrobot-v1", 1, "other spaces")
 
 
-@pytest.mark.skipif(
-    not (shutil.which("grpc_cpp_plugin") or os.environ.get("CI")), reason="it needs the packages in its Makefile"
-)
+@needs("grpc_cpp_plugin", "g++ make pkg-config libgrpc++-dev libprotobuf-dev protobuf-compiler-grpc")
 def test_the_cpp_example_learns_from_the_parameters_that_it_is_sent(sandbox):
     example = ROOT / "examples/segment_client"
     output_of("make", "-C", example, f"BUILD={sandbox.folder}")

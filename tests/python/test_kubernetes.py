@@ -1,9 +1,6 @@
 """The rendered manifests: checked against the schemas, and then played out as Docker containers."""
 
-import base64
 import json
-import re
-import secrets
 import shutil
 import subprocess
 
@@ -11,7 +8,8 @@ import grpc
 import pytest
 import yaml
 from conftest import ROOT, eventually
-from containers import TOOLS, docker, image, inspect, needs_docker, run
+from containers import TOOLS, docker, inspect, needs_docker, run
+from pods import Namespace, selects
 
 
 @pytest.fixture
@@ -29,10 +27,6 @@ def render(tmp_path):
 
 def pods_of(objects):
     return [found["spec"]["template"] for (kind, _), found in objects.items() if kind in ("Job", "StatefulSet")]
-
-
-def selects(selector, pod):
-    return selector.items() <= pod["metadata"]["labels"].items()
 
 
 @pytest.mark.parametrize("overlay", ["cpu", "gpu"])
@@ -60,76 +54,6 @@ def test_two_runs_share_no_name_no_token_and_no_pod(render):
         for objects in [ours, theirs]
     ]
     assert counts == [[1, 1, 3, 3], [0, 0, 0, 0]]
-
-
-class Namespace:
-    """Does for Docker containers what the kubelet and the cluster's DNS do for pods."""
-
-    def __init__(self, folder):
-        self.folder, self.network, self.started = folder, f"covey-test-{secrets.token_hex(4)}", []
-        docker("network", "create", self.network)
-
-    def start(self, objects, name, index=0, patience=None):
-        workload = objects.get(("Job", name)) or objects["StatefulSet", name]
-        pod = workload["spec"]["template"]
-        (container,), context = pod["spec"]["containers"], pod["spec"]["securityContext"]
-        assert container["image"] == "example.test/covey:gymnasium" and context["runAsNonRoot"]
-        variables, limits, own = (
-            self.variables(objects, container),
-            container["resources"]["limits"],
-            container["securityContext"],
-        )
-        memory = limits["memory"].removesuffix("i")
-        options = [
-            *(f"--user={context['runAsUser']}:{context['runAsGroup']}", f"--group-add={context['fsGroup']}"),
-            *(f"--memory={memory}", f"--memory-swap={memory}", f"--cpus={limits['cpu']}"),
-            f"--read-only={own['readOnlyRootFilesystem']}",
-            f"--security-opt=no-new-privileges={not own['allowPrivilegeEscalation']}".lower(),
-            *(f"--cap-drop={capability}" for capability in own["capabilities"]["drop"]),
-            *(f"--env={key}={value}" for key, value in variables.items()),
-            *(f"--network-alias={alias}" for alias in self.names(objects, workload, index)),
-            *(f"--publish=127.0.0.1::{port['containerPort']}" for port in container.get("ports", [])),
-            *(self.mount(workload, index, mount) for mount in container["volumeMounts"]),
-        ]
-        arguments = [re.sub(r"\$\((\w+)\)", lambda found: variables[found[1]], word) for word in container["args"]]
-        arguments = [
-            f"--patience={patience}" if patience and word.startswith("--patience") else word for word in arguments
-        ]
-        self.started.append(docker("run", "--detach", f"--network={self.network}", *options, image(), *arguments))
-        return self.started[-1]
-
-    def variables(self, objects, container):
-        found = {}
-        for source in container.get("envFrom", []):
-            found |= objects["ConfigMap", source["configMapRef"]["name"]]["data"]
-        for variable in container["env"]:
-            secret = variable.get("valueFrom", {}).get("secretKeyRef")
-            stored = secret and objects["Secret", secret["name"]]["data"][secret["key"]]
-            found[variable["name"]] = base64.b64decode(stored).decode() if secret else variable["value"]
-        return found
-
-    def names(self, objects, workload, index):
-        for (kind, name), service in objects.items():
-            if kind == "Service" and selects(service["spec"]["selector"], workload["spec"]["template"]):
-                if service["spec"].get("clusterIP") != "None":
-                    yield name
-                elif workload["spec"].get("serviceName") == name:
-                    yield f"{workload['metadata']['name']}-{index}.{name}"
-
-    def mount(self, workload, index, mount):
-        volumes = {volume["name"]: volume for volume in workload["spec"]["template"]["spec"].get("volumes", [])}
-        if "emptyDir" in volumes.get(mount["name"], {}):
-            return f"--tmpfs={mount['mountPath']}"
-        if mount["name"] in volumes:
-            claim = volumes[mount["name"]]["persistentVolumeClaim"]["claimName"]
-        else:
-            assert mount["name"] in [
-                template["metadata"]["name"] for template in workload["spec"]["volumeClaimTemplates"]
-            ]
-            claim = f"{mount['name']}-{workload['metadata']['name']}-{index}"
-        (self.folder / claim).mkdir(exist_ok=True)
-        (self.folder / claim).chmod(0o777)
-        return f"--volume={self.folder / claim}:{mount['mountPath']}"
 
 
 @pytest.fixture
@@ -215,3 +139,37 @@ def test_no_job_stays_running_with_nothing_to_do_and_bad_settings_are_not_retrie
     assert ends(learner) == 1 and "no step has come" in log(learner)
     actor = namespace.start(objects, "b-actors", patience=1)
     assert ends(actor) == 1 and "no answer" in log(actor)
+
+
+def sweep_objects(sandbox, line):
+    text = sandbox.succeed(f"sweep {line} --out runs/wide --kubernetes example.test/covey:gymnasium")
+    (sandbox.folder / "jobs.yaml").write_text(text)
+    return {(found["kind"], found["metadata"]["name"]): found for found in yaml.safe_load_all(text)}
+
+
+def test_a_sweeps_jobs_fit_the_schemas_keep_their_names_and_hold_text_as_text(sandbox):
+    line = "--algo sac,td3 --env Hopper-v5 --set 'env_kwargs.note=$(HOME) VALUE \"SWEEP\": x' --set device=cuda:0"
+    narrow, objects = sweep_objects(sandbox, f"{line} --seeds 1"), sweep_objects(sandbox, line)
+    assert run(TOOLS / "kubernetes-validate", "--strict", sandbox.folder / "jobs.yaml").count("passed") == 7
+    assert all(objects[key] == job for key, job in narrow.items() if key[0] == "Job")
+    (container,) = pods_of(objects)[0]["spec"]["containers"]
+    assert "--set=env_kwargs.note='$$(HOME) VALUE \"SWEEP\": x'" in container["args"]
+    assert container["resources"]["limits"]["nvidia.com/gpu"] == 1 and not (sandbox.folder / "runs").exists()
+
+
+@needs_docker
+def test_a_sweeps_jobs_make_the_runs_of_the_local_sweep_through_pre_emption(sandbox, namespace):
+    line = "--algo sac --env Pendulum-v1 --seeds 1 --vary 'hidden=[8],[16, 16]' --steps 4000 --set lockstep=true"
+    objects = sweep_objects(sandbox, line)
+    names = [name for kind, name in objects if kind == "Job"]
+    evicted = namespace.start(objects, names[0])
+    assert says(evicted, ": started")
+    docker("stop", evicted)
+    ends(evicted)
+    assert [ends(namespace.start(objects, name)) for name in names] == [0, 0]
+    sandbox.succeed(f"sweep {line} --out local")
+
+    def policies(folder):
+        return {path.parent.name: path.read_bytes() for path in folder.glob("*/policy.safetensors")}
+
+    assert policies(namespace.folder / "wide") == policies(sandbox.folder / "local") != {}

@@ -1,7 +1,6 @@
 """The action stream, through the Python package and through raw messages."""
 
 import json
-import subprocess
 import threading
 
 import grpc
@@ -165,9 +164,7 @@ def test_a_client_outlasts_a_restart_of_the_learner_but_not_its_death(sandbox):
 
 
 def test_clients_speak_tls_and_the_writers_token_is_enough(sandbox):
-    make = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=covey"
-    names = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
-    subprocess.run(["openssl", *make.split(), *names.split()], cwd=sandbox.folder, check=True, capture_output=True)
+    sandbox.certificate()
     line = f"train {RUN} --steps 1e6 --listen 0 --tls-cert cert.pem --tls-key key.pem"
     address = sandbox.start(line, COVEY_TOKEN="all", COVEY_WRITER_TOKEN="write").address
     access = covey.Access(token="write\n", tls_ca=sandbox.folder / "cert.pem")

@@ -1,5 +1,8 @@
 //! One thread that acts for all streams, a batch of whoever is waiting at a time.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use covey_agents::{Algorithm, Mode, Policy, Random, Snapshot, Stream};
 use covey_proto::{Invalid, Version};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -11,7 +14,10 @@ use crate::{ActingSettings, ActorError, Observation};
 const MAX_BATCH: usize = 256;
 
 #[derive(Clone)]
-pub struct Inference(mpsc::Sender<Job>);
+pub struct Inference {
+    jobs: mpsc::Sender<Job>,
+    chosen: Arc<AtomicU64>,
+}
 
 enum Job {
     /// Frames stacked.
@@ -44,15 +50,20 @@ impl Inference {
 
     pub async fn act(&self, observation: Observation, mode: Mode) -> Result<Chosen, ActorError> {
         let (answer, chosen) = oneshot::channel();
-        self.0.send(Job::Act(observation, mode, answer)).await.map_err(|_| ActorError::Stopped)?;
+        self.jobs.send(Job::Act(observation, mode, answer)).await.map_err(|_| ActorError::Stopped)?;
+        self.chosen.fetch_add(1, Ordering::Relaxed);
         chosen.await.map_err(|_| ActorError::Stopped)
+    }
+
+    pub fn actions_chosen(&self) -> u64 {
+        self.chosen.load(Ordering::Relaxed)
     }
 
     async fn load_next(&self, parameters: &mut watch::Receiver<Published>) -> Option<()> {
         parameters.changed().await.ok()?;
         let (version, bytes) = parameters.borrow_and_update().clone();
         let snapshot = tokio::task::spawn_blocking(move || Snapshot::decode(&bytes)).await.ok()?.ok()?;
-        self.0.send(Job::Load(version, snapshot)).await.ok()
+        self.jobs.send(Job::Load(version, snapshot)).await.ok()
     }
 
     fn start(algorithm: &Algorithm, warmup_steps: u64, mut policy: Box<dyn Policy>) -> Result<Self, Invalid> {
@@ -77,7 +88,9 @@ impl Inference {
             }
         };
         let started = std::thread::Builder::new().name("inference".into()).spawn(work);
-        started.map(|_| Self(sender)).map_err(|error| Invalid(format!("cannot start a thread: {error}")))
+        started
+            .map(|_| Self { jobs: sender, chosen: Arc::default() })
+            .map_err(|error| Invalid(format!("cannot start a thread: {error}")))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Any Gymnasium environment, stepped a batch at a time by the Python worker.
 
+use std::path::Path;
 use std::time::Duration;
 
 use covey_proto::{Ending, Schema};
@@ -15,6 +16,7 @@ const LEAST_TIME_TO_START: Duration = Duration::from_secs(60);
 const RESET: u32 = 0;
 const STEP: u32 = 1;
 const REWARD: u32 = 2;
+const FINISH: u32 = 3;
 const NO_SEED: i64 = -1;
 
 const TERMINATED: u8 = 1;
@@ -31,13 +33,14 @@ pub struct Gymnasium {
 }
 
 impl Gymnasium {
-    pub fn start(settings: &ActingSettings, stop: &CancellationToken) -> Result<Self, EnvError> {
+    pub fn start(settings: &ActingSettings, video: Option<&Path>, stop: &CancellationToken) -> Result<Self, EnvError> {
         let (env, timeout) = (settings.env.clone(), settings.env_timeout());
         let mut worker = Worker::start(&env, stop)?;
         let request = format!(
-            "{{\"id\": {}, \"kwargs\": {}}}",
+            "{{\"id\": {}, \"kwargs\": {}, \"video\": {}}}",
             serde_json::json!(env),
-            python_json(&settings.env_kwargs.clone().into())
+            python_json(&settings.env_kwargs.clone().into()),
+            serde_json::json!(video.map(Path::to_string_lossy)),
         );
         let spaces = worker.call("starting", request.into_bytes(), timeout.max(LEAST_TIME_TO_START))?;
         let unsupported = |error| EnvError::bad_setting(&env, format!("its spaces are not supported: {error}"));
@@ -114,6 +117,10 @@ impl Environments for Gymnasium {
         let reply = self.worker.call("compute_reward()", request, self.timeout)?;
         let rewards = reply.as_chunks().0.iter().map(|&reward| self.checked("compute_reward()", reward));
         (!reply.is_empty()).then(|| rewards.collect()).transpose()
+    }
+
+    fn finish(&mut self) -> Result<(), EnvError> {
+        self.worker.call("writing the video", [FINISH.to_le_bytes(), [0; 4]].concat(), self.timeout).map(drop)
     }
 }
 

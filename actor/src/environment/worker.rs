@@ -15,12 +15,13 @@ use tokio_util::sync::CancellationToken;
 use super::EnvError;
 
 /// In an order in which they can be imported.
-const MODULES: [(&str, &str); 6] = [
+const MODULES: [(&str, &str); 7] = [
     ("covey_worker", include_str!("../../../python/covey_worker/__init__.py")),
     ("covey_worker.pipe", include_str!("../../../python/covey_worker/pipe.py")),
     ("covey_worker.make", include_str!("../../../python/covey_worker/make.py")),
     ("covey_worker.spaces", include_str!("../../../python/covey_worker/spaces.py")),
     ("covey_worker.goals", include_str!("../../../python/covey_worker/goals.py")),
+    ("covey_worker.video", include_str!("../../../python/covey_worker/video.py")),
     ("covey_worker.serve", include_str!("../../../python/covey_worker/serve.py")),
 ];
 

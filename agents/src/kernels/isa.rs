@@ -15,6 +15,8 @@ pub enum Level {
     Avx512,
     #[cfg(target_arch = "x86_64")]
     Avx512Bf16,
+    #[cfg(target_arch = "x86_64")]
+    Amx,
 }
 
 impl Isa {
@@ -24,10 +26,12 @@ impl Isa {
         let vector = {
             let avx2 = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma");
             let avx512 = avx2 && is_x86_feature_detected!("avx512f");
+            let bf16 = avx512 && is_x86_feature_detected!("avx512bf16");
             [
                 (avx2, Level::Avx2),
                 (avx512, Level::Avx512),
-                (avx512 && is_x86_feature_detected!("avx512bf16"), Level::Avx512Bf16),
+                (bf16, Level::Avx512Bf16),
+                (bf16 && is_x86_feature_detected!("avx512bw") && super::amx::is_granted(), Level::Amx),
             ]
         };
         #[cfg(not(target_arch = "x86_64"))]
@@ -69,7 +73,7 @@ impl Isa {
             Level::Avx2 => unsafe { avx2(loops) },
             // SAFETY: an `Isa` of these levels exists only if the processor has AVX-512F.
             #[cfg(target_arch = "x86_64")]
-            Level::Avx512 | Level::Avx512Bf16 => unsafe { avx512(loops) },
+            Level::Avx512 | Level::Avx512Bf16 | Level::Amx => unsafe { avx512(loops) },
         }
     }
 }

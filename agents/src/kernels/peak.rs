@@ -31,7 +31,7 @@ pub fn instruction_set() -> String {
 /// Whether `precision = "bf16"` has instructions of its own here. Elsewhere it is slower than f32.
 pub fn has_native_bf16() -> bool {
     #[cfg(target_arch = "x86_64")]
-    return Isa::best().level() == Level::Avx512Bf16;
+    return matches!(Isa::best().level(), Level::Avx512Bf16 | Level::Amx);
     #[cfg(not(target_arch = "x86_64"))]
     false
 }
@@ -65,7 +65,7 @@ fn burst(isa: Isa) -> usize {
                 || chains::<__m256>(),
             ),
             #[cfg(target_arch = "x86_64")]
-            Level::Avx512 | Level::Avx512Bf16 => isa.vectorised(
+            Level::Avx512 | Level::Avx512Bf16 | Level::Amx => isa.vectorised(
                 #[inline(always)]
                 || chains::<__m512>(),
             ),

@@ -7,7 +7,7 @@ use super::buffer::Buffer;
 use super::isa::{Isa, Level};
 use super::matrix::{Matrix, MatrixMut};
 use super::simd::portable::Portable;
-use super::simd::{EmulatedPairs, Multiply, Singles, Vector};
+use super::simd::{EmulatedPairs, Multiply, Singles, Vector, transposed};
 use super::tile::{Finish, Tile};
 use super::{bf16, column_product};
 use crate::network::Precision;
@@ -52,10 +52,13 @@ impl Engine {
         if columns == 1 && matches!(product.finish, Finish::Nothing) {
             return column_product::multiply(self, product, result);
         }
-        // SAFETY: the shapes agree, and pairing halves the depth of both factors alike.
+        // SAFETY: the shapes agree, pairing halves the depth of both factors alike, and an `Isa` exists only
+        // at levels that the processor has.
         unsafe {
             match self.precision {
                 Precision::F32 => self.dispatch(product, result),
+                #[cfg(target_arch = "x86_64")]
+                Precision::Bf16 if self.isa.level() == Level::Amx => super::amx::multiply(product, result),
                 Precision::Bf16 => {
                     let left = bf16::Paired::along_rows(self.isa, product.left);
                     let right = bf16::Paired::along_rows(self.isa, product.right.transposed());
@@ -92,11 +95,11 @@ impl Engine {
             #[cfg(target_arch = "x86_64")]
             (Level::Avx2, Precision::Bf16) => run!(__m256, EmulatedPairs, "avx2,fma"),
             #[cfg(target_arch = "x86_64")]
-            (Level::Avx512 | Level::Avx512Bf16, Precision::F32) => run!(__m512, Singles, "avx512f"),
+            (Level::Avx512 | Level::Avx512Bf16 | Level::Amx, Precision::F32) => run!(__m512, Singles, "avx512f"),
             #[cfg(target_arch = "x86_64")]
             (Level::Avx512, Precision::Bf16) => run!(__m512, EmulatedPairs, "avx512f"),
             #[cfg(target_arch = "x86_64")]
-            (Level::Avx512Bf16, Precision::Bf16) => {
+            (Level::Avx512Bf16 | Level::Amx, Precision::Bf16) => {
                 run!(__m512, super::simd::avx512::NativePairs, "avx512f,avx512bf16")
             }
         }
@@ -211,13 +214,7 @@ unsafe fn pack<V: Vector>(from: *const f32, strides: [usize; 2], [deep, wide]: [
                         square[lane] = V::load_first(from.add(k + (column + lane) * strides[1]), count);
                     }
                 }
-                // Interleaving the two halves of a square log2(side) times transposes it.
-                for _ in 0..V::LANES.ilog2() {
-                    let before = square;
-                    for pair in 0..V::LANES / 2 {
-                        [square[2 * pair], square[2 * pair + 1]] = before[pair].interleave(before[pair + V::LANES / 2]);
-                    }
-                }
+                square = transposed(square);
                 for lane in 0..V::LANES {
                     if lane < count {
                         square[lane].store(panel.add((k + lane) * stride + column));

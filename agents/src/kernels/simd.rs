@@ -33,6 +33,23 @@ pub trait Vector: Copy {
     unsafe fn halves(self) -> [Self; 2];
 }
 
+/// Of the first `V::LANES` vectors. Interleaving the two halves of a square log2(side) times transposes it.
+///
+/// # Safety
+///
+/// `V`'s instructions are present.
+#[inline(always)]
+pub unsafe fn transposed<V: Vector>(mut square: [V; 16]) -> [V; 16] {
+    for _ in 0..V::LANES.ilog2() {
+        let before = square;
+        for pair in 0..V::LANES / 2 {
+            // SAFETY: the caller's promise.
+            [square[2 * pair], square[2 * pair + 1]] = unsafe { before[pair].interleave(before[pair + V::LANES / 2]) };
+        }
+    }
+    square
+}
+
 /// How a tile multiplies what is in the lanes.
 pub trait Multiply<V> {
     /// # Safety

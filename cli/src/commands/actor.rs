@@ -1,12 +1,17 @@
 //! `covey actor`.
 
+use std::sync::{Arc, OnceLock};
+
 use clap::Args;
-use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
+use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route, Tally};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::Client;
 use crate::arguments::Patience;
 use crate::failure::Failure;
+use crate::prometheus;
+use crate::web::MetricsPort;
 
 #[derive(Args)]
 pub struct Options {
@@ -25,12 +30,20 @@ pub struct Options {
     #[command(flatten)]
     patience: Patience,
     #[command(flatten)]
+    metrics: MetricsPort,
+    #[command(flatten)]
     client: Client,
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let credentials = options.client.credentials()?;
     let learner = LearnerLink::remote(&options.learner, &credentials)?;
+    let tally = Arc::<OnceLock<watch::Receiver<Tally>>>::default();
+    let seen = tally.clone();
+    let pages = prometheus::pages("actor", move |scrape| {
+        scrape.actor(seen.get().map(|tally| *tally.borrow()).unwrap_or_default());
+    });
+    options.metrics.open(&options.client.keys, pages).await?;
     let until_done = options.until_done;
     let options = ActorOptions {
         envs: options.envs.map(usize::from),
@@ -41,6 +54,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let outcome = match Actor::join(learner, options).await {
         Ok(actor) => {
             tracing::info!("joined the run as actor {}", actor.id());
+            tally.get_or_init(|| actor.tally());
             tokio::task::spawn_blocking(|| actor.run()).await.map_err(Failure::other)?
         }
         Err(error) => Err(error),

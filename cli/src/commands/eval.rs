@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use covey_actor::{Evaluator, open_environments};
+use covey_actor::{Evaluator, open_environments, open_filmed};
 use covey_learner::parse_value;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -28,16 +28,28 @@ pub struct Options {
     /// Save the episodes, in a form that --dataset loads
     #[arg(long, value_name = "FILE.npz", value_parser = super::export::npz_path)]
     record: Option<PathBuf>,
+    /// Film the episodes, by default one, in Gymnasium's environment: .mp4, .webm or .gif
+    #[arg(long, value_name = "FILE", value_parser = video_path)]
+    video: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+fn video_path(text: &str) -> Result<PathBuf, &'static str> {
+    let is_known = [".mp4", ".webm", ".gif"].iter().any(|ending| text.to_lowercase().ends_with(ending));
+    Some(PathBuf::from(text))
+        .filter(|path| is_known && path.extension().is_some())
+        .ok_or("the name must end in .mp4, .webm or .gif")
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
     let numbers = [("eval.episodes", &options.episodes), ("seed", &options.seed)];
     let numbers = numbers.into_iter().filter_map(|(key, text)| Some((key.to_owned(), parse_value(text.as_ref()?))));
     let env = options.env.clone().map(|name| ("env".to_owned(), name.into()));
-    let policy = TrainedPolicy::open(&options.run, numbers.chain(env).collect())?;
+    let one_at_a_time =
+        options.video.iter().flat_map(|_| ["eval.envs", "eval.episodes"].map(|key| (key.into(), 1.into())));
+    let policy = TrainedPolicy::open(&options.run, one_at_a_time.chain(numbers).chain(env).collect())?;
     let (settings, stop) = (&policy.settings, CancellationToken::new());
     let env = &settings.acting().env;
     if env.is_empty() {
@@ -45,7 +57,10 @@ pub fn run(options: &Options) -> Result<(), Failure> {
             "this run had no environment; name one with --env, or answer clients with `covey serve`",
         ));
     }
-    let envs = open_environments(settings.acting(), &stop)?;
+    let envs = match &options.video {
+        Some(video) => open_filmed(settings.acting(), video, &stop)?,
+        None => open_environments(settings.acting(), &stop)?,
+    };
     if !envs.schema().is_like(&policy.schema) {
         return Err(Failure::other(format!("{env:?} has other spaces than those that this policy was trained on")));
     }
@@ -59,6 +74,10 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         }
         None => evaluator.evaluate()?,
     };
+    if let Some(video) = &options.video {
+        evaluator.finish()?;
+        tracing::info!("saved the video in {video:?}");
+    }
     if !options.json {
         return terminal::print(evaluation);
     }

@@ -11,10 +11,12 @@ use crate::access::{Calling, Keys, Serving};
 use crate::arguments::Patience;
 use crate::failure::Failure;
 use crate::run_options::RunOptions;
+use crate::stored_run::StoredRun;
+use crate::web;
 
 #[derive(Args)]
 pub struct Options {
-    /// Where actors and clients reach the learner
+    /// Where actors and clients reach the learner, and where its dashboard and /metrics are
     #[arg(long, value_name = "HOST:PORT", default_value = super::LEARNER_ADDRESS)]
     listen: String,
     /// The replay shards, at addresses that actors can reach too
@@ -54,7 +56,9 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let (service, listener) =
         (Arc::<LearnerService>::default(), options.serving.bind(&options.listen, &admission).await?);
     super::announce("learner", &listener)?;
-    tokio::spawn(service.clone().serve(listener, admission));
+    web::announce_dashboard(&listener, &admission)?;
+    let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
+    tokio::spawn(service.clone().serve(listener, admission, web::run_pages(&run, Some(service.clone()))));
 
     let learner = Learner::start(opening, Replay::Shards(shards), options.patience.duration(), &stop).await?;
     learner.answer_through(&service);

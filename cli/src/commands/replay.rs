@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
+use crate::prometheus;
 
 #[derive(Args)]
 pub struct Options {
@@ -41,7 +42,11 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         None => Arc::default(),
     };
     super::announce("replay shard", &listener)?;
-    if let Some(Err(error)) = stop.run_until_cancelled(service.clone().serve(listener, admission)).await {
+    let shard = service.clone();
+    let pages = prometheus::pages("replay", move |scrape| {
+        shard.stats().iter().for_each(|stats| scrape.table(stats, &[("table", &stats.table)]));
+    });
+    if let Some(Err(error)) = stop.run_until_cancelled(service.clone().serve(listener, admission, pages)).await {
         return Err(Failure::other(format!("the shard stopped serving: {error}")));
     }
     service.save().map_err(|error| Failure::other(format!("cannot write {error}")))

@@ -1,6 +1,7 @@
 //! `covey serve`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::Args;
 use covey_actor::PolicyService;
@@ -11,6 +12,7 @@ use tonic::service::Routes;
 
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
+use crate::prometheus;
 use crate::trained_policy::TrainedPolicy;
 
 #[derive(Args)]
@@ -30,12 +32,14 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let trained = TrainedPolicy::open(&options.run, Vec::new())?;
     let (schema, settings) = (trained.schema.clone(), trained.settings.acting().clone());
     let service = PolicyService::finished(schema, settings, trained.algorithm.clone(), &trained.weights);
-    let routes = Routes::new(PolicyService::server(service.map_err(|error| trained.unusable(error))?.into()));
+    let service = Arc::new(service.map_err(|error| trained.unusable(error))?);
+    let routes = Routes::new(PolicyService::server(service.clone()));
+    let pages = prometheus::pages("policy", move |scrape| scrape.policy(&service));
 
     let admission = options.serving.admission(&options.keys)?;
     let listener = options.serving.bind(&options.listen, &admission).await?;
     super::announce("policy", &listener)?;
-    match stop.run_until_cancelled(transport::serve(&[SERVICE_NAME], routes, listener, admission)).await {
+    match stop.run_until_cancelled(transport::serve(&[SERVICE_NAME], routes, pages, listener, admission)).await {
         Some(Err(error)) => Err(Failure::other(format!("the server stopped: {error}"))),
         _ => Ok(()),
     }

@@ -82,6 +82,10 @@ fn run_json(run: &v1::RunStatus) -> Value {
         "updates_waived": run.updates_waived,
         "steps_dropped": run.steps_dropped,
         "waiting_for": Some(&run.waiting_for).filter(|what| !what.is_empty()),
+        "limit": run.limit,
+        "updates_per_step": run.updates_per_step,
+        "steps_per_second": run.steps_per_second,
+        "updates_per_second": run.updates_per_second,
         "train_return_mean": run.train_return,
         "eval_return_mean": run.eval_return,
         "shards": run.shards.iter().map(shard).collect::<Value>(),
@@ -108,6 +112,7 @@ fn run_text(run: &v1::RunStatus) -> String {
     if !run.waiting_for.is_empty() {
         line(format!("waiting for {}", run.waiting_for));
     }
+    line(run.limit.clone());
     for v1::ShardStatus { address, reachable, stats, lost } in &run.shards {
         let note = if *reachable { "" } else { " (out of reach)" };
         let note = if *lost > 0 { format!("{note} ({lost} steps lost in restarts)") } else { note.into() };

@@ -1,20 +1,18 @@
-//! `covey train`: the actors, shards and learner of a cluster, without the sockets.
+//! `covey train`: a whole run in this process.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use clap::Args;
-use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
-use covey_learner::{Existing, Learner, LearnerError, LearnerService, Opening, Replay, Settings, Summary};
-use tokio::task::JoinSet;
+use covey_learner::{Existing, LearnerService, Settings};
+use covey_proto::transport::Pages;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
+use crate::one_process::OneProcess;
 use crate::run_options::RunOptions;
-
-/// No part of one process can be out of reach, so this only bounds a wait that should not happen.
-const PATIENCE: Duration = Duration::from_secs(600);
+use crate::stored_run::StoredRun;
+use crate::web;
 
 #[derive(Args)]
 pub struct Options {
@@ -32,6 +30,9 @@ pub struct Options {
     /// Let clients and further actors feed the run here [default in a run with no actors: 127.0.0.1:7070]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
+    /// Where the dashboard and /metrics are, or "off" [default: at --listen, or else 127.0.0.1:7080 or a free port]
+    #[arg(long, value_name = "HOST:PORT")]
+    dashboard: Option<String>,
     #[command(flatten)]
     keys: Keys,
     #[command(flatten)]
@@ -48,11 +49,26 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         return super::print_summary(&summary, &folder);
     }
     let service = Arc::<LearnerService>::default();
+    let (admission, is_off) = (options.serving.admission(&options.keys)?, options.dashboard.as_deref() == Some("off"));
+    let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
+    let pages = if is_off { Pages::default() } else { web::run_pages(&run, Some(service.clone())) };
     if let Some(address) = &address {
-        let admission = options.serving.admission(&options.keys)?;
         let listener = options.serving.bind(address, &admission).await?;
         super::announce("learner", &listener)?;
-        tokio::spawn(service.clone().serve(listener, admission));
+        if options.dashboard.is_none() {
+            web::announce_dashboard(&listener, &admission)?;
+        }
+        tokio::spawn(service.clone().serve(listener, admission.clone(), pages.clone()));
+    }
+    if !is_off && (address.is_none() || options.dashboard.is_some()) {
+        match web::bind(options.dashboard.as_deref(), &options.serving, &admission).await {
+            Ok(listener) => {
+                web::announce_dashboard(&listener, &admission)?;
+                web::spawn(listener, admission, pages);
+            }
+            Err(failure) if options.dashboard.is_none() => tracing::warn!("{failure}"),
+            Err(failure) => return Err(failure),
+        }
     }
     let process = OneProcess::start(opening, &stop).await?;
     process.learner.answer_through(&service);
@@ -74,60 +90,5 @@ fn address(listen: Option<String>, settings: &Settings) -> Result<Option<String>
         )),
         None => Ok(needs_clients.then(|| super::LEARNER_ADDRESS.into())),
         given => Ok(given),
-    }
-}
-
-/// A learner with its shards and actors.
-pub struct OneProcess {
-    learner: Learner,
-    actors: JoinSet<Result<u64, ActorError>>,
-    stop: CancellationToken,
-}
-
-impl OneProcess {
-    pub async fn start(opening: Opening, signal: &CancellationToken) -> Result<Self, Failure> {
-        let actor_count = opening.settings().actors();
-        let learner = Learner::start(opening, Replay::InProcess, PATIENCE, signal).await?;
-        // The learner decides when the actors stop: in lockstep, they first finish their turn.
-        let stop = learner.stop_token();
-        let options =
-            ActorOptions { envs: None, route: Route::Shards(learner.shards()), patience: PATIENCE, stop: stop.clone() };
-        let mut actors = JoinSet::new();
-        for _ in 0..actor_count {
-            let actor = Actor::join(LearnerLink::local(learner.service()), options.clone()).await?;
-            actors.spawn_blocking(|| actor.run());
-        }
-        Ok(Self { learner, actors, stop })
-    }
-
-    pub fn service(&self) -> Arc<LearnerService> {
-        self.learner.service()
-    }
-
-    /// In one process nothing restarts an actor, so its failure ends the run.
-    pub async fn run(self) -> Result<Summary, Failure> {
-        let Self { learner, mut actors, stop } = self;
-        let first_failure = async {
-            while let Some(outcome) = actors.join_next().await {
-                let failure = match outcome {
-                    Ok(Ok(_) | Err(ActorError::Stopped | ActorError::RunFailed(_))) => continue,
-                    _ if stop.is_cancelled() => continue,
-                    Ok(Err(error)) => Failure::from(error),
-                    Err(panic) => Failure::other(format!("an actor failed: {panic}")),
-                };
-                stop.cancel();
-                return Some(failure);
-            }
-            None
-        };
-        let learning = async {
-            let outcome = learner.run().await;
-            stop.cancel();
-            outcome
-        };
-        match tokio::join!(learning, first_failure) {
-            (Err(LearnerError::Stopped), Some(failure)) => Err(failure),
-            (outcome, _) => Ok(outcome?),
-        }
     }
 }

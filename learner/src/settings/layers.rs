@@ -4,11 +4,13 @@ use covey_agents::{Preset, nearest};
 use covey_proto::{Invalid, require};
 use toml::{Table, Value};
 
+pub const DEFAULTS: &str = include_str!("defaults.toml");
 /// Tables whose keys are the user's to choose.
 const FREE_TABLES: [&str; 2] = ["env_kwargs", "spaces"];
 const VARIABLE_PREFIX: &str = "COVEY_";
 /// Variables that are not settings of a run.
-const OTHER_VARIABLES: [&str; 4] = ["COVEY_PYTHON", "COVEY_LOG", "COVEY_TOKEN", "COVEY_WRITER_TOKEN"];
+const OTHER_VARIABLES: [&str; 5] =
+    ["COVEY_PYTHON", "COVEY_LOG", "COVEY_LOG_FORMAT", "COVEY_TOKEN", "COVEY_WRITER_TOKEN"];
 
 /// What the user gave, weakest first.
 #[derive(Debug, Clone, Default)]
@@ -48,6 +50,12 @@ pub fn resolve(sources: &Sources) -> Result<Table, Invalid> {
     Ok(settings)
 }
 
+/// The values of `settings` that its built-in layers do not give.
+pub fn changes(settings: &Table, algo: &str, env: &str) -> Vec<(String, Value)> {
+    let usual = Preset::named(algo).map(|preset| leaves(&built_in(&preset, env))).unwrap_or_default();
+    leaves(settings).into_iter().filter(|leaf| !usual.contains(leaf) && !["algo", "env"].contains(&&*leaf.0)).collect()
+}
+
 impl Sources {
     /// The strongest value of a top-level key that decides which built-in layers apply.
     fn text(&self, key: &str) -> Option<String> {
@@ -62,7 +70,7 @@ impl Sources {
 
 /// The run's defaults and the preset, then the tuned values of each for this environment.
 fn built_in(preset: &Preset, env: &str) -> Table {
-    let defaults = include_str!("defaults.toml").parse().expect("the tests load the defaults");
+    let defaults = DEFAULTS.parse().expect("the tests load the defaults");
     let mut layers: Vec<Table> = std::iter::once(defaults).chain(preset.layers()).collect();
     let id = env.rsplit_once(':').map_or(env, |(_module, id)| id);
     let by_pattern: Vec<Value> = layers.iter_mut().filter_map(|layer| layer.remove("tuned")).collect();
@@ -148,7 +156,7 @@ fn check_known(key: &str, keys: &[String], algo: &str) -> Result<(), Invalid> {
     let owners: Vec<&str> = Preset::all().filter(has_it).map(|preset| preset.name).collect();
     require!(owners.is_empty(), "{algo} has no setting {key:?}; it belongs to {}", owners.join(", "));
     let hint = nearest(key, keys.iter().map(String::as_str))
-        .map_or("docs/settings.md lists them".into(), |near| format!("did you mean {near:?}?"));
+        .map_or("`covey settings` lists them".into(), |near| format!("did you mean {near:?}?"));
     Err(Invalid(format!("there is no setting {key:?}; {hint}")))
 }
 

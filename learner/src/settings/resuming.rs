@@ -28,7 +28,7 @@ const CHANGEABLE: [&str; 17] = [
 
 impl Settings {
     /// Settings that a run saved. Keys that covey has gained since take their defaults.
-    pub(crate) fn stored(text: &str) -> Result<Self, Invalid> {
+    pub fn stored(text: &str) -> Result<Self, Invalid> {
         let file = text.parse().map_err(|error| Invalid(format!("its settings are not TOML: {error}")))?;
         Self::resolve(&Sources { file, ..Sources::default() })
     }

@@ -1,4 +1,4 @@
-//! Serving a covey service, with health and reflection beside it and the guards in front.
+//! Serving a covey service, with health, reflection and pages beside it and the guards in front.
 
 use std::io;
 use std::pin::Pin;
@@ -10,20 +10,22 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::body::Body;
-use tonic::codegen::http::{Request, Response, header};
+use tonic::codegen::http::{Request, Response, StatusCode, header};
 use tonic::codegen::tokio_stream::StreamExt;
 use tonic::codegen::{BoxFuture, Service};
 use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::{Connected, TcpIncoming};
 
-use super::{Admission, FRAME_BYTES, KEEPALIVE, WINDOW_BYTES};
+use super::{Admission, FRAME_BYTES, KEEPALIVE, Pages, WINDOW_BYTES, pages};
 
 /// Below the usual limit of 1,024 open files. One more is closed at once.
 pub const MAX_CONNECTIONS: usize = 900;
 /// Clients hold back any more until one ends.
 const MAX_STREAMS_PER_CONNECTION: u32 = 128;
 const MAX_CALLS_IN_PROGRESS: usize = 2048;
+/// Each takes a thread, of which training needs some too.
+const MAX_PAGES_IN_PROGRESS: usize = 32;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
@@ -33,6 +35,7 @@ pub type ServeError = Box<dyn std::error::Error + Send + Sync>;
 pub async fn serve(
     names: &[&str],
     routes: Routes,
+    pages: Pages,
     listener: TcpListener,
     admission: Admission,
 ) -> Result<(), ServeError> {
@@ -51,6 +54,7 @@ pub async fn serve(
         .add_service(reflection().build_v1alpha()?);
 
     let mut server = Server::builder()
+        .accept_http1(true)
         .http2_keepalive_interval(Some(KEEPALIVE))
         .http2_keepalive_timeout(Some(KEEPALIVE))
         .initial_stream_window_size(WINDOW_BYTES)
@@ -60,6 +64,7 @@ pub async fn serve(
     if let Some(tls) = &admission.tls {
         server = server.tls_config(tls.clone().timeout(KEEPALIVE))?;
     }
+    let is_on_loopback = listener.local_addr()?.ip().is_loopback();
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true)).filter_map(move |accepted| match accepted {
         Ok(socket) => places.clone().try_acquire_owned().ok().map(|place| Ok(Counted { socket, _place: place })),
@@ -69,6 +74,9 @@ pub async fn serve(
         routes: routes.prepare(),
         admission: Arc::new(admission),
         calls: Arc::new(Semaphore::new(MAX_CALLS_IN_PROGRESS)),
+        pages,
+        page_places: Arc::new(Semaphore::new(MAX_PAGES_IN_PROGRESS)),
+        is_on_loopback,
     };
     Ok(server.serve_with_incoming(guarded, incoming).await?)
 }
@@ -79,6 +87,24 @@ struct Guarded {
     routes: Routes,
     admission: Arc<Admission>,
     calls: Arc<Semaphore>,
+    pages: Pages,
+    page_places: Arc<Semaphore>,
+    is_on_loopback: bool,
+}
+
+impl Guarded {
+    fn page(&self, request: &Request<Body>) -> impl Future<Output = Response<Body>> + use<> {
+        let refusal = pages::refusal(request, &self.admission, self.is_on_loopback);
+        let (place, answer) =
+            (self.page_places.clone().try_acquire_owned(), self.pages.clone().answer(request.uri().path().into()));
+        async move {
+            match (refusal, place) {
+                (Some(refusal), _) => refusal,
+                (None, Ok(_place)) => answer.await,
+                (None, Err(_)) => pages::refuse(StatusCode::SERVICE_UNAVAILABLE, "too many pages are being made"),
+            }
+        }
+    }
 }
 
 impl Service<Request<Body>> for Guarded {
@@ -91,6 +117,10 @@ impl Service<Request<Body>> for Guarded {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
+        if !pages::is_grpc(&request) {
+            let page = self.page(&request);
+            return Box::pin(async { Ok(page.await) });
+        }
         let authorization = request.headers().get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
         let busy = |_| Status::resource_exhausted(format!("the server has {MAX_CALLS_IN_PROGRESS} calls in progress"));
         match self

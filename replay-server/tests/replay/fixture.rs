@@ -115,5 +115,10 @@ impl Fixture {
 pub async fn served() -> (Shard, JoinHandle<()>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let shard = Shard::remote(&listener.local_addr().unwrap().to_string(), &Default::default()).unwrap();
-    (shard, tokio::spawn(async { Arc::<ReplayService>::default().serve(listener, Default::default()).await.unwrap() }))
+    (
+        shard,
+        tokio::spawn(async {
+            Arc::<ReplayService>::default().serve(listener, Default::default(), Default::default()).await.unwrap()
+        }),
+    )
 }

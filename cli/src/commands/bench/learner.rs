@@ -9,8 +9,8 @@ use covey_learner::{Existing, LearnerService, Opening, Settings, Sources};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::commands::train::OneProcess;
 use crate::failure::Failure;
+use crate::one_process::OneProcess;
 use crate::run_options::assignment;
 use crate::terminal;
 

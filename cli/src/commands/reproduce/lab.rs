@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::finding::Arm;
 use crate::commands::bench::scratch_folder;
-use crate::commands::train::OneProcess;
 use crate::failure::Failure;
+use crate::one_process::OneProcess;
 use crate::run_options::assignment;
 use crate::trained_policy::TrainedPolicy;
 

@@ -1,0 +1,20 @@
+//! Lists the files in `presets/` with their skeletons, so that adding one needs no other change.
+
+use std::error::Error;
+use std::path::Path;
+use std::{env, fs};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=presets");
+    let mut entries = Vec::new();
+    for file in fs::read_dir("presets")? {
+        let path = file?.path();
+        let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".toml")) else { continue };
+        let text = fs::read_to_string(&path)?;
+        let skeleton = text.lines().find_map(|line| line.strip_prefix("skeleton = \"")?.strip_suffix('"'));
+        let module = skeleton.ok_or(format!("{path:?} has no line `skeleton = \"MODULE\"`"))?.replace('-', "_");
+        entries.push(format!("({name:?}, {text:?}, &crate::{module}::SKELETON),\n"));
+    }
+    entries.sort();
+    Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("presets.rs"), format!("&[{}]", entries.concat()))?)
+}

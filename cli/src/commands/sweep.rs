@@ -1,0 +1,144 @@
+//! `covey sweep`: many runs, a few at a time, all in this process.
+
+mod grid;
+mod kubernetes;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use covey_learner::{Existing, Opening, Settings, Sources, Summary};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::access::Keys;
+use crate::failure::Failure;
+use crate::one_process::OneProcess;
+use crate::web::MetricsPort;
+use crate::{progress, prometheus, terminal};
+use grid::{Grid, Planned};
+
+const LOG_EVERY: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    grid: Grid,
+    /// The folder that gets a run folder for each. Runs that are there already are resumed
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// Runs at a time, which share the cores [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=64))]
+    jobs: Option<u16>,
+    /// Check the settings and list the runs, without starting any
+    #[arg(long)]
+    dry_run: bool,
+    /// Print the runs as Kubernetes Jobs that use this image, without starting any
+    #[arg(long, value_name = "IMAGE", conflicts_with_all = ["jobs", "dry_run"])]
+    kubernetes: Option<String>,
+    #[command(flatten)]
+    metrics: MetricsPort,
+    #[command(flatten)]
+    keys: Keys,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Waiting,
+    Running,
+    Done,
+    Failed,
+}
+
+pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
+    let (runs, out) = (options.grid.runs()?, &options.out);
+    if let Some(image) = &options.kubernetes {
+        return terminal::print(kubernetes::manifests(&runs, out, image)?);
+    }
+    // Every folder is checked before any run starts.
+    let mut states = Vec::new();
+    for Planned { name, settings, .. } in &runs {
+        let finished = Opening::new(settings.clone(), &out.join(name), Existing::ResumeIfAny)?.finished();
+        states.push(if finished.is_some() { State::Done } else { State::Waiting });
+        match finished {
+            Some(summary) => terminal::print(format!("{name}: {}", super::outcome(&summary)))?,
+            None if options.dry_run => terminal::print(format!("{name}: to do"))?,
+            None => {}
+        }
+    }
+    if options.dry_run {
+        return Ok(());
+    }
+    let waiting: Vec<usize> = (0..runs.len()).filter(|&index| states[index] == State::Waiting).collect();
+    let states = Arc::new(Mutex::new(states));
+    options.metrics.open(&options.keys, pages(states.clone())).await?;
+
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let jobs = options.jobs.map_or(cores.min(64), usize::from).min(waiting.len()).max(1);
+    tracing::info!("{} of {} runs to do, {jobs} at a time, in {out:?}", waiting.len(), runs.len());
+    let attempt = async |index: usize| {
+        states.lock()[index] = State::Running;
+        (index, train(&runs[index], out, (cores / jobs).max(1), &stop).await)
+    };
+    let started = waiting.into_iter().take_while(|_| !stop.is_cancelled());
+    let (mut outcomes, mut failures) = (stream::iter(started).map(attempt).buffer_unordered(jobs), Vec::new());
+    while let Some((index, outcome)) = outcomes.next().await {
+        let name = &runs[index].name;
+        states.lock()[index] = if outcome.is_ok() { State::Done } else { State::Failed };
+        match outcome {
+            Ok(summary) => terminal::print(format!("{name}: {}", super::outcome(&summary)))?,
+            Err(_) if stop.is_cancelled() => {}
+            Err(failure) => {
+                tracing::error!("{name}: {failure}");
+                failures.push((name, failure));
+            }
+        }
+    }
+
+    let left = states.lock().iter().filter(|&&state| state != State::Done).count();
+    match failures.into_iter().min_by_key(|(_, failure)| failure.is_bad_usage()) {
+        Some((name, failure)) => Err(failure.after(format!("{left} of {} runs are not done. {name}", runs.len()))),
+        None if left > 0 => {
+            Err(Failure::other(format!("stopped with {left} runs to go; the same command resumes them")))
+        }
+        None => {
+            tracing::info!("to draw them: covey compare {out:?} --out FILE.html");
+            Ok(())
+        }
+    }
+}
+
+/// `threads` applies unless the settings give a number.
+async fn train(run: &Planned, out: &Path, threads: usize, stop: &CancellationToken) -> Result<Summary, Failure> {
+    let mut file = run.settings.table().clone();
+    if file["threads"].as_integer() == Some(0) {
+        file["threads"] = (threads as i64).into();
+    }
+    let settings = Settings::resolve(&Sources { file, ..Sources::default() })?;
+    let process = OneProcess::start(Opening::new(settings, &out.join(&run.name), Existing::ResumeIfAny)?, stop).await?;
+    let service = process.service();
+    tracing::info!("{}: started", run.name);
+    let log = async {
+        loop {
+            tokio::time::sleep(LOG_EVERY).await;
+            tracing::info!("{}: {}", run.name, progress::line(&service.status()));
+        }
+    };
+    tokio::select! {
+        outcome = process.run() => outcome,
+        never = log => never,
+    }
+}
+
+fn pages(states: Arc<Mutex<Vec<State>>>) -> covey_proto::transport::Pages {
+    let names =
+        [(State::Waiting, "waiting"), (State::Running, "running"), (State::Done, "done"), (State::Failed, "failed")];
+    prometheus::pages("sweep", move |scrape| {
+        for (state, name) in names {
+            let count = states.lock().iter().filter(|&&own| own == state).count();
+            scrape.add("sweep_runs", "The sweep's runs.", &[("state", name)], count as f64);
+        }
+    })
+}

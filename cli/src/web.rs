@@ -1,0 +1,92 @@
+//! Putting the dashboard and `/metrics` on a port.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use clap::Args;
+use covey_learner::LearnerService;
+use covey_proto::transport::{self, Admission, Page, Pages};
+use covey_proto::v1::RunState;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+
+use crate::access::{Keys, Serving};
+use crate::failure::Failure;
+use crate::prometheus::{self, Scrape};
+use crate::stored_run::StoredRun;
+
+/// Tried first, so that one browser tab serves run after run.
+const USUAL_PORT: u16 = 7080;
+
+/// For a process that has no port otherwise.
+#[derive(Args)]
+pub struct MetricsPort {
+    /// Serve Prometheus's /metrics here
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics: Option<String>,
+    #[command(flatten)]
+    serving: Serving,
+}
+
+impl MetricsPort {
+    pub async fn open(&self, keys: &Keys, pages: Pages) -> Result<(), Failure> {
+        let Some(address) = &self.metrics else { return Ok(()) };
+        let admission = self.serving.admission_for_metrics(keys)?;
+        let listener = self.serving.bind(address, &admission).await?;
+        tracing::info!("metrics at {}{}", url(&listener, &admission)?, prometheus::PATH);
+        spawn(listener, admission, pages);
+        Ok(())
+    }
+}
+
+/// The dashboard and `/metrics`, from the run's folder and, if it is in this process, its learner.
+pub fn run_pages(run: &StoredRun, learner: Option<Arc<LearnerService>>) -> Pages {
+    let dashboard = Mutex::new(run.dashboard());
+    Pages::new(move |path| {
+        let status = learner.as_deref().map(LearnerService::status);
+        match path {
+            "/" => {
+                Some(Page { content_type: "text/html; charset=utf-8", text: dashboard.lock().page(status.as_ref()) })
+            }
+            "/page.js" => Some(Page { content_type: "text/javascript", text: covey_report::SCRIPT.into() }),
+            prometheus::PATH => Some(Scrape::page(if learner.is_some() { "learner" } else { "dashboard" }, |scrape| {
+                if status.as_ref().is_none_or(|status| status.state() != RunState::Unspecified) {
+                    status.iter().for_each(|status| scrape.run(status));
+                    scrape.logged(dashboard.lock().history().latest());
+                }
+                learner.iter().filter_map(|learner| learner.policy()).for_each(|policy| scrape.policy(policy));
+            })),
+            _ => None,
+        }
+    })
+}
+
+/// The given address, or else the usual port or any free one on loopback.
+pub async fn bind(address: Option<&str>, serving: &Serving, admission: &Admission) -> Result<TcpListener, Failure> {
+    match address {
+        Some(address) => serving.bind(address, admission).await,
+        None => TcpListener::bind(&[USUAL_PORT, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)))[..])
+            .await
+            .map_err(|error| Failure::other(format!("cannot listen on loopback for the dashboard: {error}"))),
+    }
+}
+
+/// Serves pages, and no gRPC service but health and reflection, until the process ends.
+pub fn spawn(listener: TcpListener, admission: Admission, pages: Pages) {
+    tokio::spawn(transport::serve(&[], Routes::default(), pages, listener, admission));
+}
+
+pub fn announce_dashboard(listener: &TcpListener, admission: &Admission) -> Result<(), Failure> {
+    let hint = if admission.token.is_some() { " (the password is the token)" } else { "" };
+    tracing::info!("dashboard at {}/{hint}", url(listener, admission)?);
+    Ok(())
+}
+
+fn url(listener: &TcpListener, admission: &Admission) -> Result<String, Failure> {
+    let mut address = listener.local_addr().map_err(Failure::other)?;
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    Ok(format!("http{}://{address}", if admission.tls.is_some() { "s" } else { "" }))
+}

@@ -1,0 +1,142 @@
+//! The page of one run, live or finished.
+
+mod charts;
+mod members;
+mod tiles;
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use covey_proto::v1::{RunState, RunStatus};
+use maud::{Markup, html};
+use serde_json::Value;
+
+use crate::History;
+use crate::numbers::{count, duration};
+use crate::shell::{Script, document};
+
+/// What does not change while a run lasts.
+pub struct Subject {
+    pub algo: String,
+    pub env: String,
+    pub seed: u64,
+    pub folder: PathBuf,
+    /// In the unit of the history's clock.
+    pub length: u64,
+    /// The update-to-data ratio that it keeps to, if any.
+    pub ratio: Option<f64>,
+    /// In TOML.
+    pub settings: String,
+}
+
+pub struct Dashboard {
+    subject: Subject,
+    history: History,
+    summary_path: PathBuf,
+}
+
+/// A run as it is now. It has a status while its learner serves the page, and a summary once it is done.
+struct View<'a> {
+    subject: &'a Subject,
+    history: &'a History,
+    status: Option<&'a RunStatus>,
+    summary: Option<Value>,
+}
+
+impl Dashboard {
+    pub fn new(subject: Subject, history: History, summary_path: PathBuf) -> Self {
+        Self { subject, history, summary_path }
+    }
+
+    /// Brought up to date, if the file can be read.
+    pub fn history(&mut self) -> &History {
+        let _ = self.history.catch_up();
+        &self.history
+    }
+
+    pub fn page(&mut self, status: Option<&RunStatus>) -> String {
+        // Until a learner has started, what is in its folder may be another run's.
+        let is_starting = status.is_some_and(|status| status.state() == RunState::Unspecified);
+        let unread = if is_starting { None } else { self.history.catch_up().err() };
+        let summary = std::fs::read(&self.summary_path).ok().and_then(|text| serde_json::from_slice(&text).ok());
+        let (subject, history) = (&self.subject, &self.history);
+        let view = View { subject, history, status, summary: summary.filter(|_| !is_starting) };
+
+        let title =
+            if subject.env.is_empty() { subject.algo.clone() } else { format!("{} on {}", subject.algo, subject.env) };
+        let ((state, mood, sentence), percent) =
+            (view.state(), 100 * view.clock().min(subject.length) / subject.length.max(1));
+        let body = html! {
+            p #cut-off { "covey no longer answers here. To see the whole run: covey dashboard " (subject.folder.display()) }
+            main #live {
+                header {
+                    h1 { (title) }
+                    span.state.(mood) { (state) }
+                    span.quiet { "seed " (subject.seed) " · " (subject.folder.display()) }
+                }
+                p #limit { (sentence) }
+                .bar role="progressbar" aria-valuenow=(percent) { div style={ "width:" (percent) "%" } {} }
+                @if let Some(error) = unread.filter(|error| error.kind() != ErrorKind::NotFound) {
+                    p.bad { "The metrics cannot be read: " (error) }
+                }
+                @if history.damaged_lines() > 0 {
+                    p.bad { "Lines of metrics that are damaged and left out: " (history.damaged_lines()) }
+                }
+                (tiles::tiles(&view))
+                (charts::returns(&view))
+                (members::tables(&view))
+                (charts::details(&view))
+            }
+            footer { details { summary { "Settings" } pre #settings { (subject.settings) } } }
+        };
+        document(&format!("{percent}% {title}"), Script::Linked, &body)
+    }
+}
+
+impl View<'_> {
+    /// A word, the class that colours it, and a sentence.
+    fn state(&self) -> (&'static str, &'static str, String) {
+        match (&self.summary, self.status) {
+            (Some(summary), _) => {
+                let updates = count(summary["updates"].as_u64().unwrap_or_default());
+                let time = duration(summary["train_seconds"].as_f64().unwrap_or_default());
+                ("finished", "quiet", format!("The run is done, after {updates} updates in {time} of training."))
+            }
+            (None, Some(status)) => match status.state() {
+                RunState::Unspecified => ("starting", "quiet", status.limit.clone()),
+                RunState::Running | RunState::Done => ("running", "good", status.limit.clone()),
+                RunState::Failed => ("failed", "bad", status.limit.clone()),
+            },
+            (None, None) => ("unfinished", "quiet", "The run was stopped, or goes on in another process.".into()),
+        }
+    }
+
+    fn clock(&self) -> u64 {
+        let is_offline = self.history.is_offline();
+        let live = self.status.map(|status| if is_offline { status.updates } else { status.env_steps });
+        let done = self
+            .summary
+            .as_ref()
+            .and_then(|summary| summary[if is_offline { "updates" } else { "env_steps" }].as_u64());
+        done.or(live).or(self.last_line().map(|[clock, _]| clock as u64)).unwrap_or_default()
+    }
+
+    /// Its clock and its seconds.
+    fn last_line(&self) -> Option<[f64; 2]> {
+        let other_count = if self.history.is_offline() { "env_steps" } else { "updates" };
+        self.history.last(other_count).map(|point| [point.clock, point.seconds])
+    }
+}
+
+fn section(title: &str, class: &str, content: &Markup) -> Markup {
+    html! { @if !content.0.is_empty() { h2 { (title) } .(class) { (content) } } }
+}
+
+/// In seconds, at the present rate.
+pub fn time_left(status: &RunStatus) -> Option<f64> {
+    let seconds = match status.total_updates {
+        0 => status.total_steps.saturating_sub(status.env_steps) as f64 / status.steps_per_second,
+        total => total.saturating_sub(status.updates) as f64 / status.updates_per_second,
+    };
+    seconds.is_finite().then_some(seconds)
+}
