@@ -28,6 +28,7 @@ mod network;
 mod normaliser;
 mod on_policy;
 mod onnx;
+mod optimizer;
 mod presets;
 mod probe;
 mod q_learning;

@@ -1,6 +1,7 @@
 //! Stacked networks: every weight has a leading axis of members, and a lone network has one member.
 
 pub(crate) mod encoder;
+mod inputs;
 mod mlp;
 pub(crate) mod noisy;
 mod observations;
@@ -10,9 +11,10 @@ use burn::tensor::{Device, Int, Tensor, TensorData};
 
 use crate::Random;
 pub use encoder::Encoder;
+pub use inputs::{GraphInputs, Inputs};
 pub use mlp::{Activation, Architecture, Init, Layer, Mlp, Precision, export_standardise, standardise};
 pub use noisy::NoisyMlp;
-pub use observations::{GraphInputs, Inputs, Observations};
+pub use observations::Observations;
 pub(crate) use weights::network_of;
 pub use weights::{Network, Weights};
 

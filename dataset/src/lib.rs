@@ -8,6 +8,7 @@ mod episodes;
 mod files;
 mod hdf5;
 mod json_lines;
+mod layout;
 mod names;
 mod npy;
 mod npz;

@@ -8,10 +8,10 @@ mod writer;
 use covey_proto::transport;
 use tonic::{Code, Status};
 
-pub use sampler::{Sampler, importance_weights};
+pub use sampler::Sampler;
 pub use shard::Shard;
 pub use table::{ShardCount, Table, drop_table};
-pub use writer::{Writer, WriterState};
+pub use writer::Writer;
 
 /// A shard refused a call, or stayed out of reach.
 #[derive(Debug, thiserror::Error)]

@@ -7,7 +7,7 @@ mod memory;
 mod service;
 mod storage;
 
-pub use client::{ReplayError, Sampler, Shard, ShardCount, Table, Writer, WriterState, drop_table, importance_weights};
+pub use client::{ReplayError, Sampler, Shard, ShardCount, Table, Writer, drop_table};
 pub use disk::SyncPolicy;
 pub use memory::check_fits;
 pub use service::ReplayService;

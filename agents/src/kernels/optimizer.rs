@@ -7,8 +7,8 @@ use burn::tensor::Tensor;
 use super::extension::Operand;
 use super::isa::Isa;
 use super::threads::{run_all, threads_for};
+use crate::optimizer::Step;
 use crate::settings::OptimizerKind;
-use crate::trained::Step;
 
 /// A weight's step takes about as long as this many multiply-adds of a matrix product.
 const COST: usize = 64;

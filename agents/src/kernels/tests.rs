@@ -15,9 +15,9 @@ use super::{bf16, patches, perturb, softmax, squash};
 use crate::actor_critic::tanh_gaussian;
 use crate::network::encoder::{self, Window};
 use crate::network::{Activation, Architecture, Init, Mlp, Network, Precision, noisy, to_device, to_host};
+use crate::optimizer::Step;
 use crate::settings::OptimizerKind;
 use crate::testing::{device, random};
-use crate::trained::Step;
 use crate::{Random, Stream};
 
 fn normals<const D: usize>(shape: [usize; D], random: &mut Random) -> Tensor<D> {

@@ -130,7 +130,7 @@ impl Sampler {
 /// `(rows * probability) ^ -beta`, divided by the largest. The number of rows cancels.
 ///
 /// From "Prioritized Experience Replay" (Schaul, Quan, Antonoglou and Silver).
-pub fn importance_weights(probabilities: &[f64], beta: f64) -> Vec<f32> {
+fn importance_weights(probabilities: &[f64], beta: f64) -> Vec<f32> {
     let least = probabilities.iter().copied().fold(f64::INFINITY, f64::min);
     probabilities.iter().map(|probability| ((least / probability) as f32).powf(beta as f32)).collect()
 }
