@@ -1,7 +1,7 @@
 //! Tokens, TLS, and the standard services beside covey's own.
 
 use std::fs;
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
 
@@ -123,10 +123,11 @@ async fn health_is_open_to_probes_and_reflection_lists_the_service() {
 fn connections_past_the_limit_are_closed_and_their_places_come_back() {
     let sandbox = Sandbox::new();
     let (_shard, address) = sandbox.shard();
-    // A server that takes a connection speaks first, with its HTTP/2 settings.
+    // A server that takes a connection answers HTTP/2's preface with its settings.
     let taken = || {
-        Some(TcpStream::connect(&address).unwrap())
-            .filter(|mut socket: &TcpStream| socket.read(&mut [0; 1]).is_ok_and(|count| count == 1))
+        let mut socket = TcpStream::connect(&address).unwrap();
+        socket.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").ok()?;
+        socket.read_exact(&mut [0; 1]).ok().map(|()| socket)
     };
     let held: Vec<_> = (0..covey_proto::transport::MAX_CONNECTIONS).map(|_| taken().unwrap()).collect();
     assert!(taken().is_none());

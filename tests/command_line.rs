@@ -47,9 +47,9 @@ fn bad_usage_is_refused_at_once_with_a_suggestion_and_leaves_nothing() {
         (format!("{sac} --out typo.toml"), "is a file"),
         (
             "train --algo sac --env CartPole-v1".into(),
-            "sac needs continuous actions, but this environment's are discrete; try dqn, meanq",
+            "sac needs continuous actions, but this environment's are discrete; try c51, cr-dqn",
         ),
-        ("train --algo meanq --env Pendulum-v1".into(), "try sac, redq, aqe, bac"),
+        ("train --algo meanq --env Pendulum-v1".into(), "try aqe, asymq"),
         ("train --algo sack --env Pendulum-v1".into(), "did you mean \"sac\"?"),
         ("train --algo dqn --env cartpole".into(), "did you mean the built-in \"CartPole-v1\"?"),
         ("train --env Pendulum-v1".into(), "pass --algo"),
@@ -112,7 +112,7 @@ fn the_documented_mixes_run_and_those_that_make_no_sense_are_refused_with_the_re
         ("ddpg --env Pendulum-v1 --set anchor.max_steps=3", "target.every_updates = 0"),
         ("sac-sp --env Pendulum-v1 --set target.every_updates=0", "keeps no copy"),
         ("coop --env Pendulum-v1 --set base.rule=darc --set imitation.pairs=3", "for 2 pairs"),
-        ("grac --env Pendulum-v1 --set target.copies=2", "it belongs to sac"),
+        ("grac --env Pendulum-v1 --set target.copies=2", "it belongs to aqe, asymq"),
         ("sp-q --env CartPole-v1", "observations that are choices"),
     ] {
         sandbox.fail(&format!("train --algo {mix}"), 2, &[said]);

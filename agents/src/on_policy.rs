@@ -70,7 +70,7 @@ impl OnPolicy {
         let weights = settings.certainty.weights(|| critic.doubts(&now));
         let (mut advantages, returns) =
             settings.certainty.advantages(&rollout, [&now.means, &next.means], settings.lambda, &weights);
-        if settings.advantages_by_batch {
+        if settings.advantages_by_round {
             advantage::standardise(&mut advantages);
         }
         report.record_host("q_mean", advantage::mean(&now.means) * self.rewards.deviation(), &self.task.device);
@@ -85,7 +85,7 @@ impl OnPolicy {
     fn climb_clipped(&mut self, lessons: &Lessons, start: &[f32], rate: f32) {
         let Self { task, settings, policy, critic, random, .. } = self;
         for _ in 0..settings.epochs {
-            for rows in lessons.minibatches(task.settings.batch_size, start, !settings.advantages_by_batch, random) {
+            for rows in lessons.minibatches(task.settings.batch_size, start, !settings.advantages_by_round, random) {
                 let mut objective = |policy: &Stochastic, critic: Option<&StateCritic>| {
                     let features = policy.features(&rows.observation);
                     let outputs = policy.outputs(features.clone());

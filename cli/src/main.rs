@@ -24,6 +24,9 @@ use failure::Failure;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// Every actor of every run in a sweep holds one until its run ends, so none may have to wait for another.
+const MAX_THREADS: usize = 1 << 15;
+
 fn main() -> ExitCode {
     let Arguments { command, log_format } = Arguments::parse();
     // These make dozens of runs, whose own lines would bury their progress.
@@ -33,7 +36,8 @@ fn main() -> ExitCode {
         _ => "info",
     };
     terminal::start_logging(filter, log_format);
-    let outcome = tokio::runtime::Runtime::new().map_err(Failure::other).and_then(|runtime| {
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(MAX_THREADS).build();
+    let outcome = runtime.map_err(Failure::other).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
         runtime.shutdown_timeout(std::time::Duration::from_secs(3));
         outcome

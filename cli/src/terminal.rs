@@ -14,6 +14,8 @@ pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum LogFormat {
+    // An empty variable is one that is not set.
+    #[value(alias = "")]
     Text,
     Json,
 }

@@ -42,7 +42,7 @@ impl Run {
             _ if !self.table.any_reachable() => {
                 ("a replay shard to answer", "No replay shard answers, so nothing can be stored or learned.".into())
             }
-            _ if self.pacer.read(|ratio| ratio.is_finished() && !ratio.learner_has_work()) => {
+            _ if self.pacer.read(|ratio| ratio.is_finished()) => {
                 ("", "Training is over, and the last evaluations are being played.".into())
             }
             _ if is_busy => ("", measured),

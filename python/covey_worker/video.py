@@ -118,7 +118,8 @@ def _is_headless() -> bool:
 
 
 def _choose_renderer() -> None:
-    """MuJoCo reads this when it is imported, and would otherwise try to open a window."""
+    """MuJoCo and pygame read these when they are imported, and would otherwise try to open a window."""
     if _is_headless() and ctypes.util.find_library("OSMesa"):
         os.environ.setdefault("MUJOCO_GL", "osmesa")
+    os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")

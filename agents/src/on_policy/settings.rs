@@ -23,7 +23,7 @@ pub struct Settings {
     pub epochs: usize,
     pub lambda: f32,
     pub normalize_rewards: bool,
-    pub advantages_by_batch: bool,
+    pub advantages_by_round: bool,
     rollout: RolloutSettings,
     pub policy: PolicySettings,
     pub trust_region: TrustRegion,

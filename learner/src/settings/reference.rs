@@ -94,7 +94,11 @@ mod tests {
             let rows = [DEFAULTS].into_iter().chain(preset.parts().map(|part| part.text)).flat_map(|text| read(text).1);
             let described: String = rows.filter(|row| !row.meaning.is_empty()).flat_map(|row| row.defaults).collect();
             for (key, _) in preset.parts().flat_map(|part| leaves(&part.text.parse().unwrap())) {
-                assert!(key.starts_with("tuned.") || described.contains(&format!("`{key} = ")), "{}: {key}", preset.name);
+                assert!(
+                    key.starts_with("tuned.") || described.contains(&format!("`{key} = ")),
+                    "{}: {key}",
+                    preset.name
+                );
             }
         }
     }

@@ -85,7 +85,7 @@ fn a_bad_setting_is_refused_with_its_name_and_the_way_out() {
         (&["capacity=3"], "did you mean \"replay.capacity\"?"),
         (&["eval=3"], "set one of eval.every, eval.episodes"),
         (&["env_kwargs=3"], "env_kwargs.NAME=VALUE"),
-        (&["dueling=true"], "sac has no setting \"dueling\"; it belongs to dqn"),
+        (&["dueling=true"], "sac has no setting \"dueling\"; it belongs to c51, cr-dqn, dqn"),
         (&["algo=redg"], "did you mean \"redq\"?"),
         (&["env="], "pass --env"),
         (&["steps=1.5"], "setting steps: invalid type"),
