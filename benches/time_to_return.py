@@ -8,6 +8,7 @@ import re
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import covey_runs as covey
@@ -16,11 +17,17 @@ GOOD_RETURN = -200
 EVALUATE_EVERY = 500
 EPISODES = 100
 MOST_STEPS = 20_000
+# What the peers train with, in covey's terms.
+PEERS_SETTINGS = [
+    *("hidden=[256,256]", "batch_size=256", "learning_rate=1e-3", "optimizer.final_rate_share=1"),
+    *("gamma=0.99", "target.polyak=0.005", "warmup_steps=100", f"steps={MOST_STEPS}"),
+]
 
 
-def of_covey(algo: str, env: str, seed: int) -> float:
+def of_covey(algo: str, env: str, seed: int, changes: Sequence[str] = ()) -> float:
     """Its evaluations share the cores with training, and count. Infinite if it never gets there."""
     settings = [f"--set=eval={{every={EVALUATE_EVERY},episodes={EPISODES},probe_episodes=0}}", f"--seed={seed}"]
+    settings += [f"--set={change}" for change in changes]
     with tempfile.TemporaryDirectory() as folder:
         launched = time.perf_counter()
         with covey.started("train", f"--algo={algo}", f"--env={env}", f"--out={folder}", *settings) as process:
