@@ -94,9 +94,9 @@ def ppo(rounds: int) -> None:
 def pendulum(rounds: int) -> None:
     timers = {library: partial(time_to_return.of_peer, library) for library in ["sbx", "stable_baselines3"]}
     for algo, env in [*((algo, "Pendulum-v1") for algo in ["sac", "aqe", "redq"]), ("sac", "gymnasium:Pendulum-v1")]:
-        timers[f"covey {algo}, {env}"] = partial(time_to_return.of_covey, algo, env)
+        timers[f"covey {algo}, {env}"] = partial(time_to_return.of_covey, algo, env, {})
     timers["covey sac, the peers' settings"] = partial(
-        time_to_return.of_covey, "sac", "gymnasium:Pendulum-v1", changes=time_to_return.PEERS_SETTINGS
+        time_to_return.of_covey, "sac", "gymnasium:Pendulum-v1", time_to_return.PEERS_SETTINGS
     )
     taken = [{name: 1000 * timer(seed) for name, timer in timers.items()} for seed in range(rounds)]
     report("from launch to a return of -200, ms", {name: [one[name] for one in taken] for name in timers})

@@ -26,10 +26,14 @@ def bench(*arguments: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in output_of([COVEY, "bench", *arguments, "--json"]).splitlines()]
 
 
+def set_options(settings: dict[str, object]) -> list[str]:
+    return [f"--set={key}={value}" for key, value in settings.items()]
+
+
 def train(settings: dict[str, object], shards: int = 0, actors: int = 0) -> dict[str, float]:
     """Updates per second and peak memory of a run: in one process, or with these as processes of their own."""
     quiet = {"eval.every": 0, "eval.episodes": 1, "eval.max_steps": 1, "checkpoint.every": 0}
-    options = [f"--set={key}={value}" for key, value in {**quiet, **settings}.items()]
+    options = set_options({**quiet, **settings})
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as processes:
         options.append(f"--out={folder}")
         if shards:

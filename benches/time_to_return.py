@@ -8,7 +8,6 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import covey_runs as covey
@@ -18,16 +17,22 @@ EVALUATE_EVERY = 500
 EPISODES = 100
 MOST_STEPS = 20_000
 # What the peers train with, in covey's terms.
-PEERS_SETTINGS = [
-    *("hidden=[256,256]", "batch_size=256", "learning_rate=1e-3", "optimizer.final_rate_share=1"),
-    *("gamma=0.99", "target.polyak=0.005", "warmup_steps=100", f"steps={MOST_STEPS}"),
-]
+PEERS_SETTINGS: dict[str, object] = {
+    "hidden": [256, 256],
+    "batch_size": 256,
+    "learning_rate": 1e-3,
+    "optimizer.final_rate_share": 1,
+    "gamma": 0.99,
+    "target.polyak": 0.005,
+    "warmup_steps": 100,
+    "steps": MOST_STEPS,
+}
 
 
-def of_covey(algo: str, env: str, seed: int, changes: Sequence[str] = ()) -> float:
+def of_covey(algo: str, env: str, changes: dict[str, object], seed: int) -> float:
     """Its evaluations share the cores with training, and count. Infinite if it never gets there."""
-    settings = [f"--set=eval={{every={EVALUATE_EVERY},episodes={EPISODES},probe_episodes=0}}", f"--seed={seed}"]
-    settings += [f"--set={change}" for change in changes]
+    evaluation = {"eval.every": EVALUATE_EVERY, "eval.episodes": EPISODES, "eval.probe_episodes": 0}
+    settings = covey.set_options({**evaluation, **changes, "seed": seed})
     with tempfile.TemporaryDirectory() as folder:
         launched = time.perf_counter()
         with covey.started("train", f"--algo={algo}", f"--env={env}", f"--out={folder}", *settings) as process:
