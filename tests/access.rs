@@ -19,8 +19,8 @@ fn make_certificates(sandbox: &Sandbox, name: &str) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(rcgen::DnType::CommonName, name);
-    let (authority, key) =
-        (CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap(), KeyPair::generate().unwrap());
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
     let certificate = CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority).unwrap();
     for (ending, pem) in [("-ca.pem", authority.pem()), (".pem", certificate.pem()), (".key", key.serialize_pem())] {
         fs::write(sandbox.path(&format!("{name}{ending}")), pem).unwrap();
@@ -38,10 +38,8 @@ fn a_cluster_trains_over_mutual_tls_with_tokens_and_lets_nobody_else_in() {
     ["good", "other"].into_iter().for_each(|name| make_certificates(&sandbox, name));
     fs::write(sandbox.path("token"), format!("\u{feff}{MAIN}\r\n")).unwrap();
     let identity = "--tls-cert good.pem --tls-key good.key";
-    let (server, client) = (
-        format!("--listen 0 --token-file token {identity} --tls-client-ca good-ca.pem"),
-        format!("{identity} --tls-ca good-ca.pem"),
-    );
+    let server = format!("--listen 0 --token-file token {identity} --tls-client-ca good-ca.pem");
+    let client = format!("{identity} --tls-ca good-ca.pem");
     let shard = sandbox.start(&format!("COVEY_LOG=trace COVEY_WRITER_TOKEN={WRITER} replay {server} --data shard"));
     let run =
         format!("--replay {} --tls-ca good-ca.pem --algo sac --env Pendulum-v1 --steps 700 --out run", shard.address());

@@ -86,7 +86,8 @@ fn a_dead_actors_steps_go_to_another_and_the_run_ends_on_its_count() {
 
 #[test]
 fn every_actor_exits_0_even_if_the_run_is_over_in_a_moment() {
-    let (sandbox, address) = (Sandbox::new(), free_address());
+    let sandbox = Sandbox::new();
+    let address = free_address();
     let (_shard, shard_address) = sandbox.shard();
     let mut actors = [(); 4].map(|()| sandbox.start(&format!("actor --learner {address} --patience 20")));
     actors.iter().for_each(|actor| actor.says("waiting for the learner"));
@@ -125,7 +126,8 @@ fn nothing_waits_for_ever_for_a_peer_that_is_gone() {
 #[test]
 fn dqn_plays_atari_across_two_shards_past_replays_capacity() {
     let sandbox = Sandbox::new();
-    let ((_first, first), (_second, second)) = (sandbox.shard(), sandbox.shard());
+    let (_first, first) = sandbox.shard();
+    let (_second, second) = sandbox.shard();
     let options = "--algo dqn --env ALE/Breakout-v5 --steps 1200 --set warmup_steps=800 --set replay.capacity=400 \
                    --set eval.episodes=1 --set eval.max_steps=50 --out run";
     let (mut learner, address) = learner(&sandbox, &format!("{first},{second}"), options);

@@ -7,7 +7,8 @@ use crate::harness::Sandbox;
 #[test]
 fn algos_lists_each_algorithm_with_its_actions() {
     let sandbox = Sandbox::new();
-    let (listed, text) = (sandbox.json("algos --json"), sandbox.succeed("algos"));
+    let listed = sandbox.json("algos --json");
+    let text = sandbox.succeed("algos");
     for (name, actions) in [
         ("sac", "continuous"),
         ("redq", "continuous"),
@@ -77,7 +78,8 @@ fn off_a_terminal_logs_are_plain_and_apart_from_results() {
     let sandbox = Sandbox::new();
     let mut process = sandbox.start("train --algo sac --env Pendulum-v1 --steps 600");
     process.exits_with(0);
-    let (out, err) = (process.log("out"), process.log("err"));
+    let out = process.log("out");
+    let err = process.log("err");
     assert!(out.starts_with("return ") && out.contains("runs/sac-Pendulum-v1-1"), "{out}");
     assert!(err.lines().all(|line| line.contains(" INFO ")) && !err.contains(['\x1b', '\r']), "{err}");
 }
@@ -122,10 +124,8 @@ fn the_documented_mixes_run_and_those_that_make_no_sense_are_refused_with_the_re
 #[test]
 fn a_settings_file_saved_on_windows_reads_like_a_clean_one() {
     let sandbox = Sandbox::new();
-    let (text, run) = (
-        "\u{feff}# naïve\r\nsteps = 5\r\n",
-        "train --algo dqn --env CartPole-v1 --config c.toml --out run --overwrite",
-    );
+    let text = "\u{feff}# naïve\r\nsteps = 5\r\n";
+    let run = "train --algo dqn --env CartPole-v1 --config c.toml --out run --overwrite";
     let utf16 = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     for bytes in [text.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
         std::fs::write(sandbox.path("c.toml"), bytes).unwrap();

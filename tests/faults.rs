@@ -97,7 +97,8 @@ fn loses_nothing(summary: &Value) {
 }
 
 fn survives_random_kills(kills: usize) {
-    let (mut cluster, mut random) = (Cluster::plan().started(), Random::new(0, Stream::Learner));
+    let mut cluster = Cluster::plan().started();
+    let mut random = Random::new(0, Stream::Learner);
     let mut accepted = [0, 0];
     for kill in 0..kills {
         cluster.restart(if kill < 5 { kill } else { random.below(5) });
@@ -109,7 +110,8 @@ fn survives_random_kills(kills: usize) {
             .zip(&mut accepted)
             .filter(|(shard, _)| shard["reachable"] == true)
         {
-            let (now, before) = (shard.0["accepted"].as_u64().unwrap(), shard.1);
+            let now = shard.0["accepted"].as_u64().unwrap();
+            let before = shard.1;
             assert!(now >= std::mem::replace(before, now), "{status}");
         }
     }
@@ -169,7 +171,8 @@ fn frozen_processes_are_worked_around_and_taken_back() {
 fn cut_links_heal_and_a_shard_may_come_back_under_a_new_address() {
     let mut cluster = Cluster::plan();
     let [learner, first, second] = cluster.addresses.clone();
-    let (to_learner, to_shard) = (Relay::to(&learner), Relay::to(&first));
+    let to_learner = Relay::to(&learner);
+    let to_shard = Relay::to(&first);
     cluster.lines[LEARNER] = cluster.lines[LEARNER].replace(&first, &to_shard.address);
     cluster.lines[ACTORS[0]] = cluster.lines[ACTORS[0]].replace(&learner, &to_learner.address);
     let mut cluster = cluster.started();
@@ -216,7 +219,9 @@ fn leftovers_of_another_run_are_not_mixed_in() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_shard_killed_over_and_over_stores_every_acknowledged_step_exactly_once() {
-    let (sandbox, address, patience) = (Sandbox::new(), free_address(), Duration::from_secs(600));
+    let sandbox = Sandbox::new();
+    let address = free_address();
+    let patience = Duration::from_secs(600);
     let line = format!("replay --listen {address} --data shard");
     let mut process = sandbox.start(&line);
     let schema =
@@ -235,7 +240,8 @@ async fn a_shard_killed_over_and_over_stores_every_acknowledged_step_exactly_onc
     let shards = vec![Shard::remote(&address, &Default::default()).unwrap()];
     let table = Table::create(spec.clone(), shards.clone(), patience).await.unwrap();
 
-    let (stop, mut writer) = (tokio_util::sync::CancellationToken::new(), Writer::new(spec, shards, 0, patience));
+    let stop = tokio_util::sync::CancellationToken::new();
+    let mut writer = Writer::new(spec, shards, 0, patience);
     let writing = async {
         while !stop.is_cancelled() {
             let mut segment = Segment::starting_at(0, writer.steps_acknowledged(), &[[0; 100]]);

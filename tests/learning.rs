@@ -9,7 +9,8 @@ fn learns(run: &str, good_return: f64) {
         sandbox.succeed(&format!("train {run} --seed 0 --lockstep --set eval.every=0 --out run --overwrite {more}"));
         sandbox.summary("run")["eval_return_mean"].as_f64().unwrap()
     };
-    let (untrained, trained) = (final_return("--set steps=1"), final_return(""));
+    let untrained = final_return("--set steps=1");
+    let trained = final_return("");
     assert!(untrained < good_return && trained >= good_return, "{run}: {untrained} untrained, {trained} trained");
 }
 
@@ -120,6 +121,7 @@ fn hanq_learns_pendulum_offline_from_a_thousand_random_steps() {
         let returns: Vec<_> = metrics.lines().filter_map(eval_return).collect();
         returns.iter().sum::<f64>() / returns.len() as f64
     };
-    let (untrained, trained) = (over(1), over(8000));
+    let untrained = over(1);
+    let trained = over(8000);
     assert!(untrained < -1200.0 && trained > -900.0, "{untrained} untrained, {trained} trained");
 }

@@ -24,7 +24,8 @@ struct Cluster {
 
 impl Cluster {
     fn start(run: &str) -> Self {
-        let (sandbox, [learner, first, second]) = (Sandbox::new(), [(); 3].map(|()| free_address()));
+        let sandbox = Sandbox::new();
+        let [learner, first, second] = [(); 3].map(|()| free_address());
         let mut lines = vec![
             format!(
                 "learner --listen {learner} --replay {first},{second} {run} --steps 1e9 --out run \
@@ -81,7 +82,8 @@ fn ppo_outlives_an_actor_a_shard_and_its_learner_and_learns_from_no_stale_step()
     let steps = cluster.makes_rounds(2).max(100_000) + 50_000;
     let summary = cluster.finishes_at(steps);
 
-    let (gaps, updates) = (behaviour_gaps(&cluster.sandbox), summary["updates"].as_u64().unwrap());
+    let gaps = behaviour_gaps(&cluster.sandbox);
+    let updates = summary["updates"].as_u64().unwrap();
     assert!(gaps.len() as u64 == updates && gaps.iter().all(|&gap| gap < 1e-4), "{updates} rounds: {gaps:?}");
     let learned = summary["env_steps"].as_u64().unwrap() - summary["steps_dropped"].as_u64().unwrap();
     assert!(learned.div_ceil(2048) == updates && summary["eval_return_mean"].as_f64().unwrap() > 400.0, "{summary}");

@@ -13,7 +13,8 @@ pub struct Relay {
 
 impl Relay {
     pub fn to(target: &str) -> Self {
-        let (listener, target) = (TcpListener::bind("127.0.0.1:0").unwrap(), target.to_owned());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let target = target.to_owned();
         let relay = Self { address: listener.local_addr().unwrap().to_string(), is_cut: Arc::default() };
         let is_cut = relay.is_cut.clone();
         thread::spawn(move || {
@@ -35,7 +36,8 @@ impl Relay {
 }
 
 fn carry(mut from: TcpStream, mut to: TcpStream, is_cut: &AtomicBool) {
-    let (mut bytes, mut has_lost_bytes) = (vec![0; 1 << 16], false);
+    let mut bytes = vec![0; 1 << 16];
+    let mut has_lost_bytes = false;
     to.set_nodelay(true).unwrap();
     while let Ok(count @ 1..) = from.read(&mut bytes) {
         if is_cut.load(Ordering::SeqCst) {

@@ -77,7 +77,8 @@ fn resumes_to_the_bit(algo: &str, updates_before: u64) {
     broken.signal("TERM");
     broken.exits_with(1);
 
-    let (stopped_at, lines) = (newest_updates(&sandbox, "run"), metrics(&sandbox, "train"));
+    let stopped_at = newest_updates(&sandbox, "run");
+    let lines = metrics(&sandbox, "train");
     let steps = lines.last().unwrap()["env_steps"].as_u64().unwrap() * 3 / 2 + 200;
     sandbox.succeed(&format!("train --resume run --steps {steps}"));
     sandbox.succeed(&format!("{run} --steps {steps} --out unbroken"));
@@ -120,8 +121,8 @@ fn a_killed_run_goes_on_with_its_replay_and_its_return_does_not_dip() {
 fn a_finished_run_is_left_alone_unless_it_is_extended_and_then_keeps_its_schedules() {
     let sandbox = Sandbox::new();
     sandbox.succeed(&format!("train {SHORT} --set optimizer.final_rate_share=0 --out run"));
-    let (summary, tensors) =
-        (sandbox.summary("run"), || covey_actor::PolicyFile::decode(&sandbox.weights("run")).unwrap().weights.tensors);
+    let summary = sandbox.summary("run");
+    let tensors = || covey_actor::PolicyFile::decode(&sandbox.weights("run")).unwrap().weights.tensors;
     let before = tensors();
     sandbox.succeed("train --resume run");
     assert_eq!(sandbox.summary("run"), summary);

@@ -56,7 +56,8 @@ impl Actor {
         if let Some(envs) = options.envs {
             member.settings.insert("envs".into(), (envs as i64).into());
         }
-        let (parameters, tally) = (parameters::subscribe(&member), watch::Sender::default());
+        let parameters = parameters::subscribe(&member);
+        let tally = watch::Sender::default();
         Ok(Self { parameters, tally, runtime: Handle::current(), member, options })
     }
 
@@ -119,7 +120,9 @@ impl Actor {
                 open_episodes: player.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
                 ..Default::default()
             };
-            let (asked, episodes, writer) = (Instant::now(), report.returns.len() as u64, &self.member.writer);
+            let asked = Instant::now();
+            let episodes = report.returns.len() as u64;
+            let writer = &self.member.writer;
             let answer = wait(&self.runtime, &self.options.stop, self.member.pace(report))??;
             self.tally.send_modify(|tally| {
                 (tally.steps, tally.steps_in_doubt) = (writer.steps_acknowledged(), writer.steps_in_doubt());
@@ -158,7 +161,8 @@ impl Actor {
 
     fn load_newest(&mut self, player: &mut Player, least: Version) -> Result<(), ActorError> {
         if self.parameters.borrow().0 < least {
-            let (patience, parameters) = (self.options.patience, &mut self.parameters);
+            let patience = self.options.patience;
+            let parameters = &mut self.parameters;
             let arrives =
                 async { tokio::time::timeout(patience, parameters.wait_for(|newest| newest.0 >= least)).await.is_ok() };
             if !wait(&self.runtime, &self.options.stop, arrives)? {

@@ -45,7 +45,8 @@ impl Bias {
 
 fn gaps(steps: &[ProbedStep], gamma: f64) -> impl Iterator<Item = (f64, Predicted)> {
     // For each step from the last: its return, and the stand-in's weight in it.
-    let (mut returns, mut later) = (Vec::new(), None);
+    let mut returns = Vec::new();
+    let mut later = None;
     for &ProbedStep { predicted, reward, is_terminal } in steps.iter().rev() {
         let (earned, hidden) = match later {
             _ if is_terminal => (reward, 0.0),

@@ -26,11 +26,14 @@ pub fn play_episodes<Note>(
     mut act: impl FnMut(&[Vec<u8>], usize) -> (Vec<u8>, Vec<Note>),
     mut watch: impl FnMut(Event<'_, Note>),
 ) -> Result<usize, EnvError> {
-    let (eval, mut seeds) = (settings.eval, Random::new(settings.seed, Stream::Evaluation));
+    let eval = settings.eval;
+    let mut seeds = Random::new(settings.seed, Stream::Evaluation);
     // Each environment's episode, and its steps so far.
-    let (mut playing, mut frames) = (vec![(0, 0); eval.envs], Frames::new(eval.envs, settings.frame_stack));
+    let mut playing = vec![(0, 0); eval.envs];
+    let mut frames = Frames::new(eval.envs, settings.frame_stack);
     let (mut idle, mut busy): (Vec<usize>, Vec<usize>) = ((0..eval.envs).collect(), Vec::new());
-    let (mut begun, mut cut_short) = (0, 0);
+    let mut begun = 0;
+    let mut cut_short = 0;
 
     loop {
         let starting: Vec<_> = idle.drain(..).take(episodes - begun).map(|env| (env, Some(seeds.env_seed()))).collect();
@@ -49,7 +52,8 @@ pub fn play_episodes<Note>(
             return Err(EnvError::failed(&settings.env, "stopped in an evaluation"));
         }
         let (actions, notes) = act(&frames.columns(&busy), busy.len());
-        let (outcomes, played) = (envs.step(&busy, &actions)?, actions.chunks(actions.len() / busy.len()).zip(notes));
+        let outcomes = envs.step(&busy, &actions)?;
+        let played = actions.chunks(actions.len() / busy.len()).zip(notes);
         for ((env, outcome), (action, note)) in std::mem::take(&mut busy).into_iter().zip(&outcomes).zip(played) {
             let (episode, steps) = &mut playing[env];
             frames.push(env, &outcome.observation);

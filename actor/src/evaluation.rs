@@ -56,7 +56,8 @@ impl Evaluator {
 
     /// Plays further episodes as the probe's critic expects them to be played, which may be at random.
     pub fn probe(&mut self, probe: &Probe) -> Result<Option<Bias>, EnvError> {
-        let (settings, mut episodes) = (&self.settings, Vec::<Vec<ProbedStep>>::new());
+        let settings = &self.settings;
+        let mut episodes = Vec::<Vec<ProbedStep>>::new();
         let mut random = Random::new(settings.seed, Stream::Evaluation).fork();
         let count = settings.eval.probe_episodes.min(settings.eval.episodes);
         let act = |observation: &[Vec<u8>], rows| probe.act(observation, rows, &mut random);
@@ -75,7 +76,9 @@ impl Evaluator {
     }
 
     fn play(&mut self, mut watch: impl FnMut(Event<'_, ()>)) -> Result<Evaluation, EnvError> {
-        let (eval, mut returns, mut successes) = (self.settings.eval, Vec::new(), Vec::new());
+        let eval = self.settings.eval;
+        let mut returns = Vec::new();
+        let mut successes = Vec::new();
         *self.policy.random() = Random::new(self.settings.seed, Stream::Noise);
         let act = |observation: &[Vec<u8>], rows| (self.policy.act(observation, rows, Mode::Evaluate), vec![(); rows]);
         let cut_short = play_episodes(self.envs.as_mut(), (&self.settings, &self.stop), eval.episodes, act, |event| {

@@ -18,7 +18,8 @@ pub type Published = (Version, Arc<Vec<u8>>);
 /// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
 /// A restarted learner may know the shards by other addresses, so each connection asks for those too.
 pub fn subscribe(member: &Membership) -> watch::Receiver<Published> {
-    let (learner, shards) = (member.learner.clone(), member.shards.clone());
+    let learner = member.learner.clone();
+    let shards = member.shards.clone();
     let rejoin = v1::JoinRequest { run: member.run.clone(), actor: Some(member.id) };
     let (sender, receiver) = watch::channel(Published::default());
     tokio::spawn(async move {

@@ -106,7 +106,8 @@ impl Player {
             (rows, 0) => (self.policy.act_for_replay(&self.frames.columns(&envs), rows, env_steps), self.version),
             (rows, _) => ((self.actions.random(rows, &mut self.random), Vec::new()), Version::default()),
         };
-        let (outcomes, mut ended) = (self.envs.step(&envs, &columns.0)?, Vec::new());
+        let outcomes = self.envs.step(&envs, &columns.0)?;
+        let mut ended = Vec::new();
         for ((&env, chosen), mut outcome) in envs.iter().zip(Chosen::rows(&columns, envs.len(), version)).zip(outcomes)
         {
             self.quota.iter_mut().for_each(|quota| quota.count_step(env, &mut outcome.ending));

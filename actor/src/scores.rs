@@ -47,7 +47,8 @@ impl Evaluation {
 
     /// Between two episodes it is interpolated, as in NumPy.
     pub fn quantile(&self, fraction: f64) -> f64 {
-        let (sorted, place) = (self.sorted(), fraction * (self.returns.len() - 1) as f64);
+        let sorted = self.sorted();
+        let place = fraction * (self.returns.len() - 1) as f64;
         let [below, above] = [place.floor(), place.ceil()].map(|index| sorted[index as usize]);
         below + (above - below) * place.fract()
     }

@@ -67,7 +67,8 @@ impl ActionSpace {
 
     /// The ONNX file of a model that plays `output` [1, B, A]: units, or the highest of scores.
     pub(crate) fn finish_model(&self, output: Value<'_>) -> Vec<u8> {
-        let (Field { name, dtype, shape, .. }, graph) = (&self.field, output.graph);
+        let Field { name, dtype, shape, .. } = &self.field;
+        let graph = output.graph;
         let each = |of: fn(f64, f64) -> f64| {
             let values: Vec<f32> = self.bounds().take(self.size()).map(|(low, high)| of(low, high) as f32).collect();
             graph.floats(&values, &[self.size()])

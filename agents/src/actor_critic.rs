@@ -87,7 +87,9 @@ impl<C: Critics> ActorCritic<C> {
 
 impl<C: Critics> Agent for ActorCritic<C> {
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let (shared, policy, mut report) = (&self.task.settings, &self.settings.policy, Report::default());
+        let shared = &self.task.settings;
+        let policy = &self.settings.policy;
+        let mut report = Report::default();
         let next = self.policy.choose_next(&rows.next_observation, &mut self.random);
         self.critics.train(rows, next, progress, &mut self.random, &mut report);
         self.updates += 1;
@@ -102,10 +104,12 @@ impl<C: Critics> Agent for ActorCritic<C> {
     }
 
     fn probe(&self) -> Option<Probe> {
-        let (choose, predict) = (self.policy.chooser(), self.critics.predictor(self.policy.alpha()));
+        let choose = self.policy.chooser();
+        let predict = self.critics.predictor(self.policy.alpha());
         Some(Probe::new(&self.task, move |task, observation, random| {
             let choice = choose(observation, random);
-            let ((values, returns), bonus) = (predict(observation, choice.action.clone()), choice.bonus());
+            let (values, returns) = predict(observation, choice.action.clone());
+            let bonus = choice.bonus();
             Prediction { actions: task.actions.column_of_units(&to_host(choice.action)), values, bonus, returns }
         }))
     }

@@ -117,7 +117,8 @@ impl Algorithm {
 
     /// Sends the batches of several updates to the device together, and gives each update's rows.
     pub fn upload(&self, batches: &Batch, updates: usize) -> impl Iterator<Item = Transitions> + use<> {
-        let (all, rows) = (Transitions::new(batches, &self.task), batches.rows() / updates);
+        let all = Transitions::new(batches, &self.task);
+        let rows = batches.rows() / updates;
         (0..updates).map(move |update| all.narrow(update * rows, rows))
     }
 

@@ -84,7 +84,9 @@ mod tests {
     fn plain_descent_stops_at_the_worked_steps() {
         for (stop, steps, end) in [(0.9, 5, 1.131775), (0.7, 12, 1.182531)] {
             let anchor = Anchor { max_steps: 12, weight: 1.0, stop_start: 0.0, stop_end: stop };
-            let (mut theta, mut anchors, mut losses) = (tensor::<2>([[1.0]]), None, Vec::new());
+            let mut theta = tensor::<2>([[1.0]]);
+            let mut anchors = None;
+            let mut losses = Vec::new();
             let mut step = || {
                 let mut loss =
                     |theta: Tensor<2>| (theta.clone() - 1.98).square().sum() + anchor.drift(theta * 2.0, &mut anchors);

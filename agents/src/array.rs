@@ -68,7 +68,8 @@ impl Array for Tensor<3> {
     }
 
     fn broadcast_like(self, other: &Self) -> Self {
-        let ([members, rows, _], [_, _, width]) = (other.dims(), self.dims());
+        let [members, rows, _] = other.dims();
+        let [_, _, width] = self.dims();
         self.expand([members, rows, width])
     }
 

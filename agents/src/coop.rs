@@ -88,7 +88,8 @@ fn imitation_loss(action: Tensor<3>, rivals: Tensor<3>, gate: Tensor<2>) -> Tens
 
 impl Coop {
     fn new(task: Task, settings: Settings, mut random: Random) -> Self {
-        let (optimizer, target) = (task.settings.optimizer, task.settings.target);
+        let optimizer = task.settings.optimizer;
+        let target = task.settings.target;
         let pair = |(actor, critic)| Pair {
             actor: Trained::new(actor, optimizer).with_target(target),
             critic: Trained::new(critic, optimizer).with_target(target),
@@ -112,7 +113,8 @@ impl Coop {
 
     /// Gives the pair's mean value, and records how it stands to its rivals.
     fn train_actor(&mut self, own: usize, rows: &Transitions, rate: f32, report: &mut Report) -> Tensor<1> {
-        let (seen, Imitation { gate, weight, .. }) = (&rows.observation, self.settings.imitation);
+        let seen = &rows.observation;
+        let Imitation { gate, weight, .. } = self.settings.imitation;
         let offer = |(_, Pair { actor, critic }): (usize, &Pair)| {
             let action = actor.online.action(seen);
             (critic.online.values(seen, Some(action.clone()), None), action)
@@ -145,8 +147,10 @@ impl Coop {
 impl Agent for Coop {
     /// Pairs take turns, so a later one meets rivals that have already learned from this batch.
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let (rate, mut report) = (self.task.settings.rate_at(progress), Report::default());
-        let (mut excesses, mut values) = (Vec::new(), Vec::new());
+        let rate = self.task.settings.rate_at(progress);
+        let mut report = Report::default();
+        let mut excesses = Vec::new();
+        let mut values = Vec::new();
         for (own, target) in self.settings.base.targets(&self.pairs, rows, &mut self.random).into_iter().enumerate() {
             let (loss, excess) = self.train_critic(own, rows, target.clone(), rate);
             report.record("critic_loss", loss);

@@ -60,7 +60,8 @@ impl Critic {
 
     /// The first head's values of several `actions` [N, B, A] for each row, [M, N, B]. Images are encoded once.
     pub fn values_of_each(&self, observation: &Inputs, actions: Tensor<3>) -> Tensor<3> {
-        let ([count, rows, width], features) = (actions.dims(), self.encoder.forward(observation, None));
+        let [count, rows, width] = actions.dims();
+        let features = self.encoder.forward(observation, None);
         let actions = actions.reshape([1, count * rows, width]).expand([features.dims()[0], count * rows, width]);
         let values = self.mlp.forward(Tensor::cat(vec![features.repeat_dim(1, count), actions], 2));
         values.narrow(2, 0, 1).reshape([-1, count as i32, rows as i32])

@@ -88,7 +88,8 @@ impl CriticLoss {
             Loss::Smse | Loss::SmseTuned => self.clamped_weights(excess.clone().inner()),
             Loss::AsymmetricL1 => softmax_over_rows(excess.clone() / self.temperature.clone()),
             Loss::AsymmetricL2 => {
-                let (above, weight) = (excess.clone().inner().greater_scalar(0.0).float(), self.settings.l2_weight);
+                let above = excess.clone().inner().greater_scalar(0.0).float();
+                let weight = self.settings.l2_weight;
                 above * (weight - weight.recip()) + weight.recip()
             }
             _ => return excess.square(),
@@ -205,7 +206,8 @@ mod tests {
             (Loss::SmseTuned, 100.0, 90.0),
             (Loss::Smse, 1.0, 1.0),
         ] {
-            let (mut loss, mut report) = (loss(kind, before), Report::default());
+            let mut loss = loss(kind, before);
+            let mut report = Report::default();
             loss.observe(tensor(EXCESS), &mut report);
             assert!((to_host(loss.temperature)[0] / after - 1.0).abs() < 1e-5, "{before}");
             let share = Report::read(&[report])[0].metrics[0].1;

@@ -110,7 +110,8 @@ impl CvarVar {
 
     /// One step towards the n-step targets of one episode. Each state draws its own n, which is unbiased.
     fn fit_critic(&mut self, (seen, end_share): &(Inputs, f32), episode: &Episode<'_>, rate: f32) -> Tensor<1> {
-        let (steps, device) = (episode.rewards.len(), &self.task.device);
+        let steps = episode.rewards.len();
+        let device = &self.task.device;
         let spans = (0..steps).map(|step| episode.draw_span(step, &mut self.random));
         let (ends, (sums, discounts)): (Vec<_>, (Vec<_>, Vec<_>)) = spans
             .map(|(end, sum, discount)| (end as i64, (sum, discount * if end == steps { *end_share } else { 1.0 })))
@@ -126,8 +127,8 @@ impl CvarVar {
     }
 
     fn advantages(&mut self, (seen, end_share): &(Inputs, f32), episode: &Episode<'_>) -> Vec<f32> {
-        let (mut values, Settings { levels, alpha, kappa, .. }) =
-            (to_host(quantiles(&self.critic.online, seen)), self.settings);
+        let mut values = to_host(quantiles(&self.critic.online, seen));
+        let Settings { levels, alpha, kappa, .. } = self.settings;
         values.iter_mut().rev().take(levels).for_each(|value| *value *= end_share);
         let values: Vec<&[f32]> = values.chunks(levels).collect();
         if self.settings.objective == Objective::Mean {
@@ -141,7 +142,9 @@ impl CvarVar {
 
 impl Agent for CvarVar {
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let (own, rate, mut report) = (self.settings, self.task.settings.rate_at(progress), Report::default());
+        let own = self.settings;
+        let rate = self.task.settings.rate_at(progress);
+        let mut report = Report::default();
         let (Some(rollout), device) = (&rows.rollout, self.task.device.clone()) else { return report };
         let of_run = |run: std::ops::Range<usize>| {
             let episode = Episode {
@@ -211,7 +214,8 @@ impl Agent for CvarVar {
 impl Skeleton for Settings {
     fn agent(&self, task: Task, mut random: Random) -> Box<dyn Agent> {
         let critic = Critic::new("critic", &task, (1, 0, self.levels), CriticSettings::default(), &mut random);
-        let (policy, optimizer) = (new_policy(&task, &mut random), task.settings.optimizer);
+        let policy = new_policy(&task, &mut random);
+        let optimizer = task.settings.optimizer;
         Box::new(CvarVar {
             policy: Trained::new(policy, optimizer),
             critic: Trained::new(critic, optimizer),

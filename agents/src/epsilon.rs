@@ -27,7 +27,8 @@ impl Epsilon {
 
     /// The action column, from `scores` [B, A].
     pub fn choose(&self, scores: &[f32], actions: &ActionSpace, mode: Mode, random: &mut Random) -> Vec<u8> {
-        let (chance, count) = (self.chance(mode), actions.size());
+        let chance = self.chance(mode);
+        let count = actions.size();
         let choose = |scores| if random.uniform(0.0, 1.0) < chance { random.below(count) } else { best(scores) };
         actions.column_of_indices(scores.chunks(count).map(choose))
     }

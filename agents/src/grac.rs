@@ -77,7 +77,9 @@ impl Grac {
 
     /// The target [1, B], and the next action: the policy's or the search's, whichever has the higher least value.
     fn target(&mut self, rows: &Transitions) -> (Tensor<2>, Tensor<3>) {
-        let (next, critic, search) = (&rows.next_observation, &self.critic.online, self.settings.search);
+        let next = &rows.next_observation;
+        let critic = &self.critic.online;
+        let search = self.settings.search;
         let mut action = self.policy.online.sample(next, &mut self.random).action;
         if search.in_target {
             action = better(
@@ -92,7 +94,8 @@ impl Grac {
 
     /// Gives the loss before the first step.
     fn train_critic(&mut self, rows: &Transitions, progress: f32, report: &mut Report) -> Tensor<1> {
-        let ((target, next_action), anchor) = (self.target(rows), self.settings.anchor);
+        let (target, next_action) = self.target(rows);
+        let anchor = self.settings.anchor;
         let (loss, values) =
             anchor.descend(&mut self.critic, (self.task.settings.rate_at(progress), progress), report, |critic| {
                 let played = critic.values(&rows.observation, Some(rows.action.clone()), None);
@@ -107,7 +110,9 @@ impl Grac {
     }
 
     fn train_policy(&mut self, rows: &Transitions, rate: f32, report: &mut Report) {
-        let (seen, own, first) = (&rows.observation, self.settings.policy, self.critic.online.select_members(&[0]));
+        let seen = &rows.observation;
+        let own = self.settings.policy;
+        let first = self.critic.online.select_members(&[0]);
         let (loss, advantage) = self.policy.descend(rate, |policy| {
             let sample = policy.sample(seen, &mut self.random);
             let start = sample.action.clone().inner();
@@ -153,7 +158,8 @@ impl Agent for Grac {
     }
 
     fn probe(&self) -> Option<Probe> {
-        let (policy, critic) = (self.policy.online.clone(), self.critic.online.clone());
+        let policy = self.policy.online.clone();
+        let critic = self.critic.online.clone();
         Some(Probe::new(&self.task, move |task, observation, random| {
             let action = policy.sample(observation, random).mean;
             let values = critic.values(observation, Some(action.clone()), None);

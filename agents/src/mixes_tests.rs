@@ -44,8 +44,10 @@ fn trains(algo: &str, (head, loss, fractions): (&str, &str, &str), more: &str) {
 fn every_mix_of_an_actor_critic_moves_the_policy() {
     for (index, head) in heads().into_iter().enumerate() {
         for (turn, rule) in (index..).zip(RULES).filter(|&(_, rule)| (head.1, rule) != ("wasserstein", "truncate")) {
-            let (measure, kind) = (MEASURES[turn % 5], POLICIES[(turn + index / 5) % 4 + usize::from(turn % 7 == 0)]);
-            let (split, by_fraction) = (head.0 != "categorical", turn % 2 == 0);
+            let measure = MEASURES[turn % 5];
+            let kind = POLICIES[(turn + index / 5) % 4 + usize::from(turn % 7 == 0)];
+            let split = head.0 != "categorical";
+            let by_fraction = turn % 2 == 0;
             let more = format!(
                 "risk.measure = {measure:?}\nensemble = {{ members = 2, heads = 2, keep = 3, drop = 1, rule = {rule:?} }}\n\
                  policy = {{ kind = {kind:?}, split_entropy = {split}, by_fraction = {by_fraction}, move_fractions = true }}\n\
@@ -60,7 +62,8 @@ fn every_mix_of_an_actor_critic_moves_the_policy() {
 fn every_mix_of_q_learning_moves_every_layer() {
     for head in heads() {
         for (turn, measure) in MEASURES.into_iter().enumerate() {
-            let (members, dueling) = (1 + turn % 2, turn % 3 == 0);
+            let members = 1 + turn % 2;
+            let dueling = turn % 3 == 0;
             let optimizer = "optimizer = { kind = 'adam', epsilon = 1e-8 }";
             trains(
                 "dqn",

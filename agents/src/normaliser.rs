@@ -48,7 +48,8 @@ impl Normaliser {
     /// Gives `rows` [B, width] this `share` of all that has been seen.
     fn observe(&mut self, rows: Tensor<2>, share: f32) {
         let mean = rows.clone().mean_dim(0);
-        let (shift, variance) = (mean.clone() - self.mean.values.clone(), (rows - mean).square().mean_dim(0));
+        let shift = mean.clone() - self.mean.values.clone();
+        let variance = (rows - mean).square().mean_dim(0);
         self.variance.values.inplace(|old| (old + shift.clone().square() * share) * (1.0 - share) + variance * share);
         self.mean.values.inplace(|old| old + shift * share);
     }
@@ -79,7 +80,8 @@ impl Agent for Normalising {
     }
 
     fn weights(&self) -> Unread {
-        let (weights, normaliser) = (self.agent.weights(), self.normaliser.clone());
+        let weights = self.agent.weights();
+        let normaliser = self.normaliser.clone();
         Box::new(move || {
             let mut snapshot = weights();
             snapshot.tensors.extend(normaliser.snapshot().tensors);

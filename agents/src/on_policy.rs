@@ -63,7 +63,9 @@ impl OnPolicy {
 
     /// All that stays fixed through the round's steps.
     fn prepare(&mut self, rows: &Transitions, rollout: &Rollout, report: &mut Report) -> Lessons {
-        let (policy, critic, settings) = (&self.policy.online, &self.critic.online, &self.settings);
+        let policy = &self.policy.online;
+        let critic = &self.critic.online;
+        let settings = &self.settings;
         let rollout = Rollout { rewards: self.rewards.scaled(rollout), ..rollout.clone() };
         let [now, next] =
             [&rows.observation, &rows.next_observation].map(|seen| critic.estimate(policy, seen, &mut self.random));
@@ -134,7 +136,8 @@ impl OnPolicy {
     }
 
     fn report_on(&mut self, all: &Minibatch, report: &mut Report) {
-        let (policy, (log_probabilities, outputs)) = (&self.policy.online, self.log_probabilities(all));
+        let policy = &self.policy.online;
+        let (log_probabilities, outputs) = self.log_probabilities(all);
         let log_ratio =
             (log_probabilities - all.start_log_probabilities()).clamp(-clipped::MAX_LOG_RATIO, clipped::MAX_LOG_RATIO);
         let excess = log_ratio.clone().exp() - 1.0;
@@ -153,7 +156,8 @@ impl OnPolicy {
 
 impl Agent for OnPolicy {
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let (rate, mut report) = (self.task.settings.rate_at(progress), Report::default());
+        let rate = self.task.settings.rate_at(progress);
+        let mut report = Report::default();
         let Some(rollout) = &rows.rollout else { return report };
         let lessons = self.prepare(rows, rollout, &mut report);
         let start = to_host(self.log_probabilities(&lessons.whole(&rollout.log_probabilities)).0);
@@ -173,8 +177,9 @@ impl Agent for OnPolicy {
     }
 
     fn probe(&self) -> Option<Probe> {
-        let (policy, critic, scale) =
-            (self.policy.online.clone(), self.critic.online.clone(), self.rewards.deviation());
+        let policy = self.policy.online.clone();
+        let critic = self.critic.online.clone();
+        let scale = self.rewards.deviation();
         Some(Probe::new(&self.task, move |task, observation, random| {
             let (values, returns) = critic.predict_for_probe(&policy, observation);
             let returns = returns.map(|returns| returns.map_members(|values| values * scale));

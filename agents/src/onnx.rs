@@ -159,7 +159,8 @@ impl Value<'_> {
 
     /// So many of the last axis, in rising order.
     pub fn lowest(self, count: usize) -> Self {
-        let (graph, outputs) = (self.graph, [(); 2].map(|()| self.graph.named(None)));
+        let graph = self.graph;
+        let outputs = [(); 2].map(|()| self.graph.named(None));
         graph.push_node("TopK", &[self, graph.ints(&[count as i64])], vec![Attribute::int("largest", 0)], &outputs);
         outputs[0]
     }

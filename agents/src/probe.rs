@@ -88,7 +88,8 @@ impl Probe {
     pub fn act(&self, observation: &[Vec<u8>], rows: usize, random: &mut Random) -> (Vec<u8>, Vec<Predicted>) {
         let observation = self.task.observations.inputs(observation, rows, &self.task.device);
         let Prediction { actions, values, bonus, .. } = (self.predict)(&self.task, &observation, random);
-        let (values, bonuses) = (to_host(values), bonus.map_or_else(|| vec![0.0; rows], to_host));
+        let values = to_host(values);
+        let bonuses = bonus.map_or_else(|| vec![0.0; rows], to_host);
         let members = (values.len() / rows) as f64;
         let predicted = |(row, &bonus): (usize, &f32)| {
             let own = || values[row..].iter().step_by(rows).map(|&value| f64::from(value));

@@ -70,7 +70,8 @@ impl QLearning {
     /// What each row's prediction should have been, and the next action.
     fn target(&mut self, rows: &Transitions) -> (Returns, Tensor<3, Int>) {
         let (next, best) = self.greedy(&rows.next_observation);
-        let (mut target, factor) = (next.backed_up(rows, None), self.settings.relaxation);
+        let mut target = next.backed_up(rows, None);
+        let factor = self.settings.relaxation;
         if factor != 1.0 {
             target.values = relax(target.values, self.greedy(&rows.observation).0.values, factor);
         }
@@ -81,20 +82,24 @@ impl QLearning {
 impl Agent for QLearning {
     fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
         // Member k learns from the k-th group of rows, or all from the only one.
-        let (groups, anchor) = (self.settings.ensemble.batches(), self.settings.anchor);
+        let groups = self.settings.ensemble.batches();
+        let anchor = self.settings.anchor;
         let (target, next_action) = self.target(rows);
-        let (target, group_rows) = (target.split(groups), rows.rows() / groups);
+        let target = target.split(groups);
+        let group_rows = rows.rows() / groups;
         let [played, next_action] =
             [rows.action.clone().int(), next_action].map(|action| action.reshape([groups, group_rows, 1]));
         let fractions =
             self.network.online.head.fractions(&rows.observation, None, Some(&mut self.random)).split(groups);
 
-        let (pace, mut report) = ((self.task.settings.rate_at(progress), progress), Report::default());
+        let pace = (self.task.settings.rate_at(progress), progress);
+        let mut report = Report::default();
         let (loss, (errors, values)) = anchor.descend(&mut self.network, pace, &mut report, |network| {
             let outputs = |seen: &Inputs, actions: &Tensor<3, Int>, at: &Fractions, random: &mut Random| {
                 at_actions(network.forward(&seen.split(groups), at, Some(random)), actions.clone())
             };
-            let (head, random) = (&network.head, &mut self.random);
+            let head = &network.head;
+            let random = &mut self.random;
             let predicted = head.predicted(outputs(&rows.observation, &played, &fractions, random), fractions.clone());
             // A distribution's error is its loss.
             let (losses, errors) = if head.settings.is_scalar() {

@@ -23,7 +23,8 @@ mod tests {
 
     #[test]
     fn expected_backups_converge_in_the_worked_sweeps_to_the_same_state_values() {
-        let (to_first, rewards) = ([[0.8, 0.5], [0.3, 0.4]], [[1.0, 0.0], [0.0, 2.0]]);
+        let to_first = [[0.8, 0.5], [0.3, 0.4]];
+        let rewards = [[1.0, 0.0], [0.0, 2.0]];
         let values = |q: [[f64; 2]; 2]| q.map(|[one, other]| one.max(other));
         for (factor, sweeps, second_action) in
             [(1.0, 156, 12.234375), (1.3, 118, 12.060938), (1.0 / 0.55, 82, 11.761364)]

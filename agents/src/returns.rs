@@ -79,7 +79,8 @@ impl Returns {
     ///
     /// A lower quantile is a higher distribution function, so on a grid the rule takes minus those.
     pub fn by_fraction(self, rule: impl FnOnce(Tensor<2>) -> Tensor<2>) -> Self {
-        let (count, is_on_grid) = (self.count, self.is_on_grid);
+        let count = self.count;
+        let is_on_grid = self.is_on_grid;
         let reduce = |all: Tensor<3>| rule(all.flatten(1, 2)).reshape([1, -1, count as i32]);
         self.map_members(|all| match is_on_grid {
             true => differences(reduce(all.running_sum().neg()).neg().part(0, count - 1), count),

@@ -17,7 +17,8 @@ pub fn sort_columns(values: Tensor<2>) -> Tensor<2> {
 
 /// For each row of `values` [M, R, N], its indices from the lowest value up. Equal values keep their order.
 pub fn order(values: Tensor<3>) -> Tensor<3, Int> {
-    let (shape, device) = (values.dims(), values.device());
+    let shape = values.dims();
+    let device = values.device();
     if device != Device::flex() {
         return by_counting(values);
     }

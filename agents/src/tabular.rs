@@ -111,9 +111,11 @@ impl Agent for Tabular {
     }
 
     fn probe(&self) -> Option<Probe> {
-        let (states, values) = (self.states.clone(), self.tables.current());
+        let states = self.states.clone();
+        let values = self.tables.current();
         Some(Probe::new(&self.task, move |task, observation, _| {
-            let (indices, actions) = (states.indices(observation), task.actions.size());
+            let indices = states.indices(observation);
+            let actions = task.actions.size();
             let rows = values
                 .iter()
                 .flat_map(|table| indices.iter().flat_map(move |state| &table[state * actions..][..actions]));

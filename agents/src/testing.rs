@@ -82,8 +82,8 @@ pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Tas
     }
     let schema =
         schema(if settings.contains_key("test_continuous") { ActionKind::Continuous } else { preset.actions()[0] });
-    let (observations, actions) =
-        (Observations::new(schema.observation(), 1), ActionSpace::new(schema.action()).unwrap());
+    let observations = Observations::new(schema.observation(), 1);
+    let actions = ActionSpace::new(schema.action()).unwrap();
     let task = Task { settings: read_settings(&settings).unwrap(), observations, actions, device: device() };
     (task, read_settings(&settings).unwrap())
 }
@@ -132,7 +132,8 @@ pub fn trained(algo: &str, changes: &str, updates: usize) -> Snapshot {
     let (task, settings): (_, toml::Table) = task(algo, changes);
     let parts = (Preset::named(algo).unwrap().skeleton.read)(&settings).unwrap();
     parts.check(&task.settings).unwrap();
-    let (mut agent, mut random) = (parts.agent(task.clone(), random()), random());
+    let mut agent = parts.agent(task.clone(), random());
+    let mut random = random();
     (0..updates).for_each(|_| drop(agent.update(&rows(&task, 8, &mut random), 0.0)));
     agent.weights()()
 }

@@ -88,7 +88,8 @@ impl<N: Network> Trained<N> {
             OptimizerKind::Rmsprop => [0.95, 0.95],
         };
         let corrections = decays.map(|decay| (1.0 - f64::from(decay).powf(self.steps as f64)).recip() as f32);
-        let (polyak, previous_first) = (self.targets.settings.polyak, self.targets.first_if_chained());
+        let polyak = self.targets.settings.polyak;
+        let previous_first = self.targets.first_if_chained();
         let mut targets = self.targets.first_if_due(self.steps).into_iter().flat_map(Network::blocks);
         for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
             let rate = rate * block.rate_share;

@@ -34,7 +34,9 @@ impl Scrape {
             pair.set_value(value.into());
             pair
         };
-        let (mut sample, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
+        let mut sample = Metric::default();
+        let mut counter = Counter::default();
+        let mut gauge = Gauge::default();
         sample.set_label(labels.iter().map(label).collect());
         counter.set_value(value);
         gauge.set_value(value);

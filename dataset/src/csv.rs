@@ -23,7 +23,8 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
 
     let mut sheet = Sheet::default();
     sheet.columns.extend(used.iter().map(|(index, name)| Column::cells(&table.titles[*index], name.clone())));
-    let (width, mut values) = (table.titles.len(), Vec::new());
+    let width = table.titles.len();
+    let mut values = Vec::new();
     for (line, row) in table.rows() {
         require!(
             row.iter().skip(width).all(str::is_empty),

@@ -48,7 +48,8 @@ impl<'a> Episodes<'a> {
         while let Some(row) = rows.next() {
             let observation = layout.observed(&layout.observation, row)?;
             let step = layout.step.iter().map(|(field, columns)| layout.sheet.row_of(field, columns, row));
-            let (step, mut ending) = (step.collect::<Result<Vec<_>, _>>()?, layout.ending(row)?);
+            let step = step.collect::<Result<Vec<_>, _>>()?;
+            let mut ending = layout.ending(row)?;
 
             let following = rows.peek().copied().filter(|&next| !layout.begins_again(row, next));
             let is_final = following.filter(|&next| layout.is_only_an_observation(next));

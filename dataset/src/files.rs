@@ -52,7 +52,8 @@ fn files(path: &Path) -> Result<Vec<PathBuf>, Invalid> {
 
 fn read_file(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> Result<(), Invalid> {
     let unreadable = |error: std::io::Error| Invalid(error.to_string());
-    let (mut file, mut bytes) = (std::fs::File::open(path).map_err(unreadable)?, Vec::new());
+    let mut file = std::fs::File::open(path).map_err(unreadable)?;
+    let mut bytes = Vec::new();
     (&mut file).take(8).read_to_end(&mut bytes).map_err(unreadable)?;
     match &bytes[..] {
         [b'P', b'K', 3 | 5, ..] => return take(npz::read(file)?),

@@ -31,7 +31,8 @@ pub fn read(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> 
 
 fn columns(group: &Group, prefix: &str, depth: usize) -> Result<Vec<Column>, Invalid> {
     require!(depth <= MAX_DEPTH, "its groups are nested over {MAX_DEPTH} deep");
-    let ((groups, datasets), mut found) = (group.members().map_err(damaged)?, Vec::new());
+    let (groups, datasets) = group.members().map_err(damaged)?;
+    let mut found = Vec::new();
     let named =
         |name: &str| Some(format!("{prefix}{}", last_name(name))).and_then(|title| Some((Name::parse(&title)?, title)));
     for dataset in datasets {

@@ -13,7 +13,8 @@ pub fn read(text: &str, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> R
     let text = standard(text);
     let mut steps = Builder::default();
     let mut stream = serde_json::Deserializer::from_str(&text).into_iter::<Value>();
-    let (mut line, mut counted) = (1, 0);
+    let mut line = 1;
+    let mut counted = 0;
     loop {
         let start = text.len() - text[stream.byte_offset()..].trim_start().len();
         line += text[std::mem::replace(&mut counted, start)..start].matches('\n').count();
@@ -134,7 +135,8 @@ fn flatten(title: String, value: Value, cells: &mut Vec<(String, Value)>) {
 fn standard(text: &str) -> String {
     let mut standard = String::with_capacity(text.len());
     for mut rest in text.lines().map(|line| line.trim_start_matches('\u{feff}')) {
-        let (mut is_quoted, mut is_escaped) = (false, false);
+        let mut is_quoted = false;
+        let mut is_escaped = false;
         while let Some(letter) = rest.chars().next().filter(|_| is_quoted || !is_comment(rest)) {
             let bare = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| !is_quoted && rest.starts_with(word));
             match bare {

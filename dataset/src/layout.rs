@@ -36,9 +36,10 @@ impl<'a> Layout<'a> {
         };
         let [action, reward, ..] = &schema.step_fields()[..] else { unreachable!("every schema has both") };
         let step = |role, field: &Field| Ok::<_, Invalid>((field.clone(), sheet.columns_of(role, field, true)?));
-        let (observation, step) =
-            (fields(Role::Observation)?, [step(Role::Action, action)?, step(Role::Reward, reward)?]);
-        let (actions, observed) = (step[0].1[0], observation[0].1[0].rows);
+        let observation = fields(Role::Observation)?;
+        let step = [step(Role::Action, action)?, step(Role::Reward, reward)?];
+        let actions = step[0].1[0];
+        let observed = observation[0].1[0].rows;
         let layout = Self {
             sheet,
             next_observation: if sheet.has(Role::NextObservation) {
@@ -90,7 +91,8 @@ impl<'a> Layout<'a> {
 
     /// The rows of each environment and episode, which a log of several environments interleaves.
     pub fn sequences(&self) -> Vec<Vec<usize>> {
-        let (mut places, mut sequences) = (HashMap::new(), Vec::<Vec<usize>>::new());
+        let mut places = HashMap::new();
+        let mut sequences = Vec::<Vec<usize>>::new();
         let mut last_seen = [0; 2];
         for row in 0..self.rows {
             // A spreadsheet may name an episode on its first row only.

@@ -80,7 +80,8 @@ impl Name {
 pub fn words(text: &str) -> Vec<String> {
     // Minari's name for a tuple's items.
     let text = text.replace("/_index_", "/");
-    let (mut words, mut last) = (Vec::<String>::new(), ' ');
+    let mut words = Vec::<String>::new();
+    let mut last = ' ';
     for letter in text.chars() {
         let begins = !last.is_alphanumeric()
             || last.is_numeric() != letter.is_numeric()

@@ -91,7 +91,8 @@ pub fn header(dtype: Dtype, shape: &[usize]) -> Vec<u8> {
 }
 
 fn widen(half: u16) -> f32 {
-    let (exponent, fraction) = (i32::from(half >> 10 & 31), f32::from(half & 1023));
+    let exponent = i32::from(half >> 10 & 31);
+    let fraction = f32::from(half & 1023);
     let size = match exponent {
         0 => fraction * 2f32.powi(-24),
         31 => f32::NAN,

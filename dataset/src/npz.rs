@@ -17,7 +17,8 @@ const FORMAT_ARRAY: &str = "covey_format";
 
 pub fn read(file: File) -> Result<Sheet, Invalid> {
     let damaged = |error| Invalid(format!("it is not a whole .npz file: {error}"));
-    let (mut archive, mut sheet) = (ZipArchive::new(BufReader::new(file)).map_err(damaged)?, Sheet::default());
+    let mut archive = ZipArchive::new(BufReader::new(file)).map_err(damaged)?;
+    let mut sheet = Sheet::default();
     for index in 0..archive.len() {
         let entry = archive.by_index(index).map_err(damaged)?;
         let path = String::from_utf8_lossy(entry.name_raw()).into_owned();

@@ -11,7 +11,8 @@ pub enum Decimal {
 impl Decimal {
     /// What the first telling cell shows. `Err` holds a cell like 1,234 if there are only such.
     pub fn of<Cell: AsRef<str>>(cells: impl Iterator<Item = Cell>) -> Result<Self, Cell> {
-        let (mut doubtful, mut has_point) = (None, false);
+        let mut doubtful = None;
+        let mut has_point = false;
         for cell in cells {
             match [Self::Point, Self::Comma].map(|style| style.number(cell.as_ref())) {
                 [Some(_), None] => return Ok(Self::Point),

@@ -120,7 +120,8 @@ impl Sheet {
 
     /// The columns that hold a field's elements, in order. `is_only` if the role has no other field.
     pub fn columns_of(&self, role: Role, field: &Field, is_only: bool) -> Result<Vec<&Column>, Invalid> {
-        let (all, own) = (self.best_named(role), words(leaf(&field.name)));
+        let all = self.best_named(role);
+        let own = words(leaf(&field.name));
         let has_own_name = all.iter().any(|column| column.name.rest.starts_with(&own));
         let prefix = if is_only && !has_own_name { &[][..] } else { &own[..] };
         let numbers = |column: &Column| -> Option<Vec<usize>> {

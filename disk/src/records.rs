@@ -71,7 +71,8 @@ impl<R: Read> Records<R> {
     pub fn read(&mut self) -> io::Result<Vec<u8>> {
         let torn = || damaged("it ends in the middle of a record");
         let room = (self.length - self.position).checked_sub(PREFIX_BYTES as u64).ok_or_else(torn)?;
-        let (mut length, mut expected) = ([0; 8], [0; 4]);
+        let mut length = [0; 8];
+        let mut expected = [0; 4];
         self.source.read_exact(&mut length)?;
         self.source.read_exact(&mut expected)?;
         let length = Some(u64::from_le_bytes(length)).filter(|&length| length <= room).ok_or_else(torn)?;

@@ -35,8 +35,8 @@ pub async fn prefetch(
         pass_on_rounds(run, gathering, groups).await;
         return Ok(());
     }
-    let (mut sampler, seed) =
-        (Sampler::new(run.table.clone(), 0), Random::new(run.settings.acting.seed, Stream::Sampler).seed());
+    let mut sampler = Sampler::new(run.table.clone(), 0);
+    let seed = Random::new(run.settings.acting.seed, Stream::Sampler).seed();
     let rows = needs.draws * needs.rows_per_draw;
     let channels = needs.selector.channels();
     let draws =

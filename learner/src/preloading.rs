@@ -38,11 +38,13 @@ impl Dataset {
     /// Gives each of these shards its part, and counts the steps. The parts are as even as the
     /// shards' capacities, so that nothing is evicted; an episode on a border is cut there.
     pub async fn load(&self, table: &Table, shards: &[usize], patience: Duration) -> Result<u64, ReplayError> {
-        let (parts, mut loaded) = (TableSpec { capacity: self.steps, ..table.spec().clone() }, 0);
+        let parts = TableSpec { capacity: self.steps, ..table.spec().clone() };
+        let mut loaded = 0;
         for &shard in shards {
             let start: u64 = (0..shard).map(|earlier| parts.shard_capacity(earlier)).sum();
             let mut writer = Writer::new(table.spec().clone(), vec![table.shards()[shard].clone()], 0, patience);
-            let (mut message, mut bytes) = (Vec::new(), 0);
+            let mut message = Vec::new();
+            let mut bytes = 0;
             for piece in self.pieces(start as usize..(start + parts.shard_capacity(shard)) as usize) {
                 bytes += piece.bytes();
                 message.push(piece);
@@ -62,9 +64,11 @@ impl Dataset {
     fn pieces(&self, steps: std::ops::Range<usize>) -> impl Iterator<Item = Segment> {
         let mut next_start = 0;
         self.episodes.iter().flat_map(move |episode| {
-            let (start, length) = (next_start, episode.header.steps);
+            let start = next_start;
+            let length = episode.header.steps;
             next_start += length;
-            let (first, end) = (steps.start.saturating_sub(start), steps.end.saturating_sub(start).min(length));
+            let first = steps.start.saturating_sub(start);
+            let end = steps.end.saturating_sub(start).min(length);
             let most = (MESSAGE_BYTES / (episode.bytes() / length)).max(1);
             (first..end).step_by(most).map(move |from| {
                 let mut piece = episode.part(from..end.min(from + most));

@@ -166,7 +166,8 @@ impl Run {
 
     async fn gather(&self, gathering: &Mutex<Gathering>) {
         let oldest = gathering.lock().oldest_version();
-        let (taken, mut round) = (self.table.take(oldest).await, gathering.lock());
+        let taken = self.table.take(oldest).await;
+        let mut round = gathering.lock();
         taken.into_iter().for_each(|(writer, segment)| round.add(writer, segment, self.publisher.version()));
         self.pacer.change(|ratio| {
             ratio.hear_from_replay(self.env_steps(), false);
@@ -212,7 +213,9 @@ impl Run {
     }
 
     async fn idle_too_long(&self) -> LearnerError {
-        let (limit, mut idle_seconds, mut last) = (self.settings.run.max_idle_seconds, 0, None);
+        let limit = self.settings.run.max_idle_seconds;
+        let mut idle_seconds = 0;
+        let mut last = None;
         while limit == 0 || idle_seconds < limit {
             tokio::time::sleep(Duration::from_secs(1)).await;
             let steps = self.pacer.read(|ratio| (!ratio.learner_has_work()).then(|| ratio.accepted_steps()));

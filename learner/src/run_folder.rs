@@ -96,7 +96,8 @@ impl RunFolder {
         let metrics = path.join(METRICS_FILE);
         let (updates, seconds) = resumed.map_or((0, 0.0), |position| (position.updates, position.seconds));
         let earlier = if metrics.exists() { fs::read(&metrics).map_err(with_path(&metrics))? } else { Vec::new() };
-        let (mut kept, mut events) = (Vec::new(), EventFile::create(path, seconds, settings.is_offline())?);
+        let mut kept = Vec::new();
+        let mut events = EventFile::create(path, seconds, settings.is_offline())?;
         for text in earlier.split_inclusive(|&byte| byte == b'\n').filter(|text| text.ends_with(b"\n")) {
             if let Ok(line) = serde_json::from_slice::<Value>(text)
                 && line["updates"].as_u64() <= Some(updates)

@@ -12,7 +12,8 @@ use crate::run_folder::{CHECKPOINTS, POLICY_FILE};
 
 /// Replay must have been saved first. Weights that are not finite leave the folder as it was.
 pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) -> Result<(), LearnerError> {
-    let (settings, folder) = (run.settings.table(), run.folder.path());
+    let settings = run.settings.table();
+    let folder = run.folder.path();
     let position = Position {
         settings: settings.to_string(),
         updates,

@@ -150,7 +150,8 @@ impl Learner for LearnerService {
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::WriteResponse> {
         let message = request.into_inner();
-        let (shards, index) = (self.run_named(&message.table)?.table.shards(), message.shard);
+        let shards = self.run_named(&message.table)?.table.shards();
+        let index = message.shard;
         let missing = || Invalid(format!("there is no shard {index} in a table of {} shards", shards.len()));
         match shards.get(index as usize).ok_or_else(missing)?.write(message).await {
             Err(status) if transport::is_transient(&status) => {

@@ -106,7 +106,8 @@ impl Settings {
                 tracing::warn!("{algo} learns from its first steps, so warmup_steps is set to 0");
             }
         }
-        let (acting, spaces) = (ActingSettings::read(&table)?, spaces::schema(&run.spaces)?);
+        let acting = ActingSettings::read(&table)?;
+        let spaces = spaces::schema(&run.spaces)?;
         require!(
             !acting.env.is_empty() || spaces.is_some(),
             "no environment was chosen; pass --env NAME, such as Pendulum-v1. For a run that only clients or a dataset \

@@ -34,7 +34,8 @@ impl Learner {
         patience: Duration,
         signal: &CancellationToken,
     ) -> Result<Self, LearnerError> {
-        let (settings, stop) = (opening.settings.clone(), CancellationToken::new());
+        let settings = opening.settings.clone();
+        let stop = CancellationToken::new();
         let (schema, envs) = unless(signal, open_spaces(&settings, &stop)).await.inspect_err(|_| stop.cancel())?;
         let mut algorithm = Algorithm::new(settings.table(), &schema)?;
         let device = algorithm.learn_on(settings.run.device)?;
@@ -55,7 +56,8 @@ impl Learner {
             unless(signal, open_stores(&mut opening, replay, (&record, spec), resumed.as_ref(), patience)).await?;
         let loaded = unless(signal, preload(&settings, dataset, &table, patience)).await?;
 
-        let (is_new, mut position) = (resumed.is_none(), resumed.unwrap_or_default());
+        let is_new = resumed.is_none();
+        let mut position = resumed.unwrap_or_default();
         position.dataset_steps += loaded;
         let publisher = Publisher::new(agent.weights()().encode()?, record.starts.saturating_add(1), position.updates);
         let takes_cuts =
@@ -88,7 +90,8 @@ async fn open_spaces(
     if let Some(declared) = &settings.spaces {
         return Ok((declared.clone(), None));
     }
-    let (acting, stop) = (settings.acting.clone(), stop.clone());
+    let acting = settings.acting.clone();
+    let stop = stop.clone();
     let envs = on_thread(move || open_environments(&acting, &stop)).await??;
     Ok((envs.schema().clone(), Some(envs)))
 }
@@ -98,12 +101,15 @@ async fn open_judge(
     spec: &TableSpec,
     stop: &CancellationToken,
 ) -> Result<Option<GoalJudge>, LearnerError> {
-    let (acting, hindsight, stop) = (settings.acting.clone(), spec.hindsight, stop.clone());
+    let acting = settings.acting.clone();
+    let hindsight = spec.hindsight;
+    let stop = stop.clone();
     Ok(on_thread(move || hindsight.map(|goals| GoalJudge::open(&acting, goals, &stop)).transpose()).await??)
 }
 
 async fn read_dataset(settings: &Settings, spec: &TableSpec) -> Result<Option<Dataset>, LearnerError> {
-    let (settings, spec) = (settings.clone(), spec.clone());
+    let settings = settings.clone();
+    let spec = spec.clone();
     Ok(on_thread(move || settings.has_dataset().then(|| Dataset::read(&settings, &spec)).transpose()).await??)
 }
 
@@ -160,7 +166,8 @@ async fn open_stores(
 }
 
 fn take_up(run: &Run, position: &Position, actors_so_far: u32) {
-    let (env_steps, updates) = (run.env_steps(), position.updates);
+    let env_steps = run.env_steps();
+    let updates = position.updates;
     run.pacer.change(|ratio| ratio.resume_at(updates, position.waived_updates));
     let is_whole = run.rules.rounds.is_some() || run.table.status().iter().all(|shard| shard.lost == 0);
     let cut = position.cut.as_ref().filter(|cut| cut.env_steps == env_steps && is_whole);
@@ -180,7 +187,8 @@ fn local_shard(settings: &Settings, folder: &RunFolder, shard: usize) -> Result<
 fn announce(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
     let threads = settings.threads();
     tracing::info!("computing on {device} with {threads} thread{}", if threads > 1 { "s" } else { "" });
-    let (warmup, steps) = (settings.acting.warmup_steps, settings.run.steps);
+    let warmup = settings.acting.warmup_steps;
+    let steps = settings.run.steps;
     if warmup >= steps && !settings.is_offline() {
         tracing::warn!(
             "warmup_steps = {warmup} takes all {steps} steps, so nothing will be learned; raise --steps or lower \
@@ -213,7 +221,8 @@ fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNe
         hindsight: (share > 0.0).then(|| Hindsight::new(schema, GOAL_FIELDS, share)).transpose()?,
     };
     spec.check()?;
-    let (rows, most) = (needs.draws * needs.rows_per_draw, spec.max_rows());
+    let rows = needs.draws * needs.rows_per_draw;
+    let most = spec.max_rows();
     require!(
         rows <= most || settings.rounds.is_some(),
         "a batch of {rows} rows of {} bytes does not fit in a message, which holds {most}; lower batch_size",

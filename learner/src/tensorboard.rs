@@ -58,7 +58,8 @@ impl EventFile {
         }
         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
         let path = folder.join(format!("{PREFIX}{now:.3}{SUFFIX}"));
-        let (file, origin) = (File::create(&path).map_err(with_path(&path))?, now - seconds_so_far);
+        let file = File::create(&path).map_err(with_path(&path))?;
+        let origin = now - seconds_so_far;
         let mut events = Self { path, file, origin, clock: if is_offline { "updates" } else { "env_steps" } };
         events.write(&Event { wall_time: origin, file_version: Some("brain.Event:2".into()), ..Event::default() })?;
         Ok(events)

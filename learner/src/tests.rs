@@ -98,7 +98,8 @@ async fn when_all_zero_weights_are_published_every_environment_plays_the_zero_po
                     exploration = { epsilon_start = 0.0, epsilon_end = 0.0 }";
     for (from, is_zero_policy) in [(1, true), (u64::MAX, false)] {
         let rig = rig(settings).await.with_weights(from, 0.0);
-        let (actors, table) = (rig.actors(3).await, rig.learner.run.table.clone());
+        let actors = rig.actors(3).await;
+        let table = rig.learner.run.table.clone();
         rig.learner.run().await.unwrap();
         for actor in actors {
             assert!(actor.await.unwrap().unwrap() > 100);
@@ -111,7 +112,8 @@ async fn when_all_zero_weights_are_published_every_environment_plays_the_zero_po
 #[tokio::test(flavor = "multi_thread")]
 async fn every_environment_of_every_actor_has_a_seed_of_its_own() {
     let rig = rig("steps = 12\nenvs = 4\nactors = 3\nlockstep = true\nratio.slack_steps = 8").await;
-    let (_actors, table) = (rig.actors(3).await, rig.learner.run.table.clone());
+    let _actors = rig.actors(3).await;
+    let table = rig.learner.run.table.clone();
     rig.learner.run().await.unwrap();
     let rows = Sampler::new(table, 0).sample(&[v1::Draw { channel: 0, rows: 1000 }], 1.0).await.unwrap().unwrap();
     let distinct = |column: &[u8]| column.chunks(column.len() / 1000).collect::<std::collections::HashSet<_>>().len();
@@ -123,7 +125,8 @@ async fn weights_that_turn_nan_are_neither_published_nor_saved_and_the_actors_ar
     let rig = rig("steps = 2000\nwarmup_steps = 100\npublish.every_updates = 1\ncheckpoint.every = 200")
         .await
         .with_weights(250, f32::NAN);
-    let (mut actors, run) = (rig.actors(1).await, rig.learner.run.clone());
+    let mut actors = rig.actors(1).await;
+    let run = rig.learner.run.clone();
     assert!(matches!(rig.learner.run().await, Err(LearnerError::Diverged { update: 250, .. })));
     assert!(actors.remove(0).await.unwrap().unwrap_err().to_string().contains("diverged at update 250"));
     Snapshot::decode(&run.publisher.subscribe().next().await.unwrap().unwrap().data).unwrap();
@@ -193,7 +196,8 @@ async fn a_snapshot_of_150_megabytes_reaches_an_actor_over_grpc() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_learner_that_owes_many_updates_fetches_only_a_few_ahead() {
     let rig = rig("steps = 100\nwarmup_steps = 0\nutd = 30").await;
-    let (_actors, run) = (rig.actors(1).await, rig.learner.run.clone());
+    let _actors = rig.actors(1).await;
+    let run = rig.learner.run.clone();
     let mut learning = std::pin::pin!(rig.learner.run());
     let mut furthest = 0;
     while tokio::time::timeout(Duration::from_millis(1), &mut learning).await.is_err() {

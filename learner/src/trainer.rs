@@ -35,7 +35,8 @@ pub struct Trainer {
 
 impl Trainer {
     pub fn new(run: Arc<Run>, algorithm: Algorithm, agent: Box<dyn Agent>, position: &Position) -> Self {
-        let (updates, settings) = (position.updates, &run.settings);
+        let updates = position.updates;
+        let settings = &run.settings;
         let every = |period| Every { period, last: run.clock(updates).max(run.rules.warmup_steps) };
         Self {
             runtime: Handle::current(),
@@ -64,7 +65,8 @@ impl Trainer {
     /// It blocks.
     pub fn save(&mut self) -> Result<(), LearnerError> {
         self.turn_to(Activity::Saving);
-        let (updates, train_seconds) = (self.updates, self.train_seconds());
+        let updates = self.updates;
+        let train_seconds = self.train_seconds();
         self.runtime.block_on(self.run.table.save())?;
         saving::save(&self.run, self.agent.as_mut(), updates, train_seconds)?;
         self.saved = Instant::now();
@@ -110,8 +112,10 @@ impl Trainer {
         ends_group: bool,
         pages: &mpsc::Sender<Page>,
     ) -> Result<bool, LearnerError> {
-        let (settings, clock) = (&self.run.settings, self.run.clock(self.updates));
-        let ((at_update, at_time), publish) = (self.published, settings.run.publish);
+        let settings = &self.run.settings;
+        let clock = self.run.clock(self.updates);
+        let (at_update, at_time) = self.published;
+        let publish = settings.run.publish;
         let is_last_of_turn =
             || self.run.rules.updates_for(self.run.pacer.read(|ratio| ratio.accepted_steps())) == Some(self.updates);
         let must_publish = match settings.is_lockstep() {

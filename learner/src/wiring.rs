@@ -55,7 +55,8 @@ impl Learner {
 
     /// Puts this learner behind a service that is already listening.
     pub fn answer_through(&self, service: &LearnerService) {
-        let (schema, settings) = (self.run.table.spec().schema.without_extras(), self.run.settings.acting.clone());
+        let schema = self.run.table.spec().schema.without_extras();
+        let settings = self.run.settings.acting.clone();
         let run = (LearnerLink::local(self.service()), Route::Shards(self.shards()), self.patience);
         service.policy.get_or_init(|| PolicyService::feeding(schema, settings, self.algorithm.clone(), run));
         service.run.get_or_init(|| self.run.clone());
@@ -63,7 +64,9 @@ impl Learner {
 
     /// Trains to the end. Before it returns, every actor still present has been told the outcome.
     pub async fn run(self) -> Result<Summary, LearnerError> {
-        let (run, signal, is_in_cluster) = (self.run.clone(), self.signal.clone(), self.is_in_cluster);
+        let run = self.run.clone();
+        let signal = self.signal.clone();
+        let is_in_cluster = self.is_in_cluster;
         let retries_are_in = tokio::time::sleep(if is_in_cluster { LEAST_PRESENCE } else { Duration::ZERO });
         let on_signal = async {
             signal.cancelled().await;
@@ -90,7 +93,8 @@ impl Learner {
 
     async fn train(self) -> Result<Summary, LearnerError> {
         let Self { run, mut trainer, algorithm, mut evaluator, judge, patience, .. } = self;
-        let (needs, log) = (algorithm.replay_needs(), TrainingLog::after(trainer.updates()));
+        let needs = algorithm.replay_needs();
+        let log = TrainingLog::after(trainer.updates());
         let (fetched, groups) = mpsc::channel(QUEUED_GROUPS);
         let (pages, to_keep) = mpsc::channel(QUEUED_GROUPS);
         let (evaluations, mut candidates) = mpsc::channel(QUEUED_EVALUATIONS);
@@ -154,7 +158,8 @@ async fn conclude(
     train_seconds: f64,
     evaluator: Option<Evaluator>,
 ) -> Result<Summary, LearnerError> {
-    let (updates, shared) = (last.updates, run.clone());
+    let updates = last.updates;
+    let shared = run.clone();
     let settled = updates + run.pacer.read(|ratio| ratio.waived_updates());
     if let Some(owed) = run.rules.updates_for(last.env_steps).filter(|&owed| settled < owed) {
         if run.settings.is_offline() {

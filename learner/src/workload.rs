@@ -91,7 +91,8 @@ mod tests {
 
     #[test]
     fn the_commonest_recent_activity_is_the_limit_and_the_warm_up_is_not_in_the_rates() {
-        let (mut workload, start) = (Workload::default(), Instant::now());
+        let mut workload = Workload::default();
+        let start = Instant::now();
         let at = |second| start + Duration::from_secs(second);
         (0..50).for_each(|second| workload.sample(at(second), [1000 * second, 0], false));
         assert!(workload.limit(true).starts_with("The actors limit") && workload.rates() == [1000.0, 0.0]);

@@ -55,7 +55,8 @@ impl Field {
 
     /// One row of an observation field or of the action, from its elements.
     pub fn row_of(&self, values: &[f64]) -> Result<Vec<u8>, Invalid> {
-        let (name, elements) = (self.name.escape_debug(), self.elements());
+        let name = self.name.escape_debug();
+        let elements = self.elements();
         require!(
             values.len() == elements,
             "{name} has {} numbers; its shape {:?} needs {elements}",
@@ -108,7 +109,8 @@ impl Field {
 
     /// `action[3][0] = 2.4`: the row, then the element if a row has several.
     fn quote(&self, index: usize, value: f64) -> String {
-        let (name, elements) = (self.name.escape_debug(), self.elements());
+        let name = self.name.escape_debug();
+        let elements = self.elements();
         let value = if self.dtype == Dtype::Float32 { (value as f32).to_string() } else { value.to_string() };
         match elements {
             1 => format!("{name}[{index}] = {value}"),

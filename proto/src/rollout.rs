@@ -23,10 +23,13 @@ pub fn history_columns(stacks: &[Vec<u8>], rows: usize, frame_stack: usize) -> i
 
 /// Every step of the segments, in order. There is at least one, and all have passed the table's checks.
 pub fn batch(spec: &TableSpec, segments: &[Segment]) -> Batch {
-    let (fields, step_fields) = (spec.schema.observation(), 2 + spec.schema.extras().len());
+    let fields = spec.schema.observation();
+    let step_fields = 2 + spec.schema.extras().len();
     let stacked = |index: usize, is_next: bool| {
-        let (frame, mut column) = (fields[index].row_bytes(), Vec::new());
-        let (earlier, skipped) = ((spec.frame_stack - 1) * frame, usize::from(is_next) * frame);
+        let frame = fields[index].row_bytes();
+        let mut column = Vec::new();
+        let earlier = (spec.frame_stack - 1) * frame;
+        let skipped = usize::from(is_next) * frame;
         for Segment { header, observation, step } in segments {
             let history = if earlier > 0 { &step[step_fields - fields.len() + index][..] } else { &[] };
             for row in 0..header.steps {
@@ -65,7 +68,8 @@ mod tests {
         let bare = Schema::new(vec![Field::new("x", Dtype::Uint8, &[])], Field::discrete("action", 2), vec![]).unwrap();
         let schema =
             Schema::new(bare.observation().into(), bare.action().clone(), history_fields(&bare, 3).collect()).unwrap();
-        let (name, selector) = ("t".into(), Selector::Rollouts);
+        let name = "t".into();
+        let selector = Selector::Rollouts;
         let spec = TableSpec {
             name,
             schema,

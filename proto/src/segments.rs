@@ -210,7 +210,8 @@ fn headers(message: &v1::Segments) -> Result<Vec<SegmentHeader>, Invalid> {
     }
     (0..count)
         .map(|index| {
-            let (steps, first_step) = (message.steps[index], message.first_step[index]);
+            let steps = message.steps[index];
+            let first_step = message.first_step[index];
             require!(steps > 0, "steps[{index}] = 0; a segment needs at least one step");
             require!(first_step < 1 << 63, "first_step[{index}] = {first_step} is too large");
             let ending = match v1::Ending::try_from(message.ending[index]) {

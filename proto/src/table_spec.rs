@@ -42,7 +42,8 @@ impl Hindsight {
                 Invalid(format!("hindsight needs the observation field {name:?}, but there are only {known:?}"))
             })
         });
-        let (achieved, desired) = (achieved?, desired?);
+        let achieved = achieved?;
+        let desired = desired?;
         let [from, to] = [achieved, desired].map(|index| (fields[index].dtype, &fields[index].shape));
         require!(
             achieved != desired && from == to,

@@ -13,7 +13,8 @@ pub fn table_bytes(spec: &TableSpec, steps: u64) -> u64 {
 pub fn check_fits(spec: &TableSpec, steps: u64, reserved: u64) -> Result<(), Invalid> {
     let read = |path: &str| std::fs::read_to_string(path).ok();
     let Some(limit) = limit(read) else { return Ok(()) };
-    let (needed, megabytes) = (table_bytes(spec, steps), |bytes: u64| bytes / 1_000_000);
+    let needed = table_bytes(spec, steps);
+    let megabytes = |bytes: u64| bytes / 1_000_000;
     let others =
         if reserved > 0 { format!(", of which other tables need {} MB", megabytes(reserved)) } else { String::new() };
     require!(

@@ -33,7 +33,8 @@ pub struct ReplayService {
 impl ReplayService {
     /// A shard that logs to `folder`, with the tables that are there already.
     pub fn on_disk(folder: &Path, sync: SyncPolicy) -> io::Result<Arc<Self>> {
-        let (disk, mut reserved) = (DataFolder::open(folder, sync)?, 0);
+        let disk = DataFolder::open(folder, sync)?;
+        let mut reserved = 0;
         let loaded = disk.load_tables(|spec, shard| {
             check_fits(spec, spec.shard_capacity(shard), reserved).map_err(io::Error::other)?;
             reserved += table_bytes(spec, spec.shard_capacity(shard));
@@ -112,7 +113,8 @@ impl Replay for ReplayService {
     async fn create_table(&self, request: Request<v1::CreateTableRequest>) -> Reply<v1::TableStats> {
         let v1::CreateTableRequest { spec, shard } = request.into_inner();
         let spec = TableSpec::try_from(&spec.ok_or_else(|| Invalid("the request has no spec".into()))?)?;
-        let (name, shard) = (spec.name.clone(), shard as usize);
+        let name = spec.name.clone();
+        let shard = shard as usize;
         require!(shard < spec.shards, "there is no shard {shard} in a table of {} shards", spec.shards);
 
         let mut tables = self.tables.write();

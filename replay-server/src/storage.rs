@@ -143,7 +143,8 @@ impl Storage {
         draws.iter().try_for_each(|draw| self.check_channel(draw.channel))?;
 
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let (mut slots, mut mass) = (Vec::with_capacity(rows), Vec::with_capacity(4 * rows));
+        let mut slots = Vec::with_capacity(rows);
+        let mut mass = Vec::with_capacity(4 * rows);
         for draw in draws {
             for _ in 0..draw.rows {
                 let (slot, its_mass) = self.selector.draw(draw.channel as usize, &mut random);

@@ -48,8 +48,11 @@ impl Chart {
 
     /// With `is_for_page`, it carries the values that the page's script shows under the pointer.
     pub fn draw(&self, [width, plot_height]: [f64; 2], is_for_page: bool) -> Markup {
-        let (top, height) = (self.legend_height(width) + 6.0, self.legend_height(width) + plot_height);
-        let (left, right, bottom) = (48.0, width - 16.0, height - 36.0);
+        let top = self.legend_height(width) + 6.0;
+        let height = self.legend_height(width) + plot_height;
+        let left = 48.0;
+        let right = width - 16.0;
+        let bottom = height - 36.0;
         let points = || self.lines.iter().flat_map(|line| &line.points);
         let edges =
             self.lines.iter().flat_map(|line| line.bands.iter().flatten()).flat_map(|&[_, low, high]| [low, high]);

@@ -103,7 +103,8 @@ impl Method {
         places.sort_by(f64::total_cmp);
         places.dedup();
 
-        let (mut points, mut band) = (Vec::new(), Vec::new());
+        let mut points = Vec::new();
+        let mut band = Vec::new();
         for &at in places.iter().step_by(places.len().div_ceil(CURVE_POINTS).max(1)).chain([&last]) {
             let values: Vec<_> = self.curves.iter().map(|curve| between(curve, (x, |point| point.value), at)).collect();
             let Estimate { iqm, interval } = Estimate::of(&values, CURVE_RESAMPLES);
@@ -119,7 +120,8 @@ type Coordinate = fn(&Point) -> f64;
 /// The curve's `y` where its `x` is `at`, on the straight line between two points. It is level beyond its ends.
 fn between(curve: &[Point], (x, y): (Coordinate, Coordinate), at: f64) -> f64 {
     let reached = curve.partition_point(|point| x(point) <= at);
-    let (before, after) = (&curve[reached.saturating_sub(1)], &curve[reached.min(curve.len() - 1)]);
+    let before = &curve[reached.saturating_sub(1)];
+    let after = &curve[reached.min(curve.len() - 1)];
     let share = if x(after) > x(before) { (at - x(before)) / (x(after) - x(before)) } else { 0.0 };
     y(before) + share * (y(after) - y(before))
 }

@@ -59,13 +59,14 @@ impl Dashboard {
         let is_starting = status.is_some_and(|status| status.state() == RunState::Unspecified);
         let unread = if is_starting { None } else { self.history.catch_up().err() };
         let summary = std::fs::read(&self.summary_path).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        let (subject, history) = (&self.subject, &self.history);
+        let subject = &self.subject;
+        let history = &self.history;
         let view = View { subject, history, status, summary: summary.filter(|_| !is_starting) };
 
         let title =
             if subject.env.is_empty() { subject.algo.clone() } else { format!("{} on {}", subject.algo, subject.env) };
-        let ((state, mood, sentence), percent) =
-            (view.state(), 100 * view.clock().min(subject.length) / subject.length.max(1));
+        let (state, mood, sentence) = view.state();
+        let percent = 100 * view.clock().min(subject.length) / subject.length.max(1);
         let body = html! {
             p #cut-off { "covey no longer answers here. To see the whole run: covey dashboard " (subject.folder.display()) }
             main #live {

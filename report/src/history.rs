@@ -48,7 +48,8 @@ impl History {
 
     /// Reads the whole lines that are new.
     pub fn catch_up(&mut self) -> io::Result<()> {
-        let (mut file, mut line) = (BufReader::new(File::open(&self.path)?), Vec::new());
+        let mut file = BufReader::new(File::open(&self.path)?);
+        let mut line = Vec::new();
         file.seek(SeekFrom::Start(self.bytes_read - self.last_line.len() as u64))?;
         file.by_ref().take(self.last_line.len() as u64).read_to_end(&mut line)?;
         if line != self.last_line {
@@ -97,7 +98,8 @@ impl History {
     fn add(&mut self, line: &[u8]) -> Option<()> {
         let line: Map<String, Value> = serde_json::from_slice(line).ok()?;
         let number = |name: &str| line.get(name)?.as_f64().filter(|value| value.abs() < MAX_VALUE);
-        let (clock, seconds) = (number(self.clock)?, number("seconds")?);
+        let clock = number(self.clock)?;
+        let seconds = number("seconds")?;
         for name in line.keys().filter(|name| ![self.clock, "seconds"].contains(&name.as_str())) {
             if let Some(value) = number(name) {
                 self.series.entry(name.clone()).or_default().push(Point { clock, seconds, value });

@@ -16,7 +16,8 @@ pub struct Estimate {
 impl Estimate {
     /// Of one value for each seed. The resamples are always the same, so that a band is smooth and a page repeats.
     pub fn of(values: &[f64], resamples: usize) -> Self {
-        let (mut random, mut drawn) = (Xoshiro256PlusPlus::seed_from_u64(0), values.to_vec());
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
+        let mut drawn = values.to_vec();
         let resample = || {
             drawn.fill_with(|| values[random.random_range(0..values.len())]);
             interquartile_mean(&mut drawn)

@@ -49,7 +49,8 @@ struct Parcel {
 impl Delivery {
     /// In a run of `rounds`, every stream is in real time: what a round has no room for is dropped.
     pub fn start(member: Membership, settings: &ActingSettings, rounds: Option<Rounds>) -> Self {
-        let ((parcels, queue), (news, env_steps)) = (mpsc::channel(1), watch::channel(0));
+        let (parcels, queue) = mpsc::channel(1);
+        let (news, env_steps) = watch::channel(0);
         Self {
             recorder: Recorder::new(settings, &[Vec::new()]),
             real_time: rounds.map(|_| true),

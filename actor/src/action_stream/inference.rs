@@ -67,9 +67,11 @@ impl Inference {
     }
 
     fn start(algorithm: &Algorithm, warmup_steps: u64, mut policy: Box<dyn Policy>) -> Result<Self, Invalid> {
-        let ((sender, mut queue), actions) = (mpsc::channel(MAX_BATCH), algorithm.actions().clone());
+        let (sender, mut queue) = mpsc::channel(MAX_BATCH);
+        let actions = algorithm.actions().clone();
         let work = move || {
-            let (mut jobs, mut version) = (Vec::new(), Version::default());
+            let mut jobs = Vec::new();
+            let mut version = Version::default();
             while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
                 let mut waiting = Vec::new();
                 for job in jobs.drain(..) {
@@ -98,7 +100,8 @@ impl Inference {
 fn answer_all(policy: &mut dyn Policy, version: Version, waiting: Vec<(Observation, Mode, oneshot::Sender<Chosen>)>) {
     let Some((first, mode, _)) = waiting.first() else { return };
     let column = |field: usize| waiting.iter().map(|(rows, ..)| &rows[field][..]).collect::<Vec<_>>().concat();
-    let (observation, rows) = ((0..first.len()).map(column).collect::<Vec<_>>(), waiting.len());
+    let observation = (0..first.len()).map(column).collect::<Vec<_>>();
+    let rows = waiting.len();
     let columns = match *mode {
         Mode::Explore { env_steps } => policy.act_for_replay(&observation, rows, env_steps),
         Mode::Evaluate => (policy.act(&observation, rows, Mode::Evaluate), Vec::new()),

@@ -77,7 +77,8 @@ impl Session {
 
     /// Takes the whole request or none of it.
     fn hear(&mut self, request: &v1::ActRequest) -> Result<Ending, Invalid> {
-        let (observation, reward) = (observation(self.schema.observation(), request)?, request.reward);
+        let observation = observation(self.schema.observation(), request)?;
+        let reward = request.reward;
         let ending = match v1::Ending::try_from(request.ending) {
             Ok(v1::Ending::Unspecified | v1::Ending::Continues) => Ending::Continues,
             Ok(v1::Ending::Terminated) => Ending::Terminated,
@@ -126,7 +127,8 @@ impl Session {
 }
 
 fn observation(fields: &[Field], request: &v1::ActRequest) -> Result<Observation, Invalid> {
-    let (mut numbers, columns) = (&request.observation[..], &request.columns);
+    let mut numbers = &request.observation[..];
+    let columns = &request.columns;
     if !columns.is_empty() {
         require!(numbers.is_empty(), "the request has both observation and columns; send one of them");
         require!(

@@ -161,8 +161,8 @@ impl<D: Dynamics<ACTIONS>, const ACTIONS: usize> Environments for Copies<D, ACTI
                 false if episode.steps >= D::TIME_LIMIT => Ending::Truncated,
                 false => Ending::Continues,
             };
-            let (observation, succeeded) =
-                (observation(&self.schema, &episode.state), D::GOAL_REWARD.map(|_| reward == 0.0));
+            let observation = observation(&self.schema, &episode.state);
+            let succeeded = D::GOAL_REWARD.map(|_| reward == 0.0);
             Outcome { observation, reward, ending, lost_life: false, succeeded }
         };
         Ok(envs.iter().zip(actions.as_chunks().0).map(step).collect())

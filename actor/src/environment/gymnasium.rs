@@ -34,7 +34,8 @@ pub struct Gymnasium {
 
 impl Gymnasium {
     pub fn start(settings: &ActingSettings, video: Option<&Path>, stop: &CancellationToken) -> Result<Self, EnvError> {
-        let (env, timeout) = (settings.env.clone(), settings.env_timeout());
+        let env = settings.env.clone();
+        let timeout = settings.env_timeout();
         let mut worker = Worker::start(&env, stop)?;
         let request = format!(
             "{{\"id\": {}, \"kwargs\": {}, \"video\": {}}}",

@@ -59,7 +59,8 @@ impl Worker {
         let mut child =
             command.args(["-c", BOOTSTRAP]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
         let pipes = child.stdin.take().zip(child.stdout.take()).expect("both were asked for");
-        let ((requests, to_send), (received, replies)) = (bounded(1), bounded(1));
+        let (requests, to_send) = bounded(1);
+        let (received, replies) = bounded(1);
         let worker = Self { env: env.to_owned(), child, requests: Some(requests), replies, stop: stop.clone() };
         let relay = move || drop(relay(pipes, &to_send, &received).map_err(|error| received.send(Err(error))));
         std::thread::Builder::new().name("python-pipe".into()).spawn(relay).map_err(cannot_run)?;

@@ -137,7 +137,8 @@ mod tests {
     #[test]
     fn each_rule_gives_the_worked_target_and_a_terminal_row_its_reward() {
         let rows = transitions([1.0, 1.0], [0.99, 0.0]);
-        let (exploit, explore) = (rows.bootstrap(tensor([[12.0; 2]])), rows.bootstrap(tensor([[9.0 - 0.2 * -1.5; 2]])));
+        let exploit = rows.bootstrap(tensor([[12.0; 2]]));
+        let explore = rows.bootstrap(tensor([[9.0 - 0.2 * -1.5; 2]]));
         for (rule, target) in [("fixed", 11.2762), ("min", 10.207), ("max", 12.88), ("ada", 11.5435)] {
             assert_close(blend(rule, 0.4).combine(exploit.clone(), explore.clone()), &[target, 1.0]);
         }
@@ -159,7 +160,8 @@ mod tests {
         for (lambda, share, first) in
             [(0.0, 1.0, 0.001784), (0.5, 1.0, 0.068591), (1.0, 1.0, 0.913517), (0.5, 0.9, 0.036864)]
         {
-            let (blend, rows) = (blend("fixed", lambda), transitions([0.0], [0.99]));
+            let blend = blend("fixed", lambda);
+            let rows = transitions([0.0], [0.99]);
             let back_up =
                 |go: Tensor<2>, _| blend.combine(rows.bootstrap(go.clone() * share), rows.bootstrap(go * 0.5));
             assert_close((0..9).fold(tensor([[1.0]]), back_up), &[first]);
@@ -168,7 +170,8 @@ mod tests {
 
     #[test]
     fn the_tabular_operator_contracts() {
-        let (rows, mut random) = (transitions([0.3; 8], [0.9; 8]), random());
+        let rows = transitions([0.3; 8], [0.9; 8]);
+        let mut random = random();
         let largest = |difference: Tensor<2>| to_host(difference.abs().max())[0];
         for rule in ["fixed", "min", "max"] {
             // Tables are [action, state]. The data holds two of three actions; the policy is uniform.

@@ -53,7 +53,8 @@ fn levels(count: usize) -> impl Iterator<Item = f32> {
 
 /// A level as the network takes it: the level, the factor of the input, that of the output, and then its waves.
 fn describe(level: f32) -> Vec<f32> {
-    let (input, phase) = ((level * level + 1.0).sqrt().recip(), 250.0 * f64::from(level + 1e-5).ln());
+    let input = (level * level + 1.0).sqrt().recip();
+    let phase = 250.0 * f64::from(level + 1e-5).ln();
     let angles = (0..FREQUENCIES).map(|index| phase * 1e4f64.powf(-(index as f64) / FREQUENCIES as f64));
     let waves = angles.clone().map(f64::cos).chain(angles.map(f64::sin)).map(|wave| wave as f32);
     [level, input, level * input].into_iter().chain(waves).collect()
@@ -115,7 +116,8 @@ impl Denoiser {
 
     fn sample(&self, observation: &Inputs, random: &mut Random) -> Tensor<3> {
         let features = self.encoder.forward(observation, None);
-        let (rows, device) = (observation.rows(), features.device());
+        let rows = observation.rows();
+        let device = features.device();
         let mut draw = || normals(rows, self.actions(), random, &device);
         self.chain(features, draw(), || Some(draw()))
     }
@@ -139,7 +141,8 @@ impl ActingRule for Denoiser {
             let action = self.chain(self.encoder.forward(observation, None), start, || None).tanh();
             return task.actions.column_of_units(&to_host(action));
         }
-        let (mut actions, own) = (to_host(self.sample(observation, random).tanh()), self.settings);
+        let mut actions = to_host(self.sample(observation, random).tanh());
+        let own = self.settings;
         for row in actions.chunks_mut(self.actions()) {
             let is_random = random.uniform(0.0, 1.0) < own.random_share.into();
             for action in row {
@@ -185,7 +188,8 @@ impl PolicyHead for Learner {
 
     /// It learns to improve on replay's actions at the training levels, and on its own at the acting ones.
     fn improve(&mut self, Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let (own, played) = (self.policy.online.settings, unsquash(rows.action.clone()));
+        let own = self.policy.online.settings;
+        let played = unsquash(rows.action.clone());
         let (seen, clean) = match self.own_actions.take().filter(|_| own.own_actions) {
             Some(next) => (rows.observation.chain(&rows.next_observation), Tensor::cat(vec![played, next], 1)),
             None => (rows.observation.clone(), played),

@@ -101,7 +101,8 @@ impl Sampler {
         random: &mut Random,
         visit: impl FnMut(&Tensor<3>),
     ) -> Tensor<3> {
-        let (rows, device) = (features.dims()[1], features.device());
+        let rows = features.dims()[1];
+        let device = features.device();
         let action = self.chain(features, normals(rows, self.noise_width(), random, &device), visit);
         (action + normals(rows, self.mlp.outputs(), random, &device) * deviation.unsqueeze()).clamp(-1.0, 1.0)
     }
@@ -192,7 +193,9 @@ impl Learner {
         lesson: Lesson<'_>,
         random: &mut Random,
     ) -> Tensor<1> {
-        let ([steps, rows, width], device, own) = (visited.dims(), visited.device(), self.settings);
+        let [steps, rows, width] = visited.dims();
+        let device = visited.device();
+        let own = self.settings;
         let drawn: Vec<usize> = (0..rows).map(|_| random.below(steps)).collect();
         let places = drawn.iter().enumerate().map(|(row, step)| ((steps - 1 - step) * rows + row) as i64).collect();
         let action = visited.reshape([1, steps * rows, width]).select(1, indices_to_device(places, [rows], &device));
@@ -204,16 +207,17 @@ impl Learner {
         let of_row = || drawn.iter().map(|&step| &sampler.schedule[step]);
         let waves = to_device(of_row().flat_map(|step| step.waves).collect(), [1, rows, WAVES], &device);
         let weights = of_row().map(|step| if own.weigh_by_time { step.time_weight } else { 1.0 });
-        let (slope, weights) =
-            (slope.unwrap_or_else(|| action.zeros_like()), to_device(weights.collect(), [1, rows, 1], &device));
+        let slope = slope.unwrap_or_else(|| action.zeros_like());
+        let weights = to_device(weights.collect(), [1, rows, 1], &device);
         guide_loss(sampler.predict(features, action, waves), slope, weights, own.normalize_guide)
     }
 
     /// The mean over some states. It reads actions back from the device, so it is seldom done.
     fn entropy(&self, observation: &Inputs, random: &mut Random) -> f32 {
-        let (sampler, states) = (&self.policy.online, self.settings.entropy_states.min(observation.rows()));
-        let (features, deviation) =
-            (sampler.encoder.forward(observation, None), self.temperature.alpha() * self.settings.noise_scale);
+        let sampler = &self.policy.online;
+        let states = self.settings.entropy_states.min(observation.rows());
+        let features = sampler.encoder.forward(observation, None);
+        let deviation = self.temperature.alpha() * self.settings.noise_scale;
         let of_state = |state| {
             let same = features.clone().narrow(1, state, 1).repeat_rows(ENTROPY_DRAWS, features.dims()[2]);
             let actions = to_host(sampler.explore(same, deviation.clone(), random, |_| {}));
@@ -229,9 +233,11 @@ impl PolicyHead for Learner {
     }
 
     fn improve(&mut self, lesson @ Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let (seen, own) = (&rows.observation, self.settings);
+        let seen = &rows.observation;
+        let own = self.settings;
         let (gradients, (loss, ())) = self.policy.gradients(|sampler| {
-            let (features, mut visited) = (sampler.encoder.forward(seen, None), Vec::new());
+            let features = sampler.encoder.forward(seen, None);
+            let mut visited = Vec::new();
             let deviation = self.temperature.alpha() * own.noise_scale;
             let action =
                 sampler.explore(features.clone(), deviation, random, |given| visited.push(given.clone().inner()));

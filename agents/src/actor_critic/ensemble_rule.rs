@@ -129,7 +129,8 @@ fn truncate(returns: Returns, drop: usize) -> Returns {
     }
     let shape @ [members, rows, count] = returns.values.dims();
     let pool = |each: Tensor<3>| each.expand(shape).swap_dims(0, 1).reshape([1, rows, members * count]);
-    let (values, order) = (pool(returns.values.clone()), order(pool(returns.values)));
+    let values = pool(returns.values.clone());
+    let order = order(pool(returns.values));
     if returns.weights.dims()[1] == 1 && rows > 1 {
         // Fractions that all rows share are even, so whole atoms go.
         return Returns::even(values.gather(2, order.narrow(2, 0, members * (count - drop))));

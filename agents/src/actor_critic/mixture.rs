@@ -21,7 +21,8 @@ struct Component {
 impl Component {
     /// Each point belongs to it by its share.
     fn fitted(points: &[Vec<f64>], shares: &[f64]) -> Self {
-        let (total, width) = (shares.iter().sum::<f64>() + 1e-12, points[0].len());
+        let total = shares.iter().sum::<f64>() + 1e-12;
+        let width = points[0].len();
         let average = |of: &dyn Fn(&[f64]) -> f64| {
             points.iter().zip(shares).map(|(point, share)| of(point) * share).sum::<f64>() / total
         };
@@ -69,9 +70,12 @@ fn bound(components: &[Component]) -> f64 {
 pub fn entropy(samples: &[f32], width: usize, random: &mut Random) -> f64 {
     let points: Vec<Vec<f64>> =
         samples.chunks(width).map(|point| point.iter().map(|&value| value.into()).collect()).collect();
-    let (mut components, mut likelihood, mut scores) = (k_means(&points, random), f64::NEG_INFINITY, Vec::new());
+    let mut components = k_means(&points, random);
+    let mut likelihood = f64::NEG_INFINITY;
+    let mut scores = Vec::new();
     for _ in 0..MAX_ROUNDS {
-        let (mut shares, mut total) = ([(); COMPONENTS].map(|()| Vec::new()), 0.0);
+        let mut shares = [(); COMPONENTS].map(|()| Vec::new());
+        let mut total = 0.0;
         let surprises = components.each_ref().map(Component::surprise);
         for point in &points {
             let logs: [f64; COMPONENTS] = std::array::from_fn(|index| {

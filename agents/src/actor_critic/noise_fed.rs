@@ -60,7 +60,8 @@ impl NoiseFed {
         if !self.is_gaussian {
             return T::joined(vec![features, noise]).through(&self.mlp).each(Function::Tanh);
         }
-        let (outputs, width) = (features.through(&self.mlp), self.noise_width);
+        let outputs = features.through(&self.mlp);
+        let width = self.noise_width;
         let deviation = outputs.clone().part(width, width).clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).each(Function::Exp);
         (outputs.part(0, width) + deviation * noise).each(Function::Tanh)
     }
@@ -104,7 +105,8 @@ impl PolicyHead for Learner {
     }
 
     fn improve(&mut self, Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let (seen, samples) = (&rows.observation, self.uniformity.samples());
+        let seen = &rows.observation;
+        let samples = self.uniformity.samples();
         let (loss, distance) = self.policy.descend(rate, |policy| {
             let loss = value(seen, policy.sample(seen, 1, random), random).mean().neg();
             let distance =

@@ -109,7 +109,8 @@ pub fn acting(task: Task, settings: &Settings, random: Random) -> Box<dyn Policy
 
 /// With a target copy if it is to have one. That moves when the critics' does, which it counts in its own steps.
 pub fn trained<N: Network>(policy: N, task: &Task, settings: &Settings) -> Trained<N> {
-    let (shared, own) = (&task.settings, &settings.policy);
+    let shared = &task.settings;
+    let own = &settings.policy;
     let is_lagged = own.target || own.kind == PolicyKind::Deterministic;
     let every = if is_lagged { shared.target.every_updates.div_ceil(own.period(shared.utd)) } else { 0 };
     Trained::new(policy, shared.optimizer).with_target(TargetSettings::single(shared.target.polyak, every))
@@ -151,7 +152,8 @@ impl PolicyHead for Soft {
     }
 
     fn chooser(&self) -> Chooser {
-        let (policy, alpha) = (self.policy.online.clone(), self.alpha());
+        let policy = self.policy.online.clone();
+        let alpha = self.alpha();
         Box::new(move |observation, random| sample(&policy, alpha.clone(), observation, random))
     }
 

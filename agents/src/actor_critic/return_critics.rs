@@ -27,7 +27,8 @@ pub struct ReturnCritics {
 impl ReturnCritics {
     /// For each stream. The risk measure plays no part in them.
     pub fn targets(&self, rows: &Transitions, next: &Choice, random: &mut Random) -> Vec<Returns> {
-        let (network, seen) = (self.network.target(), &rows.next_observation);
+        let network = self.network.target();
+        let seen = &rows.next_observation;
         let fractions = network.head.fractions(seen, Some(next.action.clone()), Some(random));
         let streams = network.predict(seen, next.action.clone(), &fractions, Some(random));
         let streams: Vec<_> =
@@ -44,7 +45,8 @@ impl ReturnCritics {
 
     /// The members' one number for a stream, [1, B].
     fn judge(&self, predicted: &Predicted, measure: impl Fn(&Returns) -> Tensor<3>) -> Tensor<2> {
-        let (policy, returns) = (&self.settings.policy, &predicted.returns);
+        let policy = &self.settings.policy;
+        let returns = &predicted.returns;
         match policy.by_fraction {
             true => measure(&returns.clone().by_fraction(|each| policy.value.reduce(each))).squeeze_dim(2),
             false => policy.value.reduce(measure(returns).squeeze_dim(2)),
@@ -54,7 +56,8 @@ impl ReturnCritics {
 
 impl Critics for ReturnCritics {
     fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let (shared, members) = (task.settings.clone(), settings.ensemble.members * settings.ensemble.heads);
+        let shared = task.settings.clone();
+        let members = settings.ensemble.members * settings.ensemble.heads;
         Self {
             network: Trained::new(ReturnNetwork::new(task, settings, random), shared.optimizer)
                 .with_target(shared.target),
@@ -65,7 +68,9 @@ impl Critics for ReturnCritics {
     }
 
     fn train(&mut self, rows: &Transitions, next: Choice, progress: f32, random: &mut Random, report: &mut Report) {
-        let (targets, seen, played) = (self.targets(rows, &next, random), &rows.observation, || rows.action.clone());
+        let targets = self.targets(rows, &next, random);
+        let seen = &rows.observation;
+        let played = || rows.action.clone();
         let fractions = self.network.online.head.fractions(seen, Some(played()), Some(random));
         let (loss, (errors, values)) = self.network.descend(self.shared.rate_at(progress), |network| {
             let streams = network.predict(seen, played(), &fractions, Some(random));
@@ -90,11 +95,13 @@ impl Critics for ReturnCritics {
     }
 
     fn value(&self, seen: &Inputs, action: Tensor<3>, alpha: Option<Tensor<2>>, random: &mut Random) -> Tensor<2> {
-        let (network, head) = (&self.network.online, self.settings.head());
+        let network = &self.network.online;
+        let head = self.settings.head();
         let fractions = network.head.fractions(seen, Some(action.clone()), Some(random));
         let may_move = self.settings.policy.move_fractions && head.knows_every_fraction();
         let mut predict = |at| network.predict(seen, action.clone(), at, Some(random));
-        let (moved, mut streams) = (head.risk.moved(&fractions).filter(|_| may_move), None);
+        let moved = head.risk.moved(&fractions).filter(|_| may_move);
+        let mut streams = None;
         let value = match &moved {
             Some(moved) => self.judge(&predict(moved)[0], Returns::mean),
             None => self.judge(&streams.insert(predict(&fractions))[0], |returns| head.risk.of(returns)),

@@ -24,7 +24,9 @@ network_of!(ReturnNetwork: encoder, trunk, mlp, head);
 
 impl ReturnNetwork {
     pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let (ensemble, actions, streams) = (settings.ensemble, task.actions.size(), settings.streams());
+        let ensemble = settings.ensemble;
+        let actions = task.actions.size();
+        let streams = settings.streams();
         let whole = Architecture {
             layer_norm: settings.critic.layer_norm,
             dropout: settings.critic.dropout,
@@ -37,7 +39,8 @@ impl ReturnNetwork {
 
         let mut mlp =
             |name, architecture| Mlp::new(name, architecture, ensemble.members, Init::FanIn, random, &task.device);
-        let (first_layers, last_layers) = (is_implicit.then(|| mlp("critic.trunk", &trunk)), mlp("critic", &rest));
+        let first_layers = is_implicit.then(|| mlp("critic.trunk", &trunk));
+        let last_layers = mlp("critic", &rest);
         Self {
             encoder: Encoder::new("critic", task, ensemble.members, Init::Xavier, random),
             trunk: first_layers,

@@ -47,12 +47,14 @@ impl Critics for ScalarCritics {
 
     /// Every value of every member regresses on the one target.
     fn train(&mut self, rows: &Transitions, next: Choice, progress: f32, random: &mut Random, report: &mut Report) {
-        let (rate, mut target) = (self.shared.rate_at(progress), self.target(rows, &next, random));
+        let rate = self.shared.rate_at(progress);
+        let mut target = self.target(rows, &next, random);
         if let Some(blend) = &mut self.blend {
             blend.train_value(rows, self.network.target(), &self.settings.ensemble, rate, report);
             target = blend.mix(rows, target, report);
         }
-        let (anchor, members) = (self.settings.anchor, self.settings.ensemble.members as f32);
+        let anchor = self.settings.anchor;
+        let members = self.settings.ensemble.members as f32;
         let (loss, values) = anchor.descend(&mut self.network, (rate, progress), report, |critic| {
             let mut values = |seen, action: &Tensor<3>| critic.values(seen, Some(action.clone()), Some(random));
             let played = values(&rows.observation, &rows.action);

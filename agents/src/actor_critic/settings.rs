@@ -146,7 +146,8 @@ impl Skeleton for Settings {
     }
 
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        let (samples, actions) = (self.uniformity.samples, task.actions.size());
+        let samples = self.uniformity.samples;
+        let actions = task.actions.size();
         match self.policy.kind {
             PolicyKind::NoiseFed => task.check_size(1, actions.max(samples), samples)?,
             PolicyKind::Diffusion => task.check_size(1, actions, self.diffusion.steps)?,

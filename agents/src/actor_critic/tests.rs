@@ -96,7 +96,8 @@ fn droq_drops_units_in_its_target_but_not_in_the_probe() {
     let mut agent = agent("droq", "critic.dropout = 0.5\npolicy.kind = 'deterministic'\nnoise.target = 0.0");
     let rows = rows(&agent.task, 8, &mut random());
     assert_ne!(to_host(target(&mut agent, &rows)), to_host(target(&mut agent, &rows)));
-    let (probe, mut random) = (agent.probe().unwrap(), random());
+    let probe = agent.probe().unwrap();
+    let mut random = random();
     let mut value = || probe.act(&[1f32.to_le_bytes().repeat(3)], 1, &mut random).1[0].value;
     assert_eq!(value(), value());
 }
@@ -137,7 +138,8 @@ fn the_policy_step_leaves_the_critics_alone() {
 #[test]
 fn a_row_with_no_importance_weight_teaches_the_critics_nothing() {
     let mut agent = agent("sac", "prioritized = true");
-    let (before, mut rows) = (agent.critics.network.online.snapshot(), rows(&agent.task, 8, &mut random()));
+    let before = agent.critics.network.online.snapshot();
+    let mut rows = rows(&agent.task, 8, &mut random());
     rows.weight = Some(tensor([[0.0; 8]]));
     let priorities = priorities(agent.update(&rows, 0.0));
     assert!(priorities.len() == 8 && priorities.iter().all(|&priority| priority > 0.0));
@@ -167,7 +169,8 @@ fn the_policy_takes_the_least_critic_for_each_fraction_or_for_the_whole() {
 fn under_a_risk_measure_entropy_has_a_stream_of_its_own_and_alpha_counts_once() {
     let critics =
         quantile_critics("risk = { measure = 'cvar', level = 0.5 }", [[1.0, 4.0, 10.0, 30.0], [2.0, 3.0, 20.0, 20.0]]);
-    let (rows, alpha) = (blank_rows([1.0], [0.5]), tensor([[0.2]]));
+    let rows = blank_rows([1.0], [0.5]);
+    let alpha = tensor([[0.2]]);
     let soft = policy_head::Softness { alpha: alpha.clone(), log_probability: tensor([[-1.5]]) };
     let targets = critics.targets(&rows, &Choice { action: rows.action.clone(), soft: Some(soft) }, &mut random());
     assert_close(Tensor::cat(targets.into_iter().map(|target| target.values).collect(), 2), &[1.5, 2.5, 5.75, 10.75]);

@@ -69,7 +69,8 @@ impl Uniformity {
 
     /// The mean over rows, from `actions` [1, B * samples, A].
     pub fn distance(&self, actions: Tensor<3>, random: &mut Random) -> Tensor<1> {
-        let ([_, count, width], Settings { samples, blur, rounds, .. }) = (actions.dims(), self.settings);
+        let [_, count, width] = actions.dims();
+        let Settings { samples, blur, rounds, .. } = self.settings;
         let shape = [1, count / samples, width * samples];
         let own = actions.reshape([count / samples, samples, width]).swap_dims(1, 2).reshape(shape);
         let uniform = (0..count * width).map(|_| random.uniform(-1.0, 1.0) as f32).collect();
@@ -130,7 +131,8 @@ pub fn sinkhorn([own, other]: [&Tensor<3>; 2], points: usize, (blur, rounds): (f
         let least = values.clone().min_dim(axis);
         least.clone() - ((least - values) / blur).exp().mean_dim(axis).log() * blur
     };
-    let (mut of_other, mut potentials) = (costs.clone().narrow(1, 0, 1).zeros_like(), costs.clone());
+    let mut of_other = costs.clone().narrow(1, 0, 1).zeros_like();
+    let mut potentials = costs.clone();
     for _ in 0..rounds {
         let of_own = soft_minimum(costs.clone() - of_other, 2);
         of_other = soft_minimum(costs.clone() - of_own.clone(), 1);
@@ -157,7 +159,8 @@ mod tests {
 
     #[test]
     fn the_discrepancy_and_its_gradient_match_the_worked_numbers() {
-        let (own, other) = (tensor([[[0.0, 0.6, 0.0, 0.8]]]), tensor([[[-0.6, 0.6, 0.8, 0.0]]]));
+        let own = tensor([[[0.0, 0.6, 0.0, 0.8]]]);
+        let other = tensor([[[-0.6, 0.6, 0.8, 0.0]]]);
         let cells: Vec<f32> = (0..100).map(|cell| (cell as f32 + 0.5) / 50.0 - 1.0).collect();
         for energy in ENERGIES {
             assert_close(Tensor::cat(vec![energy([&own, &other], 2), energy([&other, &own], 2)], 1), &[0.760848; 2]);

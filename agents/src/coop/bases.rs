@@ -59,7 +59,8 @@ impl Base {
 
     /// For each pair, [1, B].
     pub fn targets(&self, pairs: &[Pair], rows: &Transitions, random: &mut Random) -> Vec<Tensor<2>> {
-        let (here, next) = (&rows.observation, &rows.next_observation);
+        let here = &rows.observation;
+        let next = &rows.next_observation;
         let smoothed = |pair: &Pair, random: &mut Random| {
             let action = pair.actor.target().action(next).repeat_dim(0, self.draws());
             least_value(pairs, next, pair.actor.online.noise.smooth(action, random))
@@ -76,9 +77,11 @@ impl Base {
                 vec![rows.bootstrap(lean_to_least(values, self.darc_least_share)); 2]
             }
             Rule::Cal => {
-                let (noise, played) = (random.fork(), least_value(pairs, here, rows.action.clone()));
+                let noise = random.fork();
+                let played = least_value(pairs, here, rows.action.clone());
                 let target = |own: usize| {
-                    let (actor, mut noise) = (&pairs[own].actor.online, noise.clone());
+                    let actor = &pairs[own].actor.online;
+                    let mut noise = noise.clone();
                     let mut value = |critic: usize, seen| {
                         pairs[critic].critic.target().values(
                             seen,

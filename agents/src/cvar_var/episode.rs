@@ -27,17 +27,21 @@ impl Episode<'_> {
 
     /// Each n-step return from `step`, with its weight in the lambda-return. The weights sum to 1.
     fn spans(&self, step: usize) -> impl Iterator<Item = (Span, f32)> {
-        let (mut sum, mut discount, mut left) = (0.0, 1.0, 1.0);
+        let mut sum = 0.0;
+        let mut discount = 1.0;
+        let mut left = 1.0;
         (step..self.rewards.len()).map_while(move |last| {
             let goes_on = last + 1 < self.rewards.len() && left * self.lambda >= LEAST_WEIGHT;
-            let (weight, is_owed) = (if goes_on { left * (1.0 - self.lambda) } else { left }, left > 0.0);
+            let weight = if goes_on { left * (1.0 - self.lambda) } else { left };
+            let is_owed = left > 0.0;
             (sum, discount, left) = (sum + discount * self.rewards[last], discount * self.gamma, left - weight);
             is_owed.then_some(((last + 1, sum, discount), weight))
         })
     }
 
     pub fn draw_span(&self, step: usize, random: &mut Random) -> Span {
-        let (mut left, mut drawn) = (random.uniform(0.0, 1.0) as f32, (step, 0.0, 1.0));
+        let mut left = random.uniform(0.0, 1.0) as f32;
+        let mut drawn = (step, 0.0, 1.0);
         for (span, weight) in self.spans(step) {
             (drawn, left) = (span, left - weight);
             if left < 0.0 {
@@ -52,8 +56,10 @@ impl Episode<'_> {
     pub fn quantile_advantages(&self, values: &[&[f32]], mut level: usize, kappa: f32, nearest: bool) -> Vec<f32> {
         let levels = values[0].len();
         let advantage = |(step, reward): (usize, &f32)| {
-            let (fraction, followed) = ((level as f32 + 0.5) / levels as f32, values[step][level]);
-            let (next, needed) = (values[step + 1], (followed - reward) / self.gamma);
+            let fraction = (level as f32 + 0.5) / levels as f32;
+            let followed = values[step][level];
+            let next = values[step + 1];
+            let needed = (followed - reward) / self.gamma;
             level = next.partition_point(|&value| value < needed).min(levels - 1);
             level -= usize::from(nearest && level > 0 && needed - next[level - 1] < next[level] - needed);
             let of_span = |((end, sum, discount), weight): (Span, f32)| {
@@ -115,7 +121,8 @@ mod tests {
                 &[expected],
             );
         }
-        let (mut random, mut shares) = (random(), [0.0f32; 4]);
+        let mut random = random();
+        let mut shares = [0.0f32; 4];
         (0..20_000).for_each(|_| shares[WORKED.draw_span(0, &mut random).0] += 1.0 / 20_000.0);
         assert!(
             shares.iter().zip([0.0, 0.5, 0.25, 0.25]).all(|(found, share)| (found - share).abs() < 0.01),

@@ -30,8 +30,10 @@ pub struct Sample {
 
 impl ClippedGaussian {
     pub fn sample(&self, observation: &Inputs, random: &mut Random) -> Sample {
-        let (output, actions) = (self.mlp.forward(self.encoder.forward(observation, None)), self.mlp.outputs() / 2);
-        let (mean, raw) = (output.clone().narrow(2, 0, actions).tanh(), output.narrow(2, actions, actions));
+        let output = self.mlp.forward(self.encoder.forward(observation, None));
+        let actions = self.mlp.outputs() / 2;
+        let mean = output.clone().narrow(2, 0, actions).tanh();
+        let raw = output.narrow(2, actions, actions);
         let deviation = activation::softplus(raw, 1.0) + LEAST_DEVIATION;
         let noise = to_device(random.normals(mean.shape().num_elements()), mean.dims(), &mean.device().inner());
         Sample { action: (mean.clone() + deviation.clone() * noise).clamp(-1.0, 1.0), mean, deviation }

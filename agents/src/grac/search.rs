@@ -50,8 +50,10 @@ impl Search {
 
     /// An action [1, B, A] that the one-member `critic` values no less than `start`.
     pub fn run(&self, critic: &Critic, observation: &Inputs, start: Tensor<3>, random: &mut Random) -> Tensor<3> {
-        let ([_, rows, width], device) = (start.dims(), start.device());
-        let (start_values, start) = (to_host(critic.values(observation, Some(start.clone()), None)), to_host(start));
+        let [_, rows, width] = start.dims();
+        let device = start.device();
+        let start_values = to_host(critic.values(observation, Some(start.clone()), None));
+        let start = to_host(start);
         let belief = |start: &[f32]| Belief {
             mean: start.to_vec(),
             variance: vec![FIRST_VARIANCE; width],

@@ -35,7 +35,8 @@ fn a_round_of_the_search_refits_as_worked() {
 #[test]
 fn the_policy_loss_and_its_gradients_match_the_worked_numbers() {
     let loss = |both: Tensor<3>| {
-        let (mean, deviation) = (both.clone().narrow(2, 0, 1), both.narrow(2, 1, 1));
+        let mean = both.clone().narrow(2, 0, 1);
+        let deviation = both.narrow(2, 1, 1);
         let value = (mean.clone() + deviation.clone() * 0.5 - 0.5).square().neg().squeeze_dim(2);
         policy_loss(value, tensor([[0.09]]), tensor([[[0.5]]]), mean, deviation)
     };
@@ -46,7 +47,8 @@ fn the_policy_loss_and_its_gradients_match_the_worked_numbers() {
 #[test]
 fn the_search_stays_in_bounds_and_never_does_worse_than_its_start() {
     let mut agent = grac("");
-    let (rows, critic) = (rows(&agent.task, 200, &mut random()), agent.critic.online.select_members(&[0]));
+    let rows = rows(&agent.task, 200, &mut random());
+    let critic = agent.critic.online.select_members(&[0]);
     let found = agent.settings.search.run(&critic, &rows.observation, rows.action.clone(), &mut random());
     let [after, before] =
         [found.clone(), rows.action.clone()].map(|action| critic.values(&rows.observation, Some(action), None));

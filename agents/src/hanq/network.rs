@@ -51,7 +51,8 @@ impl HanqNetwork {
     pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
         let mut trunk = Architecture { is_trunk: true, ..task.architecture(0, 0) };
         trunk.widths.pop();
-        let (width, predictor) = (trunk.widths[trunk.widths.len() - 1], settings.predictor);
+        let width = trunk.widths[trunk.widths.len() - 1];
+        let predictor = settings.predictor;
         let linear = |outputs| Architecture::new(vec![width, outputs], trunk.activation, trunk.precision);
         let encoder = Encoder::new("q", task, 1, Init::FanIn, random);
         let mut dense =
@@ -121,7 +122,8 @@ impl ActingRule for HanqNetwork {
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        let (graph, features) = (observation.graph, self.trunk.export(self.encoder.export(observation, None)));
+        let graph = observation.graph;
+        let features = self.trunk.export(self.encoder.export(observation, None));
         self.actions.export(match self.gain_and_shift() {
             Some([gain, shift]) => export_standardise(features) * graph.tensor(gain) + graph.tensor(shift),
             None => features,

@@ -11,7 +11,8 @@ fn hanq(changes: &str) -> (Hanq, Settings) {
 
 #[test]
 fn the_loss_and_its_gradients_match_the_worked_numbers() {
-    let (predictor, target) = (hanq("").1.predictor, transitions([1.0], [0.99]).bootstrap(tensor([[3.0]])));
+    let predictor = hanq("").1.predictor;
+    let target = transitions([1.0], [0.99]).bootstrap(tensor([[3.0]]));
     let loss = |all: Tensor<3>| {
         (predictor.apply(all.clone().narrow(2, 0, 1), all.narrow(2, 1, 2)).squeeze_dim::<2>(2) - target.clone())
             .square()
@@ -29,7 +30,8 @@ fn the_second_step_tunes_the_rate_as_worked() {
         let settings = hanq(&format!("{SSAQ}\nhypergradient = {{ rate = 0.1, logarithmic = {logarithmic} }}")).1;
         // Q is theta x, and the second weight is the scale less 1.
         let mut both = Trained::new(Weights::vector("w", &[1.0, 0.0], &crate::testing::device()), ADAM);
-        let (mut tuning, mut found) = (SelfTuning::new(settings.hypergradient, 0.1, &mut both.online), 0.0);
+        let mut tuning = SelfTuning::new(settings.hypergradient, 0.1, &mut both.online);
+        let mut found = 0.0;
         for _ in 0..2 {
             let loss = |weights: &Weights, follows_target: bool| {
                 let [theta, scale] = [0, 1].map(|index| weights.values.clone().narrow(1, index, 1).unsqueeze::<3>());
@@ -63,7 +65,8 @@ fn the_rate_moves_against_the_slope_that_redoing_the_last_step_shows() {
 
 #[test]
 fn a_scale_above_the_discount_bounds_the_value() {
-    let (predictor, mut value) = (hanq(SSAQ).1.predictor, tensor::<3>([[[0.0]]]));
+    let predictor = hanq(SSAQ).1.predictor;
+    let mut value = tensor::<3>([[[0.0]]]);
     for _ in 0..200 {
         let excess = predictor.apply(value.clone(), tensor([[[0.2]]])) - value.clone() * 0.99 - 1.0;
         value = value - excess;
@@ -73,9 +76,11 @@ fn a_scale_above_the_discount_bounds_the_value() {
 
 #[test]
 fn the_predictor_touches_neither_the_target_nor_the_greedy_action() {
-    let (agent, mut random) = (hanq("").0, random());
-    let (rows, mut changed, mut weights) =
-        (rows(&agent.task, 8, &mut random), agent.network.online.clone(), agent.weights()());
+    let agent = hanq("").0;
+    let mut random = random();
+    let rows = rows(&agent.task, 8, &mut random);
+    let mut changed = agent.network.online.clone();
+    let mut weights = agent.weights()();
     weights.tensors.get_mut("predictor.0.bias").unwrap().1.fill(1.0);
     changed.load(&weights).unwrap();
     let outputs =

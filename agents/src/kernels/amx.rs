@@ -37,8 +37,10 @@ pub fn is_granted() -> bool {
 /// [`is_granted`] was true, the features below are present, and the shapes agree.
 #[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
 pub unsafe fn multiply(product: Product<'_>, result: &mut MatrixMut<'_>) {
-    let ([rows, depth], [_, columns]) = (product.left.shape(), product.right.shape());
-    let (left, right) = (tiles(product.left, true), tiles(product.right.transposed(), false));
+    let [rows, depth] = product.left.shape();
+    let [_, columns] = product.right.shape();
+    let left = tiles(product.left, true);
+    let right = tiles(product.right.transposed(), false);
     let strip = 2 * TILE * depth.div_ceil(DEPTH);
     let mut sums = Buffer::new(BLOCK * BLOCK);
 
@@ -98,7 +100,8 @@ fn tiles(factor: Matrix<'_>, is_left: bool) -> Buffer {
     let [lines, length] = lying.shape();
 
     for (index, tile) in tiles.chunks_exact_mut(TILE).enumerate() {
-        let (first, k) = (index / (2 * steps) * BLOCK + index % 2 * SIDE, index / 2 % steps * DEPTH);
+        let first = index / (2 * steps) * BLOCK + index % 2 * SIDE;
+        let k = index / 2 % steps * DEPTH;
         let is_whole = first + SIDE <= side && k + DEPTH <= depth;
         // SAFETY: loads are cut to what `lying` holds, the stores fill `tile`, and any 64 bytes are a vector.
         unsafe {

@@ -23,7 +23,9 @@ impl RowLoss<4> for QuantileHuber {
     #[inline(always)]
     #[allow(clippy::needless_range_loop, reason = "the indices name lanes")]
     fn of_row(&self, [values, at, targets, weights]: [&[f32]; 4], slopes: &mut [f32], _: &mut Vec<f32>) -> f32 {
-        let (steepness, share, mut total) = (self.kappa.max(1e-20).recip(), 1.0 / values.len() as f32, 0.0);
+        let steepness = self.kappa.max(1e-20).recip();
+        let share = 1.0 / values.len() as f32;
+        let mut total = 0.0;
         for ((values, at), slopes) in values.chunks(LINE).zip(at.chunks(LINE)).zip(slopes.chunks_mut(LINE)) {
             let [mut own, mut fraction, mut losses, mut pulls] = [[0.0f32; LINE]; 4];
             own[..values.len()].copy_from_slice(values);
@@ -61,7 +63,9 @@ impl RowLoss<4> for Cramer {
         targets.sort_unstable_by(|a, b| a[0].total_cmp(&b[0]));
 
         // `gap` is the predicted distribution function less the target's, just above `last`.
-        let (mut loss, mut gap, mut last) = (0.0, 0.0, values[0]);
+        let mut loss = 0.0;
+        let mut gap = 0.0;
+        let mut last = values[0];
         let mut pass = |value: f32, weight: f32| {
             loss += gap * gap * (value - last);
             (gap, last) = (gap + weight, value);

@@ -69,7 +69,8 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         // While the thread is ending there is nowhere to keep the memory, and it is freed.
         let _ = SPARE.try_with(|spare| {
-            let (spare, (class, lines)) = (&mut *spare.borrow_mut(), size_class(self.memory.len()));
+            let spare = &mut *spare.borrow_mut();
+            let (class, lines) = size_class(self.memory.len());
             if lines > 0 && spare.lines + lines <= MAX_SPARE_LINES {
                 spare.classes.resize(spare.classes.len().max(class + 1), Vec::new());
                 spare.classes[class].push(std::mem::take(&mut self.memory));

@@ -24,7 +24,8 @@ impl Clipped {
     fn gain(&self, log_probability: f32, given: &[f32]) -> (f32, f32) {
         let log_ratio = log_probability - given[0];
         let ratio = log_ratio.clamp(-MAX_LOG_RATIO, MAX_LOG_RATIO).exp();
-        let (plain, clipped) = (ratio * given[1], ratio.clamp(1.0 - self.clip, 1.0 + self.clip) * given[1]);
+        let plain = ratio * given[1];
+        let clipped = ratio.clamp(1.0 - self.clip, 1.0 + self.clip) * given[1];
         if clipped < plain {
             (clipped, 0.0)
         } else {
@@ -41,8 +42,8 @@ impl RowLoss<3> for Clipped {
             let normaliser = largest + outputs.iter().map(|logit| (logit - largest).exp()).sum::<f32>().ln();
             let logs = || outputs.iter().map(|logit| logit - normaliser);
             slopes.iter_mut().zip(logs()).for_each(|(share, log)| *share = log.exp());
-            let (chosen, entropy) =
-                (sample[0] as usize, -slopes.iter().zip(logs()).map(|(share, log)| share * log).sum::<f32>());
+            let chosen = sample[0] as usize;
+            let entropy = -slopes.iter().zip(logs()).map(|(share, log)| share * log).sum::<f32>();
             let (gain, pull) = self.gain(outputs[chosen] - normaliser, given);
             slopes
                 .iter_mut()
@@ -51,9 +52,10 @@ impl RowLoss<3> for Clipped {
             slopes[chosen] -= pull;
             return -gain - self.entropy_weight * entropy;
         }
-        let ((means, log_stds), (of_means, of_log_stds)) =
-            (outputs.split_at(sample.len()), slopes.split_at_mut(sample.len()));
-        let (mut squares, spread) = (0.0, log_stds.iter().map(|log_std| log_std + 0.5 * TAU.ln()).sum::<f32>());
+        let (means, log_stds) = outputs.split_at(sample.len());
+        let (of_means, of_log_stds) = slopes.split_at_mut(sample.len());
+        let mut squares = 0.0;
+        let spread = log_stds.iter().map(|log_std| log_std + 0.5 * TAU.ln()).sum::<f32>();
         for (index, (of_mean, of_log_std)) in of_means.iter_mut().zip(of_log_stds.iter_mut()).enumerate() {
             let sharpness = (-log_stds[index]).exp();
             let score = (sample[index] - means[index]) * sharpness;

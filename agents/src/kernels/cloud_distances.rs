@@ -49,7 +49,8 @@ impl RowLoss<2> for Energy {
     fn of_row(&self, [own, other]: [&[f32]; 2], slopes: &mut [f32], lengths: &mut Vec<f32>) -> f32 {
         lengths.resize(self.points, 0.0);
         slopes.fill(0.0);
-        let (share, mut square) = (1.0 / (self.points * self.points) as f32, 0.0);
+        let share = 1.0 / (self.points * self.points) as f32;
+        let mut square = 0.0;
         for point in 0..self.points {
             // The term's weight, and that of its gradient: a point is at both ends of pairs within its own cloud.
             for (from, to, weight, pull) in [(own, other, 2.0, 2.0), (own, own, -1.0, -2.0), (other, other, -1.0, 0.0)]
@@ -114,7 +115,8 @@ impl RowLoss<2> for Sinkhorn {
         }
 
         slopes.fill(0.0);
-        let (share, mut total) = (1.0 / (points * points) as f32, 0.0);
+        let share = 1.0 / (points * points) as f32;
+        let mut total = 0.0;
         for (point, (row, potential)) in costs.chunks(points).zip(&*of_own).enumerate() {
             for ((plan, cost), other) in spare.iter_mut().zip(row).zip(&*of_other) {
                 *plan = share * exp((potential + other - cost) / self.blur);

@@ -25,7 +25,8 @@ pub fn multiply(engine: Engine, product: Product<'_>, result: &mut MatrixMut<'_>
 #[inline(always)]
 fn rounded(Product { left, right, bias, .. }: Product<'_>, result: &mut MatrixMut<'_>, round: impl Fn(f32) -> f32) {
     let [rows, depth] = left.shape();
-    let (mut column, mut sums) = (Buffer::new(depth), Buffer::new(rows));
+    let mut column = Buffer::new(depth);
+    let mut sums = Buffer::new(rows);
     column.iter_mut().enumerate().for_each(|(k, value)| *value = round(right.get(k, 0)));
     if left.is_row_major() {
         for (row, sum) in sums.iter_mut().enumerate() {

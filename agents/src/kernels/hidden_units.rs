@@ -37,8 +37,8 @@ impl HiddenUnits<'_> {
                 let centre = mean_of(row, row, |x, _| x);
                 scales[index] =
                     1.0 / (mean_of(row, row, |x, _| (x - centre) * (x - centre)) + Layer::NORM_EPSILON).sqrt();
-                let (scale, affine) =
-                    (scales[index], self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]));
+                let scale = scales[index];
+                let affine = self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]);
                 for ((x, kept), (gain, shift)) in row.iter_mut().zip(normalised.view_mut().row(index)).zip(affine) {
                     *kept = (*x - centre) * scale;
                     *x = *kept * gain + shift;
@@ -57,7 +57,8 @@ impl HiddenUnits<'_> {
             let row = gradient.row(index);
             row.iter_mut().zip(slopes.activation.view().row(index)).for_each(|(g, slope)| *g *= slope);
             if let (Some((gain, shift)), Some((normalised, scales))) = (&self.layer.norm, &slopes.norm) {
-                let (normalised, scale) = (normalised.view().row(index), scales[index]);
+                let normalised = normalised.view().row(index);
+                let scale = scales[index];
                 if let Some(sums) = &mut weight_gradient {
                     sums[gain.clone()]
                         .iter_mut()
@@ -66,7 +67,8 @@ impl HiddenUnits<'_> {
                     sums[shift.clone()].iter_mut().zip(row.iter()).for_each(|(sum, g)| *sum += g);
                 }
                 row.iter_mut().zip(&self.weights[gain.clone()]).for_each(|(g, gain)| *g *= gain);
-                let (mean, alignment) = (mean_of(row, row, |g, _| g), mean_of(row, normalised, |g, x| g * x));
+                let mean = mean_of(row, row, |g, _| g);
+                let alignment = mean_of(row, normalised, |g, x| g * x);
                 row.iter_mut().zip(normalised).for_each(|(g, x)| *g = (*g - mean - x * alignment) * scale);
             }
             self.drop_out(index, row);

@@ -18,7 +18,8 @@ struct MixtureEnergy;
 #[inline(always)]
 fn mean_size(mean: f32, variance: f32) -> [f32; 3] {
     let deviation = variance.sqrt();
-    let (score, height) = (mean / deviation, FRAC_1_SQRT_2 * FRAC_2_SQRT_PI);
+    let score = mean / deviation;
+    let height = FRAC_1_SQRT_2 * FRAC_2_SQRT_PI;
     let bell = exp(-0.5 * score * score);
     let of_mean = (1.0 - 2.0 * normal_tail(score, bell)).copysign(mean);
     [height * deviation * bell + mean * of_mean, of_mean, 0.5 * height * bell / deviation]
@@ -27,8 +28,10 @@ fn mean_size(mean: f32, variance: f32) -> [f32; 3] {
 impl RowLoss<2> for MixtureEnergy {
     #[inline(always)]
     fn of_row(&self, [own, target]: [&[f32]; 2], slopes: &mut [f32], scratch: &mut Vec<f32>) -> f32 {
-        let (count, particles) = (own.len() / 3, target.len() / 2);
-        let ((means, deviations), mut loss) = (target.split_at(particles), 0.0);
+        let count = own.len() / 3;
+        let particles = target.len() / 2;
+        let (means, deviations) = target.split_at(particles);
+        let mut loss = 0.0;
         let component = |index: usize| [own[index], own[count + index], own[2 * count + index]];
         scratch.resize(3 * particles, 0.0);
         let (sizes, rest) = scratch.split_at_mut(particles);

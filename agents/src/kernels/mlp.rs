@@ -23,7 +23,8 @@ pub fn mlp(network: &Mlp, input: &Tensor<3>, dropout_seed: Option<u64>) -> Optio
 }
 
 pub(super) fn mlp_with(isa: Isa, network: &Mlp, input: &Tensor<3>, dropout_seed: Option<u64>) -> Option<Tensor<3>> {
-    let ([groups, rows, inputs], [members, size]) = (input.dims(), network.weights.values.dims());
+    let [groups, rows, inputs] = input.dims();
+    let [members, size] = network.weights.values.dims();
     let outputs = network.layers.last()?.outputs;
     assert!(
         inputs == network.layers[0].inputs && (groups == 1 || groups == members),
@@ -142,7 +143,8 @@ impl Kernel<2> for FusedMlp {
         let mut of_input = room(input_wanted, members * rows * inputs);
         let mut of_weights = room(weights_wanted, members * self.blocks * size);
         {
-            let (mut input_parts, mut weight_parts) = (self.parts(&mut of_input, inputs), of_weights.chunks_mut(size));
+            let mut input_parts = self.parts(&mut of_input, inputs);
+            let mut weight_parts = of_weights.chunks_mut(size);
             let jobs = self
                 .jobs()
                 .zip(trace.saved)

@@ -40,7 +40,8 @@ pub fn has_native_bf16() -> bool {
 /// registers. No f32 matrix product can be faster.
 pub fn peak_flops(threads: usize, time: Duration) -> f64 {
     let one_thread = || {
-        let (started, mut flops) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut flops = 0;
         while started.elapsed() < time {
             flops += burst(Isa::best());
         }

@@ -42,7 +42,8 @@ impl<'a> Product<'a> {
 
 impl Engine {
     pub fn multiply(self, product: Product<'_>, result: &mut MatrixMut<'_>) {
-        let ([rows, depth], [_, columns]) = (product.left.shape(), product.right.shape());
+        let [rows, depth] = product.left.shape();
+        let [_, columns] = product.right.shape();
         assert!(product.right.shape()[0] == depth && result.shape() == [rows, columns]);
         assert!(product.bias.is_none_or(|bias| bias.len() == columns));
         if let Finish::Gate(gate) = product.finish {
@@ -114,7 +115,8 @@ unsafe fn blocks<V: Vector, M: Multiply<V>>(
     Product { left, right, bias, finish }: Product<'_>,
     result: &mut MatrixMut<'_>,
 ) {
-    let ([rows, depth], [_, columns]) = (left.shape(), right.shape());
+    let [rows, depth] = left.shape();
+    let [_, columns] = right.shape();
     let panel_width = V::TILE_WIDTH * V::LANES;
     let block_depth = depth.div_ceil(depth.div_ceil(BLOCK_DEPTH));
     let mut panels = Buffer::new(block_depth * columns.min(BLOCK_WIDTH).next_multiple_of(V::LANES));

@@ -33,7 +33,8 @@ impl<Loss: RowLoss<N>, const N: usize> Kernel<N> for Rows<Loss, N> {
 
     fn forward(&self, inputs: [&[f32]; N], _: bool) -> (Buffer, Buffer) {
         let [members, rows, width] = self.shapes[0];
-        let (mut losses, mut slopes) = (Buffer::new(members * rows), Buffer::new(members * rows * width));
+        let mut losses = Buffer::new(members * rows);
+        let mut slopes = Buffer::new(members * rows * width);
         let threads = threads_for(members * rows * self.cost);
         let share = losses.len().div_ceil(threads);
         let jobs = losses.chunks_mut(share).zip(slopes.chunks_mut(share * width)).enumerate().collect();

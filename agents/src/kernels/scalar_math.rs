@@ -42,7 +42,8 @@ pub fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
 /// The sum of `term` over two rows. Partial sums side by side let the loop vectorise.
 #[inline(always)]
 pub fn sum_of(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
-    let ((a_lines, a_rest), (b_lines, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
+    let (a_lines, a_rest) = a.as_chunks::<16>();
+    let (b_lines, b_rest) = b.as_chunks::<16>();
     let mut sums = [0.0; 16];
     for (a, b) in a_lines.iter().zip(b_lines) {
         sums = std::array::from_fn(|lane| sums[lane] + term(a[lane], b[lane]));

@@ -77,7 +77,8 @@ impl<V: Vector> Multiply<V> for EmulatedPairs {
     unsafe fn accumulate(sum: V, a: V, b: V) -> V {
         // SAFETY: the caller's promise.
         unsafe {
-            let ([a_low, a_high], [b_low, b_high]) = (a.halves(), b.halves());
+            let [a_low, a_high] = a.halves();
+            let [b_low, b_high] = b.halves();
             sum.add_product(a_high, b_high).add_product(a_low, b_low)
         }
     }

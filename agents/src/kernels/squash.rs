@@ -18,8 +18,8 @@ pub fn squash(mean: &Tensor<3>, log_std: &Tensor<3>, noise: &Tensor<3>) -> Optio
         [Operand::of(mean)?, Operand::of(log_std)?, Operand::of(noise)?],
         [groups * rows * (actions + 1)],
     );
-    let (action, log_probability) =
-        (both.clone().narrow(0, 0, groups * rows * actions), both.narrow(0, groups * rows * actions, groups * rows));
+    let action = both.clone().narrow(0, 0, groups * rows * actions);
+    let log_probability = both.narrow(0, groups * rows * actions, groups * rows);
     Some((action.reshape(mean.dims()), log_probability.reshape([groups, rows])))
 }
 
@@ -60,7 +60,8 @@ impl Kernel<3> for Squash {
     fn backward(&self, trace: Trace<'_, (), 3>, gradient: &[f32], _: [bool; 3]) -> [Option<Buffer>; 3] {
         let [_, log_std, noise] = trace.inputs;
         let (of_action, of_log_probability) = gradient.split_at(noise.len());
-        let (mut of_mean, mut of_log_std) = (Buffer::new(noise.len()), Buffer::new(noise.len()));
+        let mut of_mean = Buffer::new(noise.len());
+        let mut of_log_std = Buffer::new(noise.len());
         of_log_std.chunks_exact_mut(self.actions).zip(of_log_probability).for_each(|(row, &shared)| row.fill(shared));
         Isa::best().vectorised(
             #[inline(always)]

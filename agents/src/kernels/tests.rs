@@ -94,7 +94,8 @@ proptest! {
             f64::from(if in_bf16 { bf16::round(value) } else { value })
         };
         let expected: Vec<f32> = (0..rows * columns).map(|index| {
-            let (row, column) = (index / columns, index % columns);
+            let row = index / columns;
+            let column = index % columns;
             let terms = (0..depth).map(|k| at(&left, product.left, row, k) * at(&right, product.right, k, column));
             let sum = terms.sum::<f64>() as f32 + if biased { bias[column] } else { 0.0 };
             if [1.0, sum, gate[index]][finish as usize] > 0.0 { sum } else { 0.0 }
@@ -142,7 +143,9 @@ proptest! {
         let [weights, mean, square, target, gradient] = [(); 5].map(|()| normals([3, size], &mut random));
         let square = square.abs() + mean.clone().square() + 0.1;
         let after = |isa: Option<Isa>| {
-            let (mut weights, mut moments, mut target) = (weights.clone(), [mean.clone(), square.clone()], target.clone());
+            let mut weights = weights.clone();
+            let mut moments = [mean.clone(), square.clone()];
+            let mut target = target.clone();
             match isa {
                 Some(isa) => assert!(optimize_with(isa, step, &mut weights, &mut moments, has_target.then_some(&mut target), &gradient)),
                 None => step.compose(&mut weights, &mut moments, has_target.then_some(&mut target), gradient.clone()),
@@ -186,7 +189,8 @@ proptest! {
         [groups, rows, channels, side, stride] in prop::array::uniform5(1..5usize),
         [height, width] in prop::array::uniform2(4..12usize),
     ) {
-        let (images, window) = (normals([groups, rows, height, width, channels], &mut random()), Window { side, stride });
+        let images = normals([groups, rows, height, width, channels], &mut random());
+        let window = Window { side, stride };
         let fused = outcome((&images, &images), [true, false], |images, _| patches(&images, window).unwrap());
         assert_same_outcome(&fused, &outcome((&images, &images), [true, false], |images, _| encoder::patches(images, window)), 1e-6);
     }
@@ -218,7 +222,8 @@ fn a_bf16_network_is_near_the_f32_one_but_not_the_same() {
 fn activations_hold_at_extreme_values_and_pass_nan_on() {
     for activation in [Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish, Activation::Sigmoid] {
         let architecture = Architecture { is_trunk: true, ..Architecture::new(vec![1, 1], activation, Precision::F32) };
-        let (net, identity) = (network(&architecture, 1, &mut random()), to_device(vec![1.0, 0.0], [1, 2], &device()));
+        let net = network(&architecture, 1, &mut random());
+        let identity = to_device(vec![1.0, 0.0], [1, 2], &device());
         let net = net.map(|_| identity.clone());
         for x in [-1e4, -80.0, -20.0, 20.0, 80.0, 1e4] {
             let operands = (&to_device(vec![x], [1, 1, 1], &device()), &identity);

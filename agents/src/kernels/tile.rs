@@ -64,7 +64,8 @@ impl Tile {
                 }
             }
 
-            let (mut left, mut right) = (self.left, self.right);
+            let mut left = self.left;
+            let mut right = self.right;
             for _ in 0..self.depth {
                 let mut factors = [V::splat(0.0); WIDTH];
                 for column in 0..WIDTH {

@@ -110,7 +110,9 @@ impl Encoder {
 
 /// [B, M * channels, height, width] to [B, M * filters, height', width']: a group for each member.
 fn export_convolution<'g>(image: Value<'g>, Window { side, stride }: Window, mlp: &Mlp) -> Value<'g> {
-    let (graph, layer, members) = (image.graph, &mlp.layers[0], mlp.weights.members());
+    let graph = image.graph;
+    let layer = &mlp.layers[0];
+    let members = mlp.weights.members();
     let weight =
         mlp.part(layer, &layer.weight).reshape([members, side, side, layer.inputs / (side * side), layer.outputs]);
     let weight = graph.tensor(weight.permute([0, 4, 3, 1, 2]).flatten::<4>(0, 1));

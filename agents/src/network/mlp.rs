@@ -82,7 +82,8 @@ impl Architecture {
             end - length..end
         };
         let layer = |(index, pair): (usize, &[usize])| {
-            let (inputs, outputs) = (pair[0], pair[1]);
+            let inputs = pair[0];
+            let outputs = pair[1];
             let is_hidden = self.is_trunk || index + 2 < self.widths.len();
             Layer {
                 inputs,
@@ -119,7 +120,8 @@ impl Mlp {
     ) -> Self {
         let layers = architecture.layers();
         // For each part, the middle and half-width of its initial values.
-        let (mut layout, mut ranges) = (Vec::new(), Vec::new());
+        let mut layout = Vec::new();
+        let mut ranges = Vec::new();
         for (index, &Layer { inputs, outputs, ref norm, activation, .. }) in layers.iter().enumerate() {
             let (weight, bias) = match init {
                 Init::Xavier => ((6.0 / (inputs + outputs) as f64).sqrt(), 0.0),
@@ -171,7 +173,8 @@ impl Mlp {
 
     /// The network in plain tensor operations: for devices without a kernel, and as its reference.
     pub fn compose(&self, mut x: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
-        let (members, rows) = (self.weights.members(), x.dims()[1]);
+        let members = self.weights.members();
+        let rows = x.dims()[1];
         for (index, layer) in self.layers.iter().enumerate() {
             let part = |range| self.part(layer, range);
             x = x.expand([members, rows, layer.inputs]).matmul(part(&layer.weight)) + part(&layer.bias);
@@ -262,7 +265,8 @@ mod tests {
 
     #[test]
     fn weights_load_from_a_snapshot_of_the_same_shape_only() {
-        let (saved, mut other) = (mlp(&[3, 4, 2], 2).map(|values| values + 1.0), mlp(&[3, 4, 2], 2));
+        let saved = mlp(&[3, 4, 2], 2).map(|values| values + 1.0);
+        let mut other = mlp(&[3, 4, 2], 2);
         other.load(&saved.snapshot()).unwrap();
         assert_eq!(to_host(other.weights.values), to_host(saved.weights.values.clone()));
         let error = mlp(&[3, 5, 2], 2).load(&saved.snapshot()).unwrap_err().0;

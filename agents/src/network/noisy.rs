@@ -31,7 +31,8 @@ impl NoisyMlp {
     /// With fresh noise from `random`, or with the mean weights alone if there is none.
     pub fn forward(&self, input: Tensor<3>, random: Option<&mut Random>) -> Tensor<3> {
         let (Some(sigma), Some(random)) = (&self.sigma, random) else { return self.mean.forward(input) };
-        let (layers, members) = (&self.mean.layers, sigma.members());
+        let layers = &self.mean.layers;
+        let members = sigma.members();
         let units: usize = layers.iter().map(|layer| layer.inputs + layer.outputs).sum();
         let factors = random.normals(members * units).into_iter().map(|e| e.abs().sqrt().copysign(e)).collect();
         let factors = to_device(factors, [members, units], &sigma.values.device().inner());
@@ -78,7 +79,8 @@ mod tests {
 
     #[test]
     fn noise_has_the_initial_size_and_is_off_without_a_stream() {
-        let (net, zeros) = (NoisyMlp::new(linear(4, 20_000), 0.5), tensor([[[0.0; 4]]]));
+        let net = NoisyMlp::new(linear(4, 20_000), 0.5);
+        let zeros = tensor([[[0.0; 4]]]);
         assert!(to_host(net.forward(zeros.clone(), None)).iter().all(|&x| x == 0.0));
         // The biases alone: 0.5 / sqrt(4) times a factor whose mean square is sqrt(2 / pi).
         let mean_square = to_host(net.forward(zeros, Some(&mut random())).square().mean())[0];

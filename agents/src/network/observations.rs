@@ -69,7 +69,8 @@ impl Observations {
     }
 
     pub fn inputs(&self, columns: &[impl AsRef<[u8]>], rows: usize, device: &Device) -> Inputs {
-        let (mut vectors, mut images) = (Vec::new(), Vec::new());
+        let mut vectors = Vec::new();
+        let mut images = Vec::new();
         for (field, column) in self.fields.iter().zip(columns) {
             let column = column.as_ref();
             if let Some(image) = Image::of(field) {
@@ -85,7 +86,8 @@ impl Observations {
 
     /// An input for each field, in its own dtype, with an axis of frames if several are stacked.
     pub fn export<'g>(&self, graph: &'g Graph) -> GraphInputs<'g> {
-        let (mut vectors, mut images) = (Vec::new(), Vec::new());
+        let mut vectors = Vec::new();
+        let mut images = Vec::new();
         let stack: &[usize] = if self.frames > 1 { &[self.frames] } else { &[] };
         for field in &self.fields {
             let raw = graph.input(&field.name, field.dtype, &[stack, &field.shape].concat()).cast(Dtype::Float32);
@@ -130,7 +132,8 @@ fn export_one_hot<'g>(field: &Field, values: Value<'g>) -> Value<'g> {
         (0..field.choices(element)).map(move |choice| (element as i64, field.bounds(element).0 as f32 + choice as f32))
     };
     let (elements, choices): (Vec<i64>, Vec<f32>) = (0..field.elements()).flat_map(of_element).unzip();
-    let (graph, by_element) = (values.graph, values.reshape(&[-1, field.elements() as i64]).permute(&[1, 0]));
+    let graph = values.graph;
+    let by_element = values.reshape(&[-1, field.elements() as i64]).permute(&[1, 0]);
     let repeated = by_element.apply("Gather", &[graph.ints(&elements)]).permute(&[1, 0]);
     repeated.apply("Equal", &[graph.floats(&choices, &[choices.len()])]).cast(Dtype::Float32)
 }
@@ -149,7 +152,8 @@ fn channels_last(values: Vec<f32>, image: Image, frames: usize) -> Vec<f32> {
     if frames == 1 && !image.channels_first {
         return values;
     }
-    let (pixels, channels) = (image.height * image.width, image.channels);
+    let pixels = image.height * image.width;
+    let channels = image.channels;
     let (pixel_stride, channel_stride) = if image.channels_first { (1, pixels) } else { (channels, 1) };
     let planes = frames * channels;
     let mut reordered = vec![0.0; values.len()];

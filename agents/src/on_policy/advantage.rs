@@ -11,7 +11,8 @@ pub fn generalised(
     lambda: f32,
     factor: impl Fn(usize) -> f32,
 ) -> Vec<f32> {
-    let (mut advantages, mut later) = (vec![0.0; now.len()], 0.0);
+    let mut advantages = vec![0.0; now.len()];
+    let mut later = 0.0;
     for (row, advantage) in advantages.iter_mut().enumerate().rev() {
         let error = rollout.rewards[row] + rollout.discounts[row] * next[row] - now[row];
         later = factor(row) * error + if rollout.is_cut[row] { 0.0 } else { rollout.discounts[row] * lambda * later };
@@ -32,7 +33,8 @@ pub fn deviation(values: &[f32]) -> f32 {
 }
 
 pub fn standardise(values: &mut [f32]) {
-    let (centre, spread) = (mean(values), deviation(values) + 1e-8);
+    let centre = mean(values);
+    let spread = deviation(values) + 1e-8;
     values.iter_mut().for_each(|value| *value = (*value - centre) / spread);
 }
 
@@ -44,7 +46,8 @@ pub mod tests {
     pub const VALUES: [&[f32]; 2] = [&[0.5, 1.0, 1.5], &[1.0, 1.5, 2.0]];
 
     pub fn worked(last_discount: f32, is_second_cut: bool) -> Rollout {
-        let (discounts, is_cut) = (vec![0.9, 0.9, last_discount], vec![false, is_second_cut, true]);
+        let discounts = vec![0.9, 0.9, last_discount];
+        let is_cut = vec![false, is_second_cut, true];
         Rollout { rewards: vec![1.0, 0.0, 2.0], discounts, is_cut, ..Rollout::default() }
     }
 

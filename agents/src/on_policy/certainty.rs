@@ -52,7 +52,9 @@ impl Certainty {
         if !self.is_on() {
             return Vec::new();
         }
-        let (doubts, mut low, mut high) = (doubts(), 0.0, MAX_TEMPERATURE);
+        let doubts = doubts();
+        let mut low = 0.0;
+        let mut high = MAX_TEMPERATURE;
         for _ in 0..MAX_TRIES {
             let temperature = (low + high) / 2.0;
             let weight = |doubt: &f32| match self.rule {

@@ -45,8 +45,10 @@ impl Family {
             let [before, after] = [old.clone(), new].map(|logits| activation::log_softmax(logits, 2));
             return total((before - after) * old.shares());
         }
-        let ([old_mean, old_log], [mean, log]) = (halves(old), halves(new));
-        let (shrink, distance) = (old_log - log.clone(), (old_mean - mean) / log.exp());
+        let [old_mean, old_log] = halves(old);
+        let [mean, log] = halves(new);
+        let shrink = old_log - log.clone();
+        let distance = (old_mean - mean) / log.exp();
         total(((shrink.clone() * 2.0).exp() + distance.square() - 1.0) * 0.5 - shrink)
     }
 
@@ -56,7 +58,8 @@ impl Family {
             let shares = outputs.shares();
             return shares.clone() * (change.clone() - (change * shares).sum_dim(2));
         }
-        let ([_, log_std], [of_mean, of_log_std]) = (halves(outputs), halves(change));
+        let [_, log_std] = halves(outputs);
+        let [of_mean, of_log_std] = halves(change);
         Tensor::cat(vec![of_mean / (log_std * 2.0).exp(), of_log_std * 2.0], 2)
     }
 }
@@ -76,7 +79,8 @@ mod tests {
 
     #[test]
     fn the_curvature_is_how_the_divergences_gradient_grows() {
-        let (outputs, change) = (tensor::<3>([[[0.3, -1.0, 0.2, -0.5]]]), tensor::<3>([[[1.0, -2.0, 0.5, 0.7]]]));
+        let outputs = tensor::<3>([[[0.3, -1.0, 0.2, -0.5]]]);
+        let change = tensor::<3>([[[1.0, -2.0, 0.5, 0.7]]]);
         for family in [Family::Categorical, Family::Gaussian] {
             let slope = |step: f32| {
                 gradient(outputs.clone() + change.clone() * step, |new| family.divergence(outputs.clone(), new))

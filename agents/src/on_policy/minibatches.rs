@@ -42,7 +42,8 @@ impl Lessons {
         each_alone: bool,
         random: &mut Random,
     ) -> impl Iterator<Item = Minibatch> + use<> {
-        let (rows, count) = (start.len(), start.len().div_ceil(size));
+        let rows = start.len();
+        let count = start.len().div_ceil(size);
         let order = if count > 1 { random.distinct(rows, rows) } else { (0..rows).collect() };
         let edge = move |part: usize| part * rows / count;
         let mut advantages: Vec<f32> = order.iter().map(|&row| self.advantages[row]).collect();
@@ -54,7 +55,8 @@ impl Lessons {
 
     /// `observation` and `advantages` are in that `order` already.
     fn ordered(&self, observation: Inputs, order: &[usize], advantages: &[f32], start: &[f32]) -> Minibatch {
-        let (rows, device) = (order.len(), observation.device());
+        let rows = order.len();
+        let device = observation.device();
         let table = |values: Vec<f32>| to_device(values.clone(), [1, rows, values.len() / rows], &device);
         let pick = |all: &[f32]| {
             table(order.iter().flat_map(|row| &all[row * (all.len() / rows)..][..all.len() / rows]).copied().collect())

@@ -39,7 +39,8 @@ pub fn energy(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
 }
 
 pub fn compose(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
-    let ([means, variances, weights], particles) = (thirds(&components), target.dims()[2] / 2);
+    let [means, variances, weights] = thirds(&components);
+    let particles = target.dims()[2] / 2;
     let sizes = |other_means: Tensor<3>, other_variances: Tensor<3>| {
         let gap = means.clone().unsqueeze_dim::<4>(3) - other_means.unsqueeze_dim(2);
         let variance = variances.clone().unsqueeze_dim::<4>(3) + other_variances.unsqueeze_dim(2);

@@ -35,7 +35,8 @@ pub fn error(quantiles: &[f32], scores: &[f32]) -> f32 {
 /// `predicted` has the quantiles and then the deviation; `targets` has theirs and then the return.
 pub fn loss(predicted: Tensor<3>, targets: Tensor<3>) -> [Tensor<3>; 2] {
     let count = predicted.dims()[2] - 1;
-    let (quantiles, deviation) = (predicted.clone().part(0, count), predicted.part(count, 1));
+    let quantiles = predicted.clone().part(0, count);
+    let deviation = predicted.part(count, 1);
     let error = targets.clone().part(0, count) - quantiles.clone();
     let slope = error.clone().inner().clamp(-1.0, 1.0);
     let side = (slope.clone().lower_scalar(0.0).float() - slope.constant(&fractions(count))).abs();

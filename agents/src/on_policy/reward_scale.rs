@@ -33,7 +33,8 @@ impl RewardScale {
             return rollout.rewards.clone();
         }
         for run in rollout.runs() {
-            let (mut so_far, mut discount) = (0.0, 0.0);
+            let mut so_far = 0.0;
+            let mut discount = 0.0;
             for row in run {
                 (so_far, discount) =
                     (so_far * discount + f64::from(rollout.rewards[row]), rollout.discounts[row].into());

@@ -16,9 +16,11 @@ pub fn targets(
     random: &mut Random,
     draw: impl Fn(usize, usize, usize, &mut Random) -> Particle,
 ) -> Vec<f32> {
-    let (mut targets, mut particles) = (vec![0.0; rollout.rewards.len() * 2 * count], vec![[0.0; 2]; count]);
+    let mut targets = vec![0.0; rollout.rewards.len() * 2 * count];
+    let mut particles = vec![[0.0; 2]; count];
     for (row, target) in targets.chunks_mut(2 * count).enumerate().rev() {
-        let (reward, discount) = (rollout.rewards[row], rollout.discounts[row]);
+        let reward = rollout.rewards[row];
+        let discount = rollout.discounts[row];
         for (slot, particle) in particles.iter_mut().enumerate() {
             let [mean, deviation] = if rollout.is_cut[row] { draw(1, row, slot, random) } else { *particle };
             (target[slot], target[count + slot]) = (reward + discount * mean, discount * deviation);

@@ -93,7 +93,8 @@ impl Skeleton for Settings {
 
     fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
         let CriticSettings { kind, members, atoms, particles, .. } = self.critic;
-        let (floats, steps) = (task.observations.features().max(2 * particles), self.rollout.steps as usize);
+        let floats = task.observations.features().max(2 * particles);
+        let steps = self.rollout.steps as usize;
         require!(floats.saturating_mul(steps) <= 1 << 30, "a round of {steps} steps is too large; lower rollout.steps");
         let mut task = task.clone();
         task.settings.batch_size = task.settings.batch_size.min(steps);

@@ -112,7 +112,8 @@ network_of!(StateCritic: encoder, trunk, mlp, head);
 
 impl StateCritic {
     pub fn new(task: &Task, all: &Settings, random: &mut Random) -> Self {
-        let (settings, is_implicit) = (all.critic, all.critic.kind == CriticKind::Implicit);
+        let settings = all.critic;
+        let is_implicit = all.critic.kind == CriticKind::Implicit;
         let (members, outputs) = match settings.kind {
             CriticKind::Scalar | CriticKind::Implicit => (settings.members, 1),
             CriticKind::Mixture => (1, 3 * settings.atoms),
@@ -133,8 +134,8 @@ impl StateCritic {
             whole.widths.len() - 1
         };
         let widths = [&before[before.len() - 1..], &whole.widths[whole.widths.len() - layers_after..]].concat();
-        let (rest, trunk) =
-            (Architecture { widths, ..whole.clone() }, Architecture { widths: before, is_trunk: true, ..whole });
+        let rest = Architecture { widths, ..whole.clone() };
+        let trunk = Architecture { widths: before, is_trunk: true, ..whole };
         let is_own = !settings.shares_trunk;
         Self {
             encoder: is_own.then(|| Encoder::new("critic", task, members, Init::Gain(1.0), random)),
@@ -209,7 +210,8 @@ impl StateCritic {
         returns: &[f32],
         random: &mut Random,
     ) -> Vec<f32> {
-        let (CriticSettings { members, atoms, particles, .. }, rows) = (self.settings, returns.iter().enumerate());
+        let CriticSettings { members, atoms, particles, .. } = self.settings;
+        let rows = returns.iter().enumerate();
         match self.settings.kind {
             CriticKind::Scalar => rows
                 .flat_map(|(row, &earned)| [earned, estimates[0].means[row], random.below(members) as f32])
@@ -238,7 +240,8 @@ impl StateCritic {
 
     /// `shared` gives the policy's features of these rows.
     pub fn loss(&self, shared: impl FnOnce() -> Tensor<3>, rows: &Minibatch, random: &mut Random) -> Tensor<1> {
-        let (fractions, targets) = (self.head.fractions(&rows.observation, None, Some(random)), rows.targets.clone());
+        let fractions = self.head.fractions(&rows.observation, None, Some(random));
+        let targets = rows.targets.clone();
         let predicted = self.predict(&rows.observation, shared, &fractions);
         match self.settings.kind {
             CriticKind::Scalar => self.squared_errors(predicted, targets).mean(),
@@ -247,10 +250,8 @@ impl StateCritic {
                 normality::loss(predicted, targets).into_iter().reduce(Tensor::add).expect("there are two").mean()
             }
             CriticKind::Implicit | CriticKind::Quantiles => {
-                let (target, mut fitting) = (
-                    Returns::even(targets.part(0, self.settings.atoms)),
-                    Fitting::new(self.head.settings, 1, &predicted.device()),
-                );
+                let target = Returns::even(targets.part(0, self.settings.atoms));
+                let mut fitting = Fitting::new(self.head.settings, 1, &predicted.device());
                 // The energy distance is twice the Cramér loss.
                 let scale = if self.settings.loss == AtomLoss::Energy { 2.0 } else { 1.0 };
                 fitting.terms(&self.head.predicted(predicted, fractions), &target, random).mean() * scale
@@ -260,7 +261,8 @@ impl StateCritic {
 
     /// `targets` has the return, the value before the update, and the one member that is to learn from the row.
     fn squared_errors(&self, values: Tensor<3>, targets: Tensor<3>) -> Tensor<3> {
-        let (CriticSettings { members, clip, .. }, column) = (self.settings, |index| targets.clone().part(index, 1));
+        let CriticSettings { members, clip, .. } = self.settings;
+        let column = |index| targets.clone().part(index, 1);
         let mut errors = (values.clone() - column(0)).square();
         if clip > 0.0 {
             errors = errors.max_pair(((values - column(1)).clamp(-clip, clip) + column(1) - column(0)).square());

@@ -43,7 +43,8 @@ network_of!(Stochastic: encoder, trunk, mlp, log_std);
 
 impl Stochastic {
     pub fn new(task: &Task, form: Form, random: &mut Random) -> Self {
-        let (actions, is_gaussian) = (task.actions.size(), task.actions.kind() == ActionKind::Continuous);
+        let actions = task.actions.size();
+        let is_gaussian = task.actions.kind() == ActionKind::Continuous;
         let whole = task.architecture(0, if is_gaussian && form.log_std.is_none() { 2 * actions } else { actions });
         let fork = if form.has_trunk { whole.widths.len() - 2 } else { 0 };
         let trunk = Architecture { widths: whole.widths[..=fork].to_vec(), is_trunk: true, ..whole.clone() };
@@ -116,7 +117,8 @@ impl Stochastic {
                 outputs.chunks(self.actions).map(|logits| choose(logits, random)).unzip();
             return (task.actions.column_of_indices(choices.into_iter()), vec![column(logs)]);
         }
-        let (mut samples, mut logs) = (Vec::new(), Vec::new());
+        let mut samples = Vec::new();
+        let mut logs = Vec::new();
         for (means, log_stds) in outputs.chunks(2 * self.actions).map(|row| row.split_at(self.actions)) {
             let draw = |(mean, log_std): (&f32, &f32)| {
                 let noise = random.normal() as f32;
@@ -161,8 +163,8 @@ impl ActingRule for Stochastic {
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        let (graph, features) =
-            (observation.graph, self.trunk.iter().fold(self.encoder.export(observation, None), Array::through));
+        let graph = observation.graph;
+        let features = self.trunk.iter().fold(self.encoder.export(observation, None), Array::through);
         let log_std = self.log_std.as_ref().map(|free| graph.tensor(free.values.clone().unsqueeze::<3>()));
         self.evaluated(
             self.complete(self.mlp.export(features), log_std),
@@ -178,8 +180,9 @@ mod tests {
 
     #[test]
     fn choices_come_as_often_as_their_logged_probabilities_say() {
-        let (logits, mut random, mut counts) =
-            ([0.2f32, 0.5, 0.3].map(|share| share.ln() + 80.0), random(), [0.0f32; 3]);
+        let logits = [0.2f32, 0.5, 0.3].map(|share| share.ln() + 80.0);
+        let mut random = random();
+        let mut counts = [0.0f32; 3];
         for (choice, log) in (0..20_000).map(|_| choose(&logits, &mut random)) {
             counts[choice] += 1.0 / 20_000.0 / log.exp();
         }

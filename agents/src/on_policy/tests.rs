@@ -67,7 +67,8 @@ fn every_critic_trains_with_a_trunk_of_its_own_or_the_policys_and_with_either_st
                 format!("critic = {{ kind = {kind:?}, atoms = 4, shares_trunk = {shares_trunk}, epochs = {epochs} }}");
             let mut agent = agent("ppo", &format!("epochs = 2\npolicy.step = {step:?}\n{critic}"));
             let weights = |agent: &OnPolicy| (agent.policy.online.clone(), agent.critic.online.clone()).snapshot();
-            let (before, rows) = (weights(&agent), round(&agent.task, &agent.policy.online, 100, &mut random()));
+            let before = weights(&agent);
+            let rows = round(&agent.task, &agent.policy.online, 100, &mut random());
             agent.update(&rows, 0.0);
             let after = weights(&agent);
             assert!(

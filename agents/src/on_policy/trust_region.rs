@@ -38,10 +38,11 @@ impl TrustRegion {
 
     /// It leaves the policy as it is if no step both gains and keeps to the limit.
     pub fn climb(&self, policy: &mut Stochastic, rows: &Minibatch) {
-        let (family, outputs) = (policy.family, |policy: &Stochastic| policy.outputs_in_parts(&rows.observation));
+        let family = policy.family;
+        let outputs = |policy: &Stochastic| policy.outputs_in_parts(&rows.observation);
         let gain = |outputs| (ratio(family, outputs, rows) * rows.advantages()).mean();
-        let (before, limit) =
-            (outputs(policy), self.kl * if self.per_dimension { rows.samples.dims()[2] as f32 } else { 1.0 });
+        let before = outputs(policy);
+        let limit = self.kl * if self.per_dimension { rows.samples.dims()[2] as f32 } else { 1.0 };
         let (gradient, (first_gain, ())) = gradients_of(policy, |policy| (gain(outputs(policy)), ()));
         let curvature = |direction: &[f32]| {
             let plain = fisher_product(policy, (family, &before), outputs, direction);
@@ -95,9 +96,12 @@ fn fisher_product<N: Network>(
 
 /// Solves curvature(x) = gradient by conjugate gradients, and scales x to a divergence of `limit`.
 fn natural_step(gradient: &[f32], curvature: impl Fn(&[f32]) -> Vec<f32>, iterations: usize, limit: f32) -> Vec<f32> {
-    let (mut solution, mut residual, mut direction) = (vec![0.0; gradient.len()], gradient.to_vec(), gradient.to_vec());
+    let mut solution = vec![0.0; gradient.len()];
+    let mut residual = gradient.to_vec();
+    let mut direction = gradient.to_vec();
     for _ in 0..iterations {
-        let (square, bent) = (dot(&residual, &residual), curvature(&direction));
+        let square = dot(&residual, &residual);
+        let bent = curvature(&direction);
         let bend = dot(&direction, &bent);
         if square < 1e-10 || bend <= 0.0 {
             break;

@@ -27,15 +27,17 @@ network_of!(QNetwork: encoder, body, value, actions, head);
 
 impl QNetwork {
     pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let (shared, members, outputs) = (&task.settings, settings.ensemble.members, settings.head().outputs());
+        let shared = &task.settings;
+        let members = settings.ensemble.members;
+        let outputs = settings.head().outputs();
         let encoder = Encoder::new("q", task, members, Init::FanIn, random);
         let architecture = |widths: Vec<usize>| Architecture::new(widths, shared.activation, shared.precision);
         let mut dense = |name: &str, architecture: &Architecture| {
             let mean = Mlp::new(name, architecture, members, Init::FanIn, random, &task.device);
             NoisyMlp::new(mean, settings.exploration.noisy_sigma)
         };
-        let (features, (earlier, last)) =
-            ([task.observations.features()], shared.hidden.split_at(shared.hidden.len() - 1));
+        let features = [task.observations.features()];
+        let (earlier, last) = shared.hidden.split_at(shared.hidden.len() - 1);
         let (trunk, rest) = match settings.head {
             HeadKind::Implicit => (Head::trunk_widths(task, 0), last),
             _ if settings.dueling => ([&features, earlier].concat(), last),
@@ -85,9 +87,11 @@ impl QNetwork {
     }
 
     pub fn export_scores<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        let (features, fractions) = (self.encoder.export(observation, None), self.head.export_fractions(observation));
+        let features = self.encoder.export(observation, None);
+        let fractions = self.head.export_fractions(observation);
         let features = self.body.as_ref().map_or(features, |body| body.export(features));
-        let (settings, choices) = (self.head.settings, self.choices as i64);
+        let settings = self.head.settings;
+        let choices = self.choices as i64;
         let outputs = self.head.export_outputs(features, (&fractions, self.choices), |features| {
             let by_action =
                 |network: &NoisyMlp| network.export(features).reshape(&[0, 0, -1, settings.outputs() as i64]);

@@ -27,7 +27,8 @@ fn categorical_meanq_averages_probabilities_and_projects_them() {
     let mut agent = agent("meanq", changes);
     let probabilities = tensor([[0.1, 0.2, 0.7, 0.2, 0.6, 0.2], [0.5, 0.3, 0.2, 0.1, 0.6, 0.3]]);
     agent.network.online = constant(&agent.network.online, probabilities.log());
-    let (network, rows) = (agent.network.online.clone(), blank_rows([0.5], [0.9]));
+    let network = agent.network.online.clone();
+    let rows = blank_rows([0.5], [0.9]);
     assert_close(network.scores(&average(network.returns(&rows.observation, None))), &[0.15, 0.10]);
 
     let target = agent.target(&rows).0;
@@ -62,7 +63,8 @@ fn on_a_non_crossing_head_cramer_and_unsmoothed_quantile_regression_are_one_meth
 fn double_dqn_lets_the_online_network_choose_and_the_target_value() {
     for (double, expected) in [(false, 1.0 + 0.5 * 8.0), (true, 1.0 + 0.5 * 2.0)] {
         let mut agent = agent("dqn", &format!("double = {double}"));
-        let (shared, network) = (&agent.task.settings, agent.network.online.clone());
+        let shared = &agent.task.settings;
+        let network = agent.network.online.clone();
         agent.network =
             Trained::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
         agent.network.online = constant(&network, tensor([[5.0, 3.0]]));
@@ -80,7 +82,8 @@ fn a_member_learns_from_its_own_rows_only() {
         agent.update(&Transitions::new(&Batch::concat(&[(&first, 0..8), (&second, 0..8)]).unwrap(), &agent.task), 0.0);
         [0, 1].map(|member| agent.network.online.select_members(&[member]).snapshot())
     };
-    let ([first, second], [same_first, other_second]) = (after(1), after(2));
+    let [first, second] = after(1);
+    let [same_first, other_second] = after(2);
     assert!(first == same_first && second != other_second);
 }
 
@@ -98,7 +101,8 @@ fn priorities_are_one_per_drawn_row_whether_or_not_members_share_a_batch() {
 fn vanilla_meanq_with_one_member_and_a_target_is_prioritized_dqn_with_the_squared_loss() {
     let shared = "learning_rate = 0.01\ndueling = true\ntarget.every_updates = 3\noptimizer = { kind = \"adam\", epsilon = 1e-8 }";
     let after = |algo, changes| {
-        let (mut agent, mut random) = (agent(algo, &format!("{shared}\n{changes}")), random());
+        let mut agent = agent(algo, &format!("{shared}\n{changes}"));
+        let mut random = random();
         for _ in 0..10 {
             let mut rows = batch(&agent.task, 8, &mut random);
             rows.weights = Some((1..=8).map(|row| row as f32 / 8.0).collect());

@@ -24,8 +24,8 @@ impl Fitting {
 
     /// Each row's loss, [M, B]. `target` has one member, or a group of rows for each.
     pub fn terms(&mut self, predicted: &Predicted, target: &Returns, random: &mut Random) -> Tensor<2> {
-        let (Predicted { outputs, fractions, returns }, HeadSettings { loss, support, quantiles, .. }) =
-            (predicted, self.settings);
+        let Predicted { outputs, fractions, returns } = predicted;
+        let HeadSettings { loss, support, quantiles, .. } = self.settings;
         if let Some(gaussian) = &mut self.gaussian {
             return gaussian.terms(outputs.clone(), target, random);
         }
@@ -51,7 +51,8 @@ impl Fitting {
 
     /// Reports how much of the targets a grid cuts off.
     pub fn observe(&self, target: &Returns, report: &mut Report) {
-        let (Support { low, high, .. }, values) = (self.settings.support, target.values.clone());
+        let Support { low, high, .. } = self.settings.support;
+        let values = target.values.clone();
         if target.is_on_grid {
             let is_outside = (values.clone() - values.clamp(low, high)).abs().sign();
             report.record("mass_clipped", Array::dot(is_outside, target.weights.clone()).mean());
@@ -75,8 +76,10 @@ mod tests {
         let mut random = random();
         let mut normals = |shape: [usize; 3]| to_device(random.normals(shape.iter().product()), shape, &device());
         for ([groups, rows], count) in [([1, 1], 3), ([1, 7], 16), ([2, 7], 37)] {
-            let (values, pull) = (normals([2, 7, count]).sorted(count), normals([2, 7, 1]).squeeze_dim::<2>(2));
-            let (weights, at) = (normals([groups, rows, count]).shares(), normals([groups, rows, count]).abs().tanh());
+            let values = normals([2, 7, count]).sorted(count);
+            let pull = normals([2, 7, 1]).squeeze_dim::<2>(2);
+            let weights = normals([groups, rows, count]).shares();
+            let at = normals([groups, rows, count]).abs().tanh();
             let target = Returns {
                 values: normals([groups, 7, 9]),
                 weights: normals([groups, rows, 9]).shares(),

@@ -97,7 +97,8 @@ mod tests {
 
     #[test]
     fn draws_give_the_worked_widths_and_midpoints() {
-        let (mut scaled, mut cuts) = ([0.1, 0.4, 0.9, 0.2], [0.7, 0.85, 0.1, 0.35]);
+        let mut scaled = [0.1, 0.4, 0.9, 0.2];
+        let mut cuts = [0.7, 0.85, 0.1, 0.35];
         normalise(&mut scaled);
         cut(&mut cuts);
         for widths in [scaled, cuts] {

@@ -46,7 +46,8 @@ impl GaussianLoss {
 
     /// [M, B] from `outputs` [M, B, 2]. Their values are the squared errors of the mean.
     pub fn terms(&mut self, outputs: Tensor<3>, target: &Returns, random: &mut Random) -> Tensor<2> {
-        let (mean, expected) = (outputs.clone().part(0, 1), target.mean());
+        let mean = outputs.clone().part(0, 1);
+        let expected = target.mean();
         let draws = to_device(random.normals(expected.shape().num_elements()), expected.dims(), &expected.device());
         let drawn = expected.clone() + target.deviation(|distance| distance) * draws.clamp(-REACH, REACH);
         self.terms_for([mean, deviation(outputs)], [expected, drawn])
@@ -57,7 +58,8 @@ impl GaussianLoss {
         let rate = if std::mem::replace(&mut self.has_begun, true) { SPREAD_RATE } else { 1.0 };
         self.spread.inplace(|old| old * (1.0 - rate) + sd.clone().mean_dim(1) * rate);
 
-        let (error, variance) = (expected - q.clone(), sd.clone().square());
+        let error = expected - q.clone();
+        let variance = sd.clone().square();
         let miss = (drawn - q).abs().min_pair((self.spread.clone() * REACH).expand(sd.dims()));
         let pull_of_mean = error.clone() / (variance.clone() + SOFTENING);
         let pull_of_deviation = (miss.square() - variance.clone()) / (variance * sd + SOFTENING);

@@ -38,7 +38,8 @@ impl Head {
     /// The widths of the layers before an implicit head's fractions come in, the input's first: all hidden
     /// layers but the last, or one like the last if that would leave no layer at all.
     pub fn trunk_widths(task: &Task, actions: usize) -> Vec<usize> {
-        let (hidden, is_bare) = (&task.settings.hidden, actions > 0 || task.observations.images().next().is_none());
+        let hidden = &task.settings.hidden;
+        let is_bare = actions > 0 || task.observations.images().next().is_none();
         [&[task.observations.features() + actions], &hidden[..(hidden.len() - 1).max(usize::from(is_bare))]].concat()
     }
 
@@ -50,7 +51,8 @@ impl Head {
         (trunk, actions): ((&Architecture, usize), usize),
         random: &mut Random,
     ) -> Self {
-        let (kind, own) = (settings.kind, settings.quantiles);
+        let kind = settings.kind;
+        let own = settings.quantiles;
         let is_learned = settings.is_continuous() && own.fractions == FractionKind::Learned;
         Self {
             settings,
@@ -86,7 +88,8 @@ impl Head {
         rest: impl FnOnce(Tensor<3>) -> Tensor<4>,
     ) -> Tensor<4> {
         let Some(embedding) = &self.embedding else { return rest(features) };
-        let (rows, outputs) = (features.dims()[1], rest(embedding.merge(features, fractions.at.clone())));
+        let rows = features.dims()[1];
+        let outputs = rest(embedding.merge(features, fractions.at.clone()));
         let [members, _, distributions, _] = outputs.dims();
         outputs.reshape([members, rows, self.settings.atoms(), distributions]).swap_dims(2, 3)
     }
@@ -104,7 +107,8 @@ impl Head {
 
     /// From one distribution's `outputs` [M, R, P].
     pub fn returns<T: Array>(&self, outputs: T, fractions: &Fractions<T>) -> Returns<T> {
-        let (settings, count) = (&self.settings, self.settings.atoms());
+        let settings = &self.settings;
+        let count = self.settings.atoms();
         let values = match settings.kind {
             HeadKind::Categorical => return settings.support.returns(outputs),
             _ if settings.needs_sorting() => outputs.sorted(count),

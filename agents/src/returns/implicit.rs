@@ -36,7 +36,8 @@ impl Embedding {
 
     /// [M, B * N, H] from `features` [1 or M, B, H] and fractions `at` [1 or M, 1 or B, N].
     pub fn merge(&self, features: Tensor<3>, at: Tensor<3>) -> Tensor<3> {
-        let ([groups, rows, count], cosines) = (at.dims(), self.frequencies().len());
+        let [groups, rows, count] = at.dims();
+        let cosines = self.frequencies().len();
         let column = at.reshape([groups, rows * count, 1]);
         let waves = kernels::cosines(&column, cosines)
             .unwrap_or_else(|| (column.clone() * column.constant(&self.frequencies())).cos());

@@ -24,7 +24,8 @@ network_of!(Proposal: encoder, mlp);
 
 impl Proposal {
     pub fn new(name: &str, task: &Task, actions: usize, own: Quantiles, random: &mut Random) -> Self {
-        let (name, shared) = (format!("{name}.proposal"), &task.settings);
+        let name = format!("{name}.proposal");
+        let shared = &task.settings;
         let width = shared.hidden[0].min(MAX_WIDTH);
         let widths = vec![task.observations.features() + actions, width, width, own.count];
         let architecture = Architecture::new(widths, shared.activation, shared.precision);

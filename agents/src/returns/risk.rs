@@ -48,7 +48,8 @@ impl Risk {
             Measure::Cpw => (self.level(), 0.28..=4.0),
             _ => (self.level(), -4.0..=4.0),
         };
-        let (low, high) = (range.start(), range.end());
+        let low = range.start();
+        let high = range.end();
         require!(range.contains(&level), "risk.level is {level}; for this measure it must be {low} to {high}");
         Ok(())
     }

@@ -52,7 +52,8 @@ impl HeadSettings {
         } else {
             (HeadKind::Quantiles, FractionKind::Fixed)
         };
-        let (embedding, proposal_rate_share) = (Activation::Relu, 1.0);
+        let embedding = Activation::Relu;
+        let proposal_rate_share = 1.0;
         let quantiles = Quantiles {
             count,
             fractions,

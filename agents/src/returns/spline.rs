@@ -14,7 +14,8 @@ pub fn quantiles<T: Array>(outputs: T, bins: usize, at: T, floor: f32) -> T {
     let part = |start, length| outputs.clone().part(start, length);
     let shares = |start| part(start, bins).shares() * (1.0 - bins as f32 * floor) + floor;
     let range = part(3 * bins - 1, 1).clip(-10.0, 10.0).each(Function::Exp);
-    let (widths, heights) = (shares(0), shares(bins) * range);
+    let widths = shares(0);
+    let heights = shares(bins) * range;
     let [lefts, bottoms] = [&widths, &heights].map(|sizes| sizes.clone().running_sum() - sizes.clone());
     // Slopes are in units of return, whatever the range.
     let end = outputs.constant(&[END_SLOPE]).broadcast_like(&outputs);
@@ -22,7 +23,8 @@ pub fn quantiles<T: Array>(outputs: T, bins: usize, at: T, floor: f32) -> T {
 
     let tables = [lefts.clone(), widths, bottoms, heights, slopes.clone().part(0, bins), slopes.part(1, bins)];
     let [left, width, bottom, height, before, after] = T::look_up(lefts.part(1, bins - 1), at.clone(), tables);
-    let (along, slope) = (((at - left) / width.clone()).clip(0.0, 1.0), height.clone() / width);
+    let along = ((at - left) / width.clone()).clip(0.0, 1.0);
+    let slope = height.clone() / width;
     let bulge = along.clone() * along.clone().complement();
     let rise = slope.clone() * along.clone() * along + before.clone() * bulge.clone();
     part(3 * bins, 1) + bottom + height * rise / (slope.clone() + (before + after - slope * 2.0) * bulge)

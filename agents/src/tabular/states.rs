@@ -47,7 +47,8 @@ network_of!(Lookup: table);
 
 impl Lookup {
     pub fn new(task: &Task, epsilon: Epsilon, values: Vec<f32>) -> Self {
-        let (states, cells) = (States::new(task), values.len());
+        let states = States::new(task);
+        let cells = values.len();
         let layout = [("q.table".into(), vec![states.count, task.actions.size()])].into();
         Self {
             states,
@@ -68,7 +69,8 @@ impl ActingRule for Lookup {
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        let (graph, worth) = (observation.graph, &self.states.worth);
+        let graph = observation.graph;
+        let worth = &self.states.worth;
         let one_hot = graph.concat(observation.vector.as_slice(), 2);
         let states = one_hot.matmul(graph.floats(worth, &[worth.len()])).cast(Dtype::Int64);
         graph.tensor(self.table.values.clone().reshape([self.states.count as i32, -1])).apply("Gather", &[states])

@@ -96,7 +96,9 @@ impl Tables {
         (states, actions): (usize, usize),
         random: &mut Random,
     ) -> Self {
-        let (settings, cells, spread) = (own.tables, states * actions, f64::from(own.tables.initial_spread));
+        let settings = own.tables;
+        let cells = states * actions;
+        let spread = f64::from(own.tables.initial_spread);
         let initial = |_| vec![random.uniform(-spread, spread) as f32; settings.history];
         Self {
             settings,
@@ -119,8 +121,8 @@ impl Tables {
         if self.relaxation() != 1.0 {
             target = relax(target, self.bootstrap(chosen, step.state, random), self.relaxation());
         }
-        let (cell, before) =
-            (step.state * self.actions + step.action, self.history(chosen, step.state, step.action)[0]);
+        let cell = step.state * self.actions + step.action;
+        let before = self.history(chosen, step.state, step.action)[0];
         for table in if rule == Rule::KeepLowest { 0..self.settings.count() } else { chosen..chosen + 1 } {
             let place = table * self.cells + cell;
             self.writes[place] += 1.0;

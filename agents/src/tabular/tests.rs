@@ -35,7 +35,8 @@ fn pruning_a_cells_history_gives_the_worked_values_and_with_one_value_is_q_learn
 fn the_written_table_chooses_and_the_other_values_in_both_terms() {
     let cases = [("dsor-q", 0.9, [1.318, 1.234]), ("dsor-q", 0.0, [0.85, 1.0]), ("double-q", 0.9, [1.36, 1.18])];
     for (algo, discount, targets) in cases {
-        let (mut random, mut seen) = (random(), [false; 2]);
+        let mut random = random();
+        let mut seen = [false; 2];
         for _ in 0..20 {
             let mut tables = tables(algo, if algo == "dsor-q" { "relaxation = 1.3" } else { "" }, (2, 2));
             tables.values = vec![1.0, 2.0, 0.5, 0.2, 3.0, 1.5, 0.4, 1.0];
@@ -51,7 +52,8 @@ fn the_written_table_chooses_and_the_other_values_in_both_terms() {
 #[test]
 fn relaxing_by_one_is_double_q_learning() {
     let after = |algo, changes| {
-        let (mut tables, mut random) = (tables(algo, changes, (2, 2)), random());
+        let mut tables = tables(algo, changes, (2, 2));
+        let mut random = random();
         for index in 0..100 {
             tables.learn(&Step { action: index % 2, ..step(random.normal(), 0.9, index % 3 % 2) }, 1.0, &mut random);
         }
@@ -108,7 +110,9 @@ fn a_row_that_is_drawn_again_is_learned_from_but_not_counted_again() {
         );
         (agent.tables.relaxation(), agent.tables.values.clone())
     };
-    let (looped, left, again) = (draw(7, [1.0, 0.0]), draw(8, [0.0, 1.0]), draw(7, [1.0, 0.0]));
+    let looped = draw(7, [1.0, 0.0]);
+    let left = draw(8, [0.0, 1.0]);
+    let again = draw(7, [1.0, 0.0]);
     assert!((looped.0 - 10.0).abs() < 1e-9 && left.0 < 2.0 && again.0 == left.0 && again.1 != left.1);
 }
 

@@ -61,7 +61,9 @@ pub fn run(Options { runs, out, metric, json }: &Options) -> Result<(), Failure>
         }
         folders.extend(found.into_iter().map(|folder| (folder.canonicalize().unwrap_or(folder.clone()), folder)));
     }
-    let (mut trials, mut seen, mut metrics) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+    let mut trials = Vec::new();
+    let mut seen = BTreeSet::new();
+    let mut metrics = BTreeSet::new();
     for folder in folders.values() {
         let trial = trial(&StoredRun::open(folder)?)?;
         metrics.extend(trial.history.latest().map(|(name, _)| name.to_owned()));
@@ -95,7 +97,8 @@ fn runs_under(folder: &Path, depth: usize) -> Vec<PathBuf> {
 }
 
 fn trial(run: &StoredRun) -> Result<Trial, Failure> {
-    let (StoredRun { folder, settings }, mut history) = (run, run.history());
+    let StoredRun { folder, settings } = run;
+    let mut history = run.history();
     history.catch_up().map_err(|error| Failure::other(format!("cannot read the metrics in {folder:?}: {error}")))?;
     if history.damaged_lines() > 0 {
         tracing::warn!("leaving out {} damaged lines of the metrics in {folder:?}", history.damaged_lines());

@@ -20,7 +20,8 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         "algo" => argument.value_parser(PossibleValuesParser::new(Preset::all().map(|preset| preset.name))),
         _ => argument,
     };
-    let (mut command, mut script) = (Arguments::command().mut_subcommands(|sub| sub.mut_args(with_names)), Vec::new());
+    let mut command = Arguments::command().mut_subcommands(|sub| sub.mut_args(with_names));
+    let mut script = Vec::new();
     clap_complete::generate(options.shell, &mut command, "covey", &mut script);
     terminal::print(String::from_utf8_lossy(&script))
 }

@@ -24,7 +24,8 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
-    let (run, admission) = (StoredRun::open(&options.run)?, options.serving.admission(&options.keys)?);
+    let run = StoredRun::open(&options.run)?;
+    let admission = options.serving.admission(&options.keys)?;
     let listener = web::bind(options.listen.as_deref(), &options.serving, &admission).await?;
     web::announce_dashboard(&listener, &admission)?;
     web::spawn(listener, admission, web::run_pages(&run, None));

@@ -50,7 +50,8 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     let one_at_a_time =
         options.video.iter().flat_map(|_| ["eval.envs", "eval.episodes"].map(|key| (key.into(), 1.into())));
     let policy = TrainedPolicy::open(&options.run, one_at_a_time.chain(numbers).chain(env).collect())?;
-    let (settings, stop) = (&policy.settings, CancellationToken::new());
+    let settings = &policy.settings;
+    let stop = CancellationToken::new();
     let env = &settings.acting().env;
     if env.is_empty() {
         return Err(Failure::usage(

@@ -39,8 +39,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     if let Some(twice) = (1..addresses.len()).find(|&index| addresses[..index].contains(&addresses[index])) {
         return Err(Failure::usage(format!("--replay lists {:?} twice; list each shard once", addresses[twice])));
     }
-    let (admission, credentials) =
-        (options.serving.admission(&options.keys)?, options.calling.credentials(&options.keys)?);
+    let admission = options.serving.admission(&options.keys)?;
+    let credentials = options.calling.credentials(&options.keys)?;
     let shards =
         addresses.into_iter().map(|address| Shard::remote(address, &credentials)).collect::<Result<Vec<_>, _>>()?;
     let settings = options.run.settings(&[("shards", Some(shards.len().to_string()))])?;
@@ -53,8 +53,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     if let Some(summary) = opening.finished() {
         return super::print_summary(&summary, &folder);
     }
-    let (service, listener) =
-        (Arc::<LearnerService>::default(), options.serving.bind(&options.listen, &admission).await?);
+    let service = Arc::<LearnerService>::default();
+    let listener = options.serving.bind(&options.listen, &admission).await?;
     super::announce("learner", &listener)?;
     web::announce_dashboard(&listener, &admission)?;
     let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };

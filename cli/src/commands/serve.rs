@@ -30,7 +30,8 @@ pub struct Options {
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let trained = TrainedPolicy::open(&options.run, Vec::new())?;
-    let (schema, settings) = (trained.schema.clone(), trained.settings.acting().clone());
+    let schema = trained.schema.clone();
+    let settings = trained.settings.acting().clone();
     let service = PolicyService::finished(schema, settings, trained.algorithm.clone(), &trained.weights);
     let service = Arc::new(service.map_err(|error| trained.unusable(error))?);
     let routes = Routes::new(PolicyService::server(service.clone()));

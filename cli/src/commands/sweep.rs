@@ -53,7 +53,8 @@ enum State {
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
-    let (runs, out) = (options.grid.runs()?, &options.out);
+    let runs = options.grid.runs()?;
+    let out = &options.out;
     if let Some(image) = &options.kubernetes {
         return terminal::print(kubernetes::manifests(&runs, out, image)?);
     }
@@ -83,7 +84,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         (index, train(&runs[index], out, (cores / jobs).max(1), &stop).await)
     };
     let started = waiting.into_iter().take_while(|_| !stop.is_cancelled());
-    let (mut outcomes, mut failures) = (stream::iter(started).map(attempt).buffer_unordered(jobs), Vec::new());
+    let mut outcomes = stream::iter(started).map(attempt).buffer_unordered(jobs);
+    let mut failures = Vec::new();
     while let Some((index, outcome)) = outcomes.next().await {
         let name = &runs[index].name;
         states.lock()[index] = if outcome.is_ok() { State::Done } else { State::Failed };

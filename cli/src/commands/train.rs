@@ -49,7 +49,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         return super::print_summary(&summary, &folder);
     }
     let service = Arc::<LearnerService>::default();
-    let (admission, is_off) = (options.serving.admission(&options.keys)?, options.dashboard.as_deref() == Some("off"));
+    let admission = options.serving.admission(&options.keys)?;
+    let is_off = options.dashboard.as_deref() == Some("off");
     let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
     let pages = if is_off { Pages::default() } else { web::run_pages(&run, Some(service.clone())) };
     if let Some(address) = &address {

@@ -62,9 +62,11 @@ impl Ratio {
     }
 
     pub(super) fn allow_in_round(&mut self, rounds: Rounds) -> Option<(u32, Allowance)> {
-        let (first_step, room) = (self.accepted_steps.saturating_add(self.allowed_steps), self.room(rounds));
+        let first_step = self.accepted_steps.saturating_add(self.allowed_steps);
+        let room = self.room(rounds);
         let actors = self.rules.lockstep_actors.map_or(self.allowances.len().max(1) as u64, u64::from);
-        let (share, steps_left) = (rounds.quota.div_ceil(actors), self.rules.total_steps.saturating_sub(first_step));
+        let share = rounds.quota.div_ceil(actors);
+        let steps_left = self.rules.total_steps.saturating_sub(first_step);
         let is_playing = |actor| self.round.episodes.get(&actor).is_some_and(|&open| open > 0);
         let may_go = |&(actor, _): &(u32, u32)| match self.rules.lockstep_actors {
             Some(_) if self.allowed_steps > 0 || self.learner_has_work() => false,

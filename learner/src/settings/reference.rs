@@ -49,7 +49,9 @@ impl Row {
 
 /// The comment at the head of the file, if an empty line sets it apart, and the rows.
 fn read(file: &str) -> (String, Vec<Row>) {
-    let (mut rows, mut row, mut table) = (Vec::new(), Row::default(), "");
+    let mut rows = Vec::new();
+    let mut row = Row::default();
+    let mut table = "";
     for line in file.lines().take_while(|line| !line.starts_with("[tuned")).chain([""]) {
         if line.is_empty() || (line.starts_with('#') && !row.defaults.is_empty()) {
             rows.push(std::mem::take(&mut row));

@@ -95,8 +95,8 @@ struct Guarded {
 impl Guarded {
     fn page(&self, request: &Request<Body>) -> impl Future<Output = Response<Body>> + use<> {
         let refusal = pages::refusal(request, &self.admission, self.is_on_loopback);
-        let (place, answer) =
-            (self.page_places.clone().try_acquire_owned(), self.pages.clone().answer(request.uri().path().into()));
+        let place = self.page_places.clone().try_acquire_owned();
+        let answer = self.pages.clone().answer(request.uri().path().into());
         async move {
             match (refusal, place) {
                 (Some(refusal), _) => refusal,

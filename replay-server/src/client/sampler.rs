@@ -106,7 +106,8 @@ impl Sampler {
     fn merge(&self, parts: &[Part], splits: &[Split], beta: f64) -> Option<Batch> {
         let prioritized = self.table.spec().selector != Selector::Uniform;
         let mut taken = vec![0; parts.len()];
-        let (mut pieces, mut weights) = (Vec::new(), Vec::new());
+        let mut pieces = Vec::new();
+        let mut weights = Vec::new();
         for split in splits {
             let mut probabilities = Vec::new();
             for (part, taken) in parts.iter().zip(&mut taken) {

@@ -113,8 +113,8 @@ impl Shard {
     /// Every stored step of a table, episode by episode.
     pub async fn read_all(&self, table: &str, schema: &Schema) -> Result<Vec<Segment>, ReplayError> {
         let failed = |status| ReplayError::new(self, &status);
-        let (mut segments, mut next) =
-            (Vec::new(), Some(v1::ReadRequest { table: table.to_owned(), ..Default::default() }));
+        let mut segments = Vec::new();
+        let mut next = Some(v1::ReadRequest { table: table.to_owned(), ..Default::default() });
         while let Some(request) = next {
             let page = self.read(request).await.map_err(failed)?;
             if let Some(message) = &page.segments {

@@ -70,8 +70,8 @@ impl Table {
                 reachable: true,
                 lost,
             };
-        let (table, started) =
-            (Self { spec, shards, views: Mutex::new(counts.iter().map(view).collect()) }, Instant::now());
+        let table = Self { spec, shards, views: Mutex::new(counts.iter().map(view).collect()) };
+        let started = Instant::now();
         loop {
             let asked =
                 table.shards.iter().enumerate().map(|(index, shard)| {

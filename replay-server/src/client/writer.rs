@@ -93,7 +93,8 @@ impl Writer {
             messages[self.home_of(&segment)].push(segment);
         }
         let limit = if self.lanes_up() > 1 { DEADLINE.min(self.patience) } else { self.patience };
-        let (spec, writer) = (&self.spec, self.id);
+        let spec = &self.spec;
+        let writer = self.id;
         let used = self.lanes.iter_mut().zip(&messages).enumerate().filter(|(_, (_, segments))| !segments.is_empty());
         let sent = used
             .map(|(index, (lane, segments))| async move { (index, lane.send(spec, writer, segments, limit).await) });

@@ -45,7 +45,8 @@ fn file_at(folder: &Path, start: u64) -> PathBuf {
 
 /// Makes the file that starts after `accepted` steps, and gives it, open for appending, and its length.
 fn new_file(folder: &Path, accepted: u64, writers: Vec<(u64, u64)>) -> io::Result<(Arc<File>, u64)> {
-    let (path, first) = (file_at(folder, accepted), header(FORMAT, &LogHeader { writers }));
+    let path = file_at(folder, accepted);
+    let first = header(FORMAT, &LogHeader { writers });
     replace(&path, &[&first])?;
     Ok((Arc::new(File::options().append(true).open(&path).map_err(with_path(&path))?), first.len() as u64))
 }

@@ -21,13 +21,16 @@ pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
     let [actions, rewards, extras @ ..] = &ring.steps[..] else { unreachable!("every schema has both") };
     let mut frames = Vec::with_capacity(slots.len() * spec.frame_stack);
     let mut next_frames = Vec::with_capacity(slots.len() * spec.frame_stack);
-    let (mut returns, mut discounts) = (Vec::with_capacity(4 * slots.len()), Vec::with_capacity(4 * slots.len()));
+    let mut returns = Vec::with_capacity(4 * slots.len());
+    let mut discounts = Vec::with_capacity(4 * slots.len());
 
     // Rows lie far apart. A tight loop of loads lets the processor wait for many of them at once.
     black_box(slots.iter().filter(|&&slot| ring.links[slot as usize].next() == Next::Tail(0)).count());
     touch(slots.iter().map(|&slot| rewards.get(slot)));
     for &slot in slots {
-        let (mut sum, mut discount, mut last) = (0.0, 1.0, slot);
+        let mut sum = 0.0;
+        let mut discount = 1.0;
+        let mut last = slot;
         for step in ring.forwards_from(slot).take(spec.n_step) {
             let reward = rewards.get(step).first_chunk().map_or(0.0, |bytes| f32::from_le_bytes(*bytes));
             sum += discount * f64::from(reward);
@@ -49,7 +52,8 @@ pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
     }
 
     let observed = |frames: &[Frame], field: usize| {
-        let (steps, tails) = (&ring.observations[field], &ring.tails[field]);
+        let steps = &ring.observations[field];
+        let tails = &ring.tails[field];
         copy(
             steps.row_bytes(),
             frames.iter().map(|frame| match *frame {

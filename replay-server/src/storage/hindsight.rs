@@ -14,7 +14,8 @@ const HORIZON: usize = 1000;
 
 /// `columns` are those that [`super::gather::rows`] gave for these `slots`.
 pub fn relabel(ring: &Ring, goals: Hindsight, slots: &[Slot], columns: &mut [Vec<u8>], random: &mut impl Rng) {
-    let (fields, mut ahead) = (ring.observations.len(), Vec::new());
+    let fields = ring.observations.len();
+    let mut ahead = Vec::new();
     for (row, &slot) in slots.iter().enumerate() {
         if !random.random_bool(goals.share) {
             continue;

@@ -100,7 +100,8 @@ impl Ring {
 
     /// Stores segments, and tells `selector` which slots can now be sampled and which no longer.
     pub fn append(&mut self, writer: u64, segments: &Segments, selector: &mut Selector) {
-        let (mut observation_row, mut step_row) = (0, 0);
+        let mut observation_row = 0;
+        let mut step_row = 0;
         for segment in segments.headers() {
             let mut done = 0;
             while done < segment.steps {
@@ -259,7 +260,8 @@ mod tests {
             selector,
             hindsight: None,
         };
-        let (mut ring, mut selector) = (Ring::new(&spec, 1000), Selector::new(selector, 1000));
+        let mut ring = Ring::new(&spec, 1000);
+        let mut selector = Selector::new(selector, 1000);
         let sizes = (0..1000).map(|episode| {
             let mut segment = Segment::starting_at(episode, 0, &[[0]]);
             (0..10).for_each(|_| segment.push(&[&[0; 8], &[0; 4]], &[[0]]));

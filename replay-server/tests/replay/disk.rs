@@ -37,8 +37,8 @@ async fn send(replay: &Fixture, writer: u64, sequence: u64, steps: u64) -> bool 
 #[tokio::test]
 async fn a_table_many_times_past_its_capacity_comes_back_exactly_and_its_log_stays_small() {
     let selector = Selector::Prioritized { channels: 2, exponent: 0.5 };
-    let (folder, spec) =
-        (TempDir::new().unwrap(), TableSpec { capacity: 30_011, n_step: 3, frame_stack: 2, selector, ..spec() });
+    let folder = TempDir::new().unwrap();
+    let spec = TableSpec { capacity: 30_011, n_step: 3, frame_stack: 2, selector, ..spec() };
     let mut replay = open(folder.path(), &spec).await;
     assert!(!send(&replay, 7, 1, 5).await);
     for round in 0..300 {
@@ -48,7 +48,8 @@ async fn a_table_many_times_past_its_capacity_comes_back_exactly_and_its_log_sta
     replay.table.save().await.unwrap();
     replay.write(vec![segment(0, 150_000, 100, Terminated)]).await;
     replay.sampler.reseed(5);
-    let (before, stats) = (replay.draw(1, 5000).await, replay.stats(0));
+    let before = replay.draw(1, 5000).await;
+    let stats = replay.stats(0);
     drop(replay);
 
     let bytes: u64 = files(folder.path()).iter().map(|file| file.metadata().unwrap().len()).sum();

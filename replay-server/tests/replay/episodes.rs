@@ -19,7 +19,9 @@ fn expected_row(stored: &[Step], spec: &TableSpec, Step { episode, step, .. }: S
     if stack(step).any(|frame| find(frame).is_none()) {
         return None;
     }
-    let (mut reward, mut discount, mut end) = (0.0, 1.0, step);
+    let mut reward = 0.0;
+    let mut discount = 1.0;
+    let mut end = step;
     while end < step + spec.n_step as u64 {
         let Some(current) = find(end) else {
             let gap = stored.iter().any(|other| other.episode == episode && other.step > end);

@@ -28,7 +28,8 @@ async fn a_share_of_rows_get_a_later_place_of_their_own_episode_in_every_frame()
     replay.write(vec![steps(0, 0..2, Ending::Continues), steps(1, 0..1, Ending::Terminated)]).await;
     replay.write(vec![steps(0, 2..4, Ending::Truncated)]).await;
 
-    let (batch, mut counts) = (replay.draw(0, 50_000).await, BTreeMap::<_, f64>::new());
+    let batch = replay.draw(0, 50_000).await;
+    let mut counts = BTreeMap::<_, f64>::new();
     assert_eq!(batch.observation()[1], batch.next_observation()[1]);
     for (at, goal) in batch.observation()[0].chunks(2).zip(batch.observation()[1].chunks(2)) {
         assert_eq!(goal[0], goal[1]);

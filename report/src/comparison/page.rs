@@ -45,7 +45,8 @@ impl Comparison {
 
     /// A row of two charts for each environment, on white.
     pub fn to_svg(&self) -> String {
-        let (width, mut height) = (2.0 * CHART[0] + 30.0, 0.0);
+        let width = 2.0 * CHART[0] + 30.0;
+        let mut height = 0.0;
         let rows = html! {
             @for task in &self.tasks {
                 @let charts = task.charts();
@@ -76,7 +77,8 @@ impl Comparison {
             lines.push(format!("{}: {}, {METHOD}", task.env, self.metric));
             let width = task.methods.iter().map(|method| method.label.chars().count()).max().unwrap_or_default();
             lines.extend(task.methods.iter().map(|method| {
-                let (value, end) = (rounded(method.estimate.iqm), count(method.end as u64));
+                let value = rounded(method.estimate.iqm);
+                let end = count(method.end as u64);
                 let reach = format!("at {end} {} and {}{}", task.unit, duration(method.seconds), method.caveat());
                 format!("  {:width$}  {value:>7}  ({})  {reach}; {}", method.label, method.interval(), method.by_seed())
             }));

@@ -23,8 +23,10 @@ pub struct Acrobot(pub [f64; 4]);
 fn rates([shoulder, elbow, shoulder_spin, elbow_spin]: [f64; 4], torque: f64) -> [f64; 4] {
     // The inertia matrix is [[whole, shared], [shared, LOWER]].
     const LOWER: f64 = 1.25;
-    let (whole, shared) = (3.5 + elbow.cos(), LOWER + 0.5 * elbow.cos());
-    let (swing, lower_weight) = (0.5 * elbow.sin(), 0.5 * GRAVITY * (shoulder + elbow).sin());
+    let whole = 3.5 + elbow.cos();
+    let shared = LOWER + 0.5 * elbow.cos();
+    let swing = 0.5 * elbow.sin();
+    let lower_weight = 0.5 * GRAVITY * (shoulder + elbow).sin();
     let at_shoulder =
         swing * elbow_spin * (elbow_spin + 2.0 * shoulder_spin) - 1.5 * GRAVITY * shoulder.sin() - lower_weight;
     let at_elbow = torque - swing * shoulder_spin * shoulder_spin - lower_weight;

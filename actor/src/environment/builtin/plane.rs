@@ -81,7 +81,8 @@ impl Dynamics<2> for FourGoals {
         self.0 = moved(self.0, action, 1.0, (-7.0, 7.0));
         let folded = self.0.map(f64::abs);
         let nearest = distance(&folded, &[5.0, 0.0]).min(distance(&folded, &[0.0, 5.0]));
-        let (effort, has_arrived) = (30.0 * distance(&action, &[0.0; 2]).powi(2), nearest < 1.0);
+        let effort = 30.0 * distance(&action, &[0.0; 2]).powi(2);
+        let has_arrived = nearest < 1.0;
         (10.0 * f64::from(has_arrived) - effort - nearest * nearest, has_arrived)
     }
 

@@ -47,7 +47,8 @@ fn replay<D: Dynamics, const N: usize>(recording: &str, wrap: fn([f64; N]) -> D,
     let starts: Vec<_> = (0..5000).map(|_| unwrap(D::start(&mut random))).collect();
     for (variable, [low, high]) in start_ranges.into_iter().enumerate() {
         let values = || starts.iter().map(|start| start[variable]);
-        let (least, greatest) = (values().fold(f64::MAX, f64::min), values().fold(f64::MIN, f64::max));
+        let least = values().fold(f64::MAX, f64::min);
+        let greatest = values().fold(f64::MIN, f64::max);
         assert!((least - low).abs().max((greatest - high).abs()) <= 0.005 * (high - low), "variable {variable}");
     }
 }

@@ -41,7 +41,8 @@ impl<const SPREAD: u8> Dynamics for WindyGrid<SPREAD> {
     }
 
     fn advance(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
-        let ((down, right), wind) = (MOVES[action as usize], WIND.get(self.1 as usize).copied().unwrap_or(0));
+        let (down, right) = MOVES[action as usize];
+        let wind = WIND.get(self.1 as usize).copied().unwrap_or(0);
         let gust = if SPREAD > 0 && wind > 0 { random.below(3) as i32 - 1 } else { 0 };
         let reward = if SPREAD > 0 { f64::from(SPREAD) * (random.below(2) as f64 - 0.5) - 0.5 } else { -1.0 };
         (reward, self.shift((down - wind - gust, right)))

@@ -19,7 +19,8 @@ pub fn schedule(steps: usize) -> Vec<Step> {
     let kept = |step: usize| (-0.1 / steps as f64 - 4.95 * (2 * step + 1) as f64 / (steps * steps) as f64).exp();
     let step = |step: usize| {
         let before: f64 = (0..step).map(kept).product();
-        let (now, signal) = (kept(step), before * kept(step));
+        let now = kept(step);
+        let signal = before * kept(step);
         let shares = [(1.0 - now) * before.sqrt(), (1.0 - before) * now.sqrt(), (1.0 - now) * (1.0 - before)];
         let [clean, present, variance] = shares.map(|share| (share / (1.0 - signal)) as f32);
         let angle = |index: usize| step as f32 * 1e4f32.powf(-((index % (WAVES / 2)) as f32) / (WAVES / 2) as f32);

@@ -51,7 +51,8 @@ impl Vector for __m256 {
 
     #[inline(always)]
     unsafe fn interleave(self, other: Self) -> [Self; 2] {
-        let (low, high) = (_mm256_unpacklo_ps(self, other), _mm256_unpackhi_ps(self, other));
+        let low = _mm256_unpacklo_ps(self, other);
+        let high = _mm256_unpackhi_ps(self, other);
         [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
     }
 

@@ -56,7 +56,8 @@ impl Vector for Portable {
 
     #[inline(always)]
     unsafe fn interleave(self, other: Self) -> [Self; 2] {
-        let (a, b) = (self.0, other.0);
+        let a = self.0;
+        let b = other.0;
         [Self([a[0], b[0], a[1], b[1]]), Self([a[2], b[2], a[3], b[3]])]
     }
 

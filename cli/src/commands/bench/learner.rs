@@ -40,11 +40,14 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         ))?;
     }
     for settings in cases {
-        let (algo, env, threads) = (settings.algo().to_owned(), settings.acting().env.clone(), settings.threads());
+        let algo = settings.algo().to_owned();
+        let env = settings.acting().env.clone();
+        let threads = settings.threads();
         // The peak wanders on shared machines, so it is measured on both sides of each case.
         let before = speed::peak_flops(threads, PEAK_TIME);
         let (updates, flops) = time_run(settings, time, stop).await?;
-        let (gflops, peak) = (flops / 1e9, (before + speed::peak_flops(threads, PEAK_TIME)) / 2e9);
+        let gflops = flops / 1e9;
+        let peak = (before + speed::peak_flops(threads, PEAK_TIME)) / 2e9;
         terminal::print(match json {
             true => json!({ "algo": algo, "env": env, "threads": threads, "updates_per_second": updates, "gflops": gflops, "peak_gflops": peak }).to_string(),
             false => format!("{algo:<15}{env:<20}{updates:>10.0}{gflops:>10.1}{peak:>10.1}{:>7.0}%", 100.0 * gflops / peak),
@@ -59,7 +62,8 @@ fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
         [ActionKind::Discrete, ..] => "CartPole-v1",
         _ => NOISE_ENV,
     };
-    let (algo, env) = (format!("algo={}", preset.name), format!("env={env}"));
+    let algo = format!("algo={}", preset.name);
+    let env = format!("env={env}");
     let warmup = if preset.is_on_policy() { "warmup_steps=0" } else { "warmup_steps=1000" };
     let fixed = [&algo, &env, "steps=1e9", warmup, "eval.every=0", "checkpoint.every=0"];
     let assignments =
@@ -89,7 +93,9 @@ async fn measure(learner: &LearnerService, time: Duration) -> (f64, f64) {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     tokio::time::sleep(SETTLE).await;
-    let (started, updates, flops) = (Instant::now(), learner.status().updates, speed::product_flops());
+    let started = Instant::now();
+    let updates = learner.status().updates;
+    let flops = speed::product_flops();
     tokio::time::sleep(time).await;
     let per_second = |count: u64| count as f64 / started.elapsed().as_secs_f64();
     (per_second(learner.status().updates - updates), per_second(speed::product_flops() - flops))

@@ -73,7 +73,8 @@ pub async fn run(options: &Options, time: Duration, json: bool) -> Result<(), Fa
         let inserts = fill(Writer::new(spec.clone(), shards, 0, PATIENCE), &spec).await?;
         let bytes = memory().zip(empty).map(|(full, empty)| (full - empty) / options.rows as f64);
         table.refresh().await;
-        let (single, grouped) = (sample(&table, 1, time).await?, sample(&table, GROUP, time).await?);
+        let single = sample(&table, 1, time).await?;
+        let grouped = sample(&table, GROUP, time).await?;
 
         drop(processes);
         let killed = Instant::now();
@@ -118,8 +119,8 @@ fn spec(options: &Options, selector: Selector) -> Result<TableSpec, Failure> {
 
 /// Writes as many steps as the table holds, and gives the steps per second.
 async fn fill(mut writer: Writer, spec: &TableSpec) -> Result<f64, Failure> {
-    let (observation, action) =
-        (vec![1; spec.schema.observation()[0].row_bytes()], vec![0; spec.schema.action().row_bytes()]);
+    let observation = vec![1; spec.schema.observation()[0].row_bytes()];
+    let action = vec![0; spec.schema.action().row_bytes()];
     let mut pattern = Segment::starting_at(0, 0, &[&observation]);
     (0..SEGMENT_STEPS).for_each(|_| pattern.push(&[&action, &1f32.to_le_bytes()], &[&observation]));
 
@@ -149,8 +150,11 @@ async fn sample(table: &Arc<Table>, batches: usize, time: Duration) -> Result<f6
 /// As in the learner, one call's priorities go back while the next is sampled.
 async fn one_sampler(table: Arc<Table>, seed: u64, batches: usize, time: Duration) -> Result<f64, Failure> {
     let draws = vec![v1::Draw { channel: 0, rows: BATCH }; batches];
-    let (mut sampler, mut random) = (Sampler::new(table.clone(), seed), Random::new(seed, Stream::Sampler));
-    let (started, mut rows, mut priorities) = (Instant::now(), 0, None);
+    let mut sampler = Sampler::new(table.clone(), seed);
+    let mut random = Random::new(seed, Stream::Sampler);
+    let started = Instant::now();
+    let mut rows = 0;
+    let mut priorities = None;
     while started.elapsed() < time {
         let write_back = async {
             if let Some(update) = priorities.take() {

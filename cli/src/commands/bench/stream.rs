@@ -52,14 +52,16 @@ pub async fn run(time: Duration, json: bool) -> Result<(), Failure> {
 
 /// Of a real-time client that asks again as soon as it is answered. There is at least one.
 async fn round_trips(connection: Connection, time: Duration) -> Result<Vec<Duration>, Status> {
-    let (mut client, (requests, queue)) = (PolicyClient::new(connection), mpsc::channel(1));
+    let mut client = PolicyClient::new(connection);
+    let (requests, queue) = mpsc::channel(1);
     let is_up = || {
         let mut client = client.clone();
         async move { client.get_schema(v1::GetSchemaRequest {}).await }
     };
     transport::retry("the server", Duration::from_secs(30), is_up).await?;
     let mut responses = client.act(ReceiverStream::new(queue)).await?.into_inner();
-    let (started, mut trips) = (Instant::now(), Vec::new());
+    let started = Instant::now();
+    let mut trips = Vec::new();
     while trips.is_empty() || started.elapsed() < SETTLE + time {
         let sent = Instant::now();
         let observation = (0..OBSERVED).map(|element| ((trips.len() + element) as f64).sin()).collect();

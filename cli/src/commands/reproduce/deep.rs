@@ -56,9 +56,8 @@ pub fn hanq(lab: &Lab) -> Result<Vec<Finding>, Failure> {
     let arms = [("DQN, no target network", PLAIN_DQN), ("DQN, a target network", &with_target), ("HANQ", "algo=hanq")];
     let runs =
         lab.compare(&format!("{OFFLINE_PENDULUM} updates=20000"), arms, |settings| on_random_steps(lab, settings))?;
-    let (measure, scores) = ("the mean score over 20,000 offline updates, where 100 is a return of -200", || {
-        runs.arms(|run| score(run.mean(RETURN, 1.0)))
-    });
+    let measure = "the mean score over 20,000 offline updates, where 100 is a return of -200";
+    let scores = || runs.arms(|run| score(run.mean(RETURN, 1.0)));
     Ok(vec![
         Finding::new(
             "HANQ learns without a target network, where DQN does not.",

@@ -20,10 +20,11 @@ pub fn play(
     episodes: u64,
     mut rule: impl FnMut(&Observation, &mut Random) -> Vec<u8>,
 ) -> Result<(Schema, Vec<Segment>), Failure> {
-    let (mut acting, mut segments) = (settings.acting().clone(), Vec::new());
+    let mut acting = settings.acting().clone();
+    let mut segments = Vec::new();
     acting.env = env.into();
-    let (mut envs, mut random) =
-        (open_environments(&acting, &lab.stop)?, Random::new(acting.seed, Stream::Environment));
+    let mut envs = open_environments(&acting, &lab.stop)?;
+    let mut random = Random::new(acting.seed, Stream::Environment);
     for episode in 0..episodes {
         let mut seen = envs.reset(&[(0, Some(random.env_seed()))])?.remove(0);
         let mut segment = Segment::starting_at(episode, 0, &seen);
@@ -45,7 +46,9 @@ pub fn draw(
     (rows, gamma): (usize, f64),
     seed: u64,
 ) -> Result<Batch, Failure> {
-    let (name, selector, patience) = ("lab".into(), Selector::Uniform, Duration::from_secs(60));
+    let name = "lab".into();
+    let selector = Selector::Uniform;
+    let patience = Duration::from_secs(60);
     let capacity = steps.iter().map(|segment| segment.header.steps as u64).sum();
     let spec =
         TableSpec { name, schema, capacity, shards: 1, n_step: 1, gamma, frame_stack: 1, selector, hindsight: None };
@@ -60,8 +63,10 @@ pub fn draw(
 
 /// The critics after so many updates on these steps.
 pub fn fit(lab: &Lab, settings: &Settings, steps: (Schema, Vec<Segment>), updates: usize) -> Result<Probe, Failure> {
-    let (algorithm, seed) = (Algorithm::new(settings.table(), &steps.0)?, settings.acting().seed);
-    let (needs, mut agent) = (algorithm.replay_needs(), algorithm.agent(Random::new(seed, Stream::Learner)));
+    let algorithm = Algorithm::new(settings.table(), &steps.0)?;
+    let seed = settings.acting().seed;
+    let needs = algorithm.replay_needs();
+    let mut agent = algorithm.agent(Random::new(seed, Stream::Learner));
     let batches = draw(lab, steps, (updates * needs.rows_per_draw, needs.gamma), seed)?;
     for (update, rows) in algorithm.upload(&batches, updates).enumerate().take_while(|_| !lab.stop.is_cancelled()) {
         agent.update(&rows, update as f32 / updates as f32);

@@ -14,7 +14,8 @@ pub fn pruned_q(lab: &Lab) -> Result<Vec<Finding>, Failure> {
     let on = |env: &str| {
         lab.compare(&format!("env={env} tables.step_offset=0"), arms, |settings| learn(lab, &settings, 30_000, 0.1))
     };
-    let (mild, strong) = (on("covey/GustyGrid-v0")?, on("covey/StormyGrid-v0")?);
+    let mild = on("covey/GustyGrid-v0")?;
+    let strong = on("covey/StormyGrid-v0")?;
     Ok(vec![
         Finding::new(
             "Under mild noise pruning is as quick as Q-learning, and quicker than Double Q.",
@@ -56,18 +57,20 @@ struct Outcome {
 
 fn learn(lab: &Lab, settings: &Settings, steps: u64, epsilon: f64) -> Result<Outcome, Failure> {
     let mut envs = open_environments(settings.acting(), &lab.stop)?;
-    let (mut random, gamma) =
-        (Random::new(settings.acting().seed, Stream::Learner), settings.table()["gamma"].as_float().unwrap_or(1.0));
+    let mut random = Random::new(settings.acting().seed, Stream::Learner);
+    let gamma = settings.table()["gamma"].as_float().unwrap_or(1.0);
     let size = (envs.schema().observation()[0].choices(0), envs.schema().action().choices(0));
     let mut tables = Tables::new(settings.table(), size, &mut random)?;
     let number = |observation: &Observation| Dtype::Int64.to_f64(&observation[0])[0] as usize;
 
     let start = number(&envs.reset(&[(0, Some(random.env_seed()))])?[0]);
-    let (mut state, mut ends) = (start, 0.0);
+    let mut state = start;
+    let mut ends = 0.0;
     for _ in 0..steps {
         let action = tables.explore(state, epsilon, &mut random);
         let outcome = envs.step(&[0], &(action as i64).to_le_bytes())?.remove(0);
-        let (next_state, is_terminal) = (number(&outcome.observation), outcome.ending == Ending::Terminated);
+        let next_state = number(&outcome.observation);
+        let is_terminal = outcome.ending == Ending::Terminated;
         let step = TableStep {
             state,
             action,

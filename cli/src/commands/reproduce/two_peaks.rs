@@ -29,12 +29,13 @@ pub fn coop(lab: &Lab) -> Result<Vec<Finding>, Failure> {
 
 fn trial(lab: &Lab, settings: &Settings) -> Result<f64, Failure> {
     let any = |_: &_, random: &mut Random| (random.uniform(-1.0, 1.0) as f32).to_le_bytes().to_vec();
-    let ((schema, steps), seed) =
-        (play(lab, settings, "covey/TwoPeaks-v0", RANDOM_STEPS, any)?, settings.acting().seed);
+    let (schema, steps) = play(lab, settings, "covey/TwoPeaks-v0", RANDOM_STEPS, any)?;
+    let seed = settings.acting().seed;
     let algorithm = Algorithm::new(settings.table(), &schema)?;
     let batches = draw(lab, (schema, steps), (BATCH * UPDATES.iter().sum::<usize>(), 1.0), seed)?;
 
-    let (mut agent, mut last) = (algorithm.agent(Random::new(seed, Stream::Learner)), Report::default());
+    let mut agent = algorithm.agent(Random::new(seed, Stream::Learner));
+    let mut last = Report::default();
     for (update, rows) in algorithm.upload(&batches, UPDATES.iter().sum()).enumerate() {
         if update == UPDATES[0] {
             place_actors(agent.as_mut())?;

@@ -65,7 +65,8 @@ impl Grid {
             return Err(Failure::usage(format!("that makes {count} runs, and a sweep can have {MAX_RUNS}")));
         }
 
-        let (common, mut names) = (sources(self.config.as_deref(), fixed)?, HashSet::new());
+        let common = sources(self.config.as_deref(), fixed)?;
+        let mut names = HashSet::new();
         let plan = |mut number: usize| {
             let mut chosen = Vec::new();
             for (key, values) in &axes {
