@@ -13,7 +13,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         let text = fs::read_to_string(&path)?;
         let skeleton = text.lines().find_map(|line| line.strip_prefix("skeleton = \"")?.strip_suffix('"'));
         let module = skeleton.ok_or(format!("{path:?} has no line `skeleton = \"MODULE\"`"))?.replace('-', "_");
-        entries.push(format!("({name:?}, {text:?}, &crate::{module}::SKELETON),\n"));
+        let module = module.replace('/', "::");
+        entries.push(format!("({name:?}, {text:?}, &crate::algorithms::{module}::SKELETON),\n"));
     }
     entries.sort();
     Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("presets.rs"), format!("&[{}]", entries.concat()))?)

@@ -1,8 +1,26 @@
 //! What the learner and the actors see of an algorithm.
 
+mod acting;
+mod builder;
+mod deterministic;
+mod epsilon;
+mod normalizing;
+mod probe;
+mod state;
+
 use covey_proto::Invalid;
 
-use crate::{Archive, Probe, Random, Report, Snapshot, Transitions};
+use crate::base::{Random, Report, Snapshot, Unread};
+use crate::data::Transitions;
+use crate::nn::Archive;
+pub use acting::{Acting, ActingRule, acting_noise};
+pub(crate) use builder::parts;
+pub use builder::{Entry, Part, Skeleton};
+pub use deterministic::{Deterministic, Noise};
+pub use epsilon::{Epsilon, best};
+pub use normalizing::Normalising;
+pub(crate) use probe::Prediction;
+pub use probe::{Predicted, Probe};
 
 /// The learning side.
 pub trait Agent: Send {
@@ -19,9 +37,6 @@ pub trait Agent: Send {
     fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid>;
 }
 
-/// Weights that are still on the device. Another thread can read them while training goes on.
-pub type Unread = Box<dyn FnOnce() -> Snapshot + Send>;
-
 /// The acting side.
 pub trait Policy: Send {
     fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid>;
@@ -29,7 +44,7 @@ pub trait Policy: Send {
     /// Takes `rows` rows of each observation field, frames stacked, and gives the action column.
     fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8>;
 
-    /// [`Self::act`] in exploration, with a column for each extra field of [`crate::Algorithm::recorded`].
+    /// [`Self::act`] in exploration, with a column for each extra field of [`crate::registry::Algorithm::recorded`].
     fn act_for_replay(&mut self, observation: &[Vec<u8>], rows: usize, env_steps: u64) -> (Vec<u8>, Vec<Vec<u8>>);
 
     /// The stream that it explores with, which is all of its state besides the weights.

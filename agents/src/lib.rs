@@ -1,69 +1,31 @@
 //! Networks, targets, losses and the algorithms composed from them. No I/O happens here.
 //!
-//! Shapes in the docs use M for members, B for rows, A for actions or action dimensions, and L
-//! for atoms. A tensor without autodiff is a constant, which is how gradients are stopped.
+//! The modules are layers, and each imports only from those before it:
+//! `base`, `onnx`, `nn`, `data`, `optim`, `value`, `agent`, `algorithms`, `registry`.
+//!
+//! Shapes in the docs use M for ensemble members, B for the batch size, A for actions or action dimensions, and L
+//! for atoms. A tensor without autodiff is a constant, so `.inner()` is how gradients are stopped.
 
-mod acting;
-mod actions;
-mod actor_critic;
 mod agent;
-mod algorithm;
-mod anchor;
-mod archive;
-mod array;
-mod coop;
-mod critic;
-mod critic_loss;
-mod cvar_var;
-mod deterministic;
-mod devices;
-mod epsilon;
-mod grac;
-mod hanq;
-#[allow(unsafe_code)]
-mod kernels;
-#[cfg(test)]
-mod mixes_tests;
-mod network;
-mod normaliser;
-mod on_policy;
+mod algorithms;
+mod base;
+mod data;
+mod nn;
 mod onnx;
-mod optimizer;
-mod presets;
-mod probe;
-mod q_learning;
-mod random;
-mod relaxation;
-mod report;
-mod returns;
-mod rollouts;
-#[cfg(test)]
-mod sb3_tests;
-mod settings;
-mod skeleton;
-mod snapshot;
-mod sorting;
-mod tabular;
-mod targets;
+mod optim;
+mod registry;
 #[cfg(test)]
 mod testing;
-mod trained;
-mod transitions;
-mod utility;
+#[cfg(test)]
+mod tests;
+mod value;
 
-pub use actions::ActionSpace;
-pub use agent::{Agent, Mode, Policy, Unread};
-pub use algorithm::{Algorithm, ReplayNeeds};
-pub use archive::{AgentState, Archive};
-pub use devices::DeviceName;
-pub use kernels::peak as speed;
-pub use presets::{ActionKind, Preset};
-pub use probe::{Predicted, Probe};
-pub use random::{Random, Stream};
-pub use report::{Reading, Report};
-pub use rollouts::Rounds;
-pub use settings::{nearest, read_settings};
-pub use skeleton::Part;
-pub use snapshot::Snapshot;
-pub use tabular::{Step as TableStep, Tables};
-pub use transitions::Transitions;
+pub use agent::{Agent, Mode, Part, Policy, Predicted, Probe};
+pub use algorithms::tabular::{Step as TableStep, Tables};
+pub use base::settings::{nearest, read_settings};
+pub use base::{ActionKind, DeviceName, Random, Reading, Report, Snapshot, Stream, Unread};
+pub use covey_kernels::speed;
+pub use data::rollouts::Rounds;
+pub use data::{ActionSpace, Transitions};
+pub use nn::{AgentState, Archive};
+pub use registry::{Algorithm, Preset, ReplayNeeds};

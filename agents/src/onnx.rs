@@ -11,7 +11,7 @@ use burn::tensor::Tensor;
 use covey_proto::Dtype;
 use prost::Message;
 
-use crate::network::to_host;
+use crate::base::to_host;
 pub use messages::Attribute;
 use messages::{Model, OperatorSet, ValueInfo, element_type};
 

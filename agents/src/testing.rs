@@ -1,15 +1,16 @@
 //! Shorthand for the unit tests.
 
 use burn::tensor::{Device, Tensor, TensorData};
+use covey_kernels::OptimizerKind;
 use covey_proto::{Batch, Dtype, Field, Schema};
 
-use crate::algorithm::Task;
-use crate::network::{Inputs, Network, Observations, to_host};
-use crate::on_policy::stochastic::Stochastic;
-use crate::rollouts::Rollout;
-use crate::settings::{OptimizerKind, OptimizerSettings};
-use crate::transitions::Transitions;
-use crate::{ActionKind, ActionSpace, Preset, Random, Report, Snapshot, Stream, read_settings};
+use crate::algorithms::on_policy::stochastic::Stochastic;
+use crate::base::settings::{OptimizerSettings, read_settings};
+use crate::base::{ActionKind, Random, Report, Snapshot, Stream, to_host};
+use crate::data::rollouts::Rollout;
+use crate::data::{ActionSpace, Task, Transitions};
+use crate::nn::{Inputs, Network, Observations};
+use crate::registry::Preset;
 
 pub const ADAM: OptimizerSettings = OptimizerSettings {
     kind: OptimizerKind::Adam,

@@ -1,0 +1,42 @@
+//! Choosing the best action, but for a random one now and then.
+
+use covey_proto::Invalid;
+use serde::Deserialize;
+
+use super::Mode;
+use crate::base::Random;
+use crate::base::settings::share;
+use crate::data::ActionSpace;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Epsilon {
+    epsilon_start: f32,
+    epsilon_end: f32,
+    epsilon_steps: u64,
+}
+
+impl Epsilon {
+    pub fn check(&self) -> Result<(), Invalid> {
+        share("exploration.epsilon_start", self.epsilon_start)?;
+        share("exploration.epsilon_end", self.epsilon_end)
+    }
+
+    pub fn chance(&self, mode: Mode) -> f64 {
+        let Mode::Explore { env_steps } = mode else { return 0.0 };
+        let done = if env_steps < self.epsilon_steps { env_steps as f32 / self.epsilon_steps as f32 } else { 1.0 };
+        f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * done)
+    }
+
+    /// The action column, from `scores` [B, A].
+    pub fn choose(&self, scores: &[f32], actions: &ActionSpace, mode: Mode, random: &mut Random) -> Vec<u8> {
+        let chance = self.chance(mode);
+        let count = actions.size();
+        let choose = |scores| if random.uniform(0.0, 1.0) < chance { random.below(count) } else { best(scores) };
+        actions.column_of_indices(scores.chunks(count).map(choose))
+    }
+}
+
+/// Of equal scores, the first.
+pub fn best(scores: &[f32]) -> usize {
+    (1..scores.len()).fold(0, |best, index| if scores[index] > scores[best] { index } else { best })
+}

@@ -1,0 +1,192 @@
+//! BAC: blend the policy's target with the value of the best actions already in replay.
+//!
+//! From "Seizing Serendipity: Exploiting the Value of Past Success in Off-Policy Actor-Critic"
+//! (Ji et al.), which calls the blend the BEE operator.
+
+use burn::tensor::Tensor;
+use covey_proto::Invalid;
+use serde::Deserialize;
+
+use super::ensemble_rule::Ensemble;
+use super::value_loss;
+use super::value_loss::ValueLoss;
+use crate::base::{Random, Report};
+use crate::data::{Task, Transitions};
+use crate::nn::Archive;
+use crate::optim::Trained;
+use crate::value::Critic;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct BlendSettings {
+    pub rule: BlendRule,
+    pub lambda: f32,
+    pub value_loss: ValueLoss,
+    pub expectile: f32,
+    pub value_temperature: f32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum BlendRule {
+    Off,
+    Fixed,
+    Min,
+    Max,
+    /// Lambda is the last update's mean Bellman error over the one before, at most 1, and 0.5 at
+    /// first. The paper names no norm, window or starting value; these are our reading.
+    Ada,
+}
+
+pub struct Blend {
+    settings: BlendSettings,
+    /// V(s), with no target copy.
+    value: Trained<Critic>,
+    /// The exploiting target's share, [1].
+    lambda: Tensor<1>,
+    last_error: Option<Tensor<1>>,
+    random: Random,
+}
+
+impl Blend {
+    pub fn new(task: &Task, settings: BlendSettings, mut random: Random) -> Option<Self> {
+        (settings.rule != BlendRule::Off).then(|| Self {
+            settings,
+            value: Trained::new(Critic::of_states(task, &mut random), task.settings.optimizer),
+            lambda: Tensor::full(
+                [1],
+                if settings.rule == BlendRule::Ada { 0.5 } else { settings.lambda },
+                &task.device,
+            ),
+            last_error: None,
+            random,
+        })
+    }
+
+    /// Fits V to the upper part of the target critics' values of the actions that were played.
+    pub fn train_value(
+        &mut self,
+        rows: &Transitions,
+        critic: &Critic,
+        ensemble: &Ensemble,
+        rate: f32,
+        report: &mut Report,
+    ) {
+        let q = ensemble.value(critic, &rows.observation, rows.action.clone(), &mut self.random);
+        let BlendSettings { value_loss, expectile, value_temperature, .. } = self.settings;
+        let (loss, ()) = self.value.descend(rate, |value| {
+            let v = value.values(&rows.observation, None, None);
+            let loss = match value_loss {
+                ValueLoss::Expectile => value_loss::expectile(q, v, expectile),
+                ValueLoss::Sparse => value_loss::sparse(q, v, value_temperature),
+                ValueLoss::Exponential => value_loss::exponential(q, v, value_temperature),
+            };
+            (loss, ())
+        });
+        report.record("value_loss", loss);
+    }
+
+    /// The critics' target, [1, B], from the policy's own soft target `explore`.
+    pub fn mix(&mut self, rows: &Transitions, explore: Tensor<2>, report: &mut Report) -> Tensor<2> {
+        let exploit = rows.bootstrap(self.value.online.values(&rows.next_observation, None, None));
+        report.record("exploit_gap", (exploit.clone() - explore.clone()).mean());
+        self.combine(exploit, explore)
+    }
+
+    fn combine(&self, exploit: Tensor<2>, explore: Tensor<2>) -> Tensor<2> {
+        match self.settings.rule {
+            BlendRule::Min => exploit.min_pair(explore),
+            BlendRule::Max => exploit.max_pair(explore),
+            _ => explore.clone() + (exploit - explore) * self.lambda.clone().unsqueeze(),
+        }
+    }
+
+    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        let Self { settings: _, value, lambda, last_error, random } = self;
+        value.exchange("blend.value", archive)?;
+        archive.tensor("blend.lambda", lambda)?;
+        let mut has_error = last_error.is_some();
+        archive.value("blend.has_error", &mut has_error)?;
+        if has_error {
+            archive.tensor("blend.last_error", last_error.get_or_insert_with(|| lambda.clone()))?;
+        }
+        archive.value("blend.random", random)
+    }
+
+    /// Takes an update's mean |target - Q|.
+    pub fn note_error(&mut self, error: Tensor<1>) {
+        if self.settings.rule == BlendRule::Ada
+            && let Some(earlier) = self.last_error.replace(error.clone())
+        {
+            self.lambda = (error / earlier.clamp_min(f32::MIN_POSITIVE)).clamp_max(1.0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::algorithms::actor_critic::Settings;
+    use crate::base::{to_device, to_host};
+    use crate::testing::{assert_close, device, random, task, tensor, transitions};
+
+    fn blend(rule: &str, lambda: f32) -> Blend {
+        let (task, settings): (_, Settings) =
+            task("bac", &format!("blend = {{ rule = {rule:?}, lambda = {lambda:?} }}"));
+        Blend::new(&task, settings.blend, random()).unwrap()
+    }
+
+    #[test]
+    fn each_rule_gives_the_worked_target_and_a_terminal_row_its_reward() {
+        let rows = transitions([1.0, 1.0], [0.99, 0.0]);
+        let exploit = rows.bootstrap(tensor([[12.0; 2]]));
+        let explore = rows.bootstrap(tensor([[9.0 - 0.2 * -1.5; 2]]));
+        for (rule, target) in [("fixed", 11.2762), ("min", 10.207), ("max", 12.88), ("ada", 11.5435)] {
+            assert_close(blend(rule, 0.4).combine(exploit.clone(), explore.clone()), &[target, 1.0]);
+        }
+    }
+
+    #[test]
+    fn the_adaptive_lambda_is_the_ratio_of_the_last_two_errors() {
+        let mut blend = blend("ada", 0.9);
+        for (error, lambda) in [(4.0, 0.5), (1.0, 0.25), (3.0, 1.0), (0.0, 0.0), (0.0, 0.0)] {
+            blend.note_error(tensor([error]));
+            assert_close(blend.lambda.clone(), &[lambda]);
+        }
+    }
+
+    #[test]
+    fn a_known_success_reaches_the_start_of_a_chain_while_the_policy_is_poor() {
+        // Each of ten states offers "go" and "quit", which is worth 0. The policy goes half the time.
+        // V is `share` of Q(go): 1 for the exact maximum, 0.9 for that expectile of the two actions.
+        for (lambda, share, first) in
+            [(0.0, 1.0, 0.001784), (0.5, 1.0, 0.068591), (1.0, 1.0, 0.913517), (0.5, 0.9, 0.036864)]
+        {
+            let blend = blend("fixed", lambda);
+            let rows = transitions([0.0], [0.99]);
+            let back_up =
+                |go: Tensor<2>, _| blend.combine(rows.bootstrap(go.clone() * share), rows.bootstrap(go * 0.5));
+            assert_close((0..9).fold(tensor([[1.0]]), back_up), &[first]);
+        }
+    }
+
+    #[test]
+    fn the_tabular_operator_contracts() {
+        let rows = transitions([0.3; 8], [0.9; 8]);
+        let mut random = random();
+        let largest = |difference: Tensor<2>| to_host(difference.abs().max())[0];
+        for rule in ["fixed", "min", "max"] {
+            // Tables are [action, state]. The data holds two of three actions; the policy is uniform.
+            let blend = blend(rule, 0.4);
+            let operator = |q: &Tensor<2>| {
+                blend.combine(
+                    rows.bootstrap(q.clone().narrow(0, 0, 2).max_dim(0)),
+                    rows.bootstrap(q.clone().mean_dim(0)),
+                )
+            };
+            for _ in 0..100 {
+                let [a, b] = [(); 2].map(|()| to_device(random.normals(24), [3, 8], &device()));
+                assert!(largest(operator(&a) - operator(&b)) <= 0.9 * largest(a - b) + 1e-6);
+            }
+        }
+    }
+}

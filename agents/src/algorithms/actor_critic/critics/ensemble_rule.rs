@@ -1,0 +1,280 @@
+//! How an ensemble's values become the one value that a target bootstraps from.
+//!
+//! The subset rule is from "Randomized Ensembled Double Q-Learning: Learning Fast Without a Model"
+//! (Chen, Wang, Zhou and Ross). Keeping the lowest, and the two rules after it, are from "Aggressive
+//! Q-Learning with Ensembles: Achieving Both High Sample Efficiency and High Asymptotic
+//! Performance" (read as an anonymous review copy). Truncation is from "Controlling Overestimation Bias with
+//! Truncated Mixture of Continuous Distributional Quantile Critics" (Kuznetsov et al.).
+
+use burn::tensor::Tensor;
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use crate::base::{Random, indices_to_device};
+use crate::nn::sorting::{order, sort_columns};
+use crate::nn::{Array, Inputs, Network};
+use crate::value::distributional::{HeadSettings, Returns};
+use crate::value::{Critic, Loss};
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Ensemble {
+    pub members: usize,
+    pub heads: usize,
+    rule: Rule,
+    subset: usize,
+    keep: usize,
+    drop: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Rule {
+    Min,
+    Mean,
+    SubsetMin,
+    KeepLowest,
+    Median,
+    RemoveMinMax,
+    LowestMean,
+    Truncate,
+}
+
+impl Ensemble {
+    pub fn check(&self, head: &HeadSettings) -> Result<(), Invalid> {
+        let Self { members, heads, rule, subset, keep, drop } = *self;
+        if rule == Rule::Truncate {
+            let atoms = head.atoms();
+            require!(!head.is_scalar(), "the rule truncate drops atoms of distributions; for numbers, use keep-lowest");
+            require!(drop < atoms, "ensemble.drop is {drop}, which leaves none of a member's {atoms} atoms");
+            require!(
+                head.loss != Loss::Wasserstein,
+                "the rule truncate changes the number of atoms, and loss = \"wasserstein\" pairs them"
+            );
+        }
+        require!((1..=1024).contains(&members), "ensemble.members is {members}; it must be 1 to 1024");
+        require!((1..=1024).contains(&heads), "ensemble.heads is {heads}; it must be 1 to 1024");
+        let values = members * heads;
+        for (user, key, count) in [(Rule::SubsetMin, "subset", subset), (Rule::KeepLowest, "keep", keep)] {
+            require!(
+                rule != user || (1..=values).contains(&count),
+                "ensemble.{key} is {count}, but {members} members with {heads} heads give {values} values; it must be 1 to {values}"
+            );
+        }
+        require!(
+            rule != Rule::RemoveMinMax || values > 2,
+            "the rule remove-min-max leaves nothing of {values} values; it needs 3"
+        );
+        Ok(())
+    }
+
+    /// The ensemble's value of `action`, [1, B].
+    pub fn value(&self, critic: &Critic, observation: &Inputs, action: Tensor<3>, random: &mut Random) -> Tensor<2> {
+        if self.rule != Rule::SubsetMin {
+            return self.reduce(critic.values(observation, Some(action), Some(random)));
+        }
+        // One draw serves the whole batch, and only the members that it names are run.
+        let drawn = random.distinct(self.members * self.heads, self.subset);
+        let owners: Vec<_> = drawn.iter().map(|value| value / self.heads).collect();
+        let values = critic.select_members(&owners).values(observation, Some(action), Some(random));
+        if self.heads == 1 {
+            return self.reduce(values);
+        }
+        let places = drawn.iter().enumerate().map(|(owner, value)| (owner * self.heads + value % self.heads) as i64);
+        let places = indices_to_device(places.collect(), [self.subset], &values.device());
+        self.reduce(values.select(0, places))
+    }
+
+    /// One distribution for each row from those of all heads of all members.
+    pub fn combine(&self, returns: Returns, random: &mut Random) -> Returns {
+        match self.rule {
+            Rule::LowestMean => {
+                let lowest = returns.mean().argmin(0);
+                returns.map_members(|each| each.clone().gather(0, lowest.expand([1, each.dims()[1], each.dims()[2]])))
+            }
+            Rule::Truncate => truncate(returns, self.drop),
+            Rule::SubsetMin => returns.by_fraction(|each| {
+                let drawn =
+                    random.distinct(self.members * self.heads, self.subset).into_iter().map(|index| index as i64);
+                self.reduce(each.clone().select(0, indices_to_device(drawn.collect(), [self.subset], &each.device())))
+            }),
+            _ => returns.by_fraction(|each| self.reduce(each)),
+        }
+    }
+
+    /// [values, B] to [1, B]. Networks and heads are pooled.
+    fn reduce(&self, values: Tensor<2>) -> Tensor<2> {
+        let [count, _] = values.dims();
+        match self.rule {
+            Rule::Min | Rule::SubsetMin | Rule::LowestMean | Rule::Truncate => values.min_dim(0),
+            Rule::Mean => values.mean_dim(0),
+            Rule::KeepLowest => mean_of_ranks(values, 0, self.keep),
+            // Of an even count, the lower middle value.
+            Rule::Median => mean_of_ranks(values, (count - 1) / 2, 1),
+            Rule::RemoveMinMax => mean_of_ranks(values, 1, count - 2),
+        }
+    }
+}
+
+/// Pools the members' atoms and cuts off the top: as much probability as `drop` atoms of one member have on average.
+fn truncate(returns: Returns, drop: usize) -> Returns {
+    let kept = 1.0 - drop as f32 / returns.count as f32;
+    let below = |weights: Tensor<3>| {
+        let above = (weights.clone().running_sum() - kept).clamp_min(0.0);
+        (weights - above).clamp_min(0.0) / kept
+    };
+    if returns.is_on_grid {
+        return returns.map_members(|each| below(each.mean_dim(0)));
+    }
+    let shape @ [members, rows, count] = returns.values.dims();
+    let pool = |each: Tensor<3>| each.expand(shape).swap_dims(0, 1).reshape([1, rows, members * count]);
+    let values = pool(returns.values.clone());
+    let order = order(pool(returns.values));
+    if returns.weights.dims()[1] == 1 && rows > 1 {
+        // Fractions that all rows share are even, so whole atoms go.
+        return Returns::even(values.gather(2, order.narrow(2, 0, members * (count - drop))));
+    }
+    let weights = below(pool(returns.weights).gather(2, order.clone()) / members as f32);
+    Returns { values: values.gather(2, order), weights, count: members * count, ..returns }
+}
+
+/// For each row, the mean of `count` values from rank `first` up, the lowest being rank 0.
+fn mean_of_ranks(values: Tensor<2>, first: usize, count: usize) -> Tensor<2> {
+    sort_columns(values).narrow(0, first, count).mean_dim(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::algorithms::actor_critic::Settings;
+    use crate::base::{to_device, to_host};
+    use crate::testing::{assert_close, device, random, task, tensor, transitions};
+    use crate::value::distributional::testing::{atoms, on_grid};
+
+    const VALUES: [[f32; 1]; 6] = [[1.0], [2.0], [3.0], [4.0], [1.5], [9.0]];
+
+    fn ensemble(rule: Rule, keep: usize) -> Ensemble {
+        Ensemble { members: 3, heads: 2, rule, subset: 2, keep, drop: 1 }
+    }
+
+    #[test]
+    fn the_least_quantiles_give_the_worked_targets() {
+        let next = ensemble(Rule::Min, 1).combine(atoms([[1.0, 4.0], [2.0, 3.0]], [0.25, 0.75]), &mut random());
+        for (bonus, discount, target) in [(0.3, 0.99, [2.287, 4.267]), (0.0, 0.99, [1.99, 3.97]), (0.3, 0.0, [1.0; 2])]
+        {
+            assert_close(
+                next.clone().backed_up(&transitions([1.0], [discount]), Some(tensor([[bonus]]))).values,
+                &target,
+            );
+        }
+    }
+
+    #[test]
+    fn on_a_grid_min_takes_the_lower_quantiles_and_lowest_mean_takes_a_whole_member() {
+        let both = || on_grid([-2.0, -1.0, 0.0, 1.0, 2.0], [[0.0, 0.0, 0.5, 0.5, 0.0], [0.1, 0.2, 0.3, 0.2, 0.2]]);
+        for (rule, weights) in [
+            (Rule::LowestMean, [0.1, 0.2, 0.3, 0.2, 0.2]),
+            (Rule::Min, [0.1, 0.2, 0.3, 0.4, 0.0]),
+            (Rule::Mean, [0.05, 0.1, 0.4, 0.35, 0.1]),
+            (Rule::Truncate, [0.0625, 0.125, 0.5, 0.3125, 0.0]),
+        ] {
+            assert_close(ensemble(rule, 1).combine(both(), &mut random()).weights, &weights);
+        }
+    }
+
+    #[test]
+    fn truncation_drops_the_top_of_the_pool_whichever_member_it_came_from() {
+        let pooled = atoms([[1.0, 2.0, 3.0], [0.0, 9.0, 8.0]], [1.0 / 3.0; 3]);
+        let twice = Returns { values: pooled.values.clone().repeat_dim(1, 2), ..pooled.clone() };
+        assert_close(truncate(twice.clone(), 1).values, &[0.0, 1.0, 2.0, 3.0, 0.0, 1.0, 2.0, 3.0]);
+        assert_close(truncate(twice, 1).mean(), &[1.5; 2]);
+        assert_close(truncate(pooled, 1).weights, &[0.25, 0.25, 0.25, 0.25, 0.0, 0.0]);
+    }
+
+    #[test]
+    fn keeping_the_lowest_gives_the_worked_targets() {
+        for (keep, discount, target) in [(1, 0.99, 2.287), (4, 0.99, 3.15325), (6, 0.99, 4.6795), (4, 0.0, 1.0)] {
+            let soft_value = ensemble(Rule::KeepLowest, keep).reduce(tensor(VALUES)) - 0.2 * -1.5;
+            assert_close(transitions([1.0], [discount]).bootstrap(soft_value), &[target]);
+        }
+    }
+
+    #[test]
+    fn heads_and_networks_are_pooled_under_every_rule() {
+        for (rule, value) in [
+            (Rule::KeepLowest, 1.5),
+            (Rule::Median, 2.0),
+            (Rule::RemoveMinMax, 2.625),
+            (Rule::Min, 1.0),
+            (Rule::Mean, 20.5 / 6.0),
+        ] {
+            assert_close(ensemble(rule, 3).reduce(tensor(VALUES)), &[value]);
+        }
+    }
+
+    #[test]
+    fn the_kept_mean_ignores_order_follows_a_shift_and_grows_with_the_count() {
+        let values = to_device(random().normals(6 * 50), [6, 50], &device());
+        let kept = |values: Tensor<2>, keep| to_host(mean_of_ranks(values, 0, keep));
+        for keep in 1..6 {
+            assert_close(mean_of_ranks(values.clone().flip([0]) + 2.0, 0, keep) - 2.0, &kept(values.clone(), keep));
+            assert!(
+                kept(values.clone(), keep)
+                    .iter()
+                    .zip(kept(values.clone(), keep + 1))
+                    .all(|(fewer, more)| *fewer <= more)
+            );
+        }
+    }
+
+    #[test]
+    fn the_bias_of_a_greedy_choice_is_as_the_theorem_says() {
+        // Two actions worth 0, each member wrong by +1 or -1: every case, enumerated.
+        let cases = [
+            (4, 1, -97.0 / 128.0),
+            (4, 2, -45.0 / 128.0),
+            (4, 3, 13.0 / 384.0),
+            (4, 4, 35.0 / 128.0),
+            (5, 2, -613.0 / 1024.0),
+        ];
+        for (members, keep, bias) in cases {
+            let count = 1usize << (2 * members);
+            let action = |first_bit: usize| {
+                let errors = (0..members).flat_map(|member| {
+                    (0..count).map(move |case| (case >> (first_bit + member) & 1) as f32 * 2.0 - 1.0)
+                });
+                mean_of_ranks(to_device(errors.collect(), [members, count], &device()), 0, keep)
+            };
+            assert_close(action(0).max_pair(action(members)).mean(), &[bias]);
+        }
+    }
+
+    #[test]
+    fn normal_errors_give_the_expected_order_statistics() {
+        let errors = to_device(random().normals(20 * 100_000), [20, 100_000], &device());
+        for (members, keep, mean) in [(20, 10, -0.7675), (20, 16, -0.3329), (20, 20, 0.0), (2, 1, -0.5642)] {
+            let found = to_host(mean_of_ranks(errors.clone().narrow(0, 0, members), 0, keep).mean())[0];
+            assert!((found - mean).abs() < 0.008, "{found} for {keep} of {members}");
+        }
+    }
+
+    #[test]
+    fn the_least_of_two_distinct_values_of_four_averages_five_thirds() {
+        for (members, heads) in [(4, 1), (2, 2)] {
+            let (task, settings): (_, Settings) =
+                task("redq", &format!("ensemble = {{ members = {members}, heads = {heads} }}"));
+            // All weights 0 but the last biases, which make the values 1, 2, 3 and 4.
+            let critic = settings.new_critic(&task, &mut random()).map(|values| {
+                let biases = to_device(vec![1.0, 2.0, 3.0, 4.0], [members, heads], &device());
+                Tensor::cat(vec![values.clone().narrow(1, heads, values.dims()[1] - heads) * 0.0, biases], 1)
+            });
+            let observation = Inputs { vector: Some(tensor([[[0.0; 3]; 2]])), images: Vec::new() };
+            let mut random = random();
+            let draws: Vec<_> = (0..6000)
+                .map(|_| to_host(settings.ensemble.value(&critic, &observation, tensor([[[0.0; 2]; 2]]), &mut random)))
+                .collect();
+            assert!(draws.iter().all(|rows| rows[0] == rows[1] && rows[0] < 4.0));
+            let mean = draws.iter().map(|rows| rows[0]).sum::<f32>() / 6000.0;
+            assert!((mean - 5.0 / 3.0).abs() < 0.03, "{mean}");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! A policy that squashes a Gaussian into [-1, 1].
+
+use std::f32::consts::{LN_2, TAU};
+
+use burn::tensor::Tensor;
+
+use crate::agent::{ActingRule, Mode};
+use crate::base::{Random, normals, to_host};
+use crate::data::Task;
+use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
+use crate::onnx::Value;
+
+pub const LOG_STD_RANGE: (f32, f32) = (-20.0, 2.0);
+
+#[derive(Clone)]
+pub struct TanhGaussian {
+    encoder: Encoder,
+    /// Gives the means, then the log standard deviations.
+    mlp: Mlp,
+}
+
+network_of!(TanhGaussian: encoder, mlp);
+
+impl TanhGaussian {
+    pub fn new(task: &Task, random: &mut Random) -> Self {
+        let architecture = task.architecture(0, 2 * task.actions.size());
+        Self {
+            encoder: task.encoder("policy", 1, Init::Xavier, random),
+            mlp: Mlp::new("policy", &architecture, 1, Init::Xavier, random, &task.device),
+        }
+    }
+
+    /// The mean and log standard deviation before the squash, [1, B, A] each.
+    fn gaussian(&self, observation: &Inputs) -> (Tensor<3>, Tensor<3>) {
+        let output = self.mlp.forward(self.encoder.forward(observation, None));
+        let actions = output.dims()[2] / 2;
+        (output.clone().narrow(2, 0, actions), output.narrow(2, actions, actions))
+    }
+
+    /// An action [1, B, A] and its log-probability [1, B]. Gradients flow through both.
+    pub fn sample(&self, observation: &Inputs, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
+        let (mean, log_std) = self.gaussian(observation);
+        sample_squashed(mean, log_std, random)
+    }
+}
+
+/// [`squash`] with fresh noise.
+pub fn sample_squashed(mean: Tensor<3>, log_std: Tensor<3>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
+    let noise = normals(mean.dims()[1], mean.dims()[2], random, &mean.device());
+    covey_kernels::squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap_or_else(|| squash(mean, log_std, noise))
+}
+
+/// tanh(mean + std * noise), and its log-probability summed over the action's dimensions.
+pub fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<3>, Tensor<2>) {
+    let log_std = log_std.clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1);
+    let unsquashed = mean + log_std.clone().exp() * noise.clone();
+    let log_density = (noise.square() + TAU.ln()) * -0.5 - log_std;
+    let log_probability = (log_density - log_tanh_slope(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
+    (unsquashed.tanh(), log_probability)
+}
+
+/// log(1 - tanh(u)^2), in a form that stays exact where tanh has saturated.
+fn log_tanh_slope(u: Tensor<3>) -> Tensor<3> {
+    let size = u.abs();
+    (size.clone() + (size * -2.0).exp().log1p() - LN_2) * -2.0
+}
+
+/// Explores by sampling, and is evaluated on the squashed mean.
+impl ActingRule for TanhGaussian {
+    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        let action = match mode {
+            Mode::Explore { .. } => self.sample(observation, random).0,
+            Mode::Evaluate => self.gaussian(observation).0.tanh(),
+        };
+        task.actions.column_of_units(&to_host(action))
+    }
+
+    fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        self.mlp.export(self.encoder.export(observation, None)).narrow(2, 0, self.mlp.outputs() / 2).tanh()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, gradient, tensor};
+
+    type Squash = fn(Tensor<3>, Tensor<3>, Tensor<3>) -> (Tensor<3>, Tensor<2>);
+
+    const PLAIN_AND_FUSED: [Squash; 2] =
+        [squash, |mean, log_std, noise| covey_kernels::squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap()];
+
+    #[test]
+    fn a_sample_matches_the_worked_numbers_and_sums_over_dimensions() {
+        for squash in PLAIN_AND_FUSED {
+            let (action, log_probability) = squash(tensor([[[0.5; 2]]]), tensor([[[-1.0; 2]]]), tensor([[[0.3; 2]]]));
+            assert_close(action, &[0.544383; 2]);
+            assert_close(log_probability, &[2.0 * 0.387540]);
+        }
+        assert_close(log_tanh_slope(tensor([[[10.0, -10.0, 0.0]]])), &[-18.613706, -18.613706, 0.0]);
+    }
+
+    #[test]
+    fn log_probabilities_and_gradients_stay_finite_when_tanh_saturates() {
+        for squash in PLAIN_AND_FUSED {
+            let means = || tensor([[[-1e4], [-50.0], [0.0], [50.0], [1e4]]]);
+            let sample = |mean| squash(mean, tensor([[[-20.0]; 5]]), tensor([[[0.0]; 5]]));
+            assert!(to_host(sample(means()).1).iter().all(|x| x.is_finite()));
+            assert_close(gradient(means(), |mean| sample(mean).1), &[-2.0, -2.0, 0.0, 2.0, 2.0]);
+            assert_close(gradient(means(), |mean| sample(mean).0), &[0.0, 0.0, 1.0, 0.0, 0.0]);
+        }
+    }
+}

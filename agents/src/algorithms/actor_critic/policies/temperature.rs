@@ -1,0 +1,95 @@
+//! The weight of the entropy bonus: fixed, or learned so that the policy keeps a target entropy.
+
+use burn::tensor::Tensor;
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use crate::base::Report;
+use crate::base::settings::{OptimizerSettings, OrAuto, positive};
+use crate::data::Task;
+use crate::nn::{Archive, Weights};
+use crate::optim::Trained;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct TemperatureSettings {
+    pub initial: f32,
+    pub learn: bool,
+    pub target_entropy: OrAuto<f32>,
+    pub learning_rate: OrAuto<f32>,
+    pub in_target: bool,
+}
+
+impl TemperatureSettings {
+    pub fn check(&self) -> Result<(), Invalid> {
+        positive("temperature.initial", self.initial)?;
+        require!(self.target_entropy.0.is_none_or(f32::is_finite), "temperature.target_entropy must be finite");
+        self.learning_rate.0.map_or(Ok(()), |rate| positive("temperature.learning_rate", rate))
+    }
+}
+
+pub struct Temperature {
+    log_alpha: Trained<Weights>,
+    /// `None` if alpha is fixed.
+    target_entropy: Option<f32>,
+    /// In place of the policy's.
+    rate: Option<f32>,
+}
+
+impl Temperature {
+    pub fn new(task: &Task, settings: TemperatureSettings) -> Self {
+        let log_alpha = Weights::vector("log_alpha", &[settings.initial.ln()], &task.device);
+        Self {
+            log_alpha: Trained::new(log_alpha, OptimizerSettings { weight_decay: 0.0, ..task.settings.optimizer }),
+            target_entropy: settings.learn.then(|| settings.target_entropy.0.unwrap_or(-(task.actions.size() as f32))),
+            rate: settings.learning_rate.0,
+        }
+    }
+
+    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        self.log_alpha.exchange("log_alpha", archive)
+    }
+
+    pub fn log_alpha(&self) -> &Weights {
+        &self.log_alpha.online
+    }
+
+    /// [1, 1], a constant.
+    pub fn alpha(&self) -> Tensor<2> {
+        self.log_alpha.online.values.clone().exp()
+    }
+
+    /// Lowers alpha if the policy's mean `entropy` is above the target, and raises it if below.
+    pub fn train(&mut self, entropy: Tensor<1>, rate: f32, report: &mut Report) {
+        if let Some(target) = self.target_entropy {
+            self.log_alpha.descend(self.rate.unwrap_or(rate), |log_alpha| {
+                (log_alpha.values.clone().flatten(0, 1) * (entropy.clone() - target), ())
+            });
+        }
+        report.record("entropy", entropy);
+        report.record("alpha", self.alpha().flatten(0, 1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::algorithms::actor_critic::Settings;
+    use crate::testing::{assert_close, task, tensor};
+
+    #[test]
+    fn alpha_moves_against_the_entropy_unless_it_is_fixed() {
+        // Two action dimensions make the target -2, but for D2AC's 0. Adam's first step is as long as the rate.
+        for (algo, entropy, alpha) in [
+            ("sac", -1.9, (-0.1f32).exp()),
+            ("sac", -2.1, 0.1f32.exp()),
+            ("bac", -1.0, 0.2),
+            ("dacer2", -1.074146, 2.911337),
+            ("d2ac", 0.165562, 0.2 * (-1e-4f32).exp()),
+        ] {
+            let (task, settings): (_, Settings) = task(algo, "");
+            let mut temperature = Temperature::new(&task, settings.temperature);
+            temperature.train(tensor([entropy]), 0.1, &mut Report::default());
+            assert_close(temperature.alpha(), &[alpha]);
+        }
+    }
+}

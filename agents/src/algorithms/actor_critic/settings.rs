@@ -1,0 +1,171 @@
+//! The actor-critic skeleton's settings. `presets/parts/actor-critic.toml` says what each means.
+
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use super::critics::bac::{BlendRule, BlendSettings};
+use super::critics::distributional::ReturnCritics;
+use super::critics::ensemble_rule::Ensemble;
+use super::critics::scalar::ScalarCritics;
+use super::policies::temperature::TemperatureSettings;
+use super::policies::{denoising, diffusion, noise_fed, uniformity};
+use super::{ActorCritic, policies};
+use crate::agent::{Agent, Noise, Policy, Skeleton};
+use crate::base::Random;
+use crate::base::settings::{OrAuto, SharedSettings, positive, share};
+use crate::data::Task;
+use crate::optim::Anchor;
+use crate::value::PolicyValue;
+use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
+use crate::value::{Asymmetry, Critic, CriticSettings, Loss};
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct Settings {
+    pub ensemble: Ensemble,
+    pub critic: CriticSettings,
+    pub head: HeadKind,
+    categorical: Support,
+    quantiles: Quantiles,
+    risk: Risk,
+    pub policy: PolicySettings,
+    pub temperature: TemperatureSettings,
+    pub noise: Noise,
+    pub noise_fed: noise_fed::Settings,
+    pub uniformity: uniformity::Settings,
+    pub denoising: denoising::Settings,
+    pub diffusion: diffusion::Settings,
+    pub blend: BlendSettings,
+    pub loss: Loss,
+    pub asymmetry: Asymmetry,
+    pub anchor: Anchor,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct PolicySettings {
+    pub kind: PolicyKind,
+    pub value: PolicyValue,
+    every_updates: OrAuto<u64>,
+    pub target: bool,
+    pub rate_share: f32,
+    pub max_hidden: Vec<usize>,
+    pub by_fraction: bool,
+    pub move_fractions: bool,
+    split_entropy: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PolicyKind {
+    Gaussian,
+    Deterministic,
+    NoiseFed,
+    Denoising,
+    Diffusion,
+}
+
+impl PolicySettings {
+    /// Updates between policy steps.
+    pub fn period(&self, utd: f64) -> u64 {
+        self.every_updates.0.unwrap_or((utd.round() as u64).max(1))
+    }
+}
+
+impl Settings {
+    pub fn head(&self) -> HeadSettings {
+        HeadSettings {
+            kind: self.head,
+            loss: self.loss,
+            support: self.categorical,
+            quantiles: self.quantiles,
+            risk: self.risk,
+        }
+    }
+
+    /// 2 if the critics predict rewards and entropy apart, which only a risk measure calls for.
+    pub fn streams(&self) -> usize {
+        let is_soft = self.policy.kind == PolicyKind::Gaussian && self.temperature.in_target;
+        1 + usize::from(is_soft && self.policy.split_entropy && !self.risk.is_neutral())
+    }
+
+    pub fn new_critic(&self, task: &Task, random: &mut Random) -> Critic {
+        Critic::new(
+            "critic",
+            task,
+            (self.ensemble.members, task.actions.size(), self.ensemble.heads),
+            self.critic,
+            random,
+        )
+    }
+}
+
+impl Skeleton for Settings {
+    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
+        match self.head {
+            HeadKind::Scalar => Box::new(ActorCritic::<ScalarCritics>::new(task, self.clone(), random)),
+            _ => Box::new(ActorCritic::<ReturnCritics>::new(task, self.clone(), random)),
+        }
+    }
+
+    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
+        policies::acting(task, self, random)
+    }
+
+    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+        let samples = self.uniformity.samples;
+        let actions = task.actions.size();
+        match self.policy.kind {
+            PolicyKind::NoiseFed => task.check_size(1, actions.max(samples), samples)?,
+            PolicyKind::Diffusion => task.check_size(1, actions, self.diffusion.steps)?,
+            _ => task.check_size(1, 2 * actions, 2)?,
+        }
+        self.head().check_size(
+            task,
+            self.ensemble.members * task.settings.target.copies,
+            self.streams() * self.ensemble.heads,
+        )
+    }
+
+    fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
+        let Self { critic, policy, blend, .. } = self;
+        self.head().check()?;
+        self.noise.check()?;
+        self.noise_fed.check()?;
+        self.uniformity.check()?;
+        self.denoising.check()?;
+        self.diffusion.check()?;
+        self.temperature.check()?;
+        self.asymmetry.check()?;
+        self.anchor.check(shared)?;
+        self.ensemble.check(&self.head())?;
+        require!(
+            self.head == HeadKind::Scalar
+                || (blend.rule == BlendRule::Off && shared.target.copies == 1 && !self.anchor.is_on()),
+            "the blend, target.copies and the anchor work on numbers, not on distributions; use head = \"scalar\""
+        );
+        require!(
+            self.head != HeadKind::Categorical || self.streams() == 1,
+            "the categorical head's grid is for rewards, not for entropy; set policy.split_entropy = false"
+        );
+        Task::check_max_hidden(&policy.max_hidden)?;
+        positive("policy.rate_share", policy.rate_share)?;
+        require!(
+            (0.0..1.0).contains(&critic.dropout),
+            "critic.dropout is {}; it must be at least 0 and below 1",
+            critic.dropout
+        );
+        require!(policy.every_updates.0 != Some(0), "policy.every_updates is 0; it must be at least 1, or \"auto\"");
+        share("blend.lambda", blend.lambda)?;
+        positive("blend.value_temperature", blend.value_temperature)?;
+        require!(
+            blend.expectile > 0.0 && blend.expectile < 1.0,
+            "blend.expectile is {}; it must be above 0 and below 1",
+            blend.expectile
+        );
+        require!(
+            blend.rule == BlendRule::Off || !shared.prioritized,
+            "BAC's blend learns from how often each action appears in replay, which priorities would \
+             distort; set prioritized = false or blend.rule = \"off\""
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,130 @@
+//! HANQ's network: a trunk, a normalised Q head, and the predictor that scales and shifts Q in the loss.
+
+use burn::tensor::{Int, Tensor};
+use serde::Deserialize;
+
+use super::Settings;
+use crate::agent::{ActingRule, Epsilon, Mode};
+use crate::base::{Random, to_host};
+use crate::data::Task;
+use crate::nn::{
+    Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, Weights, export_standardise, network_of, standardise,
+};
+use crate::onnx::Value;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct PredictorSettings {
+    kind: Kind,
+    exponential: bool,
+    shift: bool,
+    normalise: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    /// One scale and shift for each state. A pair for each action could absorb the differences
+    /// between actions, which acting depends on.
+    Head,
+    Global,
+    None,
+}
+
+#[derive(Clone)]
+pub struct HanqNetwork {
+    encoder: Encoder,
+    trunk: Mlp,
+    /// The layer norm's gain, then its shift. It comes after the trunk's activation.
+    norm: Option<Weights>,
+    actions: Mlp,
+    head: Option<Mlp>,
+    global: Option<Weights>,
+    predictor: PredictorSettings,
+    epsilon: Epsilon,
+}
+
+network_of!(HanqNetwork: encoder, trunk, norm, actions, head, global);
+
+impl HanqNetwork {
+    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
+        let mut trunk = Architecture { is_trunk: true, ..task.architecture(0, 0) };
+        trunk.widths.pop();
+        let width = trunk.widths[trunk.widths.len() - 1];
+        let predictor = settings.predictor;
+        let linear = |outputs| Architecture::new(vec![width, outputs], trunk.activation, trunk.precision);
+        let encoder = task.encoder("q", 1, Init::FanIn, random);
+        let mut dense =
+            |name, architecture: &Architecture| Mlp::new(name, architecture, 1, Init::FanIn, random, &task.device);
+        let constants = |parts: [(&str, f32); 2], length: usize| {
+            let layout = parts.map(|(name, _)| (name.to_owned(), vec![length])).into();
+            Weights::new(layout, 1, &task.device, |part, length| vec![parts[part].1; length])
+        };
+        Self {
+            encoder,
+            trunk: dense("q.body", &trunk),
+            norm: settings.layer_norm.then(|| constants([("q.norm.gain", 1.0), ("q.norm.shift", 0.0)], width)),
+            actions: dense("q.actions", &linear(task.actions.size())),
+            head: (predictor.kind == Kind::Head).then(|| dense("predictor", &linear(2))),
+            global: (predictor.kind == Kind::Global)
+                .then(|| constants([("predictor.scale", 0.0), ("predictor.shift", 0.0)], 1)),
+            predictor,
+            epsilon: settings.exploration,
+        }
+    }
+
+    /// [1, B, A].
+    pub fn values(&self, observation: &Inputs) -> Tensor<3> {
+        self.read_values(self.trunk.forward(self.encoder.forward(observation, None)))
+    }
+
+    /// What the loss holds against the target, [1, B], for `actions` [1, B, 1].
+    pub fn predict(&self, observation: &Inputs, actions: Tensor<3, Int>) -> Tensor<2> {
+        let features = self.trunk.forward(self.encoder.forward(observation, None));
+        let value = self.read_values(features.clone()).gather(2, actions);
+        let raw = match (&self.head, &self.global) {
+            (Some(head), _) if self.predictor.normalise => {
+                head.forward(features.clone() / (features.square().sum_dim(2) + 1e-12).sqrt())
+            }
+            (Some(head), _) => head.forward(features),
+            (_, Some(global)) => global.values.clone().unsqueeze(),
+            _ => return value.squeeze_dim(2),
+        };
+        self.predictor.apply(value, raw).squeeze_dim(2)
+    }
+
+    fn read_values(&self, features: Tensor<3>) -> Tensor<3> {
+        self.actions.forward(match self.gain_and_shift() {
+            Some([gain, shift]) => standardise(features) * gain + shift,
+            None => features,
+        })
+    }
+
+    fn gain_and_shift(&self) -> Option<[Tensor<3>; 2]> {
+        let both = self.norm.as_ref()?.values.clone().reshape([1, 2, -1]);
+        Some([0, 1].map(|part| both.clone().narrow(1, part, 1)))
+    }
+}
+
+impl PredictorSettings {
+    /// Scales and shifts `value` [1, B, 1] by `raw` [1, 1 or B, 2]. Zeros leave it as it is.
+    pub fn apply(self, value: Tensor<3>, raw: Tensor<3>) -> Tensor<3> {
+        let scale = raw.clone().narrow(2, 0, 1);
+        let scaled = value * if self.exponential { scale.exp() } else { scale + 1.0 };
+        if self.shift { scaled + raw.narrow(2, 1, 1) } else { scaled }
+    }
+}
+
+impl ActingRule for HanqNetwork {
+    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        self.epsilon.choose(&to_host(self.values(observation)), &task.actions, mode, random)
+    }
+
+    fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        let graph = observation.graph;
+        let features = self.trunk.export(self.encoder.export(observation, None));
+        self.actions.export(match self.gain_and_shift() {
+            Some([gain, shift]) => export_standardise(features) * graph.tensor(gain) + graph.tensor(shift),
+            None => features,
+        })
+    }
+}

@@ -1,0 +1,280 @@
+//! Risk-averse REINFORCE: the CVaR gradient, which learns from the worst episodes alone, plus a quantile gradient,
+//! which learns from every step.
+//!
+//! From "Boosting CVaR Policy Optimization with Quantile Gradients" (Luo and Delage).
+
+mod episode;
+
+use burn::tensor::Tensor;
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use super::advantage::{mean, standardise};
+use super::stochastic::{Form, Stochastic};
+use crate::agent::{Acting, Agent, Entry, Policy, Probe, Skeleton, parts};
+use crate::base::settings::{SharedSettings, positive, share};
+use crate::base::{ActionKind, Random, Report, Unread, indices_to_device, to_device, to_host};
+use crate::data::rollouts::Rounds;
+use crate::data::{Task, Transitions};
+use crate::nn::{Archive, Array, Function, Inputs, Network};
+use crate::optim::Trained;
+use crate::value::distributional::{Returns, midpoints, quantile_loss};
+use crate::value::{Critic, CriticSettings};
+use episode::Episode;
+
+pub const SKELETON: Entry = Entry {
+    is_on_policy: true,
+    ..Entry::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["cvar-var"])
+};
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Settings {
+    objective: Objective,
+    alpha: f32,
+    lambda: f32,
+    omega: Omega,
+    levels: usize,
+    kappa: f32,
+    nearest_level: bool,
+    standardize_advantages: bool,
+    bootstrap_time_limits: bool,
+    critic_rate_share: f32,
+    rollout: RolloutSettings,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Objective {
+    Cvar,
+    Mean,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+struct Omega {
+    start: f32,
+    end: f32,
+    between: [f32; 2],
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+struct RolloutSettings {
+    episodes: u64,
+    max_episode_steps: u64,
+}
+
+impl Omega {
+    fn at(&self, progress: f32) -> f32 {
+        let [from, to] = self.between;
+        self.start + (self.end - self.start) * ((progress - from) / (to - from).max(1e-9)).clamp(0.0, 1.0)
+    }
+}
+
+/// For each episode, how far its return is below the `alpha` quantile of all, over `alpha`.
+fn shortfalls(returns: &[f32], alpha: f32) -> Vec<f32> {
+    let mut sorted = returns.to_vec();
+    sorted.sort_by(f32::total_cmp);
+    let quantile = sorted[((alpha * returns.len() as f32 + 1e-4) as usize).min(returns.len() - 1)];
+    returns.iter().map(|earned| (earned - quantile).min(0.0) / alpha).collect()
+}
+
+/// Rising quantiles from a first one and steps before their softplus.
+fn rising(outputs: Tensor<3>) -> Tensor<3> {
+    let steps = outputs.clone().part(1, outputs.dims()[2] - 1).each(Function::Softplus);
+    Tensor::cat(vec![outputs.part(0, 1), steps], 2).running_sum()
+}
+
+/// [1, B, levels].
+fn quantiles(critic: &Critic, seen: &Inputs) -> Tensor<3> {
+    rising(critic.values(seen, None, None).transpose().unsqueeze())
+}
+
+fn new_policy(task: &Task, random: &mut Random) -> Stochastic {
+    Stochastic::new(task, Form { log_std: Some(0.0), has_trunk: false, samples_in_evaluation: true }, random)
+}
+
+pub struct CvarVar {
+    task: Task,
+    settings: Settings,
+    policy: Trained<Stochastic>,
+    critic: Trained<Critic>,
+    random: Random,
+}
+
+impl CvarVar {
+    /// An episode's observations, the last included, and how much the last one's value counts.
+    fn states(&self, rows: &Transitions, run: std::ops::Range<usize>, last_discount: f32) -> (Inputs, f32) {
+        let seen = rows.observation.narrow(run.start, run.len()).chain(&rows.next_observation.narrow(run.end - 1, 1));
+        (seen, f32::from(self.settings.bootstrap_time_limits && last_discount > 0.0))
+    }
+
+    /// One step towards the n-step targets of one episode. Each state draws its own n, which is unbiased.
+    fn fit_critic(&mut self, (seen, end_share): &(Inputs, f32), episode: &Episode<'_>, rate: f32) -> Tensor<1> {
+        let steps = episode.rewards.len();
+        let device = &self.task.device;
+        let spans = (0..steps).map(|step| episode.draw_span(step, &mut self.random));
+        let (ends, (sums, discounts)): (Vec<_>, (Vec<_>, Vec<_>)) = spans
+            .map(|(end, sum, discount)| (end as i64, (sum, discount * if end == steps { *end_share } else { 1.0 })))
+            .unzip();
+        let [sums, discounts] = [sums, discounts].map(|column| to_device(column, [1, steps, 1], device));
+        let (loss, ()) = self.critic.descend(rate, |critic| {
+            let values = quantiles(critic, seen);
+            let target = sums + discounts * values.clone().inner().select(1, indices_to_device(ends, [steps], device));
+            let at = target.constant(&midpoints(self.settings.levels));
+            (quantile_loss(values.narrow(1, 0, steps), at, &Returns::even(target), 0.0).mean(), ())
+        });
+        loss
+    }
+
+    fn advantages(&mut self, (seen, end_share): &(Inputs, f32), episode: &Episode<'_>) -> Vec<f32> {
+        let mut values = to_host(quantiles(&self.critic.online, seen));
+        let Settings { levels, alpha, kappa, .. } = self.settings;
+        values.iter_mut().rev().take(levels).for_each(|value| *value *= end_share);
+        let values: Vec<&[f32]> = values.chunks(levels).collect();
+        if self.settings.objective == Objective::Mean {
+            let to_go = episode.returns_to_go(mean(values[values.len() - 1]));
+            return to_go.iter().zip(values).map(|(earned, quantiles)| earned - mean(quantiles)).collect();
+        }
+        let first_level = ((self.random.uniform(0.0, alpha.into()) * levels as f64) as usize).min(levels - 1);
+        episode.quantile_advantages(&values, first_level, kappa, self.settings.nearest_level)
+    }
+}
+
+impl Agent for CvarVar {
+    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
+        let own = self.settings;
+        let rate = self.task.settings.rate_at(progress);
+        let mut report = Report::default();
+        let (Some(rollout), device) = (&rows.rollout, self.task.device.clone()) else { return report };
+        let of_run = |run: std::ops::Range<usize>| {
+            let episode = Episode {
+                rewards: &rollout.rewards[run.clone()],
+                gamma: self.task.settings.gamma as f32,
+                lambda: own.lambda,
+            };
+            (self.states(rows, run.clone(), rollout.discounts[run.end - 1]), episode)
+        };
+        let episodes: Vec<_> = rollout.runs().map(of_run).collect();
+
+        let omega = if own.objective == Objective::Mean { 0.0 } else { own.omega.at(progress) };
+        let mut weights = vec![0.0; rows.rows()];
+        if omega < 1.0 {
+            weights = episodes.iter().flat_map(|(states, episode)| self.advantages(states, episode)).collect();
+        }
+        if own.standardize_advantages {
+            standardise(&mut weights);
+        }
+        let returns: Vec<f32> = episodes.iter().map(|(_, episode)| episode.returns_to_go(0.0)[0]).collect();
+        for (run, shortfall) in rollout.runs().zip(shortfalls(&returns, own.alpha)) {
+            weights[run]
+                .iter_mut()
+                .for_each(|weight| *weight = (omega * shortfall + (1.0 - omega) * *weight) / returns.len() as f32);
+        }
+
+        let samples =
+            to_device(rollout.samples.clone(), [1, rows.rows(), rollout.samples.len() / rows.rows()], &device);
+        let (loss, outputs) = self.policy.descend(rate, |policy| {
+            let outputs = policy.outputs(policy.features(&rows.observation));
+            let log_probabilities = policy.family.log_probability(outputs.clone(), samples.clone());
+            (-(log_probabilities * to_device(weights, [1, rows.rows()], &device)).sum(), outputs.inner())
+        });
+        report.record("policy_loss", loss);
+        let family = self.policy.online.family;
+        report.record_host(
+            "behaviour_gap",
+            rollout.behaviour_gap(&to_host(family.log_probability(outputs.clone(), samples))),
+            &device,
+        );
+        report.record("entropy", family.entropy(outputs).mean());
+        if omega < 1.0 || own.omega.end < 1.0 {
+            let losses =
+                episodes.iter().map(|(states, episode)| self.fit_critic(states, episode, rate * own.critic_rate_share));
+            report.record("critic_loss", Tensor::cat(losses.collect(), 0).mean());
+        }
+        report
+    }
+
+    fn weights(&self) -> Unread {
+        self.policy.online.unread()
+    }
+
+    /// Its returns end at a time limit, which the probe would look past.
+    fn probe(&self) -> Option<Probe> {
+        None
+    }
+
+    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        let Self { task: _, settings: _, policy, critic, random } = self;
+        policy.exchange("policy", archive)?;
+        critic.exchange("critic", archive)?;
+        archive.value("random", random)
+    }
+}
+
+impl Skeleton for Settings {
+    fn agent(&self, task: Task, mut random: Random) -> Box<dyn Agent> {
+        let critic = Critic::new("critic", &task, (1, 0, self.levels), CriticSettings::default(), &mut random);
+        let policy = new_policy(&task, &mut random);
+        let optimizer = task.settings.optimizer;
+        Box::new(CvarVar {
+            policy: Trained::new(policy, optimizer),
+            critic: Trained::new(critic, optimizer),
+            settings: *self,
+            task,
+            random,
+        })
+    }
+
+    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(task, random, new_policy)
+    }
+
+    fn rounds(&self) -> Option<Rounds> {
+        Some(Rounds {
+            quota: self.rollout.episodes,
+            max_episode_steps: Some(self.rollout.max_episode_steps),
+            max_lag: 0,
+        })
+    }
+
+    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+        task.check_size(2, self.levels.max(task.actions.size()), 1)
+    }
+
+    fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
+        let Self { levels, omega: Omega { start, end, between: [from, to] }, .. } = *self;
+        require!((2..=256).contains(&levels), "levels is {levels}; it must be 2 to 256");
+        require!(0.0 <= from && from <= to && to <= 1.0, "omega.between is [{from}, {to}]; it must rise within 0 to 1");
+        require!(shared.gamma > 0.0, "gamma is 0, and tracking a quantile divides by it");
+        positive("alpha", self.alpha)?;
+        positive("critic_rate_share", self.critic_rate_share)?;
+        let shares = [
+            ("alpha", self.alpha),
+            ("lambda", self.lambda),
+            ("kappa", self.kappa),
+            ("omega.start", start),
+            ("omega.end", end),
+        ];
+        shares.into_iter().try_for_each(|(key, value)| share(key, value))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, tensor};
+
+    #[test]
+    fn the_head_and_the_shortfalls_match_the_worked_numbers_and_a_flat_tail_teaches_nothing() {
+        assert_close(rising(tensor([[[-1.0, 0.0, 1.0, -2.0]]])), &[-1.0, -0.306853, 1.006409, 1.133337]);
+        let mut returns: Vec<f32> = (-10..10).map(|earned| earned as f32).collect();
+        assert_close(tensor::<1>(&shortfalls(&returns, 0.1)[..]), &[&[-20.0, -10.0][..], &[0.0; 18]].concat());
+        returns[..3].fill(-10.0);
+        assert_eq!(shortfalls(&returns, 0.1), [0.0; 20]);
+    }
+
+    #[test]
+    fn omega_holds_and_then_falls() {
+        let omega = Omega { start: 0.5, end: 0.0, between: [0.4, 1.0] };
+        assert_close(tensor::<1>([0.2, 0.7, 1.0].map(|progress| omega.at(progress))), &[0.5, 0.25, 0.0]);
+    }
+}

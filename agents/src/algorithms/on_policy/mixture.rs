@@ -1,0 +1,84 @@
+//! A mixture of Gaussians over the return, fitted by energy distance.
+//!
+//! From "GMAC: A Distributional Perspective on Actor-Critic Framework" (Nam, Kim and Park).
+
+use std::f32::consts::FRAC_2_PI;
+
+use burn::tensor::Tensor;
+
+use crate::nn::{Array, Function};
+use crate::value::distributional::{Returns, midpoints};
+
+const LEAST_VARIANCE: f32 = 0.0025;
+
+fn thirds(all: &Tensor<3>) -> [Tensor<3>; 3] {
+    let count = all.dims()[2] / 3;
+    [0, 1, 2].map(|index| all.clone().part(index * count, count))
+}
+
+/// The means, variances and weights, [1, B, 3 K], from outputs of that shape.
+pub fn components(outputs: Tensor<3>) -> Tensor<3> {
+    let [means, variances, weights] = thirds(&outputs);
+    // Components that start alike may stay alike, as one wide Gaussian. This is a bias that starts them apart.
+    let apart = outputs.constant(&midpoints(means.dims()[2])) * 2.0 - 1.0;
+    Tensor::cat(vec![means + apart, variances.each(Function::Softplus) + LEAST_VARIANCE, weights.shares()], 2)
+}
+
+/// Two atoms for each component, which have its mean and variance.
+pub fn atoms(components: &Tensor<3>) -> Returns {
+    let [means, variances, weights] = thirds(components);
+    let values = Tensor::cat(vec![means.clone() - variances.clone().sqrt(), means + variances.sqrt()], 2);
+    Returns { count: values.dims()[2], values, weights: weights.repeat_dim(2, 2) * 0.5, is_on_grid: false }
+}
+
+/// [1, B]. `target` has the means and then the deviations of equally likely Gaussians. Its own spread has no
+/// gradient and is left out, so the least loss is not 0.
+pub fn energy(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
+    covey_kernels::mixture_energy([&components, &target]).unwrap_or_else(|| compose(components, target))
+}
+
+pub fn compose(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
+    let [means, variances, weights] = thirds(&components);
+    let particles = target.dims()[2] / 2;
+    let sizes = |other_means: Tensor<3>, other_variances: Tensor<3>| {
+        let gap = means.clone().unsqueeze_dim::<4>(3) - other_means.unsqueeze_dim(2);
+        let variance = variances.clone().unsqueeze_dim::<4>(3) + other_variances.unsqueeze_dim(2);
+        let score = gap.clone() / (variance.clone() * 2.0).sqrt();
+        (variance * FRAC_2_PI).sqrt() * score.clone().square().neg().exp() + gap * score.erf()
+    };
+    let cross = sizes(target.clone().part(0, particles), target.part(particles, particles).square()).mean_dim(3);
+    let within = (sizes(means.clone(), variances.clone()) * weights.clone().unsqueeze_dim(2)).sum_dim(3);
+    ((cross * 2.0 - within).squeeze_dim::<3>(3) * weights).sum_dim(2).squeeze_dim(2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::{to_device, to_host};
+    use crate::testing::{assert_close, device, gradient, random, tensor};
+
+    #[test]
+    fn the_loss_and_its_gradient_match_the_worked_numbers() {
+        for energy in [energy, compose] {
+            let normal = |mean: f32| energy(tensor([[[0.0, 1.0, 1.0]]]), tensor([[[mean, 1.0]]]));
+            assert_close(
+                Tensor::cat([0.0, 1.0, -1.0].map(normal).into(), 1) - std::f32::consts::FRAC_2_SQRT_PI,
+                &[0.0, 0.541807, 0.541807],
+            );
+            assert_close(energy(tensor([[[0.0, 0.25, 1.0]]]), tensor([[[3.0, 0.0]]])), &[6.0 - 0.564190]);
+            let (own, of) =
+                (tensor([[[-1.0, 2.0, 0.25, 1.0, 0.3, 0.7]]]), |own| energy(own, tensor([[[0.0, 1.0, 1.0, 0.0]]])));
+            assert_close(of(own.clone()), &[1.390328]);
+            assert_close(gradient(own, of).part(0, 2), &[-0.071715, 0.650835]);
+        }
+    }
+
+    #[test]
+    fn the_kernel_agrees_with_plain_tensors() {
+        let mut random = random();
+        let [outputs, target] = [9, 42].map(|width| to_device(random.normals(5 * width), [1, 5, width], &device()));
+        let [fused, plain] = [energy, compose]
+            .map(|energy| gradient(outputs.clone(), |outputs| energy(components(outputs), target.clone())));
+        assert_close(fused, &to_host(plain));
+    }
+}

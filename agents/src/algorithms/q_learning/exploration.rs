@@ -1,0 +1,100 @@
+//! Acting on Q values: epsilon-greedy, noisy layers, and a bonus for disagreement.
+
+use burn::tensor::Tensor;
+use serde::Deserialize;
+
+use super::{QNetwork, Settings};
+use crate::agent::{ActingRule, Epsilon, Mode};
+use crate::base::{Random, to_host};
+use crate::data::Task;
+use crate::nn::{GraphInputs, Inputs, network_of};
+use crate::onnx::Value;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Exploration {
+    #[serde(flatten)]
+    pub epsilon: Epsilon,
+    pub noisy_sigma: f32,
+    pub ucb: f32,
+}
+
+/// Is evaluated on the members' mean, with no noise and no bonus.
+#[derive(Clone)]
+pub struct Greedy {
+    exploration: Exploration,
+
+    network: QNetwork,
+}
+
+network_of!(Greedy: network);
+
+impl Greedy {
+    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
+        let network = QNetwork::new(task, settings, random);
+        Self { exploration: settings.exploration, network }
+    }
+}
+
+impl ActingRule for Greedy {
+    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        let (noise, ucb) =
+            if mode == Mode::Evaluate { (None, 0.0) } else { (Some(&mut *random), self.exploration.ucb) };
+        let values = self.network.scores(&self.network.returns(observation, noise));
+        self.exploration.epsilon.choose(&to_host(upper_bound(values, ucb)), &task.actions, mode, random)
+    }
+
+    fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
+        self.network.export_scores(observation).mean_dim(0)
+    }
+}
+
+/// The mean of `values` [M, B, A] over members plus `weight` sample standard deviations, [1, B, A].
+fn upper_bound(values: Tensor<3>, weight: f32) -> Tensor<3> {
+    match values.dims() {
+        [1, ..] => values,
+        _ if weight == 0.0 => values.mean_dim(0),
+        _ => values.clone().mean_dim(0) + values.var(0).sqrt() * weight,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use covey_proto::Dtype;
+
+    use super::*;
+    use crate::agent::{Acting, Policy};
+    use crate::nn::Network;
+    use crate::testing::{assert_close, random, task, tensor};
+
+    #[test]
+    fn the_bonus_matches_the_worked_numbers_and_is_zero_for_one_member() {
+        let values = || tensor([[[2.0, 0.0]], [[2.0, 1.1]], [[2.0, 2.2]]]);
+        assert_close(upper_bound(values(), 1.0), &[2.0, 2.2]);
+        assert_close(upper_bound(values(), 0.0), &[2.0, 1.1]);
+        assert_close(upper_bound(tensor([[[2.0, 1.0]]]), 1.0), &[2.0, 1.0]);
+    }
+
+    #[test]
+    fn random_actions_thin_out_on_schedule_and_never_occur_in_evaluation() {
+        let (task, settings) = task("dqn", "exploration.epsilon_steps = 1000");
+        let mut actor =
+            Acting { rule: Greedy::new(&task, &settings, &mut random()), normaliser: None, task, random: random() };
+        actor.rule = actor.rule.map(|values| values * 0.0);
+        let explore = |env_steps| Mode::Explore { env_steps };
+        for (mode, epsilon) in [(explore(0), 1.0), (explore(500), 0.55), (explore(9000), 0.1), (Mode::Evaluate, 0.0)] {
+            // All values tie, so the greedy action is 0 and half of the random ones are 1.
+            let ones: f32 = Dtype::Int64.to_f32(&actor.act(&[vec![0; 12 * 20_000]], 20_000, mode)).iter().sum();
+            assert!((ones / 10_000.0 - epsilon).abs() <= 0.08 * epsilon, "{ones} at {mode:?}");
+        }
+    }
+
+    #[test]
+    fn noise_is_redrawn_at_every_step_and_is_off_in_evaluation() {
+        let (task, settings) = task("meanq", "exploration.noisy_sigma = 5.0");
+        let mut actor =
+            Acting { rule: Greedy::new(&task, &settings, &mut random()), normaliser: None, task, random: random() };
+        let mut distinct =
+            |mode| (0..50).map(|_| actor.act(&[vec![0; 12]], 1, mode)).collect::<std::collections::HashSet<_>>().len();
+        assert_eq!((distinct(Mode::Explore { env_steps: 0 }), distinct(Mode::Evaluate)), (2, 1));
+    }
+}

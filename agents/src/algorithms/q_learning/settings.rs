@@ -1,0 +1,99 @@
+//! The Q-learning skeleton's settings. `presets/parts/q-learning.toml` says what each means.
+
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use super::QLearning;
+
+use super::exploration::{Exploration, Greedy};
+use crate::agent::{Acting, Agent, Policy, Skeleton};
+use crate::base::Random;
+use crate::base::settings::{SharedSettings, not_negative};
+use crate::data::Task;
+use crate::optim::Anchor;
+use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
+use crate::value::{Asymmetry, Loss, relaxation};
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct Settings {
+    pub double: bool,
+    pub dueling: bool,
+    pub head: HeadKind,
+    pub loss: Loss,
+    pub asymmetry: Asymmetry,
+    pub anchor: Anchor,
+    pub relaxation: f64,
+    pub ensemble: Ensemble,
+    categorical: Support,
+    quantiles: Quantiles,
+    risk: Risk,
+    pub exploration: Exploration,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Ensemble {
+    pub members: usize,
+    own_batches: bool,
+}
+
+impl Ensemble {
+    /// Independent batches in one update.
+    pub fn batches(&self) -> usize {
+        if self.own_batches { self.members } else { 1 }
+    }
+}
+
+impl Settings {
+    pub fn head(&self) -> HeadSettings {
+        HeadSettings {
+            kind: self.head,
+            loss: self.loss,
+            support: self.categorical,
+            quantiles: self.quantiles,
+            risk: self.risk,
+        }
+    }
+}
+
+impl Skeleton for Settings {
+    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
+        Box::new(QLearning::new(task, self.clone(), random))
+    }
+
+    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(task, random, |task, random| Greedy::new(task, self, random))
+    }
+
+    fn draws(&self) -> usize {
+        self.ensemble.batches()
+    }
+
+    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+        self.head().check_size(task, self.ensemble.members * task.settings.target.copies, task.actions.size())
+    }
+
+    fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
+        let Self { ensemble: Ensemble { members, .. }, exploration, .. } = *self;
+        require!((1..=256).contains(&members), "ensemble.members is {members}; it must be 1 to 256");
+        let is_scalar = self.head == HeadKind::Scalar;
+        self.head().check()?;
+        self.asymmetry.check()?;
+        self.anchor.check(shared)?;
+        relaxation::check(self.relaxation)?;
+        if self.relaxation != 1.0 {
+            shared.require_one_step("relaxation")?;
+        }
+        require!(
+            is_scalar || (self.relaxation == 1.0 && shared.target.copies == 1 && !self.anchor.is_on()),
+            "relaxation, target.copies and the anchor work on numbers, not on distributions; use head = \"scalar\""
+        );
+        require!(
+            !self.double || shared.target.every_updates > 0,
+            "double = true splits choosing from valuing between two networks, but target.every_updates = 0 leaves only one"
+        );
+        exploration.epsilon.check()?;
+        not_negative("exploration.noisy_sigma", exploration.noisy_sigma)?;
+        not_negative("exploration.ucb", exploration.ucb)?;
+        Ok(())
+    }
+}

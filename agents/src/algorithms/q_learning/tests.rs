@@ -1,0 +1,194 @@
+use covey_proto::Batch;
+
+use super::*;
+use crate::base::{to_device, to_host};
+use crate::testing::{assert_close, batch, blank_rows, constant, device, priorities, random, task, tensor, trained};
+
+fn agent(algo: &str, changes: &str) -> QLearning {
+    let (task, settings) = task(algo, changes);
+    QLearning::new(task, settings, random())
+}
+
+#[test]
+fn meanq_takes_the_mean_first_and_the_maximum_second() {
+    let mut agent = agent("meanq-vanilla", "dueling = false\nensemble.members = 3");
+    agent.network.online = constant(&agent.network.online, tensor([[1.0, 4.0], [2.0, 0.0], [6.0, 2.0]]));
+    assert_close(agent.target(&blank_rows([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
+
+    let mut agent = with_copies(self::agent("meanq-vanilla", "dueling = false\nensemble.members = 1"), [2.5, 3.0], &[]);
+    let rows = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_rows([1.0], [0.99]) };
+    let reading = Report::read(&[agent.update(&rows, 0.0)]).remove(0);
+    assert_close(tensor::<1>([reading.metrics[0].1, reading.priorities[0]]), &[2.1609, 1.47]);
+}
+
+#[test]
+fn categorical_meanq_averages_probabilities_and_projects_them() {
+    let changes = "dueling = false\nensemble.members = 2\nexploration.noisy_sigma = 0.0\ncategorical = { atoms = 3, low = -1.0, high = 1.0 }";
+    let mut agent = agent("meanq", changes);
+    let probabilities = tensor([[0.1, 0.2, 0.7, 0.2, 0.6, 0.2], [0.5, 0.3, 0.2, 0.1, 0.6, 0.3]]);
+    agent.network.online = constant(&agent.network.online, probabilities.log());
+    let network = agent.network.online.clone();
+    let rows = blank_rows([0.5], [0.9]);
+    assert_close(network.scores(&average(network.returns(&rows.observation, None))), &[0.15, 0.10]);
+
+    let target = agent.target(&rows).0;
+    assert_close(network.head.settings.support.project(&target), &[0.12, 0.305, 0.575]);
+    let fractions = network.head.fractions(&rows.observation, None, None);
+    let predicted = network.head.predicted(tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), fractions);
+    assert_close(agent.fitting.terms(&predicted, &target, &mut random()), &[0.958904]);
+}
+
+#[test]
+fn a_risk_measure_chooses_the_next_action_and_leaves_its_returns_as_they_are() {
+    // Sorting puts the first action's atoms at -2 and 6; the second is sure of 1.
+    for (measure, expected) in [("mean", [0.0, 4.0]), ("cvar", [1.5, 1.5])] {
+        let mut agent = agent("cr-dqn", &format!("quantiles.count = 2\nrisk.measure = {measure:?}"));
+        agent.network.targets_mut()[0] = constant(&agent.network.online, tensor([[6.0, -2.0, 1.0, 1.0]]));
+        assert_close(agent.target(&blank_rows([1.0], [0.5])).0.values, &expected);
+    }
+}
+
+#[test]
+fn on_a_non_crossing_head_cramer_and_unsmoothed_quantile_regression_are_one_method() {
+    // The Cramér gradient is 2 / N of the other, and so is its epsilon.
+    let after = |algo, epsilon: f32| {
+        let head = "head = 'non-crossing-softplus'\nquantiles = { count = 4, kappa = 0.0 }\nlearning_rate = 0.01";
+        trained(algo, &format!("{head}\noptimizer.epsilon = {epsilon:?}"), 20).tensors["q.actions.2.bias"].1.clone()
+    };
+    assert_close(tensor::<1>(&after("cr-dqn", 0.01)[..]), &after("qr-dqn", 0.02));
+    assert!(after("cr-dqn", 0.02).iter().zip(after("qr-dqn", 0.02)).any(|(a, b)| (a - b).abs() > 1e-3));
+}
+
+#[test]
+fn double_dqn_lets_the_online_network_choose_and_the_target_value() {
+    for (double, expected) in [(false, 1.0 + 0.5 * 8.0), (true, 1.0 + 0.5 * 2.0)] {
+        let mut agent = agent("dqn", &format!("double = {double}"));
+        let shared = &agent.task.settings;
+        let network = agent.network.online.clone();
+        agent.network =
+            Trained::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
+        agent.network.online = constant(&network, tensor([[5.0, 3.0]]));
+        assert_close(agent.target(&blank_rows([1.0], [0.5])).0.values, &[expected]);
+    }
+}
+
+#[test]
+fn a_member_learns_from_its_own_rows_only() {
+    let after = |seed_of_second_group: u64| {
+        // RMSProp's step depends on the gradient's size, which Adam's first does not.
+        let mut agent = agent("meanq", "ensemble.members = 2\noptimizer = { kind = \"rmsprop\", epsilon = 0.01 }");
+        let [first, second] = [0, seed_of_second_group]
+            .map(|seed| batch(&agent.task, 8, &mut Random::new(seed, crate::base::Stream::Sampler)));
+        agent.update(&Transitions::new(&Batch::concat(&[(&first, 0..8), (&second, 0..8)]).unwrap(), &agent.task), 0.0);
+        [0, 1].map(|member| agent.network.online.select_members(&[member]).snapshot())
+    };
+    let [first, second] = after(1);
+    let [same_first, other_second] = after(2);
+    assert!(first == same_first && second != other_second);
+}
+
+#[test]
+fn priorities_are_one_per_drawn_row_whether_or_not_members_share_a_batch() {
+    for (own_batches, count) in [(true, 40), (false, 8)] {
+        let mut agent = agent("meanq-vanilla", &format!("ensemble.own_batches = {own_batches}"));
+        let mut rows = batch(&agent.task, count, &mut random());
+        rows.weights = Some(vec![1.0; count]);
+        assert_eq!(priorities(agent.update(&Transitions::new(&rows, &agent.task), 0.0)).len(), count);
+    }
+}
+
+#[test]
+fn vanilla_meanq_with_one_member_and_a_target_is_prioritized_dqn_with_the_squared_loss() {
+    let shared = "learning_rate = 0.01\ndueling = true\ntarget.every_updates = 3\noptimizer = { kind = \"adam\", epsilon = 1e-8 }";
+    let after = |algo, changes| {
+        let mut agent = agent(algo, &format!("{shared}\n{changes}"));
+        let mut random = random();
+        for _ in 0..10 {
+            let mut rows = batch(&agent.task, 8, &mut random);
+            rows.weights = Some((1..=8).map(|row| row as f32 / 8.0).collect());
+            agent.update(&Transitions::new(&rows, &agent.task), 0.0);
+        }
+        agent.weights()()
+    };
+    let meanq = after("meanq-vanilla", "ensemble.members = 1");
+    assert_eq!(meanq, after("dqn", "prioritized = true\nloss = \"squared\""));
+    assert_ne!(meanq, after("dqn", "prioritized = true"));
+}
+
+#[test]
+fn averaging_members_shrinks_the_bias_of_the_maximum() {
+    let network = agent("meanq-vanilla", "").network.online;
+    for (members, bias) in [(1, 0.564190), (5, 0.252313)] {
+        let errors = to_device(random().normals(members * 200_000), [members, 200_000, 1], &device());
+        let returns = Returns { values: errors, ..crate::value::distributional::testing::even([0.0]) };
+        let found = to_host(network.scores(&average(returns)).max_dim(2).mean())[0];
+        assert!((found - bias).abs() < 0.008, "{found}");
+    }
+}
+
+/// Its networks give these values whatever they see.
+fn with_copies<const A: usize>(mut agent: QLearning, online: [f32; A], copies: &[[f32; A]]) -> QLearning {
+    agent.task.actions = crate::data::ActionSpace::new(&covey_proto::Field::discrete("action", A)).unwrap();
+    let network = QNetwork::new(&agent.task, &agent.settings, &mut random());
+    agent.network = Trained::new(constant(&network, tensor([online])), agent.task.settings.optimizer)
+        .with_target(agent.task.settings.target);
+    agent
+        .network
+        .targets_mut()
+        .iter_mut()
+        .zip(copies)
+        .for_each(|(copy, values)| *copy = constant(&network, tensor([*values])));
+    agent
+}
+
+#[test]
+fn pruning_chooses_once_and_then_takes_the_least_copy() {
+    for (double, expected) in [(false, 2.35), (true, 2.8)] {
+        let agent = agent("spdqn", &format!("double = {double}"));
+        let mut agent = with_copies(agent, [1.0, 3.0, 2.0], &[[2.5, 2.0, 1.0], [1.5, 2.2, 0.5]]);
+        assert_close(agent.target(&blank_rows([1.0; 2], [0.9, 0.0])).0.values, &[expected, 1.0]);
+    }
+}
+
+#[test]
+fn each_further_copy_lowers_the_bias_as_the_theorem_says() {
+    let mut random = random();
+    for (copies, bias) in [(1, 0.6), (2, -1.0 / 15.0), (3, -37.0 / 105.0)] {
+        let mut errors = || {
+            to_device((0..400_000).map(|_| random.uniform(-1.0, 1.0) as f32).collect(), [1, 100_000, 4, 1], &device())
+        };
+        let copies: Vec<_> = (0..copies).map(|_| errors()).collect();
+        let best = copies[0].clone().squeeze_dim::<3>(3).argmax(2);
+        let found = to_host(prune(copies.into_iter().map(|copy| at_actions(copy, best.clone()))).mean())[0];
+        assert!((found - bias).abs() < 0.006, "{found}");
+    }
+}
+
+#[test]
+fn relaxation_gives_the_worked_targets_and_keeps_the_states_own_value_at_the_end() {
+    // With one hidden unit that copies the first input, a network gives `next` at 0 and `here` at 1.
+    let linear = |network: &QNetwork, here: [f32; 2], next: [f32; 2]| {
+        network.map(|_| tensor([[1.0, 0.0, 0.0, 0.0, here[0] - next[0], here[1] - next[1], next[0], next[1]]]))
+    };
+    let mut rows = blank_rows([1.0; 2], [0.9, 0.0]);
+    rows.observation.vector = Some(tensor([[[1.0, 0.0, 0.0]; 2]]));
+    for (changes, expected) in [("", [1.318, 0.85]), ("double = false", [1.57, 0.4]), ("relaxation = 1.0", [1.36, 1.0])]
+    {
+        let mut agent = agent("dsor-dqn", &format!("hidden = [1]\n{changes}"));
+        agent.network.online = linear(&agent.network.online, [1.0, 2.0], [0.5, 0.2]);
+        agent.network.targets_mut()[0] = linear(&agent.network.online, [3.0, 1.5], [0.4, 1.0]);
+        assert_close(agent.target(&rows).0.values, &expected);
+    }
+}
+
+#[test]
+fn pruning_one_copy_is_dqn_and_relaxing_by_one_is_double_dqn() {
+    let after = |algo, changes: &str, copies: usize| {
+        let optimizer = "optimizer = { kind = 'adam', epsilon = 1e-8, max_gradient_norm = 0.0 }\nlearning_rate = 0.05";
+        trained(algo, &format!("{optimizer}\ntarget = {{ every_updates = 3, copies = {copies} }}\n{changes}"), 20)
+    };
+    let (dqn, double) = (after("dqn", "", 1), after("dqn", "double = true", 1));
+    assert!(dqn != double && after("spdqn", "", 1) == dqn && after("spdqn", "double = true", 1) == double);
+    assert!(after("dsor-dqn", "relaxation = 1.0", 1) == double);
+    assert!(after("spdqn", "", 2) != dqn && after("dsor-dqn", "", 1) != double);
+}

@@ -1,0 +1,17 @@
+//! What every other layer needs: settings, random streams, devices, and the forms that weights and metrics leave in.
+
+mod action_kind;
+mod devices;
+mod metrics;
+mod random;
+mod reward;
+pub mod settings;
+mod snapshot;
+mod transfer;
+
+pub use action_kind::ActionKind;
+pub use devices::DeviceName;
+pub use metrics::{Reading, Report};
+pub use random::{Random, Stream};
+pub use snapshot::{Snapshot, Unread};
+pub use transfer::{indices_to_device, normals, to_device, to_host};

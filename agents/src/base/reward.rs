@@ -1,0 +1,42 @@
+//! What a reward is worth to the learner. Replay keeps the reward itself.
+
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use super::settings::{not_negative, positive};
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Utility {
+    limit: f32,
+    power: f32,
+    scale: f32,
+}
+
+impl Utility {
+    pub fn check(&self, n_step: usize) -> Result<(), Invalid> {
+        not_negative("reward.limit", self.limit)?;
+        positive("reward.power", self.power)?;
+        positive("reward.scale", self.scale)?;
+        require!(
+            n_step == 1 || (self.limit == 0.0 && self.power == 1.0),
+            "reward.limit and reward.power work on single rewards, but replay sums n_step = {n_step} of them; set it to 1"
+        );
+        Ok(())
+    }
+
+    pub fn of(&self, reward: f32) -> f32 {
+        let reward = if self.limit > 0.0 { reward.clamp(-self.limit, self.limit) } else { reward };
+        self.scale * if self.power == 1.0 { reward } else { reward.abs().powf(self.power).copysign(reward) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_penalty_stays_a_penalty_under_any_power_and_is_clipped_first() {
+        assert_eq!([-70.0, 3.0].map(|reward| Utility { limit: 10.0, power: 2.0, scale: 0.5 }.of(reward)), [-50.0, 4.5]);
+        assert_eq!(Utility { limit: 0.0, power: 0.5, scale: 1.0 }.of(-64.0), -8.0);
+    }
+}

@@ -1,0 +1,12 @@
+//! What an agent is built for and learns from: the spaces, and batches of experience as tensors.
+
+mod actions;
+mod normalizer;
+pub mod rollouts;
+mod spec;
+mod transitions;
+
+pub use actions::ActionSpace;
+pub use normalizer::Normaliser;
+pub use spec::Task;
+pub use transitions::Transitions;

@@ -1,0 +1,21 @@
+//! Stacked networks: every weight has a leading axis of members, and a lone network has one member.
+
+mod array;
+pub mod encoder;
+mod inputs;
+mod mlp;
+pub mod noisy;
+mod observations;
+pub mod sorting;
+mod state_visitor;
+mod weights;
+
+pub use array::{Array, Function, with_gradient_of};
+pub use encoder::Encoder;
+pub use inputs::{GraphInputs, Inputs};
+pub use mlp::{Architecture, Init, Mlp, export_standardise, standardise};
+pub use noisy::NoisyMlp;
+pub use observations::Observations;
+pub use state_visitor::{AgentState, Archive};
+pub(crate) use weights::network_of;
+pub use weights::{Network, Weights};

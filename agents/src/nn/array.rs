@@ -1,0 +1,203 @@
+//! Arithmetic on either a tensor or an ONNX graph, so that a rule which is exported is written once.
+
+use std::ops::{Add, Div, Mul, Sub};
+
+use burn::tensor::{Tensor, activation};
+use covey_proto::Dtype;
+
+use super::{Mlp, sorting};
+use crate::base::to_device;
+use crate::onnx::{Attribute, Value};
+
+/// Named as in ONNX.
+#[derive(Debug, Clone, Copy)]
+pub enum Function {
+    Erf,
+    Exp,
+    Log,
+    Relu,
+    Softplus,
+    Sqrt,
+    Tanh,
+}
+
+/// [M, R, N]. The first two axes broadcast, and operations along an axis use the last.
+pub trait Array:
+    Clone
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
+    + Add<f32, Output = Self>
+    + Mul<f32, Output = Self>
+{
+    /// [1, 1, N], wherever this array is.
+    fn constant(&self, values: &[f32]) -> Self;
+    /// With a row for each of `other`'s.
+    fn broadcast_like(self, other: &Self) -> Self;
+    /// Each row, of this `width`, so many times over.
+    fn repeat_rows(self, times: usize, width: usize) -> Self;
+    fn through(self, network: &Mlp) -> Self;
+    fn each(self, function: Function) -> Self;
+    fn clip(self, low: f32, high: f32) -> Self;
+    fn part(self, start: usize, length: usize) -> Self;
+    fn joined(parts: Vec<Self>) -> Self;
+    /// [M, R, 1].
+    fn dot(self, other: Self) -> Self;
+    fn running_sum(self) -> Self;
+    /// The softmax.
+    fn shares(self) -> Self;
+    /// Rows have this `width`.
+    fn sorted(self, width: usize) -> Self;
+    /// For each of `at`, every table's entry k, where k of the rising `edges` are at or below it.
+    fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N];
+
+    fn powf(self, exponent: f32) -> Self {
+        (self.each(Function::Log) * exponent).each(Function::Exp)
+    }
+
+    /// 1 - x.
+    fn complement(self) -> Self {
+        self * -1.0 + 1.0
+    }
+}
+
+impl Array for Tensor<3> {
+    fn constant(&self, values: &[f32]) -> Self {
+        to_device(values.to_vec(), [1, 1, values.len()], &self.device().inner())
+    }
+
+    fn broadcast_like(self, other: &Self) -> Self {
+        let [members, rows, _] = other.dims();
+        let [_, _, width] = self.dims();
+        self.expand([members, rows, width])
+    }
+
+    fn repeat_rows(self, times: usize, width: usize) -> Self {
+        let [members, rows, _] = self.dims();
+        self.unsqueeze_dim::<4>(2).expand([members, rows, times, width]).reshape([members, rows * times, width])
+    }
+
+    fn through(self, network: &Mlp) -> Self {
+        network.forward(self)
+    }
+
+    fn each(self, function: Function) -> Self {
+        match function {
+            Function::Erf => self.erf(),
+            Function::Exp => self.exp(),
+            Function::Log => self.log(),
+            Function::Relu => activation::relu(self),
+            Function::Softplus => {
+                // Past 20 it is the identity, and its exponential could overflow.
+                let capped = self.clone().clamp_max(20.0);
+                capped.clone().exp().log1p() + (self - capped)
+            }
+            Function::Sqrt => self.sqrt(),
+            Function::Tanh => self.tanh(),
+        }
+    }
+
+    fn clip(self, low: f32, high: f32) -> Self {
+        self.clamp(low, high)
+    }
+
+    fn part(self, start: usize, length: usize) -> Self {
+        self.narrow(2, start, length)
+    }
+
+    fn joined(parts: Vec<Self>) -> Self {
+        Self::cat(parts, 2)
+    }
+
+    fn dot(self, other: Self) -> Self {
+        match (self.dims(), other.dims()) {
+            ([members, rows, width], [1, 1, _]) => {
+                self.reshape([members * rows, width]).matmul(other.reshape([width, 1])).reshape([members, rows, 1])
+            }
+            ([1, 1, _], _) => Array::dot(other, self),
+            _ => (self * other).sum_dim(2),
+        }
+    }
+
+    fn running_sum(self) -> Self {
+        self.cumsum(2)
+    }
+
+    fn shares(self) -> Self {
+        covey_kernels::softmax(&self).unwrap_or_else(|| activation::softmax(self, 2))
+    }
+
+    fn sorted(self, _: usize) -> Self {
+        self.clone().gather(2, sorting::order(self.inner()))
+    }
+
+    fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N] {
+        let [edges, at] = [edges, at].map(Self::inner);
+        let is_passed = (at.unsqueeze_dim::<4>(3) - edges.unsqueeze_dim(2)).greater_equal_scalar(0.0);
+        let places = is_passed.float().sum_dim(3).squeeze_dim::<3>(3).int();
+        tables.map(|table| table.gather(2, places.clone()))
+    }
+}
+
+impl Array for Value<'_> {
+    fn constant(&self, values: &[f32]) -> Self {
+        self.graph.floats(values, &[1, 1, values.len()])
+    }
+
+    fn broadcast_like(self, other: &Self) -> Self {
+        self.apply("Expand", &[other.part(0, 1).apply("Shape", &[])])
+    }
+
+    fn repeat_rows(self, times: usize, width: usize) -> Self {
+        self.repeat(&[1, 1, times as i64]).reshape(&[0, -1, width as i64])
+    }
+
+    fn through(self, network: &Mlp) -> Self {
+        network.export(self)
+    }
+
+    fn each(self, function: Function) -> Self {
+        self.apply(&format!("{function:?}"), &[])
+    }
+
+    fn clip(self, low: f32, high: f32) -> Self {
+        self.clamp(self.constant(&[low]), self.constant(&[high]))
+    }
+
+    fn part(self, start: usize, length: usize) -> Self {
+        self.narrow(2, start, length)
+    }
+
+    fn joined(parts: Vec<Self>) -> Self {
+        parts[0].graph.concat(&parts, 2)
+    }
+
+    fn dot(self, other: Self) -> Self {
+        (self * other).apply("ReduceSum", &[self.graph.ints(&[2])])
+    }
+
+    fn running_sum(self) -> Self {
+        self.apply("CumSum", &[self.graph.ints(&[2]).apply("Squeeze", &[])])
+    }
+
+    fn shares(self) -> Self {
+        self.softmax(2)
+    }
+
+    fn sorted(self, width: usize) -> Self {
+        self.lowest(width)
+    }
+
+    fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N] {
+        let graph = at.graph;
+        let is_passed = at.reshape(&[0, 0, -1, 1]).apply("GreaterOrEqual", &[edges.reshape(&[0, 0, 1, -1])]);
+        let places = is_passed.cast(Dtype::Int64).apply("ReduceSum", &[graph.ints(&[3])]).reshape(&[0, 0, -1]);
+        tables.map(|table| graph.node("GatherElements", &[table, places], vec![Attribute::int("axis", 2)]))
+    }
+}
+
+/// The constant `value`, with the gradient of `surrogate`.
+pub fn with_gradient_of<const D: usize>(value: Tensor<D>, surrogate: Tensor<D>) -> Tensor<D> {
+    (surrogate.clone() - surrogate.inner()) + value
+}

@@ -1,0 +1,92 @@
+//! Layers whose weights carry learned, factorised noise.
+//!
+//! From "Noisy Networks for Exploration" (Fortunato et al.).
+
+use burn::tensor::Tensor;
+use covey_kernels::Layer;
+
+use super::{Mlp, Network, Weights, network_of};
+use crate::base::{Random, to_device};
+use crate::onnx::Value;
+
+/// An [`Mlp`] whose weights are the mean of the noise, if there is any noise.
+#[derive(Clone)]
+pub struct NoisyMlp {
+    mean: Mlp,
+    sigma: Option<Weights>,
+}
+
+network_of!(NoisyMlp: mean, sigma);
+
+impl NoisyMlp {
+    /// Each weight's deviation starts at `sigma0 / sqrt(inputs)`. `mean` has no layer norm.
+    pub fn new(mean: Mlp, sigma0: f32) -> Self {
+        let sigma = (sigma0 > 0.0).then(|| {
+            let layout = mean.weights.layout.iter().map(|(name, shape)| (format!("{name}_sigma"), shape.clone()));
+            let initial = |part: usize, length| vec![sigma0 / (mean.layers[part / 2].inputs as f32).sqrt(); length];
+            Weights::new(layout.collect(), mean.weights.members(), &mean.weights.values.device(), initial)
+        });
+        Self { mean, sigma }
+    }
+
+    /// With fresh noise from `random`, or with the mean weights alone if there is none.
+    pub fn forward(&self, input: Tensor<3>, random: Option<&mut Random>) -> Tensor<3> {
+        let (Some(sigma), Some(random)) = (&self.sigma, random) else { return self.mean.forward(input) };
+        let layers = &self.mean.layers;
+        let members = sigma.members();
+        let units: usize = layers.iter().map(|layer| layer.inputs + layer.outputs).sum();
+        let factors = random.normals(members * units).into_iter().map(|e| e.abs().sqrt().copysign(e)).collect();
+        let factors = to_device(factors, [members, units], &sigma.values.device().inner());
+        let perturbed = |mean: Tensor<2>| {
+            covey_kernels::perturb(layers, &mean, &sigma.values, &factors)
+                .unwrap_or_else(|| mean + sigma.values.clone() * noise(layers, &factors))
+        };
+        self.mean.map(perturbed).forward(input)
+    }
+
+    pub fn export<'g>(&self, input: Value<'g>) -> Value<'g> {
+        self.mean.export(input)
+    }
+}
+
+/// Noise for every weight, [M, size], from factors for each layer's inputs and then its outputs.
+/// A weight gets the product of its two factors, and a bias that of its output.
+pub(crate) fn noise(layers: &[Layer], factors: &Tensor<2>) -> Tensor<2> {
+    let mut start = 0;
+    let parts = layers.iter().flat_map(|layer| {
+        let inputs = factors.clone().narrow(1, start, layer.inputs);
+        let outputs = factors.clone().narrow(1, start + layer.inputs, layer.outputs);
+        start += layer.inputs + layer.outputs;
+        [(inputs.unsqueeze_dim::<3>(2) * outputs.clone().unsqueeze_dim(1)).flatten(1, 2), outputs]
+    });
+    Tensor::cat(parts.collect(), 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::to_host;
+    use crate::nn::{Architecture, Init};
+    use crate::testing::{assert_close, device, random, tensor};
+    use covey_kernels::{Activation, Precision};
+
+    fn linear(inputs: usize, outputs: usize) -> Mlp {
+        let architecture = Architecture::new(vec![inputs, outputs], Activation::Relu, Precision::F32);
+        Mlp::new("net", &architecture, 1, Init::FanIn, &mut random(), &device()).map(|values| values * 0.0)
+    }
+
+    #[test]
+    fn a_weights_noise_is_the_product_of_its_two_factors() {
+        assert_close(noise(&linear(2, 2).layers, &tensor([[2.0, 3.0, 5.0, 7.0]])), &[10.0, 14.0, 15.0, 21.0, 5.0, 7.0]);
+    }
+
+    #[test]
+    fn noise_has_the_initial_size_and_is_off_without_a_stream() {
+        let net = NoisyMlp::new(linear(4, 20_000), 0.5);
+        let zeros = tensor([[[0.0; 4]]]);
+        assert!(to_host(net.forward(zeros.clone(), None)).iter().all(|&x| x == 0.0));
+        // The biases alone: 0.5 / sqrt(4) times a factor whose mean square is sqrt(2 / pi).
+        let mean_square = to_host(net.forward(zeros, Some(&mut random())).square().mean())[0];
+        assert!((mean_square / (0.0625 * 0.797885) - 1.0).abs() < 0.02, "{mean_square}");
+    }
+}

@@ -1,0 +1,221 @@
+//! From observation columns to network inputs.
+
+use burn::tensor::{Device, Tensor};
+use covey_proto::{Dtype, Field};
+
+use super::encoder::trunk_features;
+use super::{GraphInputs, Inputs};
+use crate::base::to_device;
+use crate::onnx::{Graph, Value};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Image {
+    pub height: usize,
+    pub width: usize,
+    pub channels: usize,
+    channels_first: bool,
+}
+
+impl Image {
+    /// An image has three axes, with two sides of 5 or more, or two axes of 36 or more bytes.
+    fn of(field: &Field) -> Option<Self> {
+        let image = |height, width, channels, channels_first| Some(Self { height, width, channels, channels_first });
+        match field.shape[..] {
+            _ if field.categorical => None,
+            [channels, height, width]
+                if height.min(width) >= 5 && channels < width && (height == width || channels <= 4) =>
+            {
+                image(height, width, channels, true)
+            }
+            [height, width, channels] if height.min(width) >= 5 => image(height, width, channels, false),
+            [height, width] if height.min(width) >= 36 && field.dtype == Dtype::Uint8 => image(height, width, 1, false),
+            _ => None,
+        }
+    }
+}
+
+/// How each field of an observation enters a network.
+#[derive(Debug, Clone)]
+pub struct Observations {
+    fields: Vec<Field>,
+    frames: usize,
+}
+
+impl Observations {
+    pub fn new(fields: &[Field], frames: usize) -> Self {
+        Self { fields: fields.to_vec(), frames }
+    }
+
+    /// Each image, with the channels of all its frames.
+    pub fn images(&self) -> impl Iterator<Item = Image> {
+        self.fields.iter().filter_map(Image::of).map(|image| Image { channels: image.channels * self.frames, ..image })
+    }
+
+    /// How many values each one-hot part of the vector has, in order. `None` unless all fields are choices.
+    pub fn choices(&self) -> Option<Vec<usize>> {
+        let of_field = |field: &Field| {
+            (0..field.elements()).map(|element| field.choices(element)).collect::<Vec<_>>().repeat(self.frames)
+        };
+        self.fields.iter().all(|field| field.categorical).then(|| self.fields.iter().flat_map(of_field).collect())
+    }
+
+    /// The width of what an [`super::Encoder`] gives.
+    pub fn features(&self) -> usize {
+        self.vector_width() + self.images().map(trunk_features).sum::<usize>()
+    }
+
+    /// Of [`Inputs::vector`].
+    pub fn vector_width(&self) -> usize {
+        self.fields.iter().filter(|field| Image::of(field).is_none()).map(vector_width).sum::<usize>() * self.frames
+    }
+
+    pub fn inputs(&self, columns: &[impl AsRef<[u8]>], rows: usize, device: &Device) -> Inputs {
+        let mut vectors = Vec::new();
+        let mut images = Vec::new();
+        for (field, column) in self.fields.iter().zip(columns) {
+            let column = column.as_ref();
+            if let Some(image) = Image::of(field) {
+                let shape = [1, rows, image.height, image.width, image.channels * self.frames];
+                images.push(to_device(channels_last(scaled(field, column), image, self.frames), shape, device));
+            } else {
+                let values = if field.categorical { one_hot(field, column) } else { scaled(field, column) };
+                vectors.push(to_device(values, [1, rows, vector_width(field) * self.frames], device));
+            }
+        }
+        Inputs { vector: if vectors.len() > 1 { Some(Tensor::cat(vectors, 2)) } else { vectors.pop() }, images }
+    }
+
+    /// An input for each field, in its own dtype, with an axis of frames if several are stacked.
+    pub fn export<'g>(&self, graph: &'g Graph) -> GraphInputs<'g> {
+        let mut vectors = Vec::new();
+        let mut images = Vec::new();
+        let stack: &[usize] = if self.frames > 1 { &[self.frames] } else { &[] };
+        for field in &self.fields {
+            let raw = graph.input(&field.name, field.dtype, &[stack, &field.shape].concat()).cast(Dtype::Float32);
+            let values = if field.categorical { export_one_hot(field, raw) } else { raw * scale(field) };
+            let Some(image) = Image::of(field) else {
+                vectors.push(values.reshape(&[1, -1, (vector_width(field) * self.frames) as i64]));
+                continue;
+            };
+            let [height, width, channels] = [image.height, image.width, image.channels].map(|side| side as i64);
+            let planes = if image.channels_first {
+                values
+            } else {
+                values.reshape(&[-1, height, width, channels]).permute(&[0, 3, 1, 2])
+            };
+            images.push(planes.reshape(&[-1, self.frames as i64 * channels, height, width]));
+        }
+        GraphInputs { graph, vector: (!vectors.is_empty()).then(|| graph.concat(&vectors, 2)), images }
+    }
+}
+
+fn vector_width(field: &Field) -> usize {
+    if field.categorical { (0..field.elements()).map(|element| field.choices(element)).sum() } else { field.elements() }
+}
+
+/// Bytes are divided by their upper bound. Other types enter as they are.
+fn scale(field: &Field) -> f32 {
+    let bound = || field.high.iter().copied().reduce(f64::max).unwrap_or(255.0).max(1.0);
+    if field.dtype == Dtype::Uint8 { bound().recip() as f32 } else { 1.0 }
+}
+
+fn scaled(field: &Field, column: &[u8]) -> Vec<f32> {
+    if field.dtype != Dtype::Uint8 {
+        return field.dtype.to_f32(column);
+    }
+    let scale = scale(field);
+    column.iter().map(|&byte| f32::from(byte) * scale).collect()
+}
+
+/// Each element is repeated once for each of its choices, and compared with that choice.
+fn export_one_hot<'g>(field: &Field, values: Value<'g>) -> Value<'g> {
+    let of_element = |element| {
+        (0..field.choices(element)).map(move |choice| (element as i64, field.bounds(element).0 as f32 + choice as f32))
+    };
+    let (elements, choices): (Vec<i64>, Vec<f32>) = (0..field.elements()).flat_map(of_element).unzip();
+    let graph = values.graph;
+    let by_element = values.reshape(&[-1, field.elements() as i64]).permute(&[1, 0]);
+    let repeated = by_element.apply("Gather", &[graph.ints(&elements)]).permute(&[1, 0]);
+    repeated.apply("Equal", &[graph.floats(&choices, &[choices.len()])]).cast(Dtype::Float32)
+}
+
+fn one_hot(field: &Field, column: &[u8]) -> Vec<f32> {
+    let mut encoded = Vec::new();
+    for (value, element) in field.dtype.to_f64(column).into_iter().zip((0..field.elements()).cycle()) {
+        let chosen = (value - field.bounds(element).0) as usize;
+        encoded.extend((0..field.choices(element)).map(|choice| f32::from(choice == chosen)));
+    }
+    encoded
+}
+
+/// Reorders each row's frames of `image` to [height, width, frames * channels].
+fn channels_last(values: Vec<f32>, image: Image, frames: usize) -> Vec<f32> {
+    if frames == 1 && !image.channels_first {
+        return values;
+    }
+    let pixels = image.height * image.width;
+    let channels = image.channels;
+    let (pixel_stride, channel_stride) = if image.channels_first { (1, pixels) } else { (channels, 1) };
+    let planes = frames * channels;
+    let mut reordered = vec![0.0; values.len()];
+    for (from, to) in values.chunks(pixels * planes).zip(reordered.chunks_mut(pixels * planes)) {
+        for plane in 0..planes {
+            let start = plane / channels * pixels * channels + plane % channels * channel_stride;
+            for (pixel, value) in to.chunks_exact_mut(planes).zip(from[start..].iter().step_by(pixel_stride)) {
+                pixel[plane] = *value;
+            }
+        }
+    }
+    reordered
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, device};
+
+    #[test]
+    fn choices_become_one_hot_and_sit_beside_quantities() {
+        let gears = Field {
+            low: vec![-1.0, 0.0],
+            high: vec![1.0, 1.0],
+            categorical: true,
+            ..Field::new("gears", Dtype::Int8, &[2])
+        };
+        let observations = Observations::new(&[gears, Field::new("speed", Dtype::Float64, &[])], 1);
+        let columns = [vec![-1i8 as u8, 1, 1, 0], [0.5f64.to_le_bytes(), 2f64.to_le_bytes()].concat()];
+        let vector = observations.inputs(&columns, 2, &device()).vector.unwrap();
+        assert_eq!(observations.features(), 6);
+        assert_close(vector, &[1.0, 0.0, 0.0, 0.0, 1.0, 0.5, 0.0, 0.0, 1.0, 1.0, 0.0, 2.0]);
+    }
+
+    #[test]
+    fn images_are_told_by_their_shape() {
+        let cases: [(Dtype, &[usize], _); 8] = [
+            (Dtype::Uint8, &[84, 84], Some((84, 84, 1))),
+            (Dtype::Bool, &[10, 10, 4], Some((10, 10, 4))),
+            (Dtype::Bool, &[10, 10, 10], Some((10, 10, 10))),
+            (Dtype::Float32, &[3, 48, 64], Some((48, 64, 3))),
+            (Dtype::Float32, &[12, 64, 64], Some((64, 64, 12))),
+            (Dtype::Uint8, &[210, 160, 3], Some((210, 160, 3))),
+            (Dtype::Float32, &[50, 50], None),
+            (Dtype::Uint8, &[2, 3, 4], None),
+        ];
+        for (dtype, shape, expected) in cases {
+            let image = Image::of(&Field::new("x", dtype, shape));
+            assert_eq!(image.map(|image| (image.height, image.width, image.channels)), expected, "{shape:?}");
+        }
+    }
+
+    #[test]
+    fn frames_become_channels_whichever_axis_held_them() {
+        // Element i of the stack of two frames holds i. Look at pixel 1, whose four channels come second.
+        let column: Vec<u8> = (0..100).collect();
+        for (shape, expected) in [([5, 5, 2], [2.0, 3.0, 52.0, 53.0]), ([2, 5, 5], [1.0, 26.0, 51.0, 76.0])] {
+            let inputs =
+                Observations::new(&[Field::new("x", Dtype::Uint8, &shape)], 2).inputs(&[&column], 1, &device());
+            assert_eq!(inputs.images[0].dims(), [1, 1, 5, 5, 4]);
+            assert_close(inputs.images[0].clone().flatten::<1>(0, 4).narrow(0, 4, 4) * 255.0, &expected);
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! The arithmetic of one optimiser step.
+
+use burn::tensor::Tensor;
+use covey_kernels::{OptimizerKind, Step};
+
+/// The step in plain tensor operations: for devices without a kernel, and as its reference.
+pub fn compose(
+    step: Step,
+    weights: &mut Tensor<2>,
+    moments: &mut [Tensor<2>; 2],
+    target: Option<&mut Tensor<2>>,
+    gradient: Tensor<2>,
+) {
+    let [mean, square] = moments;
+    mean.inplace(|mean| mean * step.decays[0] + gradient.clone() * (1.0 - step.decays[0]));
+    square.inplace(|square| square * step.decays[1] + gradient.clone().square() * (1.0 - step.decays[1]));
+    let (direction, variance) = match step.kind {
+        OptimizerKind::Adam => (mean.clone() * step.corrections[0], square.clone() * step.corrections[1]),
+        OptimizerKind::Rmsprop => (gradient, (square.clone() - mean.clone().square()).clamp_min(0.0)),
+    };
+    weights.inplace(|weights| weights * step.shrink - direction / (variance.sqrt() + step.epsilon) * step.rate);
+    if let Some(target) = target {
+        target.inplace(|target| target * (1.0 - step.polyak) + weights.clone() * step.polyak);
+    }
+}
+
+/// Scales all gradients alike so that their joint norm is at most `max_norm`, unless that is 0.
+pub fn clip(gradients: Vec<Tensor<2>>, max_norm: f32) -> Vec<Tensor<2>> {
+    if max_norm == 0.0 {
+        return gradients;
+    }
+    let squares = Tensor::cat(gradients.iter().map(|gradient| gradient.clone().square().sum()).collect(), 0);
+    let factor = (squares.sum().sqrt().clamp_min(max_norm).recip() * max_norm).unsqueeze::<2>();
+    gradients.into_iter().map(|gradient| gradient * factor.clone()).collect()
+}

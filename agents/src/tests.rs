@@ -1,0 +1,5 @@
+//! Tests that span several layers.
+
+mod kernels;
+mod mixes;
+mod sb3;

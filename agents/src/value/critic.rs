@@ -1,0 +1,74 @@
+//! Networks that value an observation, with or without an action.
+
+use burn::tensor::Tensor;
+use serde::Deserialize;
+
+use crate::base::Random;
+use crate::data::Task;
+use crate::nn::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
+use crate::onnx::Value;
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+pub struct CriticSettings {
+    pub layer_norm: bool,
+    pub dropout: f32,
+}
+
+#[derive(Clone)]
+pub struct Critic {
+    encoder: Encoder,
+    mlp: Mlp,
+}
+
+network_of!(Critic: encoder, mlp);
+
+impl Critic {
+    /// Plain members with one value each of Q(s, a).
+    pub fn of_actions(name: &str, task: &Task, members: usize, random: &mut Random) -> Self {
+        Self::new(name, task, (members, task.actions.size(), 1), CriticSettings::default(), random)
+    }
+
+    /// A single V(s).
+    pub fn of_states(task: &Task, random: &mut Random) -> Self {
+        Self::new("value", task, (1, 0, 1), CriticSettings::default(), random)
+    }
+
+    pub fn new(
+        name: &str,
+        task: &Task,
+        (members, actions, heads): (usize, usize, usize),
+        own: CriticSettings,
+        random: &mut Random,
+    ) -> Self {
+        let architecture =
+            Architecture { layer_norm: own.layer_norm, dropout: own.dropout, ..task.architecture(actions, heads) };
+        Self {
+            encoder: task.encoder(name, members, Init::Xavier, random),
+            mlp: Mlp::new(name, &architecture, members, Init::Xavier, random, &task.device),
+        }
+    }
+
+    /// [M * heads, B], a member's heads side by side, from an `action` [1, B, A] in [-1, 1].
+    /// Units are dropped, if any are to be, only when there is a stream to choose them with.
+    pub fn values(&self, observation: &Inputs, action: Option<Tensor<3>>, random: Option<&mut Random>) -> Tensor<2> {
+        let values = self.mlp.forward_with_dropout(self.encoder.forward(observation, action), random.map(Random::seed));
+        match values.dims() {
+            [members, rows, 1] => values.reshape([members, rows]),
+            _ => values.swap_dims(1, 2).flatten(0, 1),
+        }
+    }
+
+    /// The first head's values of several `actions` [N, B, A] for each row, [M, N, B]. Images are encoded once.
+    pub fn values_of_each(&self, observation: &Inputs, actions: Tensor<3>) -> Tensor<3> {
+        let [count, rows, width] = actions.dims();
+        let features = self.encoder.forward(observation, None);
+        let actions = actions.reshape([1, count * rows, width]).expand([features.dims()[0], count * rows, width]);
+        let values = self.mlp.forward(Tensor::cat(vec![features.repeat_dim(1, count), actions], 2));
+        values.narrow(2, 0, 1).reshape([-1, count as i32, rows as i32])
+    }
+
+    /// [M, B, heads].
+    pub fn export<'g>(&self, observation: &GraphInputs<'g>, action: Value<'g>) -> Value<'g> {
+        self.mlp.export(self.encoder.export(observation, Some(action)))
+    }
+}

@@ -1,0 +1,91 @@
+//! Returns as probabilities on a fixed grid of atoms (C51).
+//!
+//! From "A Distributional Perspective on Reinforcement Learning" (Bellemare, Dabney and Munos).
+
+use burn::tensor::{IndexingUpdateOp, Tensor, activation};
+use covey_proto::{Invalid, require};
+use serde::Deserialize;
+
+use super::Returns;
+use crate::nn::Array;
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+pub struct Support {
+    pub atoms: usize,
+    pub low: f32,
+    pub high: f32,
+    pub two_hot: bool,
+}
+
+impl Support {
+    pub fn check(&self) -> Result<(), Invalid> {
+        let Self { atoms, low, high, .. } = *self;
+        require!((2..=1024).contains(&atoms), "categorical.atoms is {atoms}; it must be 2 to 1024");
+        require!(
+            low < high && (high - low).is_finite(),
+            "categorical.low is {low} and categorical.high is {high}; they must be finite, with low below high"
+        );
+        Ok(())
+    }
+
+    pub fn spacing(&self) -> f32 {
+        (self.high - self.low) / (self.atoms - 1) as f32
+    }
+
+    pub fn returns<T: Array>(&self, logits: T) -> Returns<T> {
+        let grid: Vec<f32> = (0..self.atoms).map(|atom| self.low + self.spacing() * atom as f32).collect();
+        Returns { values: logits.constant(&grid), weights: logits.shares(), count: self.atoms, is_on_grid: true }
+    }
+
+    /// Probabilities [G, B, L]. Each atom of `target` shares its weight between the two points of the
+    /// grid on either side, the nearer getting more.
+    pub fn project(&self, target: &Returns) -> Tensor<3> {
+        let (values, weights) = match self.two_hot {
+            true => (target.mean(), target.mean().ones_like()),
+            false => (target.values.clone(), target.weights.clone()),
+        };
+        let position = ((values - self.low) / self.spacing()).clamp(0.0, (self.atoms - 1) as f32);
+        // The upper neighbour is always lower + 1, so an exact hit loses no mass.
+        let lower = position.clone().int().clamp(0, self.atoms as i64 - 2);
+        let upper_part = weights.clone() * (position - lower.clone().float());
+        let [groups, rows, _] = lower.dims();
+        Tensor::zeros([groups, rows, self.atoms], &lower.device())
+            .scatter(2, lower.clone(), weights - upper_part.clone(), IndexingUpdateOp::Add)
+            .scatter(2, lower + 1, upper_part, IndexingUpdateOp::Add)
+    }
+}
+
+/// [M, B] from `logits` [M, B, L] and target probabilities [1 or M, B, L].
+pub fn cross_entropy(logits: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
+    (activation::log_softmax(logits, 2) * target.neg()).sum_dim(2).squeeze_dim(2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, tensor, transitions};
+    use crate::value::distributional::testing::on_grid;
+
+    #[test]
+    fn the_projection_matches_the_worked_numbers_and_keeps_exact_hits() {
+        let support = Support { atoms: 3, low: -1.0, high: 1.0, two_hot: false };
+        let rows = transitions([0.5, 0.0, 0.0, -7.0], [0.9, 1.0, 0.0, 0.9]);
+        let next = support.returns(tensor::<3>([[[0.2, 0.5, 0.3]; 4]]).log());
+        let expected = [[0.08, 0.37, 0.55], [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], [1.0, 0.0, 0.0]];
+        assert_close(support.project(&next.backed_up(&rows, None)), expected.as_flattened());
+    }
+
+    #[test]
+    fn a_two_hot_label_keeps_the_mean_and_drops_the_spread() {
+        let cases = [
+            (false, 0.9, [0.03, 0.15, 0.27, 0.27, 0.28]),
+            (true, 0.9, [0.0, 0.0, 0.32, 0.68, 0.0]),
+            (false, 0.0, [0.0, 0.0, 0.5, 0.5, 0.0]),
+        ];
+        for (two_hot, discount, label) in cases {
+            let next = on_grid([-2.0, -1.0, 0.0, 1.0, 2.0], [[0.1, 0.2, 0.3, 0.2, 0.2]]);
+            let target = next.backed_up(&transitions([0.5], [discount]), None);
+            assert_close(Support { atoms: 5, low: -2.0, high: 2.0, two_hot }.project(&target), &label);
+        }
+    }
+}

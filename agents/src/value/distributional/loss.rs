@@ -1,0 +1,104 @@
+//! The loss between a predicted distribution and its target.
+
+use burn::tensor::{Device, Tensor};
+use covey_proto::Invalid;
+
+use super::categorical::cross_entropy;
+use super::cramer::{cramer, cramer_on_grid};
+use super::gaussian::GaussianLoss;
+use super::quantile_loss::quantile_loss;
+use super::{HeadSettings, Predicted, Returns, Support};
+use crate::base::{Random, Report};
+use crate::nn::{Archive, Array};
+use crate::value::critic_loss::Loss;
+
+pub struct Fitting {
+    settings: HeadSettings,
+    gaussian: Option<GaussianLoss>,
+}
+
+impl Fitting {
+    pub fn new(settings: HeadSettings, members: usize, device: &Device) -> Self {
+        Self { settings, gaussian: (settings.loss == Loss::Gaussian).then(|| GaussianLoss::new(members, device)) }
+    }
+
+    /// Each row's loss, [M, B]. `target` has one member, or a group of rows for each.
+    pub fn terms(&mut self, predicted: &Predicted, target: &Returns, random: &mut Random) -> Tensor<2> {
+        let Predicted { outputs, fractions, returns } = predicted;
+        let HeadSettings { loss, support, quantiles, .. } = self.settings;
+        if let Some(gaussian) = &mut self.gaussian {
+            return gaussian.terms(outputs.clone(), target, random);
+        }
+        if returns.is_on_grid {
+            let label = support.project(target);
+
+            return match loss {
+                Loss::Cramer => cramer_on_grid(returns.weights.clone(), label, support.spacing()),
+                _ => cross_entropy(outputs.clone(), label),
+            };
+        }
+        match loss {
+            Loss::Cramer => cramer(returns, target),
+            Loss::Wasserstein => {
+                (returns.values.clone() - target.values.clone().sorted(target.count)).abs().mean_dim(2).squeeze_dim(2)
+            }
+            _ => {
+                let mean = quantile_loss(returns.values.clone(), fractions.at.clone(), target, quantiles.kappa);
+                if quantiles.sum_losses { mean * returns.count as f32 } else { mean }
+            }
+        }
+    }
+
+    /// Reports how much of the targets a grid cuts off.
+    pub fn observe(&self, target: &Returns, report: &mut Report) {
+        let Support { low, high, .. } = self.settings.support;
+        let values = target.values.clone();
+        if target.is_on_grid {
+            let is_outside = (values.clone() - values.clamp(low, high)).abs().sign();
+            report.record("mass_clipped", Array::dot(is_outside, target.weights.clone()).mean());
+        }
+    }
+
+    pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+        self.gaussian.iter_mut().try_for_each(|gaussian| gaussian.exchange(name, archive))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::{to_device, to_host};
+    use crate::testing::{assert_close, device, gradient, random};
+    use crate::value::distributional::{cramer, quantile_loss};
+
+    #[test]
+    fn the_kernels_agree_with_plain_tensors_however_their_inputs_broadcast() {
+        let mut random = random();
+        let mut normals = |shape: [usize; 3]| to_device(random.normals(shape.iter().product()), shape, &device());
+        for ([groups, rows], count) in [([1, 1], 3), ([1, 7], 16), ([2, 7], 37)] {
+            let values = normals([2, 7, count]).sorted(count);
+            let pull = normals([2, 7, 1]).squeeze_dim::<2>(2);
+            let weights = normals([groups, rows, count]).shares();
+            let at = normals([groups, rows, count]).abs().tanh();
+            let target = Returns {
+                values: normals([groups, 7, 9]),
+                weights: normals([groups, rows, 9]).shares(),
+                count: 9,
+                is_on_grid: false,
+            };
+            let outcome = |loss: &dyn Fn(Tensor<3>) -> Tensor<2>| {
+                let slopes = gradient(values.clone(), |values| loss(values) * pull.clone());
+                Tensor::cat(vec![loss(values.clone()).unsqueeze_dim(2), slopes], 2)
+            };
+            let own = |values| Returns { values, weights: weights.clone(), count, is_on_grid: false };
+            assert_close(
+                outcome(&|values| cramer(&own(values), &target)),
+                &to_host(outcome(&|values| cramer::compose(&own(values), &target))),
+            );
+            assert_close(
+                outcome(&|values| quantile_loss(values, at.clone(), &target, 0.7)),
+                &to_host(outcome(&|values| quantile_loss::compose(values, at.clone(), &target, 0.7))),
+            );
+        }
+    }
+}

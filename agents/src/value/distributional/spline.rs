@@ -1,0 +1,77 @@
+//! A quantile function that is a rising rational-quadratic spline, so that no two quantiles cross.
+//!
+//! From "Distributional Reinforcement Learning with Monotonic Splines" (Luo et al.).
+
+use crate::nn::{Array, Function};
+
+/// The least width, height and slope. Softmax alone could give a bin 0 / 0.
+pub const FLOOR: f32 = 1e-3;
+const END_SLOPE: f32 = 1e-3;
+
+/// The quantiles [M, R, N] `at` these fractions. `outputs` holds logits for the bins' widths and for their
+/// heights, the slopes between them before a softplus, the logarithm of the range, and the least value.
+pub fn quantiles<T: Array>(outputs: T, bins: usize, at: T, floor: f32) -> T {
+    let part = |start, length| outputs.clone().part(start, length);
+    let shares = |start| part(start, bins).shares() * (1.0 - bins as f32 * floor) + floor;
+    let range = part(3 * bins - 1, 1).clip(-10.0, 10.0).each(Function::Exp);
+    let widths = shares(0);
+    let heights = shares(bins) * range;
+    let [lefts, bottoms] = [&widths, &heights].map(|sizes| sizes.clone().running_sum() - sizes.clone());
+    // Slopes are in units of return, whatever the range.
+    let end = outputs.constant(&[END_SLOPE]).broadcast_like(&outputs);
+    let slopes = T::joined(vec![end.clone(), part(2 * bins, bins - 1).each(Function::Softplus) + floor, end]);
+
+    let tables = [lefts.clone(), widths, bottoms, heights, slopes.clone().part(0, bins), slopes.part(1, bins)];
+    let [left, width, bottom, height, before, after] = T::look_up(lefts.part(1, bins - 1), at.clone(), tables);
+    let along = ((at - left) / width.clone()).clip(0.0, 1.0);
+    let slope = height.clone() / width;
+    let bulge = along.clone() * along.clone().complement();
+    let rise = slope.clone() * along.clone() * along + before.clone() * bulge.clone();
+    part(3 * bins, 1) + bottom + height * rise / (slope.clone() + (before + after - slope * 2.0) * bulge)
+}
+
+#[cfg(test)]
+mod tests {
+    use burn::tensor::Tensor;
+
+    use super::*;
+    use crate::base::{to_device, to_host};
+    use crate::testing::{assert_close, device, gradient, random, tensor};
+    use crate::value::distributional::fractions::midpoints;
+
+    fn worked() -> Tensor<3> {
+        tensor([[[0.0, 3f32.ln(), 0.0, 0.0, (2f32.exp() - 1.0).ln(), 4f32.ln(), -1.0]]])
+    }
+
+    fn read(outputs: Tensor<3>, at: &[f32]) -> Tensor<3> {
+        quantiles(outputs.clone(), outputs.dims()[2] / 3, outputs.constant(at), 0.0)
+    }
+
+    #[test]
+    fn quantiles_their_mean_and_its_gradient_match_the_worked_numbers() {
+        assert_close(read(worked(), &midpoints(4)), &[-0.111049, 1.319308, 2.272554, 2.932651]);
+        assert_close(read(tensor([[[0.0; 13]]]), &midpoints(4)), &[0.092887, 0.375, 0.625, 0.907113]);
+        for (count, mean) in [(4, 1.603366), (1, 1.769142), (4000, 1.60952)] {
+            assert_close(read(worked(), &midpoints(count)).mean(), &[mean]);
+        }
+        assert_close(
+            gradient(worked(), |outputs| read(outputs, &midpoints(4)).mean()),
+            &[-0.599783, 0.599783, 0.485190, -0.485190, 0.034579, 2.523447, 1.0],
+        );
+    }
+
+    #[test]
+    fn it_passes_through_its_knots_with_their_slope() {
+        assert_close(read(worked(), &[0.0, 0.25, 1.0]), &[-1.0, 1.0, 3.0]);
+        let near = to_host(read(worked(), &[0.2499, 0.25, 0.2501]));
+        assert!(near.windows(2).all(|pair| ((pair[1] - pair[0]) / 1e-4 - 2.0).abs() < 0.02), "{near:?}");
+    }
+
+    #[test]
+    fn it_never_falls_whatever_the_outputs() {
+        let outputs = to_device(random().normals(300 * 25), [1, 300, 25], &device()) * 8.0;
+        let values = to_host(quantiles(outputs.clone(), 8, outputs.constant(&midpoints(100)), FLOOR));
+        let rises = |pair: &[f32]| pair[1] >= pair[0] - 1e-6 * pair[0].abs().max(1.0);
+        assert!(values.chunks(100).all(|row| row.windows(2).all(rises)));
+    }
+}

@@ -1,0 +1,41 @@
+//! Which of an ensemble's values a policy maximizes.
+
+use burn::tensor::Tensor;
+use serde::Deserialize;
+
+use super::Critic;
+use crate::base::Random;
+use crate::nn::{Inputs, Network};
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PolicyValue {
+    Min,
+    Mean,
+    First,
+}
+
+impl PolicyValue {
+    /// [1, B].
+    pub fn of(
+        self,
+        critic: &Critic,
+        observation: &Inputs,
+        action: Tensor<3>,
+        random: Option<&mut Random>,
+    ) -> Tensor<2> {
+        match self {
+            Self::First => self.reduce(critic.select_members(&[0]).values(observation, Some(action), random)),
+            _ => self.reduce(critic.values(observation, Some(action), random)),
+        }
+    }
+
+    /// [M, any] to [1, any].
+    pub fn reduce(self, values: Tensor<2>) -> Tensor<2> {
+        match self {
+            Self::Min => values.min_dim(0),
+            Self::Mean => values.mean_dim(0),
+            Self::First => values.narrow(0, 0, 1),
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! Fused CPU kernels for burn's flex device. All of covey's `unsafe` code is in this crate, and it knows no algorithm.
+//!
+//! Each entry point returns `None` for tensors of any other device, and its caller then composes the same result
+//! from plain tensor operations. The tests of `covey-agents` hold every kernel to that composition.
+//!
+//! The modules are layers, and each imports only from those before it: `runtime`, `gemm`, `nn`, `losses`.
+
+mod gemm;
+mod losses;
+mod nn;
+mod runtime;
+
+pub use gemm::{Precision, peak as speed};
+pub use losses::atom_losses::{cramer, quantile_loss};
+pub use losses::cloud_distances::{LEAST_SQUARE, energy, sinkhorn};
+pub use losses::mixture_energy::mixture_energy;
+pub use losses::ppo::{PpoLoss, ppo_loss};
+pub use losses::squash::squash;
+pub use nn::activation::Activation;
+pub use nn::dropout::Dropout;
+pub use nn::embedding::{cosines, modulate};
+pub use nn::im2col::{Window, patches};
+pub use nn::layer::Layer;
+pub use nn::mlp::{mlp, mlp_with};
+pub use nn::noise::perturb;
+pub use nn::optimizer::{OptimizerKind, Step, optimize, optimize_with};
+pub use nn::softmax::softmax;
+pub use runtime::isa::Isa;

@@ -1,0 +1,13 @@
+//! Kernels for the layers of a network, and for its optimizer.
+
+pub mod activation;
+pub mod dropout;
+pub mod embedding;
+pub mod hidden_units;
+pub mod im2col;
+pub mod layer;
+pub mod mlp;
+pub mod noise;
+pub mod optimizer;
+pub mod pass;
+pub mod softmax;

@@ -1,0 +1,9 @@
+//! What every kernel runs on: vector instructions, threads, reused memory and burn's autodiff tape.
+
+pub mod buffer;
+pub mod extension;
+pub mod isa;
+pub mod matrix;
+pub mod scalar_math;
+pub mod simd;
+pub mod threads;
