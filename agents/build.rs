@@ -1,4 +1,4 @@
-//! Lists the files in `presets/` with their skeletons, so that adding one needs no other change.
+//! Lists the files in `presets/` with their families, so that adding one needs no other change.
 
 use std::error::Error;
 use std::path::Path;
@@ -11,10 +11,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         let path = file?.path();
         let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".toml")) else { continue };
         let text = fs::read_to_string(&path)?;
-        let skeleton = text.lines().find_map(|line| line.strip_prefix("skeleton = \"")?.strip_suffix('"'));
-        let module = skeleton.ok_or(format!("{path:?} has no line `skeleton = \"MODULE\"`"))?.replace('-', "_");
+        let family = text.lines().find_map(|line| line.strip_prefix("family = \"")?.strip_suffix('"'));
+        let module = family.ok_or(format!("{path:?} has no line `family = \"MODULE\"`"))?.replace('-', "_");
         let module = module.replace('/', "::");
-        entries.push(format!("({name:?}, {text:?}, &crate::algorithms::{module}::SKELETON),\n"));
+        entries.push(format!("({name:?}, {text:?}, &crate::algorithms::{module}::FAMILY),\n"));
     }
     entries.sort();
     Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("presets.rs"), format!("&[{}]", entries.concat()))?)

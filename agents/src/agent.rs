@@ -10,31 +10,31 @@ mod state;
 
 use covey_proto::Invalid;
 
-use crate::base::{Random, Report, Snapshot, Unread};
+use crate::base::{DeviceMetrics, LazyWeights, Random, Snapshot};
 use crate::data::Transitions;
-use crate::nn::Archive;
+use crate::nn::StateVisitor;
 pub use acting::{Acting, ActingRule, acting_noise};
 pub(crate) use builder::parts;
-pub use builder::{Entry, Part, Skeleton};
+pub use builder::{AgentBuilder, Family, Part};
 pub use deterministic::{Deterministic, Noise};
 pub use epsilon::{Epsilon, best};
-pub use normalizing::Normalising;
+pub use normalizing::Normalizing;
 pub(crate) use probe::Prediction;
 pub use probe::{Predicted, Probe};
 
 /// The learning side.
 pub trait Agent: Send {
     /// Learns from one batch. `progress` runs from 0 to 1 over the run, for schedules.
-    fn update(&mut self, rows: &Transitions, progress: f32) -> Report;
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics;
 
     /// All that acting needs, as it is now.
-    fn weights(&self) -> Unread;
+    fn weights(&self) -> LazyWeights;
 
     /// `None` for a method whose values are not estimates of a return.
     fn probe(&self) -> Option<Probe>;
 
     /// Passes everything that later updates depend on through the archive.
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid>;
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid>;
 }
 
 /// The acting side.

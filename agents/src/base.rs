@@ -11,7 +11,7 @@ mod transfer;
 
 pub use action_kind::ActionKind;
 pub use devices::DeviceName;
-pub use metrics::{Reading, Report};
+pub use metrics::{DeviceMetrics, Metrics};
 pub use random::{Random, Stream};
-pub use snapshot::{Snapshot, Unread};
+pub use snapshot::{LazyWeights, Snapshot};
 pub use transfer::{indices_to_device, normals, to_device, to_host};

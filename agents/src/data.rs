@@ -7,6 +7,6 @@ mod spec;
 mod transitions;
 
 pub use actions::ActionSpace;
-pub use normalizer::Normaliser;
-pub use spec::Task;
+pub use normalizer::Normalizer;
+pub use spec::AgentSpec;
 pub use transitions::Transitions;

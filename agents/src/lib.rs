@@ -23,9 +23,18 @@ mod value;
 pub use agent::{Agent, Mode, Part, Policy, Predicted, Probe};
 pub use algorithms::tabular::{Step as TableStep, Tables};
 pub use base::settings::{nearest, read_settings};
-pub use base::{ActionKind, DeviceName, Random, Reading, Report, Snapshot, Stream, Unread};
+pub use base::{ActionKind, DeviceMetrics, DeviceName, LazyWeights, Metrics, Random, Snapshot, Stream};
 pub use covey_kernels::speed;
 pub use data::rollouts::Rounds;
 pub use data::{ActionSpace, Transitions};
-pub use nn::{AgentState, Archive};
+pub use nn::{AgentState, StateVisitor};
 pub use registry::{Algorithm, Preset, ReplayNeeds};
+
+/// The released name of [`StateVisitor`]. It is a re-export because an alias would not let programs import the variants.
+pub use nn::StateVisitor as Archive;
+#[deprecated(note = "use `DeviceMetrics`")]
+pub type Report = DeviceMetrics;
+#[deprecated(note = "use `Metrics`")]
+pub type Reading = Metrics;
+#[deprecated(note = "use `LazyWeights`")]
+pub type Unread = LazyWeights;

@@ -7,4 +7,4 @@ mod train_state;
 
 pub use anchor::Anchor;
 pub use targets::prune;
-pub use train_state::{Trained, descend_together, gradients_of};
+pub use train_state::{TrainState, gradients_of, joint_gradient_step};

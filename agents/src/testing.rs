@@ -6,9 +6,9 @@ use covey_proto::{Batch, Dtype, Field, Schema};
 
 use crate::algorithms::on_policy::stochastic::Stochastic;
 use crate::base::settings::{OptimizerSettings, read_settings};
-use crate::base::{ActionKind, Random, Report, Snapshot, Stream, to_host};
+use crate::base::{ActionKind, DeviceMetrics, Random, Snapshot, Stream, to_host};
 use crate::data::rollouts::Rollout;
-use crate::data::{ActionSpace, Task, Transitions};
+use crate::data::{ActionSpace, AgentSpec, Transitions};
 use crate::nn::{Inputs, Network, Observations};
 use crate::registry::Preset;
 
@@ -71,7 +71,7 @@ fn schema(kind: ActionKind) -> Schema {
 
 /// A preset with small networks, and `changes` (TOML) on top. One that takes both kinds of action gets
 /// choices, unless the changes have the key `test_continuous`.
-pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Task, Own) {
+pub fn spec<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (AgentSpec, Own) {
     let preset = Preset::named(algo).unwrap();
     let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]\nreplay.capacity = 100");
     let mut settings = toml::toml! { utd = 1.0 };
@@ -85,41 +85,41 @@ pub fn task<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (Tas
         schema(if settings.contains_key("test_continuous") { ActionKind::Continuous } else { preset.actions()[0] });
     let observations = Observations::new(schema.observation(), 1);
     let actions = ActionSpace::new(schema.action()).unwrap();
-    let task = Task { settings: read_settings(&settings).unwrap(), observations, actions, device: device() };
-    (task, read_settings(&settings).unwrap())
+    let spec = AgentSpec { settings: read_settings(&settings).unwrap(), observations, actions, device: device() };
+    (spec, read_settings(&settings).unwrap())
 }
 
-/// Random rows for [`task`].
-pub fn rows(task: &Task, rows: usize, random: &mut Random) -> Transitions {
-    Transitions::new(&batch(task, rows, random), task)
+/// Random rows for [`spec`].
+pub fn rows(spec: &AgentSpec, rows: usize, random: &mut Random) -> Transitions {
+    Transitions::new(&batch(spec, rows, random), spec)
 }
 
 /// Random rows with the policy's own actions, in episodes of ten steps.
-pub fn round(task: &Task, policy: &Stochastic, count: usize, random: &mut Random) -> Transitions {
-    let rows = rows(task, count, random);
-    let (actions, extras) = policy.explore(task, &rows.observation, random);
+pub fn round(spec: &AgentSpec, policy: &Stochastic, count: usize, random: &mut Random) -> Transitions {
+    let batch = rows(spec, count, random);
+    let (actions, extras) = policy.explore(spec, &batch.observation, random);
     let rollout = Rollout {
-        rewards: to_host(rows.reward.clone()),
-        discounts: to_host(rows.discount.clone()),
+        rewards: to_host(batch.reward.clone()),
+        discounts: to_host(batch.discount.clone()),
         is_cut: (1..=count).map(|step| step % 10 == 0).collect(),
-        samples: extras.get(1).map_or_else(|| task.actions.inputs(&actions), |samples| Dtype::Float32.to_f32(samples)),
-        log_probabilities: Dtype::Float32.to_f32(&extras[0]),
+        samples: extras.get(1).map_or_else(|| spec.actions.inputs(&actions), |samples| Dtype::Float32.to_f32(samples)),
+        log_probs: Dtype::Float32.to_f32(&extras[0]),
     };
-    Transitions { rollout: Some(rollout.into()), ..rows }
+    Transitions { rollout: Some(rollout.into()), ..batch }
 }
 
-pub fn metric(report: Report, name: &str) -> f32 {
-    Report::read(&[report])[0].metrics.iter().find(|(known, _)| *known == name).unwrap().1
+pub fn metric(metrics: DeviceMetrics, name: &str) -> f32 {
+    DeviceMetrics::read(&[metrics])[0].metrics.iter().find(|(known, _)| *known == name).unwrap().1
 }
 
-pub fn priorities(report: Report) -> Vec<f32> {
-    Report::read(&[report]).remove(0).priorities
+pub fn priorities(metrics: DeviceMetrics) -> Vec<f32> {
+    DeviceMetrics::read(&[metrics]).remove(0).priorities
 }
 
-pub fn batch(task: &Task, rows: usize, random: &mut Random) -> Batch {
-    let fields = schema(task.actions.kind()).batch_fields(1);
+pub fn batch(spec: &AgentSpec, rows: usize, random: &mut Random) -> Batch {
+    let fields = schema(spec.actions.kind()).batch_fields(1);
     let column = |field: &Field| match field.name.as_str() {
-        "action" => task.actions.random(rows, random),
+        "action" => spec.actions.random(rows, random),
         "discount" => 0.9f32.to_le_bytes().repeat(rows),
         _ => bytemuck::cast_slice(&random.normals(rows * field.row_bytes() / 4)).to_vec(),
     };
@@ -130,12 +130,12 @@ pub fn batch(task: &Task, rows: usize, random: &mut Random) -> Batch {
 
 /// Its weights after some updates on random rows.
 pub fn trained(algo: &str, changes: &str, updates: usize) -> Snapshot {
-    let (task, settings): (_, toml::Table) = task(algo, changes);
-    let parts = (Preset::named(algo).unwrap().skeleton.read)(&settings).unwrap();
-    parts.check(&task.settings).unwrap();
-    let mut agent = parts.agent(task.clone(), random());
+    let (spec, settings): (_, toml::Table) = spec(algo, changes);
+    let parts = (Preset::named(algo).unwrap().family.read)(&settings).unwrap();
+    parts.check(&spec.settings).unwrap();
+    let mut agent = parts.agent(spec.clone(), random());
     let mut random = random();
-    (0..updates).for_each(|_| drop(agent.update(&rows(&task, 8, &mut random), 0.0)));
+    (0..updates).for_each(|_| drop(agent.update(&rows(&spec, 8, &mut random), 0.0)));
     agent.weights()()
 }
 
@@ -148,7 +148,7 @@ pub fn constant<N: Network>(network: &N, outputs: Tensor<2>) -> N {
 }
 
 /// [`transitions`], seen from and leading to an observation of zeros, with two action dimensions.
-pub fn blank_rows<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
+pub fn blank_batch<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
     let zeros = Inputs { vector: Some(tensor([[[0.0; 3]; B]])), images: Vec::new() };
     Transitions {
         observation: zeros.clone(),

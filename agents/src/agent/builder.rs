@@ -1,4 +1,4 @@
-//! What an update skeleton must provide.
+//! What an update family must provide.
 
 use std::sync::Arc;
 
@@ -8,19 +8,19 @@ use serde::de::DeserializeOwned;
 use super::{Agent, Policy};
 use crate::base::settings::{SharedSettings, read_settings};
 use crate::base::{ActionKind, Random};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::data::rollouts::Rounds;
 
-/// A skeleton's own settings, from which it builds both sides.
-pub trait Skeleton: Send + Sync {
+/// A family's own settings, from which it builds both sides.
+pub trait AgentBuilder: Send + Sync {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid>;
 
     /// Refuses spaces that it cannot handle, or sizes that would not fit in memory.
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid>;
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid>;
 
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent>;
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent>;
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy>;
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy>;
 
     /// `None` if it learns from replay.
     fn rounds(&self) -> Option<Rounds> {
@@ -33,15 +33,15 @@ pub trait Skeleton: Send + Sync {
     }
 }
 
-/// A preset that says `skeleton = "MODULE"` gets that module's `SKELETON`, which is one of these.
+/// A preset that says `family = "MODULE"` gets that module's `FAMILY`, which is one of these.
 #[derive(Debug)]
-pub struct Entry {
+pub struct Family {
     pub actions: &'static [ActionKind],
     /// Weakest first.
     pub parts: &'static [Part],
     pub is_on_policy: bool,
     pub is_tabular: bool,
-    pub read: fn(&toml::Table) -> Result<Arc<dyn Skeleton>, Invalid>,
+    pub read: fn(&toml::Table) -> Result<Arc<dyn AgentBuilder>, Invalid>,
 }
 
 /// A file of `presets/parts/`: keys with their defaults, and comments that say what they mean.
@@ -61,9 +61,9 @@ macro_rules! parts {
 }
 pub(crate) use parts;
 
-impl Entry {
-    /// For a skeleton whose networks learn from replay.
-    pub const fn of<Own: Skeleton + DeserializeOwned + 'static>(
+impl Family {
+    /// For a family whose networks learn from replay.
+    pub const fn of<Own: AgentBuilder + DeserializeOwned + 'static>(
         actions: &'static [ActionKind],
         parts: &'static [Part],
     ) -> Self {
@@ -71,6 +71,8 @@ impl Entry {
     }
 }
 
-fn read<Own: Skeleton + DeserializeOwned + 'static>(settings: &toml::Table) -> Result<Arc<dyn Skeleton>, Invalid> {
+fn read<Own: AgentBuilder + DeserializeOwned + 'static>(
+    settings: &toml::Table,
+) -> Result<Arc<dyn AgentBuilder>, Invalid> {
     Ok(Arc::new(read_settings::<Own>(settings)?))
 }

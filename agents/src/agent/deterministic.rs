@@ -12,7 +12,7 @@ use super::Mode;
 use super::acting::ActingRule;
 use crate::base::settings::not_negative;
 use crate::base::{Random, to_device, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
 
@@ -55,10 +55,10 @@ pub struct Deterministic {
 network_of!(Deterministic: encoder, mlp);
 
 impl Deterministic {
-    pub fn new(name: &str, task: &Task, noise: Noise, random: &mut Random) -> Self {
+    pub fn new(name: &str, spec: &AgentSpec, noise: Noise, random: &mut Random) -> Self {
         Self {
-            encoder: task.encoder(name, 1, Init::FanIn, random),
-            mlp: Mlp::new(name, &task.architecture(0, task.actions.size()), 1, Init::FanIn, random, &task.device),
+            encoder: spec.encoder(name, 1, Init::FanIn, random),
+            mlp: Mlp::new(name, &spec.architecture(0, spec.actions.size()), 1, Init::FanIn, random, &spec.device),
             noise,
         }
     }
@@ -75,8 +75,8 @@ impl Deterministic {
 }
 
 impl ActingRule for Deterministic {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        task.actions.column_of_units(&to_host(self.play(observation, mode, random)))
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        spec.actions.column_of_normalized(&to_host(self.play(observation, mode, random)))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::Mode;
 use crate::base::Random;
-use crate::base::settings::share;
+use crate::base::settings::unit_interval;
 use crate::data::ActionSpace;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -17,8 +17,8 @@ pub struct Epsilon {
 
 impl Epsilon {
     pub fn check(&self) -> Result<(), Invalid> {
-        share("exploration.epsilon_start", self.epsilon_start)?;
-        share("exploration.epsilon_end", self.epsilon_end)
+        unit_interval("exploration.epsilon_start", self.epsilon_start)?;
+        unit_interval("exploration.epsilon_end", self.epsilon_end)
     }
 
     pub fn chance(&self, mode: Mode) -> f64 {

@@ -3,17 +3,17 @@
 use burn::tensor::Tensor;
 
 use crate::base::{Random, to_host};
-use crate::data::{Normaliser, Task};
+use crate::data::{AgentSpec, Normalizer};
 use crate::nn::Inputs;
-use crate::value::distributional::Returns;
+use crate::value::distributional::ReturnDistribution;
 
 /// A copy of an agent's networks at one moment.
 pub struct Probe {
-    task: Task,
+    spec: AgentSpec,
     predict: Box<Predict>,
 }
 
-type Predict = dyn Fn(&Task, &Inputs, &mut Random) -> Prediction + Send;
+type Predict = dyn Fn(&AgentSpec, &Inputs, &mut Random) -> Prediction + Send;
 
 pub(crate) struct Prediction {
     /// The action column.
@@ -23,16 +23,16 @@ pub(crate) struct Prediction {
     /// What the critic's targets add for choosing it, [1, B]: the entropy bonus.
     pub bonus: Option<Tensor<2>>,
     /// Behind `values`, if the critic predicts a distribution.
-    pub returns: Option<Returns>,
+    pub returns: Option<ReturnDistribution>,
 }
 
 impl Prediction {
     /// Of the action with the best mean of `values` [M, B, A].
-    pub fn greedy(task: &Task, values: Tensor<3>) -> Self {
+    pub fn greedy(spec: &AgentSpec, values: Tensor<3>) -> Self {
         let [members, rows, _] = values.dims();
         let best = values.clone().mean_dim(0).argmax(2);
         let actions =
-            task.actions.column_of_indices(to_host(best.clone().float()).into_iter().map(|index| index as usize));
+            spec.actions.column_of_indices(to_host(best.clone().float()).into_iter().map(|index| index as usize));
         Self {
             actions,
             values: values.gather(2, best.expand([members, rows, 1])).squeeze_dim(2),
@@ -54,39 +54,39 @@ pub struct Predicted {
 
 impl Probe {
     pub(crate) fn new(
-        task: &Task,
-        predict: impl Fn(&Task, &Inputs, &mut Random) -> Prediction + Send + 'static,
+        spec: &AgentSpec,
+        predict: impl Fn(&AgentSpec, &Inputs, &mut Random) -> Prediction + Send + 'static,
     ) -> Self {
-        Self { task: task.clone(), predict: Box::new(predict) }
+        Self { spec: spec.clone(), predict: Box::new(predict) }
     }
 
-    pub(crate) fn behind(self, normaliser: Normaliser) -> Self {
-        let Self { task, predict } = self;
-        Self::new(&task, move |task, observation, random| predict(task, &normaliser.apply(observation.clone()), random))
+    pub(crate) fn behind(self, normalizer: Normalizer) -> Self {
+        let Self { spec, predict } = self;
+        Self::new(&spec, move |spec, observation, random| predict(spec, &normalizer.apply(observation.clone()), random))
     }
 
     /// A reward in the critic's units.
     pub fn utility(&self, reward: f64) -> f64 {
-        self.task.settings.reward.of(reward as f32).into()
+        self.spec.settings.reward.of(reward as f32).into()
     }
 
     /// The first member's atoms and their weights, in its own order, for one observation and the action chosen there.
     /// Empty if the critic predicts a number.
     pub fn atoms(&self, observation: &[Vec<u8>], random: &mut Random) -> Vec<(f64, f64)> {
-        let observation = self.task.observations.inputs(observation, 1, &self.task.device);
-        let Some(returns) = (self.predict)(&self.task, &observation, random).returns else { return Vec::new() };
+        let observation = self.spec.observations.inputs(observation, 1, &self.spec.device);
+        let Some(returns) = (self.predict)(&self.spec, &observation, random).returns else { return Vec::new() };
         let [values, weights] = [returns.values, returns.weights].map(|part| to_host(part).into_iter().map(f64::from));
         values.zip(weights).take(returns.count).collect()
     }
 
     pub fn gamma(&self) -> f64 {
-        self.task.settings.gamma
+        self.spec.settings.gamma
     }
 
     /// Takes what [`crate::agent::Policy::act`] takes, and gives the action column with each row's prediction.
     pub fn act(&self, observation: &[Vec<u8>], rows: usize, random: &mut Random) -> (Vec<u8>, Vec<Predicted>) {
-        let observation = self.task.observations.inputs(observation, rows, &self.task.device);
-        let Prediction { actions, values, bonus, .. } = (self.predict)(&self.task, &observation, random);
+        let observation = self.spec.observations.inputs(observation, rows, &self.spec.device);
+        let Prediction { actions, values, bonus, .. } = (self.predict)(&self.spec, &observation, random);
         let values = to_host(values);
         let bonuses = bonus.map_or_else(|| vec![0.0; rows], to_host);
         let members = (values.len() / rows) as f64;

@@ -3,16 +3,16 @@
 use covey_proto::Invalid;
 
 use super::Agent;
-use crate::nn::{AgentState, Archive};
+use crate::nn::{AgentState, StateVisitor};
 
 impl AgentState {
     pub fn of(agent: &mut dyn Agent) -> Result<Self, Invalid> {
         let mut state = Self::default();
-        agent.exchange(&mut Archive::Saving(&mut state))?;
+        agent.exchange(&mut StateVisitor::Saving(&mut state))?;
         Ok(state)
     }
 
     pub fn restore(&self, agent: &mut dyn Agent) -> Result<(), Invalid> {
-        agent.exchange(&mut Archive::Restoring(self))
+        agent.exchange(&mut StateVisitor::Restoring(self))
     }
 }

@@ -1,4 +1,4 @@
-//! The actor-critic skeleton: a policy that maximises an ensemble's values.
+//! The actor-critic family: a policy that maximizes an ensemble's values.
 //!
 //! With its defaults this is "Soft Actor-Critic Algorithms and Applications" (Haarnoja et al.).
 
@@ -10,21 +10,21 @@ mod tests;
 
 use covey_proto::Invalid;
 
-use crate::agent::{Agent, Entry, Prediction, Probe, parts};
-use crate::base::{ActionKind, Random, Report, Unread, to_host};
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Inputs};
+use crate::agent::{Agent, Family, Prediction, Probe, parts};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_host};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Inputs, StateVisitor};
 use critics::Critics;
-use policies::{Lesson, PolicyHead};
+use policies::{PolicyHead, PolicyLossInputs};
 pub use settings::Settings;
 
-pub const SKELETON: Entry = Entry::of::<Settings>(
+pub const FAMILY: Family = Family::of::<Settings>(
     &[ActionKind::Continuous],
     parts!["loss", "anchor", "pruning", "noise", "returns", "policies", "continuous", "actor-critic"],
 );
 
 pub struct ActorCritic<C> {
-    task: Task,
+    spec: AgentSpec,
     settings: Settings,
     policy: Box<dyn PolicyHead>,
     critics: C,
@@ -33,59 +33,60 @@ pub struct ActorCritic<C> {
 }
 
 impl<C: Critics> ActorCritic<C> {
-    pub fn new(task: Task, settings: Settings, mut random: Random) -> Self {
+    pub fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
         Self {
-            policy: policies::new(&task, &settings, &mut random),
-            critics: C::new(&task, &settings, &mut random),
-            task,
+            policy: policies::new(&spec, &settings, &mut random),
+            critics: C::new(&spec, &settings, &mut random),
+            spec,
             settings,
             random,
             updates: 0,
         }
     }
 
-    fn train_policy(&mut self, rows: &Transitions, rate: f32, report: &mut Report) {
+    fn train_policy(&mut self, batch: &Transitions, learning_rate: f32, metrics: &mut DeviceMetrics) {
         let alpha = self.policy.alpha();
-        let value =
-            |seen: &Inputs, action, random: &mut Random| self.critics.value(seen, action, alpha.clone(), random);
-        self.policy.improve(Lesson { rows, value: &value, rate }, &mut self.random, report);
+        let value = |observation: &Inputs, action, random: &mut Random| {
+            self.critics.value(observation, action, alpha.clone(), random)
+        };
+        self.policy.improve(PolicyLossInputs { batch, value: &value, learning_rate }, &mut self.random, metrics);
     }
 }
 
 impl<C: Critics> Agent for ActorCritic<C> {
-    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let shared = &self.task.settings;
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
+        let shared = &self.spec.settings;
         let policy = &self.settings.policy;
-        let mut report = Report::default();
-        let next = self.policy.choose_next(&rows.next_observation, &mut self.random);
-        self.critics.train(rows, next, progress, &mut self.random, &mut report);
+        let mut metrics = DeviceMetrics::default();
+        let next = self.policy.next_action(&batch.next_observation, &mut self.random);
+        self.critics.train(batch, next, progress, &mut self.random, &mut metrics);
         self.updates += 1;
         if self.updates.is_multiple_of(policy.period(shared.utd)) {
-            self.train_policy(rows, shared.rate_at(progress) * policy.rate_share, &mut report);
+            self.train_policy(batch, shared.learning_rate_at(progress) * policy.rate_share, &mut metrics);
         }
-        report
+        metrics
     }
 
-    fn weights(&self) -> Unread {
+    fn weights(&self) -> LazyWeights {
         self.policy.weights()
     }
 
     fn probe(&self) -> Option<Probe> {
         let choose = self.policy.chooser();
         let predict = self.critics.predictor(self.policy.alpha());
-        Some(Probe::new(&self.task, move |task, observation, random| {
+        Some(Probe::new(&self.spec, move |spec, observation, random| {
             let choice = choose(observation, random);
             let (values, returns) = predict(observation, choice.action.clone());
             let bonus = choice.bonus();
-            Prediction { actions: task.actions.column_of_units(&to_host(choice.action)), values, bonus, returns }
+            Prediction { actions: spec.actions.column_of_normalized(&to_host(choice.action)), values, bonus, returns }
         }))
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { task: _, settings: _, policy, critics, random, updates } = self;
-        policy.exchange(archive)?;
-        critics.exchange(archive)?;
-        archive.value("random", random)?;
-        archive.value("updates", updates)
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        let Self { spec: _, settings: _, policy, critics, random, updates } = self;
+        policy.visit_state(visitor)?;
+        critics.visit_state(visitor)?;
+        visitor.value("random", random)?;
+        visitor.value("updates", updates)
     }
 }

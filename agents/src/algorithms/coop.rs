@@ -11,18 +11,18 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use crate::agent::{Acting, Agent, Deterministic, Entry, Mode, Noise, Policy, Prediction, Probe, Skeleton, parts};
+use crate::agent::{Acting, Agent, AgentBuilder, Deterministic, Family, Mode, Noise, Policy, Prediction, Probe, parts};
 use crate::base::settings::{SharedSettings, not_negative};
-use crate::base::{ActionKind, Random, Report, Unread, to_host};
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Network};
-use crate::optim::Trained;
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_host};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Network, StateVisitor};
+use crate::optim::TrainState;
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss};
 use bases::Base;
 use team::Team;
 
-pub const SKELETON: Entry =
-    Entry::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "noise", "continuous", "coop"]);
+pub const FAMILY: Family =
+    Family::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "noise", "continuous", "coop"]);
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
@@ -53,12 +53,12 @@ enum Gate {
 }
 
 struct Pair {
-    actor: Trained<Deterministic>,
-    critic: Trained<Critic>,
+    actor: TrainState<Deterministic>,
+    critic: TrainState<Critic>,
 }
 
 struct Coop {
-    task: Task,
+    spec: AgentSpec,
     settings: Settings,
     pairs: Vec<Pair>,
     loss: CriticLoss,
@@ -83,54 +83,69 @@ fn imitation_loss(action: Tensor<3>, rivals: Tensor<3>, gate: Tensor<2>) -> Tens
 }
 
 impl Coop {
-    fn new(task: Task, settings: Settings, mut random: Random) -> Self {
-        let optimizer = task.settings.optimizer;
-        let target = task.settings.target;
+    fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
+        let optimizer = spec.settings.optimizer;
+        let target = spec.settings.target;
         let pair = |(actor, critic)| Pair {
-            actor: Trained::new(actor, optimizer).with_target(target),
-            critic: Trained::new(critic, optimizer).with_target(target),
+            actor: TrainState::new(actor, optimizer).with_target(target),
+            critic: TrainState::new(critic, optimizer).with_target(target),
         };
-        let pairs = Team::new(&task, &settings, &mut random).pairs.into_iter().map(pair).collect();
-        Self { loss: CriticLoss::new(settings.loss, settings.asymmetry, &task.device), task, settings, pairs, random }
+        let pairs = Team::new(&spec, &settings, &mut random).pairs.into_iter().map(pair).collect();
+        Self { loss: CriticLoss::new(settings.loss, settings.asymmetry, &spec.device), spec, settings, pairs, random }
     }
 
     /// Gives the loss and each prediction's excess over its target.
-    fn train_critic(&mut self, own: usize, rows: &Transitions, target: Tensor<2>, rate: f32) -> (Tensor<1>, Tensor<2>) {
-        let played = |critic: &Critic| critic.values(&rows.observation, Some(rows.action.clone()), None);
+    fn train_critic(
+        &mut self,
+        own: usize,
+        batch: &Transitions,
+        target: Tensor<2>,
+        learning_rate: f32,
+    ) -> (Tensor<1>, Tensor<2>) {
+        let played = |critic: &Critic| critic.values(&batch.observation, Some(batch.action.clone()), None);
         let agreement =
             self.settings.base.agreement().map(|weight| (weight, played(&self.pairs[1 - own].critic.online)));
-        self.pairs[own].critic.descend(rate, |critic| {
+        self.pairs[own].critic.gradient_step(learning_rate, |critic| {
             let values = played(critic);
             let pull = agreement.map(|(weight, others)| (values.clone() - others).square().mean() * weight);
-            let excess = values - target;
-            (pull.into_iter().fold(rows.weighted_mean(self.loss.terms(excess.clone())), Tensor::add), excess.inner())
+            let td_error = values - target;
+            (
+                pull.into_iter().fold(batch.weighted_mean(self.loss.terms(td_error.clone())), Tensor::add),
+                td_error.inner(),
+            )
         })
     }
 
     /// Gives the pair's mean value, and records how it stands to its rivals.
-    fn train_actor(&mut self, own: usize, rows: &Transitions, rate: f32, report: &mut Report) -> Tensor<1> {
-        let seen = &rows.observation;
+    fn train_actor(
+        &mut self,
+        own: usize,
+        batch: &Transitions,
+        learning_rate: f32,
+        metrics: &mut DeviceMetrics,
+    ) -> Tensor<1> {
+        let observation = &batch.observation;
         let Imitation { gate, weight, .. } = self.settings.imitation;
         let offer = |(_, Pair { actor, critic }): (usize, &Pair)| {
-            let action = actor.online.action(seen);
-            (critic.online.values(seen, Some(action.clone()), None), action)
+            let action = actor.online.action(observation);
+            (critic.online.values(observation, Some(action.clone()), None), action)
         };
         let rivals: Vec<_> = self.pairs.iter().enumerate().filter(|&(other, _)| other != own).map(offer).collect();
         let Pair { actor, critic } = &mut self.pairs[own];
-        let value_of = |action: &Tensor<3>| critic.online.values(seen, Some(action.clone()), None);
-        let (loss, value) = actor.descend(rate, |actor| {
-            let action = actor.action(seen);
+        let value_of = |action: &Tensor<3>| critic.online.values(observation, Some(action.clone()), None);
+        let (loss, value) = actor.gradient_step(learning_rate, |actor| {
+            let action = actor.action(observation);
             let value = value_of(&action);
             let mut loss = value.clone().mean().neg();
             for (rivals_value, rivals_action) in rivals {
                 let open = gate.of(value.clone().inner(), rivals_value, || value_of(&rivals_action));
-                report.record("imitation_gate", open.clone().mean());
-                report.record("actor_distance", (action.clone().inner() - rivals_action.clone()).abs().mean());
+                metrics.record("imitation_gate", open.clone().mean());
+                metrics.record("actor_distance", (action.clone().inner() - rivals_action.clone()).abs().mean());
                 loss = loss + imitation_loss(action.clone(), rivals_action, open) * weight;
             }
             (loss, value.inner().mean())
         });
-        report.record("policy_loss", loss);
+        metrics.record("policy_loss", loss);
         value
     }
 
@@ -142,52 +157,52 @@ impl Coop {
 
 impl Agent for Coop {
     /// Pairs take turns, so a later one meets rivals that have already learned from this batch.
-    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let rate = self.task.settings.rate_at(progress);
-        let mut report = Report::default();
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
+        let learning_rate = self.spec.settings.learning_rate_at(progress);
+        let mut metrics = DeviceMetrics::default();
         let mut excesses = Vec::new();
         let mut values = Vec::new();
-        for (own, target) in self.settings.base.targets(&self.pairs, rows, &mut self.random).into_iter().enumerate() {
-            let (loss, excess) = self.train_critic(own, rows, target.clone(), rate);
-            report.record("critic_loss", loss);
-            report.record("q_mean", (excess.clone() + target).mean());
-            excesses.push(excess);
-            values.push(self.train_actor(own, rows, rate, &mut report));
+        for (own, target) in self.settings.base.targets(&self.pairs, batch, &mut self.random).into_iter().enumerate() {
+            let (loss, td_error) = self.train_critic(own, batch, target.clone(), learning_rate);
+            metrics.record("critic_loss", loss);
+            metrics.record("q_mean", (td_error.clone() + target).mean());
+            excesses.push(td_error);
+            values.push(self.train_actor(own, batch, learning_rate, &mut metrics));
         }
-        report.record("worst_actor_value", Tensor::cat(values, 0).min());
-        self.loss.conclude(Tensor::cat(excesses, 0), rows, &mut report);
-        report
+        metrics.record("worst_actor_value", Tensor::cat(values, 0).min());
+        self.loss.conclude(Tensor::cat(excesses, 0), batch, &mut metrics);
+        metrics
     }
 
-    fn weights(&self) -> Unread {
-        self.team().unread()
+    fn weights(&self) -> LazyWeights {
+        self.team().lazy_weights()
     }
 
     fn probe(&self) -> Option<Probe> {
         let team = self.team();
-        Some(Probe::new(&self.task, move |task, observation, random| {
+        Some(Probe::new(&self.spec, move |spec, observation, random| {
             let action = team.choose(observation, Mode::Evaluate, random);
             Prediction {
                 values: team.values(observation, &action),
-                actions: task.actions.column_of_units(&to_host(action)),
+                actions: spec.actions.column_of_normalized(&to_host(action)),
                 bonus: None,
                 returns: None,
             }
         }))
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { task: _, settings: _, pairs, loss, random } = self;
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        let Self { spec: _, settings: _, pairs, loss, random } = self;
         for (index, Pair { actor, critic }) in pairs.iter_mut().enumerate() {
-            actor.exchange(&format!("policy{index}"), archive)?;
-            critic.exchange(&format!("critic{index}"), archive)?;
+            actor.visit_state(&format!("policy{index}"), visitor)?;
+            critic.visit_state(&format!("critic{index}"), visitor)?;
         }
-        loss.exchange(archive)?;
-        archive.value("random", random)
+        loss.visit_state(visitor)?;
+        visitor.value("random", random)
     }
 }
 
-impl Skeleton for Settings {
+impl AgentBuilder for Settings {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         let pairs = self.imitation.pairs;
         require!((2..=16).contains(&pairs), "imitation.pairs is {pairs}; it must be 2 to 16");
@@ -197,15 +212,15 @@ impl Skeleton for Settings {
         self.asymmetry.check_for(self.loss)
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        task.check_size(2 * self.imitation.pairs, task.actions.size(), self.base.draws())
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
+        spec.check_size(2 * self.imitation.pairs, spec.actions.size(), self.base.draws())
     }
 
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
-        Box::new(Coop::new(task, self.clone(), random))
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {
+        Box::new(Coop::new(spec, self.clone(), random))
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(task, random, |task, random| Team::new(task, self, random))
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(spec, random, |spec, random| Team::new(spec, self, random))
     }
 }

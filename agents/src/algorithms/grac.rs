@@ -14,18 +14,18 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use crate::agent::{Acting, Agent, Entry, Policy, Prediction, Probe, Skeleton, parts};
+use crate::agent::{Acting, Agent, AgentBuilder, Family, Policy, Prediction, Probe, parts};
 use crate::base::settings::{SharedSettings, not_negative};
-use crate::base::{ActionKind, Random, Report, Unread, to_host};
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Network};
-use crate::optim::{Anchor, Trained};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_host};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Network, StateVisitor};
+use crate::optim::{Anchor, TrainState};
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss, PolicyValue};
 use guided::{ClippedGaussian, Guided};
 use search::{Search, better};
 
-pub const SKELETON: Entry =
-    Entry::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "anchor", "continuous", "grac"]);
+pub const FAMILY: Family =
+    Family::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "anchor", "continuous", "grac"]);
 
 /// Caps how hard one row pulls the policy towards what the search found.
 const MAX_ADVANTAGE: f32 = 20.0;
@@ -48,31 +48,31 @@ struct PolicySettings {
 }
 
 struct Grac {
-    task: Task,
+    spec: AgentSpec,
     settings: Settings,
-    policy: Trained<ClippedGaussian>,
+    policy: TrainState<ClippedGaussian>,
     /// Two members.
-    critic: Trained<Critic>,
+    critic: TrainState<Critic>,
     loss: CriticLoss,
     random: Random,
 }
 
 impl Grac {
-    fn new(task: Task, settings: Settings, mut random: Random) -> Self {
-        let Guided { policy, critic, .. } = Guided::new(&task, settings.search, &mut random);
+    fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
+        let Guided { policy, critic, .. } = Guided::new(&spec, settings.search, &mut random);
         Self {
-            policy: Trained::new(policy, task.settings.optimizer),
-            critic: Trained::new(critic, task.settings.optimizer),
-            loss: CriticLoss::new(settings.loss, settings.asymmetry, &task.device),
-            task,
+            policy: TrainState::new(policy, spec.settings.optimizer),
+            critic: TrainState::new(critic, spec.settings.optimizer),
+            loss: CriticLoss::new(settings.loss, settings.asymmetry, &spec.device),
+            spec,
             settings,
             random,
         }
     }
 
     /// The target [1, B], and the next action: the policy's or the search's, whichever has the higher least value.
-    fn target(&mut self, rows: &Transitions) -> (Tensor<2>, Tensor<3>) {
-        let next = &rows.next_observation;
+    fn target(&mut self, batch: &Transitions) -> (Tensor<2>, Tensor<3>) {
+        let next = &batch.next_observation;
         let critic = &self.critic.online;
         let search = self.settings.search;
         let mut action = self.policy.online.sample(next, &mut self.random).action;
@@ -84,44 +84,48 @@ impl Grac {
                 search.run(&critic.select_members(&[1]), next, action, &mut self.random),
             );
         }
-        (rows.bootstrap(critic.values(next, Some(action.clone()), None).min_dim(0)), action)
+        (batch.bootstrap(critic.values(next, Some(action.clone()), None).min_dim(0)), action)
     }
 
     /// Gives the loss before the first step.
-    fn train_critic(&mut self, rows: &Transitions, progress: f32, report: &mut Report) -> Tensor<1> {
-        let (target, next_action) = self.target(rows);
+    fn train_critic(&mut self, batch: &Transitions, progress: f32, metrics: &mut DeviceMetrics) -> Tensor<1> {
+        let (target, next_action) = self.target(batch);
         let anchor = self.settings.anchor;
-        let (loss, values) =
-            anchor.descend(&mut self.critic, (self.task.settings.rate_at(progress), progress), report, |critic| {
-                let played = critic.values(&rows.observation, Some(rows.action.clone()), None);
+        let (loss, values) = anchor.gradient_step(
+            &mut self.critic,
+            (self.spec.settings.learning_rate_at(progress), progress),
+            metrics,
+            |critic| {
+                let played = critic.values(&batch.observation, Some(batch.action.clone()), None);
                 let next =
-                    anchor.is_on().then(|| critic.values(&rows.next_observation, Some(next_action.clone()), None));
-                (rows.weighted_mean(self.loss.terms(played.clone() - target.clone())) * 2.0, next, played.inner())
-            });
-        report.record("critic_loss", loss.clone());
-        report.record("q_mean", values.clone().mean());
-        self.loss.conclude(values - target, rows, report);
+                    anchor.is_on().then(|| critic.values(&batch.next_observation, Some(next_action.clone()), None));
+                (batch.weighted_mean(self.loss.terms(played.clone() - target.clone())) * 2.0, next, played.inner())
+            },
+        );
+        metrics.record("critic_loss", loss.clone());
+        metrics.record("q_mean", values.clone().mean());
+        self.loss.conclude(values - target, batch, metrics);
         loss
     }
 
-    fn train_policy(&mut self, rows: &Transitions, rate: f32, report: &mut Report) {
-        let seen = &rows.observation;
+    fn train_policy(&mut self, batch: &Transitions, learning_rate: f32, metrics: &mut DeviceMetrics) {
+        let observation = &batch.observation;
         let own = self.settings.policy;
         let first = self.critic.online.select_members(&[0]);
-        let (loss, advantage) = self.policy.descend(rate, |policy| {
-            let sample = policy.sample(seen, &mut self.random);
+        let (loss, advantage) = self.policy.gradient_step(learning_rate, |policy| {
+            let sample = policy.sample(observation, &mut self.random);
             let start = sample.action.clone().inner();
-            let found = self.settings.search.run(&first, seen, start.clone(), &mut self.random);
-            let [after, before] = [found.clone(), start].map(|action| first.values(seen, Some(action), None));
+            let found = self.settings.search.run(&first, observation, start.clone(), &mut self.random);
+            let [after, before] = [found.clone(), start].map(|action| first.values(observation, Some(action), None));
             let advantage = (after - before).clamp(0.0, MAX_ADVANTAGE);
-            let value = own.value.of(&self.critic.online, seen, sample.action, None) * own.value_weight;
+            let value = own.value.of(&self.critic.online, observation, sample.action, None) * own.value_weight;
             (
                 policy_loss(value, advantage.clone() * own.search_weight, found, sample.mean, sample.deviation),
                 advantage.mean(),
             )
         });
-        report.record("policy_loss", loss);
-        report.record("search_advantage", advantage);
+        metrics.record("policy_loss", loss);
+        metrics.record("search_advantage", advantage);
     }
 }
 
@@ -138,40 +142,46 @@ fn policy_loss(
 }
 
 impl Agent for Grac {
-    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let mut report = Report::default();
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
+        let mut metrics = DeviceMetrics::default();
         // The policy moves less while the critics are far off.
-        let critic_loss: f32 = self.train_critic(rows, progress, &mut report).into_scalar();
-        let rate = self.task.settings.rate_at(progress) * self.settings.policy.rate_share / (1.0 + critic_loss);
-        self.train_policy(rows, rate, &mut report);
-        report
+        let critic_loss: f32 = self.train_critic(batch, progress, &mut metrics).into_scalar();
+        let learning_rate =
+            self.spec.settings.learning_rate_at(progress) * self.settings.policy.rate_share / (1.0 + critic_loss);
+        self.train_policy(batch, learning_rate, &mut metrics);
+        metrics
     }
 
-    fn weights(&self) -> Unread {
+    fn weights(&self) -> LazyWeights {
         Guided { policy: self.policy.online.clone(), critic: self.critic.online.clone(), search: self.settings.search }
-            .unread()
+            .lazy_weights()
     }
 
     fn probe(&self) -> Option<Probe> {
         let policy = self.policy.online.clone();
         let critic = self.critic.online.clone();
-        Some(Probe::new(&self.task, move |task, observation, random| {
+        Some(Probe::new(&self.spec, move |spec, observation, random| {
             let action = policy.sample(observation, random).mean;
             let values = critic.values(observation, Some(action.clone()), None);
-            Prediction { actions: task.actions.column_of_units(&to_host(action)), values, bonus: None, returns: None }
+            Prediction {
+                actions: spec.actions.column_of_normalized(&to_host(action)),
+                values,
+                bonus: None,
+                returns: None,
+            }
         }))
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { task: _, settings: _, policy, critic, loss, random } = self;
-        policy.exchange("policy", archive)?;
-        critic.exchange("critic", archive)?;
-        loss.exchange(archive)?;
-        archive.value("random", random)
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        let Self { spec: _, settings: _, policy, critic, loss, random } = self;
+        policy.visit_state("policy", visitor)?;
+        critic.visit_state("critic", visitor)?;
+        loss.visit_state(visitor)?;
+        visitor.value("random", random)
     }
 }
 
-impl Skeleton for Settings {
+impl AgentBuilder for Settings {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         let PolicySettings { value_weight, search_weight, rate_share, .. } = self.policy;
         not_negative("policy.value_weight", value_weight)?;
@@ -187,15 +197,15 @@ impl Skeleton for Settings {
         self.asymmetry.check_for(self.loss)
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        task.check_size(2, 2 * task.actions.size(), self.search.candidates)
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
+        spec.check_size(2, 2 * spec.actions.size(), self.search.candidates)
     }
 
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
-        Box::new(Grac::new(task, self.clone(), random))
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {
+        Box::new(Grac::new(spec, self.clone(), random))
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(task, random, |task, random| Guided::new(task, self.search, random))
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(spec, random, |spec, random| Guided::new(spec, self.search, random))
     }
 }

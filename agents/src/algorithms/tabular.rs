@@ -1,4 +1,4 @@
-//! The tabular skeleton: Q-learning on observations that are choices, one sampled row after another.
+//! The tabular family: Q-learning on observations that are choices, one sampled row after another.
 
 mod self_loops;
 mod states;
@@ -12,18 +12,18 @@ use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use crate::agent::{Acting, Agent, Entry, Epsilon, Policy, Prediction, Probe, Skeleton, parts};
+use crate::agent::{Acting, Agent, AgentBuilder, Epsilon, Family, Policy, Prediction, Probe, parts};
 use crate::base::settings::{OrAuto, SharedSettings};
-use crate::base::{ActionKind, Random, Report, Unread, to_device, to_host};
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Network};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_device, to_host};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Network, StateVisitor};
 use crate::value::relaxation;
 use states::{Lookup, States};
 use tables::TableSettings;
 pub use tables::{Step, Tables};
 
-pub const SKELETON: Entry =
-    Entry { is_tabular: true, ..Entry::of::<Settings>(&[ActionKind::Discrete], parts!["epsilon", "tabular"]) };
+pub const FAMILY: Family =
+    Family { is_tabular: true, ..Family::of::<Settings>(&[ActionKind::Discrete], parts!["epsilon", "tabular"]) };
 
 const MAX_CELLS: usize = 1 << 24;
 
@@ -41,7 +41,7 @@ struct Replay {
 }
 
 struct Tabular {
-    task: Task,
+    spec: AgentSpec,
     settings: Settings,
     states: States,
     tables: Tables,
@@ -51,10 +51,10 @@ struct Tabular {
 }
 
 impl Tabular {
-    fn new(task: Task, settings: Settings, mut random: Random) -> Self {
-        let states = States::new(&task);
-        let tables = Tables::of(&task.settings, &settings, (states.count, task.actions.size()), &mut random);
-        Self { task, settings, states, tables, counted: Default::default(), random }
+    fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
+        let states = States::new(&spec);
+        let tables = Tables::of(&spec.settings, &settings, (states.count, spec.actions.size()), &mut random);
+        Self { spec, settings, states, tables, counted: Default::default(), random }
     }
 
     fn is_new(&mut self, key: u64) -> bool {
@@ -69,18 +69,19 @@ impl Tabular {
     }
 
     fn lookup(&self) -> Lookup {
-        Lookup::new(&self.task, self.settings.exploration, self.tables.means())
+        Lookup::new(&self.spec, self.settings.exploration, self.tables.means())
     }
 }
 
 impl Agent for Tabular {
-    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
-        let [states, next_states] = [&rows.observation, &rows.next_observation].map(|seen| self.states.indices(seen));
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
+        let [states, next_states] =
+            [&batch.observation, &batch.next_observation].map(|observation| self.states.indices(observation));
         let [actions, rewards, discounts] =
-            [rows.action.clone().squeeze_dim(2), rows.reward.clone(), rows.discount.clone()].map(to_host);
-        let share = self.task.settings.rate_at(progress) / self.task.settings.learning_rate;
+            [batch.action.clone().squeeze_dim(2), batch.reward.clone(), batch.discount.clone()].map(to_host);
+        let share = self.spec.settings.learning_rate_at(progress) / self.spec.settings.learning_rate;
         let mut sums = [0.0; 2];
-        for (row, &key) in rows.keys.iter().enumerate() {
+        for (row, &key) in batch.keys.iter().enumerate() {
             let step = Step {
                 state: states[row],
                 action: actions[row] as usize,
@@ -94,46 +95,46 @@ impl Agent for Tabular {
             let (value, target) = self.tables.learn(&step, share.into(), &mut self.random);
             sums = [sums[0] + (value - target).powi(2), sums[1] + value];
         }
-        let mut report = Report::default();
+        let mut metrics = DeviceMetrics::default();
         let scalar = |value: f64| Tensor::full([1], value, &Device::flex());
-        report.record("critic_loss", scalar(sums[0] / rows.rows() as f64));
-        report.record("q_mean", scalar(sums[1] / rows.rows() as f64));
+        metrics.record("critic_loss", scalar(sums[0] / batch.batch_size() as f64));
+        metrics.record("q_mean", scalar(sums[1] / batch.batch_size() as f64));
         if self.settings.relaxation.0.is_none() {
-            report.record("relaxation", scalar(self.tables.relaxation()));
+            metrics.record("relaxation", scalar(self.tables.relaxation()));
         }
-        report
+        metrics
     }
 
-    fn weights(&self) -> Unread {
-        self.lookup().unread()
+    fn weights(&self) -> LazyWeights {
+        self.lookup().lazy_weights()
     }
 
     fn probe(&self) -> Option<Probe> {
         let states = self.states.clone();
         let values = self.tables.current();
-        Some(Probe::new(&self.task, move |task, observation, _| {
+        Some(Probe::new(&self.spec, move |spec, observation, _| {
             let indices = states.indices(observation);
-            let actions = task.actions.size();
+            let actions = spec.actions.size();
             let rows = values
                 .iter()
                 .flat_map(|table| indices.iter().flat_map(move |state| &table[state * actions..][..actions]));
             Prediction::greedy(
-                task,
+                spec,
                 to_device(rows.copied().collect(), [values.len(), indices.len(), actions], &Device::flex()),
             )
         }))
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { task: _, settings: _, states: _, tables, counted: (order, known), random } = self;
-        tables.exchange(archive)?;
-        archive.value("counted", order)?;
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        let Self { spec: _, settings: _, states: _, tables, counted: (order, known), random } = self;
+        tables.visit_state(visitor)?;
+        visitor.value("counted", order)?;
         *known = order.iter().copied().collect();
-        archive.value("random", random)
+        visitor.value("random", random)
     }
 }
 
-impl Skeleton for Settings {
+impl AgentBuilder for Settings {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         require!(
             !shared.normalize_observations,
@@ -153,28 +154,28 @@ impl Skeleton for Settings {
         self.tables.check()
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        let choices = task.observations.choices().ok_or_else(|| {
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
+        let choices = spec.observations.choices().ok_or_else(|| {
             Invalid(format!(
                 "{} keeps a table, so it needs observations that are choices (Discrete); try dqn",
-                task.settings.algo
+                spec.settings.algo
             ))
         })?;
         let cells = choices
             .iter()
-            .chain(&[task.actions.size(), self.tables.depth()])
+            .chain(&[spec.actions.size(), self.tables.depth()])
             .fold(1usize, |cells, &side| cells.saturating_mul(side));
         require!(cells <= MAX_CELLS, "the tables would have {cells} cells, and the limit is {MAX_CELLS}; try dqn");
         Ok(())
     }
 
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
-        Box::new(Tabular::new(task, self.clone(), random))
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {
+        Box::new(Tabular::new(spec, self.clone(), random))
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(task, random, |task, _| {
-            Lookup::new(task, self.exploration, vec![0.0; States::new(task).count * task.actions.size()])
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(spec, random, |spec, _| {
+            Lookup::new(spec, self.exploration, vec![0.0; States::new(spec).count * spec.actions.size()])
         })
     }
 }

@@ -5,19 +5,19 @@ use burn::tensor::{Device, Tensor};
 use super::transfer::to_host;
 
 #[derive(Default)]
-pub struct Report {
+pub struct DeviceMetrics {
     metrics: Vec<(&'static str, Tensor<1>)>,
     priorities: Option<Tensor<1>>,
 }
 
-pub struct Reading {
+pub struct Metrics {
     /// Losses and other scalars, in the order in which they were computed.
     pub metrics: Vec<(&'static str, f32)>,
     /// A new priority for each row of the batch, if it came with importance weights.
     pub priorities: Vec<f32>,
 }
 
-impl Report {
+impl DeviceMetrics {
     pub(crate) fn record(&mut self, name: &'static str, value: Tensor<1>) {
         self.metrics.push((name, value));
     }
@@ -32,14 +32,15 @@ impl Report {
     }
 
     /// Reads them all with one trip to the device.
-    pub fn read(reports: &[Self]) -> Vec<Reading> {
-        let tensors =
-            reports.iter().flat_map(|report| report.metrics.iter().map(|(_, value)| value).chain(&report.priorities));
+    pub fn read(reports: &[Self]) -> Vec<Metrics> {
+        let tensors = reports
+            .iter()
+            .flat_map(|metrics| metrics.metrics.iter().map(|(_, value)| value).chain(&metrics.priorities));
         let tensors: Vec<_> = tensors.cloned().collect();
         let mut values = if tensors.is_empty() { Vec::new() } else { to_host(Tensor::cat(tensors, 0)) }.into_iter();
-        let reading = |report: &Self| Reading {
-            metrics: report.metrics.iter().map(|&(name, _)| name).zip(values.by_ref()).collect(),
-            priorities: values.by_ref().take(report.priorities.as_ref().map_or(0, |rows| rows.dims()[0])).collect(),
+        let reading = |metrics: &Self| Metrics {
+            metrics: metrics.metrics.iter().map(|&(name, _)| name).zip(values.by_ref()).collect(),
+            priorities: values.by_ref().take(metrics.priorities.as_ref().map_or(0, |rows| rows.dims()[0])).collect(),
         };
         reports.iter().map(reading).collect()
     }

@@ -42,7 +42,7 @@ pub(crate) struct OptimizerSettings {
 pub(crate) struct TargetSettings {
     pub polyak: f32,
     pub every_updates: u64,
-    /// Only skeletons that prune have these two.
+    /// Only families that prune have these two.
     #[serde(default = "one")]
     pub copies: usize,
     #[serde(default)]
@@ -95,19 +95,19 @@ impl SharedSettings {
         positive("optimizer.epsilon", optimizer.epsilon)?;
         not_negative("optimizer.max_gradient_norm", optimizer.max_gradient_norm)?;
         not_negative("optimizer.weight_decay", optimizer.weight_decay)?;
-        share("optimizer.final_rate_share", optimizer.final_rate_share)?;
-        share("gamma", self.gamma as f32)?;
+        unit_interval("optimizer.final_rate_share", optimizer.final_rate_share)?;
+        unit_interval("gamma", self.gamma as f32)?;
         self.reward.check(self.n_step)?;
         positive("target.polyak", self.target.polyak)?;
-        share("target.polyak", self.target.polyak)?;
+        unit_interval("target.polyak", self.target.polyak)?;
         let TargetSettings { copies, every_updates, .. } = self.target;
         require!((1..=64).contains(&copies), "target.copies is {copies}; it must be 1 to 64");
         require!(
             copies == 1 || every_updates > 0,
             "target.copies is {copies}, but target.every_updates = 0 keeps no copy"
         );
-        share("priority.exponent", self.priority.exponent as f32)?;
-        share("priority.beta", self.priority.beta as f32)
+        unit_interval("priority.exponent", self.priority.exponent as f32)?;
+        unit_interval("priority.beta", self.priority.beta as f32)
     }
 
     pub fn require_no_target(&self, method: &str) -> Result<(), Invalid> {
@@ -127,7 +127,7 @@ impl SharedSettings {
         Ok(())
     }
 
-    pub fn rate_at(&self, progress: f32) -> f32 {
+    pub fn learning_rate_at(&self, progress: f32) -> f32 {
         self.learning_rate * (1.0 + (self.optimizer.final_rate_share - 1.0) * progress.clamp(0.0, 1.0))
     }
 }
@@ -142,7 +142,7 @@ pub(crate) fn not_negative(key: &str, value: f32) -> Result<(), Invalid> {
     Ok(())
 }
 
-pub(crate) fn share(key: &str, value: f32) -> Result<(), Invalid> {
+pub(crate) fn unit_interval(key: &str, value: f32) -> Result<(), Invalid> {
     require!((0.0..=1.0).contains(&value), "{key} is {value}; it must be 0 to 1");
     Ok(())
 }

@@ -18,7 +18,7 @@ pub struct Snapshot {
 }
 
 /// Weights that are still on the device. Another thread can read them while training goes on.
-pub type Unread = Box<dyn FnOnce() -> Snapshot + Send>;
+pub type LazyWeights = Box<dyn FnOnce() -> Snapshot + Send>;
 
 impl Snapshot {
     /// Refuses weights that are not finite, so that none is ever published or saved.

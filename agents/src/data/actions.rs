@@ -36,7 +36,7 @@ impl ActionSpace {
     pub fn random(&self, rows: usize, random: &mut Random) -> Vec<u8> {
         match self.kind() {
             ActionKind::Discrete => self.column_of_indices((0..rows).map(|_| random.below(self.size()))),
-            ActionKind::Continuous => self.column_of_units(
+            ActionKind::Continuous => self.column_of_normalized(
                 &(0..rows * self.size()).map(|_| random.uniform(-1.0, 1.0) as f32).collect::<Vec<_>>(),
             ),
         }
@@ -57,7 +57,7 @@ impl ActionSpace {
         self.field.dtype.to_f64(column).into_iter().zip(self.bounds()).map(input).collect()
     }
 
-    pub(crate) fn column_of_units(&self, units: &[f32]) -> Vec<u8> {
+    pub(crate) fn column_of_normalized(&self, units: &[f32]) -> Vec<u8> {
         let played = units
             .iter()
             .zip(self.bounds())
@@ -97,7 +97,7 @@ mod tests {
     #[test]
     fn each_dimension_is_scaled_by_its_own_bounds_and_back() {
         let space = ActionSpace::new(&Field::bounded("action", &[0.0, -2.0, 5.0], &[300.0, 2.0, 5.0])).unwrap();
-        let column = space.column_of_units(&[0.0, 0.5, 0.3, -1.0, 1.0, -1.0]);
+        let column = space.column_of_normalized(&[0.0, 0.5, 0.3, -1.0, 1.0, -1.0]);
         assert_eq!(Dtype::Float32.to_f32(&column), [150.0, 1.0, 5.0, 0.0, 2.0, 5.0]);
         assert_eq!(space.inputs(&column), [0.0, 0.5, 0.0, -1.0, 1.0, 0.0]);
     }

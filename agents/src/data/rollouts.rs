@@ -2,7 +2,7 @@
 
 use covey_proto::{Batch, Dtype, Field, Invalid, Schema, require, rollout};
 
-use super::spec::Task;
+use super::spec::AgentSpec;
 use crate::base::ActionKind;
 use crate::base::settings::SharedSettings;
 
@@ -43,28 +43,28 @@ pub struct Rollout {
     /// [B, A] before they were clipped, or each choice's index.
     pub samples: Vec<f32>,
     /// Of the policy that acted.
-    pub log_probabilities: Vec<f32>,
+    pub log_probs: Vec<f32>,
 }
 
 impl Rollout {
-    pub(crate) fn new(batch: &Batch, task: &Task) -> Option<Self> {
+    pub(crate) fn new(batch: &Batch, spec: &AgentSpec) -> Option<Self> {
         let extra = |index: usize| Dtype::Float32.to_f32(&batch.extras()[index]);
         Some(Self {
             is_cut: batch.cuts.clone()?,
-            rewards: batch.reward().into_iter().map(|reward| task.settings.reward.of(reward)).collect(),
+            rewards: batch.reward().into_iter().map(|reward| spec.settings.reward.of(reward)).collect(),
             discounts: batch.discount(),
-            samples: if task.actions.kind() == ActionKind::Discrete {
-                task.actions.inputs(batch.action())
+            samples: if spec.actions.kind() == ActionKind::Discrete {
+                spec.actions.inputs(batch.action())
             } else {
                 extra(1)
             },
-            log_probabilities: extra(0),
+            log_probs: extra(0),
         })
     }
 
     /// The largest difference from these log-probabilities. It is rounding alone if their policy took every step.
-    pub fn behaviour_gap(&self, log_probabilities: &[f32]) -> f32 {
-        log_probabilities.iter().zip(&self.log_probabilities).map(|(now, then)| (now - then).abs()).fold(0.0, f32::max)
+    pub fn behavior_gap(&self, log_probs: &[f32]) -> f32 {
+        log_probs.iter().zip(&self.log_probs).map(|(now, then)| (now - then).abs()).fold(0.0, f32::max)
     }
 
     /// The rows of each unbroken run of steps.

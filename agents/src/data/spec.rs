@@ -12,14 +12,14 @@ use crate::nn::{Architecture, Encoder, Init, Observations};
 const MAX_FLOATS: usize = 1 << 30;
 
 #[derive(Clone)]
-pub struct Task {
+pub struct AgentSpec {
     pub settings: SharedSettings,
     pub observations: Observations,
     pub actions: ActionSpace,
     pub device: Device,
 }
 
-impl Task {
+impl AgentSpec {
     /// Refuses an ensemble of these networks if it is too large, on `rows` rows for each of a batch's.
     pub fn check_size(&self, members: usize, outputs: usize, rows: usize) -> Result<(), Invalid> {
         let batch_size = self.settings.batch_size;

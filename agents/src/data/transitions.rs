@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 use covey_proto::Batch;
 
 use super::rollouts::Rollout;
-use super::spec::Task;
+use super::spec::AgentSpec;
 use crate::base::to_device;
 use crate::nn::Inputs;
 
@@ -28,23 +28,23 @@ pub struct Transitions {
 }
 
 impl Transitions {
-    pub(crate) fn new(batch: &Batch, task: &Task) -> Self {
-        let per_row = |values| to_device(values, [1, batch.rows()], &task.device);
-        let action = task.actions.inputs(batch.action());
+    pub(crate) fn new(batch: &Batch, spec: &AgentSpec) -> Self {
+        let per_row = |values| to_device(values, [1, batch.rows()], &spec.device);
+        let action = spec.actions.inputs(batch.action());
         let width = action.len() / batch.rows();
         Self {
-            observation: task.observations.inputs(batch.observation(), batch.rows(), &task.device),
-            next_observation: task.observations.inputs(batch.next_observation(), batch.rows(), &task.device),
-            action: to_device(action, [1, batch.rows(), width], &task.device),
-            reward: per_row(batch.reward().into_iter().map(|reward| task.settings.reward.of(reward)).collect()),
+            observation: spec.observations.inputs(batch.observation(), batch.rows(), &spec.device),
+            next_observation: spec.observations.inputs(batch.next_observation(), batch.rows(), &spec.device),
+            action: to_device(action, [1, batch.rows(), width], &spec.device),
+            reward: per_row(batch.reward().into_iter().map(|reward| spec.settings.reward.of(reward)).collect()),
             discount: per_row(batch.discount()),
             weight: batch.weights.clone().map(per_row),
-            rollout: Rollout::new(batch, task).map(Arc::new),
+            rollout: Rollout::new(batch, spec).map(Arc::new),
             keys: batch.keys(),
         }
     }
 
-    pub(crate) fn rows(&self) -> usize {
+    pub(crate) fn batch_size(&self) -> usize {
         self.reward.dims()[1]
     }
 
@@ -57,7 +57,7 @@ impl Transitions {
             reward: self.reward.clone().narrow(1, start, rows),
             discount: self.discount.clone().narrow(1, start, rows),
             weight: self.weight.clone().map(|weight| weight.narrow(1, start, rows)),
-            rollout: self.rollout.clone().filter(|_| rows == self.rows()),
+            rollout: self.rollout.clone().filter(|_| rows == self.batch_size()),
             keys: self.keys[start..][..rows].to_vec(),
         }
     }

@@ -37,23 +37,22 @@ pub trait Array:
     fn broadcast_like(self, other: &Self) -> Self;
     /// Each row, of this `width`, so many times over.
     fn repeat_rows(self, times: usize, width: usize) -> Self;
-    fn through(self, network: &Mlp) -> Self;
-    fn each(self, function: Function) -> Self;
+    fn forward(self, network: &Mlp) -> Self;
+    fn elementwise(self, function: Function) -> Self;
     fn clip(self, low: f32, high: f32) -> Self;
-    fn part(self, start: usize, length: usize) -> Self;
-    fn joined(parts: Vec<Self>) -> Self;
+    fn narrow(self, dim: usize, start: usize, length: usize) -> Self;
+    fn cat(parts: Vec<Self>, dim: usize) -> Self;
     /// [M, R, 1].
     fn dot(self, other: Self) -> Self;
-    fn running_sum(self) -> Self;
-    /// The softmax.
-    fn shares(self) -> Self;
+    fn cumsum(self, dim: usize) -> Self;
+    fn softmax(self, dim: usize) -> Self;
     /// Rows have this `width`.
     fn sorted(self, width: usize) -> Self;
     /// For each of `at`, every table's entry k, where k of the rising `edges` are at or below it.
     fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N];
 
     fn powf(self, exponent: f32) -> Self {
-        (self.each(Function::Log) * exponent).each(Function::Exp)
+        (self.elementwise(Function::Log) * exponent).elementwise(Function::Exp)
     }
 
     /// 1 - x.
@@ -78,11 +77,11 @@ impl Array for Tensor<3> {
         self.unsqueeze_dim::<4>(2).expand([members, rows, times, width]).reshape([members, rows * times, width])
     }
 
-    fn through(self, network: &Mlp) -> Self {
+    fn forward(self, network: &Mlp) -> Self {
         network.forward(self)
     }
 
-    fn each(self, function: Function) -> Self {
+    fn elementwise(self, function: Function) -> Self {
         match function {
             Function::Erf => self.erf(),
             Function::Exp => self.exp(),
@@ -102,12 +101,12 @@ impl Array for Tensor<3> {
         self.clamp(low, high)
     }
 
-    fn part(self, start: usize, length: usize) -> Self {
-        self.narrow(2, start, length)
+    fn narrow(self, dim: usize, start: usize, length: usize) -> Self {
+        Tensor::narrow(self, dim, start, length)
     }
 
-    fn joined(parts: Vec<Self>) -> Self {
-        Self::cat(parts, 2)
+    fn cat(parts: Vec<Self>, dim: usize) -> Self {
+        Tensor::cat(parts, dim)
     }
 
     fn dot(self, other: Self) -> Self {
@@ -120,12 +119,13 @@ impl Array for Tensor<3> {
         }
     }
 
-    fn running_sum(self) -> Self {
-        self.cumsum(2)
+    fn cumsum(self, dim: usize) -> Self {
+        Tensor::cumsum(self, dim)
     }
 
-    fn shares(self) -> Self {
-        covey_kernels::softmax(&self).unwrap_or_else(|| activation::softmax(self, 2))
+    fn softmax(self, dim: usize) -> Self {
+        let fused = if dim == 2 { covey_kernels::softmax(&self) } else { None };
+        fused.unwrap_or_else(|| activation::softmax(self, dim))
     }
 
     fn sorted(self, _: usize) -> Self {
@@ -146,18 +146,18 @@ impl Array for Value<'_> {
     }
 
     fn broadcast_like(self, other: &Self) -> Self {
-        self.apply("Expand", &[other.part(0, 1).apply("Shape", &[])])
+        self.apply("Expand", &[other.narrow(2, 0, 1).apply("Shape", &[])])
     }
 
     fn repeat_rows(self, times: usize, width: usize) -> Self {
         self.repeat(&[1, 1, times as i64]).reshape(&[0, -1, width as i64])
     }
 
-    fn through(self, network: &Mlp) -> Self {
+    fn forward(self, network: &Mlp) -> Self {
         network.export(self)
     }
 
-    fn each(self, function: Function) -> Self {
+    fn elementwise(self, function: Function) -> Self {
         self.apply(&format!("{function:?}"), &[])
     }
 
@@ -165,24 +165,24 @@ impl Array for Value<'_> {
         self.clamp(self.constant(&[low]), self.constant(&[high]))
     }
 
-    fn part(self, start: usize, length: usize) -> Self {
-        self.narrow(2, start, length)
+    fn narrow(self, dim: usize, start: usize, length: usize) -> Self {
+        Value::narrow(self, dim as i64, start, length)
     }
 
-    fn joined(parts: Vec<Self>) -> Self {
-        parts[0].graph.concat(&parts, 2)
+    fn cat(parts: Vec<Self>, dim: usize) -> Self {
+        parts[0].graph.concat(&parts, dim as i64)
     }
 
     fn dot(self, other: Self) -> Self {
         (self * other).apply("ReduceSum", &[self.graph.ints(&[2])])
     }
 
-    fn running_sum(self) -> Self {
-        self.apply("CumSum", &[self.graph.ints(&[2]).apply("Squeeze", &[])])
+    fn cumsum(self, dim: usize) -> Self {
+        self.apply("CumSum", &[self.graph.ints(&[dim as i64]).apply("Squeeze", &[])])
     }
 
-    fn shares(self) -> Self {
-        self.softmax(2)
+    fn softmax(self, dim: usize) -> Self {
+        Value::softmax(self, dim as i64)
     }
 
     fn sorted(self, width: usize) -> Self {

@@ -65,10 +65,10 @@ impl Encoder {
 
     /// [G or M, B, features]: each image's, the vector, then `extra` [1, B, any] if given.
     pub fn forward(&self, inputs: &Inputs, extra: Option<Tensor<3>>) -> Tensor<3> {
-        let seen = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
+        let observation = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
             trunk.iter().fold(image.clone(), |image, (window, layer)| convolve(image, *window, layer)).flatten(2, 4)
         });
-        let mut parts: Vec<Tensor<3>> = seen.chain(inputs.vector.clone()).chain(extra).collect();
+        let mut parts: Vec<Tensor<3>> = observation.chain(inputs.vector.clone()).chain(extra).collect();
         if parts.len() == 1 {
             return parts.remove(0);
         }
@@ -82,7 +82,7 @@ impl Encoder {
 
     pub fn export<'g>(&self, inputs: &GraphInputs<'g>, extra: Option<Value<'g>>) -> Value<'g> {
         let members = self.trunks.first().map_or(1, |trunk| trunk[0].1.weights.members() as i64);
-        let seen = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
+        let observation = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
             let filters = trunk[trunk.len() - 1].1.layers[0].outputs as i64;
             let planes = trunk.iter().fold(image.repeat(&[1, members, 1, 1]), |image, (window, layer)| {
                 export_convolution(image, *window, layer)
@@ -90,7 +90,7 @@ impl Encoder {
             planes.reshape(&[0, members, filters, -1]).permute(&[1, 0, 3, 2]).reshape(&[0, 0, -1])
         });
         let shared = inputs.vector.into_iter().chain(extra).map(|part| part.repeat(&[members, 1, 1]));
-        inputs.graph.concat(&seen.chain(shared).collect::<Vec<_>>(), 2)
+        inputs.graph.concat(&observation.chain(shared).collect::<Vec<_>>(), 2)
     }
 }
 
@@ -110,13 +110,13 @@ fn export_convolution<'g>(image: Value<'g>, Window { side, stride }: Window, mlp
 /// [G, B, height, width, channels] to [M, B, height', width', filters].
 fn convolve(image: Tensor<5>, window: Window, layer: &Mlp) -> Tensor<5> {
     let [_, rows, height, width, _] = image.dims();
-    let filtered = layer.forward(covey_kernels::patches(&image, window).unwrap_or_else(|| patches(image, window)));
+    let filtered = layer.forward(covey_kernels::im2col(&image, window).unwrap_or_else(|| im2col(image, window)));
     let [members, _, filters] = filtered.dims();
     filtered.reshape([members, rows, window.positions(height), window.positions(width), filters])
 }
 
 /// [G, B, height, width, channels] to [G, B * height' * width', side * side * channels].
-pub(crate) fn patches(image: Tensor<5>, Window { side, stride }: Window) -> Tensor<3> {
+pub(crate) fn im2col(image: Tensor<5>, Window { side, stride }: Window) -> Tensor<3> {
     let [groups, rows, height, width, channels] = image.dims();
     let lines = image.reshape([groups * rows, height, width * channels]);
     let strips: Tensor<4> = lines.unfold(2, side * channels, stride * channels);

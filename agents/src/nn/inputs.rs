@@ -24,7 +24,7 @@ pub struct GraphInputs<'g> {
 
 impl Inputs {
     /// In each group.
-    pub fn rows(&self) -> usize {
+    pub fn batch_size(&self) -> usize {
         self.vector.as_ref().map_or_else(|| self.images[0].dims()[1], |vector| vector.dims()[1])
     }
 
@@ -34,7 +34,7 @@ impl Inputs {
 
     /// At most so many rows each.
     pub fn parts(&self, most: usize) -> impl Iterator<Item = Self> {
-        (0..self.rows()).step_by(most).map(move |start| self.narrow(start, most.min(self.rows() - start)))
+        (0..self.batch_size()).step_by(most).map(move |start| self.narrow(start, most.min(self.batch_size() - start)))
     }
 
     pub fn select(&self, rows: &[usize]) -> Self {

@@ -73,7 +73,7 @@ pub struct Mlp {
 network_of!(Mlp: weights);
 
 impl Mlp {
-    /// Members are initialised independently.
+    /// Members are initialized independently.
     pub fn new(
         name: &str,
         architecture: &Architecture,
@@ -148,7 +148,7 @@ impl Mlp {
                 x = x.clone() * to_device(factors, x.dims(), &self.weights.values.device().inner());
             }
             if let Some((gain, shift)) = &layer.norm {
-                x = standardise(x) * part(gain) + part(shift);
+                x = standardize(x) * part(gain) + part(shift);
             }
             x = match layer.activation {
                 None => x,
@@ -174,7 +174,7 @@ impl Mlp {
             let part = |range| graph.tensor(self.part(layer, range));
             x = x.matmul(part(&layer.weight)) + part(&layer.bias);
             if let Some((gain, shift)) = &layer.norm {
-                x = export_standardise(x) * part(gain) + part(shift);
+                x = export_standardize(x) * part(gain) + part(shift);
             }
             x = match layer.activation {
                 None => x,
@@ -190,14 +190,14 @@ impl Mlp {
 }
 
 /// Layer norm over the last axis, without its gain and shift.
-pub fn standardise(x: Tensor<3>) -> Tensor<3> {
-    let centred = x.clone() - x.mean_dim(2);
-    centred.clone() / (centred.square().mean_dim(2) + Layer::NORM_EPSILON).sqrt()
+pub fn standardize(x: Tensor<3>) -> Tensor<3> {
+    let centered = x.clone() - x.mean_dim(2);
+    centered.clone() / (centered.square().mean_dim(2) + Layer::NORM_EPSILON).sqrt()
 }
 
-pub fn export_standardise(x: Value<'_>) -> Value<'_> {
-    let centred = x - x.mean_dim(2);
-    centred / ((centred * centred).mean_dim(2) + Layer::NORM_EPSILON).apply("Sqrt", &[])
+pub fn export_standardize(x: Value<'_>) -> Value<'_> {
+    let centered = x - x.mean_dim(2);
+    centered / ((centered * centered).mean_dim(2) + Layer::NORM_EPSILON).apply("Sqrt", &[])
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Layers whose weights carry learned, factorised noise.
+//! Layers whose weights carry learned, factorized noise.
 //!
 //! From "Noisy Networks for Exploration" (Fortunato et al.).
 

@@ -13,18 +13,18 @@ use crate::base::{Snapshot, to_device, to_host};
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct AgentState {
-    /// Networks, targets and optimisers' moments.
+    /// Networks, targets and optimizers' moments.
     pub tensors: Snapshot,
     /// Counters and random streams.
     pub values: BTreeMap<String, ciborium::Value>,
 }
 
-pub enum Archive<'a> {
+pub enum StateVisitor<'a> {
     Saving(&'a mut AgentState),
     Restoring(&'a AgentState),
 }
 
-impl Archive<'_> {
+impl StateVisitor<'_> {
     pub(crate) fn tensor<const D: usize>(&mut self, name: &str, tensor: &mut Tensor<D>) -> Result<(), Invalid> {
         let shape = tensor.dims();
         match self {

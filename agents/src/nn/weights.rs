@@ -5,12 +5,12 @@ use std::sync::Arc;
 use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 
-use crate::base::{Snapshot, Unread, indices_to_device, to_device, to_host};
+use crate::base::{LazyWeights, Snapshot, indices_to_device, to_device, to_host};
 
 /// The name and shape, for one member, of each part of a block, in order.
 pub type Layout = Arc<[(String, Vec<usize>)]>;
 
-/// One tensor for many layers lets a kernel or an optimiser take them all in one call.
+/// One tensor for many layers lets a kernel or an optimizer take them all in one call.
 #[derive(Clone)]
 pub struct Weights {
     pub layout: Layout,
@@ -100,7 +100,7 @@ pub trait Network: Clone {
         snapshot
     }
 
-    fn unread(&self) -> Unread
+    fn lazy_weights(&self) -> LazyWeights
     where
         Self: Send + 'static,
     {

@@ -1,4 +1,4 @@
-//! Self-regularisation: in place of a target network, take several steps on one batch while holding
+//! Self-regularization: in place of a target network, take several steps on one batch while holding
 //! the next state's values where they were.
 //!
 //! From "GRAC: Self-Guided and Self-Regularized Actor-Critic" (Shao et al.).
@@ -7,9 +7,9 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::train_state::Trained;
-use crate::base::Report;
-use crate::base::settings::{SharedSettings, not_negative, share};
+use super::train_state::TrainState;
+use crate::base::DeviceMetrics;
+use crate::base::settings::{SharedSettings, not_negative, unit_interval};
 use crate::nn::Network;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -28,8 +28,8 @@ impl Anchor {
         let steps = self.max_steps;
         require!((1..=1000).contains(&steps), "anchor.max_steps is {steps}; it must be 1 to 1000");
         not_negative("anchor.weight", self.weight)?;
-        share("anchor.stop_start", self.stop_start)?;
-        share("anchor.stop_end", self.stop_end)?;
+        unit_interval("anchor.stop_start", self.stop_start)?;
+        unit_interval("anchor.stop_end", self.stop_end)?;
         if self.is_on() { shared.require_no_target("the anchor") } else { Ok(()) }
     }
 
@@ -38,17 +38,17 @@ impl Anchor {
         self.max_steps > 1
     }
 
-    /// [`Trained::descend`], repeated. It gives what the first step found.
-    pub fn descend<N: Network, T>(
+    /// [`TrainState::gradient_step`], repeated. It gives what the first step found.
+    pub fn gradient_step<N: Network, T>(
         &self,
-        critic: &mut Trained<N>,
-        (rate, progress): (f32, f32),
-        report: &mut Report,
+        critic: &mut TrainState<N>,
+        (learning_rate, progress): (f32, f32),
+        metrics: &mut DeviceMetrics,
         mut objective: impl FnMut(&N) -> Objective<T>,
     ) -> (Tensor<1>, T) {
         let mut anchors = None;
         let mut step = || {
-            critic.descend(rate, |critic| match objective(critic) {
+            critic.gradient_step(learning_rate, |critic| match objective(critic) {
                 (loss, Some(next), found) => (loss + self.drift(next, &mut anchors), found),
                 (loss, None, found) => (loss, found),
             })
@@ -56,7 +56,7 @@ impl Anchor {
         let first = step();
         if self.is_on() {
             let steps = self.further_steps(progress, || step().0.into_scalar());
-            report.record("critic_steps", first.0.full_like(steps as f32));
+            metrics.record("critic_steps", first.0.full_like(steps as f32));
         }
         first
     }

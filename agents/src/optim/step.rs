@@ -1,11 +1,11 @@
-//! The arithmetic of one optimiser step.
+//! The arithmetic of one optimizer step.
 
 use burn::tensor::Tensor;
-use covey_kernels::{OptimizerKind, Step};
+use covey_kernels::{OptimizerKind, OptimizerStep};
 
 /// The step in plain tensor operations: for devices without a kernel, and as its reference.
 pub fn compose(
-    step: Step,
+    step: OptimizerStep,
     weights: &mut Tensor<2>,
     moments: &mut [Tensor<2>; 2],
     target: Option<&mut Tensor<2>>,
@@ -18,7 +18,8 @@ pub fn compose(
         OptimizerKind::Adam => (mean.clone() * step.corrections[0], square.clone() * step.corrections[1]),
         OptimizerKind::Rmsprop => (gradient, (square.clone() - mean.clone().square()).clamp_min(0.0)),
     };
-    weights.inplace(|weights| weights * step.shrink - direction / (variance.sqrt() + step.epsilon) * step.rate);
+    weights
+        .inplace(|weights| weights * step.shrink - direction / (variance.sqrt() + step.epsilon) * step.learning_rate);
     if let Some(target) = target {
         target.inplace(|target| target * (1.0 - step.polyak) + weights.clone() * step.polyak);
     }

@@ -7,7 +7,7 @@ use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
 use crate::base::settings::TargetSettings;
-use crate::nn::{Archive, Network};
+use crate::nn::{Network, StateVisitor};
 
 pub struct Targets<N> {
     pub copies: Vec<N>,
@@ -19,7 +19,7 @@ impl<N: Network> Targets<N> {
         Self { copies: vec![online.clone(); if settings.every_updates > 0 { settings.copies } else { 0 }], settings }
     }
 
-    /// The optimiser moves this one, in its own pass over the weights.
+    /// The optimizer moves this one, in its own pass over the weights.
     pub fn first_if_due(&mut self, steps: u64) -> Option<&mut N> {
         self.copies.first_mut().filter(|_| steps.is_multiple_of(self.settings.every_updates))
     }
@@ -46,10 +46,10 @@ impl<N: Network> Targets<N> {
         }
     }
 
-    pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+    pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         let names =
             std::iter::once(format!("{name}.target")).chain((2..).map(|number| format!("{name}.target{number}")));
-        self.copies.iter_mut().zip(names).try_for_each(|(copy, name)| archive.network(&name, copy))
+        self.copies.iter_mut().zip(names).try_for_each(|(copy, name)| visitor.network(&name, copy))
     }
 }
 

@@ -1,16 +1,16 @@
-//! A network with its optimiser and, if it has any, its lagging target copies.
+//! A network with its optimizer and, if it has any, its lagging target copies.
 
 use burn::tensor::Tensor;
-use covey_kernels::{OptimizerKind, Step};
+use covey_kernels::{OptimizerKind, OptimizerStep};
 use covey_proto::Invalid;
 
 use super::step::{clip, compose};
 use super::targets::Targets;
 use crate::base::settings::{OptimizerSettings, TargetSettings};
-use crate::nn::{Archive, Network};
+use crate::nn::{Network, StateVisitor};
 
-pub struct Trained<N> {
-    /// A constant outside [`Self::descend`]: other losses pass through it without training it.
+pub struct TrainState<N> {
+    /// A constant outside [`Self::gradient_step`]: other losses pass through it without training it.
     pub online: N,
     targets: Targets<N>,
     settings: OptimizerSettings,
@@ -19,7 +19,7 @@ pub struct Trained<N> {
     steps: u64,
 }
 
-impl<N: Network> Trained<N> {
+impl<N: Network> TrainState<N> {
     pub fn new(mut online: N, settings: OptimizerSettings) -> Self {
         let zeros = |values: &Tensor<2>| [values.zeros_like(), values.zeros_like()];
         let moments = online.blocks().into_iter().map(|block| zeros(&block.values)).collect();
@@ -49,9 +49,13 @@ impl<N: Network> Trained<N> {
 
     /// Takes one step down the loss that `objective` computes from the network, and moves the
     /// targets that are due. Returns the loss and whatever else `objective` found.
-    pub fn descend<T>(&mut self, rate: f32, objective: impl FnOnce(&N) -> (Tensor<1>, T)) -> (Tensor<1>, T) {
+    pub fn gradient_step<T>(
+        &mut self,
+        learning_rate: f32,
+        objective: impl FnOnce(&N) -> (Tensor<1>, T),
+    ) -> (Tensor<1>, T) {
         let (gradients, outcome) = self.gradients(objective);
-        self.apply(gradients, rate);
+        self.apply(gradients, learning_rate);
         outcome
     }
 
@@ -60,27 +64,27 @@ impl<N: Network> Trained<N> {
         gradients_of(&self.online, objective)
     }
 
-    /// [`Self::descend`], unless `objective` finds that it is time to stop. True if it stepped.
-    pub fn descend_if(&mut self, rate: f32, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> bool {
-        gradients_if(&self.online, objective).map(|gradients| self.apply(gradients, rate)).is_some()
+    /// [`Self::gradient_step`], unless `objective` finds that it is time to stop. True if it stepped.
+    pub fn gradient_step_if(&mut self, learning_rate: f32, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> bool {
+        gradients_if(&self.online, objective).map(|gradients| self.apply(gradients, learning_rate)).is_some()
     }
 
-    pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+    pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         let Self { online, targets, settings: _, moments, steps } = self;
-        archive.network(&format!("{name}.online"), online)?;
-        targets.exchange(name, archive)?;
+        visitor.network(&format!("{name}.online"), online)?;
+        targets.visit_state(name, visitor)?;
         for (index, [mean, square]) in moments.iter_mut().enumerate() {
-            archive.tensor(&format!("{name}.mean.{index}"), mean)?;
-            archive.tensor(&format!("{name}.square.{index}"), square)?;
+            visitor.tensor(&format!("{name}.mean.{index}"), mean)?;
+            visitor.tensor(&format!("{name}.square.{index}"), square)?;
         }
-        archive.value(&format!("{name}.steps"), steps)
+        visitor.value(&format!("{name}.steps"), steps)
     }
 
-    pub fn apply(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
-        self.apply_clipped(clip(gradients, self.settings.max_gradient_norm), rate);
+    pub fn apply(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
+        self.apply_clipped(clip(gradients, self.settings.max_gradient_norm), learning_rate);
     }
 
-    fn apply_clipped(&mut self, gradients: Vec<Tensor<2>>, rate: f32) {
+    fn apply_clipped(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
         self.steps += 1;
         let OptimizerSettings { kind, epsilon, weight_decay, .. } = self.settings;
         let decays: [f32; 2] = match kind {
@@ -92,8 +96,16 @@ impl<N: Network> Trained<N> {
         let previous_first = self.targets.first_if_chained();
         let mut targets = self.targets.first_if_due(self.steps).into_iter().flat_map(Network::blocks);
         for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
-            let rate = rate * block.rate_share;
-            let step = Step { kind, rate, epsilon, decays, corrections, shrink: 1.0 - rate * weight_decay, polyak };
+            let learning_rate = learning_rate * block.rate_share;
+            let step = OptimizerStep {
+                kind,
+                learning_rate,
+                epsilon,
+                decays,
+                corrections,
+                shrink: 1.0 - learning_rate * weight_decay,
+                polyak,
+            };
             let mut target = targets.next().map(|block| &mut block.values);
             if !covey_kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient) {
                 compose(step, &mut block.values, moments, target, gradient);
@@ -104,10 +116,10 @@ impl<N: Network> Trained<N> {
     }
 }
 
-/// [`Trained::descend_if`] for two networks with one loss and one limit on their gradient. Each has its rate.
-pub fn descend_together<A: Network, B: Network>(
-    (first, first_rate): (&mut Trained<A>, f32),
-    (second, second_rate): (&mut Trained<B>, f32),
+/// [`TrainState::gradient_step_if`] for two networks with one loss and one limit on their gradient. Each has its rate.
+pub fn joint_gradient_step<A: Network, B: Network>(
+    (first, first_rate): (&mut TrainState<A>, f32),
+    (second, second_rate): (&mut TrainState<B>, f32),
     objective: impl FnOnce(&(A, B)) -> Option<Tensor<1>>,
 ) -> bool {
     let Some(gradients) = gradients_if(&(first.online.clone(), second.online.clone()), objective) else { return false };
@@ -145,12 +157,12 @@ mod tests {
     use crate::nn::Weights;
     use crate::testing::{ADAM, assert_close, device, tensor};
 
-    fn trained(settings: OptimizerSettings) -> Trained<Weights> {
-        Trained::new(Weights::vector("w", &[1.0, -2.0], &device()), settings)
+    fn trained(settings: OptimizerSettings) -> TrainState<Weights> {
+        TrainState::new(Weights::vector("w", &[1.0, -2.0], &device()), settings)
     }
 
-    fn step_on_squares(net: &mut Trained<Weights>) {
-        net.descend(0.1, |weights| (weights.values.clone().square().sum(), ()));
+    fn step_on_squares(net: &mut TrainState<Weights>) {
+        net.gradient_step(0.1, |weights| (weights.values.clone().square().sum(), ()));
     }
 
     #[test]

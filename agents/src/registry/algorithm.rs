@@ -7,19 +7,19 @@ use covey_kernels::Precision;
 use covey_proto::{Batch, Invalid, Schema, Selector};
 
 use super::presets::Preset;
-use crate::agent::{Agent, Normalising, Policy, Skeleton};
+use crate::agent::{Agent, AgentBuilder, Normalizing, Policy};
 use crate::base::settings::{SharedSettings, read_settings};
 use crate::base::{DeviceName, Random};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::data::rollouts::Rounds;
-use crate::data::{ActionSpace, Normaliser, Transitions, rollouts};
+use crate::data::{ActionSpace, Normalizer, Transitions, rollouts};
 use crate::nn::Observations;
 
 /// An algorithm whose settings make sense together and fit the environment's spaces.
 #[derive(Clone)]
 pub struct Algorithm {
-    task: Task,
-    parts: Arc<dyn Skeleton>,
+    spec: AgentSpec,
+    parts: Arc<dyn AgentBuilder>,
 }
 
 /// How replay must serve an algorithm.
@@ -48,24 +48,24 @@ impl Algorithm {
         preset.check_fits(actions.kind())?;
         let observations = Observations::new(schema.observation(), shared.frame_stack);
 
-        let task = Task { settings: shared, observations, actions, device: Device::flex() };
-        parts.check_fits(&task)?;
-        Ok(Self { task, parts })
+        let spec = AgentSpec { settings: shared, observations, actions, device: Device::flex() };
+        parts.check_fits(&spec)?;
+        Ok(Self { spec, parts })
     }
 
     /// Moves the learning side to a device, and says which.
     pub fn learn_on(&mut self, device: DeviceName) -> Result<DeviceName, Invalid> {
         let name;
-        (name, self.task.device) = device.open()?;
+        (name, self.spec.device) = device.open()?;
         Ok(name)
     }
 
     pub fn asks_for_bf16(&self) -> bool {
-        self.task.settings.precision == Precision::Bf16
+        self.spec.settings.precision == Precision::Bf16
     }
 
     pub fn actions(&self) -> &ActionSpace {
-        &self.task.actions
+        &self.spec.actions
     }
 
     /// `None` if it learns from replay.
@@ -76,14 +76,14 @@ impl Algorithm {
     /// An environment's schema, with the extra fields that actors record for this algorithm.
     pub fn recorded(&self, schema: &Schema) -> Result<Schema, Invalid> {
         if self.rounds().is_some() {
-            rollouts::recorded(schema, self.task.settings.frame_stack)
+            rollouts::recorded(schema, self.spec.settings.frame_stack)
         } else {
             Ok(schema.clone())
         }
     }
 
     pub fn replay_needs(&self) -> ReplayNeeds {
-        let shared = &self.task.settings;
+        let shared = &self.spec.settings;
         let draws = self.parts.draws();
         ReplayNeeds {
             n_step: shared.n_step,
@@ -100,33 +100,33 @@ impl Algorithm {
     }
 
     pub fn agent(&self, random: Random) -> Box<dyn Agent> {
-        let agent = self.parts.agent(self.task.clone(), random);
-        match Normaliser::new(&self.task) {
-            Some(normaliser) => Box::new(Normalising { agent, normaliser, updates: 0 }),
+        let agent = self.parts.agent(self.spec.clone(), random);
+        match Normalizer::new(&self.spec) {
+            Some(normalizer) => Box::new(Normalizing { agent, normalizer, updates: 0 }),
             None => agent,
         }
     }
 
     /// Sends the batches of several updates to the device together, and gives each update's rows.
     pub fn upload(&self, batches: &Batch, updates: usize) -> impl Iterator<Item = Transitions> + use<> {
-        let all = Transitions::new(batches, &self.task);
+        let all = Transitions::new(batches, &self.spec);
         let rows = batches.rows() / updates;
         (0..updates).map(move |update| all.narrow(update * rows, rows))
     }
 
     /// An untrained policy, ready for [`Policy::load`]. Acting is always on the CPU, in f32.
     pub fn policy(&self, random: Random) -> Box<dyn Policy> {
-        let mut task = self.task.clone();
-        (task.settings.precision, task.device) = (Precision::F32, Device::flex());
-        self.parts.policy(task, random)
+        let mut spec = self.spec.clone();
+        (spec.settings.precision, spec.device) = (Precision::F32, Device::flex());
+        self.parts.policy(spec, random)
     }
 }
 
-fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Arc<dyn Skeleton>), Invalid> {
+fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Arc<dyn AgentBuilder>), Invalid> {
     let shared: SharedSettings = read_settings(settings)?;
     shared.check()?;
     let preset = Preset::named(&shared.algo)?;
-    let parts = (preset.skeleton.read)(settings)?;
+    let parts = (preset.family.read)(settings)?;
     parts.check(&shared)?;
     parts.rounds().iter().try_for_each(|rounds| rounds.check(&shared))?;
     Ok((preset, shared, parts))

@@ -1,29 +1,29 @@
-//! The named algorithms. Each is a skeleton and a TOML file of settings.
+//! The named algorithms. Each is a family and a TOML file of settings.
 
 use covey_proto::{Invalid, require};
 
-use crate::agent::{Entry, Part, parts};
+use crate::agent::{Family, Part, parts};
 use crate::base::ActionKind;
 use crate::base::settings::nearest;
 
 /// Each file of `presets/`, by name.
-const PRESETS: &[(&str, &str, &Entry)] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
+const PRESETS: &[(&str, &str, &Family)] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
 #[derive(Debug, Clone)]
 pub struct Preset {
     pub name: &'static str,
     /// One line on what the method is.
     pub about: String,
-    pub(crate) skeleton: &'static Entry,
+    pub(crate) family: &'static Family,
     settings: toml::Table,
 }
 
 impl Preset {
-    fn read(&(name, text, skeleton): &(&'static str, &str, &'static Entry)) -> Self {
+    fn read(&(name, text, family): &(&'static str, &str, &'static Family)) -> Self {
         let mut settings = parse(text);
         let about = settings["about"].as_str().expect("the tests load every built-in preset").to_owned();
-        settings.retain(|key, _| !["about", "skeleton"].contains(&key));
-        Self { name, about, skeleton, settings }
+        settings.retain(|key, _| !["about", "family"].contains(&key));
+        Self { name, about, family, settings }
     }
 
     pub fn all() -> impl Iterator<Item = Self> {
@@ -44,22 +44,22 @@ impl Preset {
     }
 
     pub fn actions(&self) -> &'static [ActionKind] {
-        self.skeleton.actions
+        self.family.actions
     }
 
     /// It learns from rounds of fresh steps, and not from replay.
     pub fn is_on_policy(&self) -> bool {
-        self.skeleton.is_on_policy
+        self.family.is_on_policy
     }
 
     /// It needs observations that are choices.
     pub fn is_tabular(&self) -> bool {
-        self.skeleton.is_tabular
+        self.family.is_tabular
     }
 
     /// The files that describe its keys and give their defaults, weakest first.
     pub fn parts(&self) -> impl Iterator<Item = Part> + use<> {
-        parts!["shared"].iter().chain(self.skeleton.parts).copied()
+        parts!["shared"].iter().chain(self.family.parts).copied()
     }
 
     /// Those of its parts, and then its own. Each may hold `[tuned.<environment>]` tables.

@@ -1,8 +1,8 @@
 //! Every kernel against the plain composition, on every instruction set that this processor has.
 
 use burn::tensor::Tensor;
-use covey_kernels::{Activation, Isa, OptimizerKind, Precision, Step, Window};
-use covey_kernels::{mlp_with, optimize_with, patches, perturb, softmax, squash};
+use covey_kernels::{Activation, Isa, OptimizerKind, OptimizerStep, Precision, Window};
+use covey_kernels::{im2col, mlp_with, optimize_with, perturb, softmax, squash};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
@@ -75,7 +75,7 @@ proptest! {
         (tracked, threads, seed) in (any::<[bool; 2]>(), 1..4usize, any::<u64>()),
     ) {
         let mut random = Random::new(seed, Stream::Learner);
-        // Normalising a handful of values divides rounding errors by a deviation near 0.
+        // Normalizing a handful of values divides rounding errors by a deviation near 0.
         let layer_norm = layer_norm && widths[1..].iter().all(|&width| width > 6);
         let architecture = Architecture { widths, activation, is_trunk, layer_norm, dropout: if drops { 0.2 } else { 0.0 }, precision: Precision::F32 };
         let net = network(&architecture, members, &mut random);
@@ -91,11 +91,11 @@ proptest! {
     }
 
     #[test]
-    fn the_fused_optimiser_takes_the_plain_step(
+    fn the_fused_optimizer_takes_the_plain_step(
         (size, [is_adam, has_target]) in (prop_oneof![1..3000usize, Just(20_001)], any::<[bool; 2]>()),
     ) {
         let kind = if is_adam { OptimizerKind::Adam } else { OptimizerKind::Rmsprop };
-        let step = Step { kind, rate: 0.1, epsilon: 0.01, decays: [0.9, 0.95], corrections: [2.0, 3.0], shrink: 0.99, polyak: 0.25 };
+        let step = OptimizerStep { kind, learning_rate: 0.1, epsilon: 0.01, decays: [0.9, 0.95], corrections: [2.0, 3.0], shrink: 0.99, polyak: 0.25 };
         let mut random = random();
         let [weights, mean, square, target, gradient] = [(); 5].map(|()| normals([3, size], &mut random));
         let square = square.abs() + mean.clone().square() + 0.1;
@@ -135,7 +135,7 @@ proptest! {
     fn the_fused_squash_has_the_values_and_gradients_of_the_plain_one((rows, actions, spread) in (side(), 1..18usize, 0.1..12f32)) {
         let mut random = random();
         let [mean, log_std, noise] = [spread, spread, 1.0].map(|spread| normals([1, rows, actions], &mut random) * spread);
-        let joined = |(action, log_probability): (Tensor<3>, Tensor<2>)| Tensor::cat(vec![action, log_probability.unsqueeze_dim(2) * 0.01], 2);
+        let joined = |(action, log_prob): (Tensor<3>, Tensor<2>)| Tensor::cat(vec![action, log_prob.unsqueeze_dim(2) * 0.01], 2);
         let fused = outcome((&mean, &log_std), [true; 2], |mean, log_std| joined(squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap()));
         let plain = outcome((&mean, &log_std), [true; 2], |mean, log_std| joined(tanh_gaussian::squash(mean, log_std, noise.clone())));
         assert_same_outcome(&fused, &plain, 1e-5);
@@ -148,8 +148,8 @@ proptest! {
     ) {
         let images = normals([groups, rows, height, width, channels], &mut random());
         let window = Window { side, stride };
-        let fused = outcome((&images, &images), [true, false], |images, _| patches(&images, window).unwrap());
-        assert_same_outcome(&fused, &outcome((&images, &images), [true, false], |images, _| encoder::patches(images, window)), 1e-6);
+        let fused = outcome((&images, &images), [true, false], |images, _| im2col(&images, window).unwrap());
+        assert_same_outcome(&fused, &outcome((&images, &images), [true, false], |images, _| encoder::im2col(images, window)), 1e-6);
     }
 }
 

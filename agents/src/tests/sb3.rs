@@ -8,7 +8,7 @@ use crate::base::to_device;
 use crate::data::Transitions;
 use crate::nn::{AgentState, Inputs};
 use crate::registry::Preset;
-use crate::testing::{assert_close, device, random, task, tensor};
+use crate::testing::{assert_close, device, random, spec, tensor};
 
 type Arrays = BTreeMap<String, Vec<f32>>;
 
@@ -23,8 +23,8 @@ struct Recording {
 /// `networks` has each one's name in the recording and in a checkpoint, and its members.
 fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, usize)]) {
     let Recording { updates, batch, before, after } = serde_json::from_str(recording).unwrap();
-    let (task, settings): (_, toml::Table) = task(algo, &format!("hidden = [5, 4]\nlearning_rate = 0.01\n{changes}"));
-    let mut agent = (Preset::named(algo).unwrap().skeleton.read)(&settings).unwrap().agent(task, random());
+    let (spec, settings): (_, toml::Table) = spec(algo, &format!("hidden = [5, 4]\nlearning_rate = 0.01\n{changes}"));
+    let mut agent = (Preset::named(algo).unwrap().family.read)(&settings).unwrap().agent(spec, random());
     let block = |arrays: &Arrays, name: &str, members: usize| -> Vec<f32> {
         let parts: Vec<_> = (0..3)
             .flat_map(|layer| ["weight", "bias"].map(|part| &arrays[&format!("{name}.{layer}.{part}")]))
@@ -45,10 +45,10 @@ fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, u
     state.restore(agent.as_mut()).unwrap();
 
     let column = |name: &str| to_device(batch[name].clone(), [1, 8, batch[name].len() / 8], &device());
-    let seen = |name| Inputs { vector: Some(column(name)), images: Vec::new() };
+    let observation = |name| Inputs { vector: Some(column(name)), images: Vec::new() };
     let rows = Transitions {
-        observation: seen("observation"),
-        next_observation: seen("next_observation"),
+        observation: observation("observation"),
+        next_observation: observation("next_observation"),
         action: column("action"),
         reward: column("reward").squeeze_dim(2),
         discount: column("discount").squeeze_dim(2),

@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use serde::Deserialize;
 
 use crate::base::Random;
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
 
@@ -24,27 +24,27 @@ network_of!(Critic: encoder, mlp);
 
 impl Critic {
     /// Plain members with one value each of Q(s, a).
-    pub fn of_actions(name: &str, task: &Task, members: usize, random: &mut Random) -> Self {
-        Self::new(name, task, (members, task.actions.size(), 1), CriticSettings::default(), random)
+    pub fn of_actions(name: &str, spec: &AgentSpec, members: usize, random: &mut Random) -> Self {
+        Self::new(name, spec, (members, spec.actions.size(), 1), CriticSettings::default(), random)
     }
 
     /// A single V(s).
-    pub fn of_states(task: &Task, random: &mut Random) -> Self {
-        Self::new("value", task, (1, 0, 1), CriticSettings::default(), random)
+    pub fn of_states(spec: &AgentSpec, random: &mut Random) -> Self {
+        Self::new("value", spec, (1, 0, 1), CriticSettings::default(), random)
     }
 
     pub fn new(
         name: &str,
-        task: &Task,
+        spec: &AgentSpec,
         (members, actions, heads): (usize, usize, usize),
         own: CriticSettings,
         random: &mut Random,
     ) -> Self {
         let architecture =
-            Architecture { layer_norm: own.layer_norm, dropout: own.dropout, ..task.architecture(actions, heads) };
+            Architecture { layer_norm: own.layer_norm, dropout: own.dropout, ..spec.architecture(actions, heads) };
         Self {
-            encoder: task.encoder(name, members, Init::Xavier, random),
-            mlp: Mlp::new(name, &architecture, members, Init::Xavier, random, &task.device),
+            encoder: spec.encoder(name, members, Init::Xavier, random),
+            mlp: Mlp::new(name, &architecture, members, Init::Xavier, random, &spec.device),
         }
     }
 

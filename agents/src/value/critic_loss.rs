@@ -7,10 +7,10 @@ use burn::tensor::{Device, Tensor, activation};
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use crate::base::Report;
+use crate::base::DeviceMetrics;
 use crate::base::settings::positive;
 use crate::data::Transitions;
-use crate::nn::Archive;
+use crate::nn::StateVisitor;
 
 /// The self-tuned temperature keeps the effective share of the batch in this band.
 const EFFECTIVE_SHARE: (f32, f32) = (0.95, 0.98);
@@ -33,7 +33,7 @@ pub enum Loss {
 }
 
 impl Loss {
-    /// The others are for distributions, and [`crate::value::distributional::Fitting`] computes them.
+    /// The others are for distributions, and [`crate::value::distributional::DistributionalLoss`] computes them.
     pub fn is_for_numbers(self) -> bool {
         ![Self::CrossEntropy, Self::Quantile, Self::Cramer, Self::Wasserstein, Self::Gaussian].contains(&self)
     }
@@ -49,7 +49,7 @@ pub struct Asymmetry {
 }
 
 impl Asymmetry {
-    /// For a skeleton whose critics always predict a number.
+    /// For a family whose critics always predict a number.
     pub fn check_for(&self, loss: Loss) -> Result<(), Invalid> {
         require!(
             loss.is_for_numbers(),
@@ -83,28 +83,28 @@ impl CriticLoss {
         Self { kind, settings, temperature: Tensor::full([1, 1], settings.temperature, device), updates: 0 }
     }
 
-    /// Terms whose mean is the loss, from `excess` [M, B]: each prediction less its target.
-    pub fn terms(&self, excess: Tensor<2>) -> Tensor<2> {
+    /// Terms whose mean is the loss, from `td_error` [M, B]: each prediction less its target.
+    pub fn terms(&self, td_error: Tensor<2>) -> Tensor<2> {
         let weights = match self.kind {
-            Loss::Huber => return huber(excess),
-            Loss::Smse | Loss::SmseTuned => self.clamped_weights(excess.clone().inner()),
-            Loss::AsymmetricL1 => softmax_over_rows(excess.clone() / self.temperature.clone()),
+            Loss::Huber => return huber(td_error),
+            Loss::Smse | Loss::SmseTuned => self.clamped_weights(td_error.clone().inner()),
+            Loss::AsymmetricL1 => softmax_over_rows(td_error.clone() / self.temperature.clone()),
             Loss::AsymmetricL2 => {
-                let above = excess.clone().inner().greater_scalar(0.0).float();
+                let above = td_error.clone().inner().greater_scalar(0.0).float();
                 let weight = self.settings.l2_weight;
                 above * (weight - weight.recip()) + weight.recip()
             }
-            _ => return excess.square(),
+            _ => return td_error.square(),
         };
-        excess.square() * weights
+        td_error.square() * weights
     }
 
-    /// Takes each update's `excess` once, as a constant.
-    pub fn observe(&mut self, excess: Tensor<2>, report: &mut Report) {
+    /// Takes each update's `td_error` once, as a constant.
+    pub fn observe(&mut self, td_error: Tensor<2>, metrics: &mut DeviceMetrics) {
         if ![Loss::Smse, Loss::SmseTuned].contains(&self.kind) {
             return;
         }
-        let share = self.clamped_weights(excess).square().mean_dim(1).recip().mean();
+        let share = self.clamped_weights(td_error).square().mean_dim(1).recip().mean();
         self.updates += 1;
         if self.kind == Loss::SmseTuned && self.updates.is_multiple_of(self.settings.tune_every_updates) {
             // A higher temperature evens the weights out, which raises the share.
@@ -113,29 +113,29 @@ impl CriticLoss {
             let factor = (direction * self.settings.tune_factor.ln()).exp().unsqueeze();
             self.temperature.inplace(|old| (old * factor).clamp(TEMPERATURE_RANGE.0, TEMPERATURE_RANGE.1));
         }
-        report.record("effective_batch_share", share);
-        report.record("loss_temperature", self.temperature.clone().flatten(0, 1));
+        metrics.record("effective_batch_share", share);
+        metrics.record("loss_temperature", self.temperature.clone().flatten(0, 1));
     }
 
     /// [`Self::observe`] for members that share their rows, whose priorities it also sets.
-    pub fn conclude(&mut self, excess: Tensor<2>, rows: &Transitions, report: &mut Report) {
-        if rows.weight.is_some() {
-            report.set_priorities(excess.clone().abs().mean_dim(0).flatten(0, 1));
+    pub fn conclude(&mut self, td_error: Tensor<2>, batch: &Transitions, metrics: &mut DeviceMetrics) {
+        if batch.weight.is_some() {
+            metrics.set_priorities(td_error.clone().abs().mean_dim(0).flatten(0, 1));
         }
-        self.observe(excess, report);
+        self.observe(td_error, metrics);
     }
 
-    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         if self.kind != Loss::SmseTuned {
             return Ok(());
         }
-        archive.tensor("loss.temperature", &mut self.temperature)?;
-        archive.value("loss.updates", &mut self.updates)
+        visitor.tensor("loss.temperature", &mut self.temperature)?;
+        visitor.value("loss.updates", &mut self.updates)
     }
 
-    fn clamped_weights(&self, excess: Tensor<2>) -> Tensor<2> {
+    fn clamped_weights(&self, td_error: Tensor<2>) -> Tensor<2> {
         let limit = self.settings.clamp.ln();
-        softmax_over_rows((excess / self.temperature.clone()).clamp(-limit, limit))
+        softmax_over_rows((td_error / self.temperature.clone()).clamp(-limit, limit))
     }
 }
 
@@ -158,7 +158,7 @@ mod tests {
     use crate::base::to_host;
     use crate::testing::{assert_close, device, gradient, tensor};
 
-    const EXCESS: [[f32; 4]; 1] = [[2.0, 0.5, 0.0, -1.0]];
+    const TD_ERRORS: [[f32; 4]; 1] = [[2.0, 0.5, 0.0, -1.0]];
 
     fn loss(kind: Loss, temperature: f32) -> CriticLoss {
         let settings = Asymmetry { temperature, clamp: 2.0, l2_weight: 1.5, tune_factor: 0.9, tune_every_updates: 1 };
@@ -176,9 +176,9 @@ mod tests {
             (Loss::Huber, 5.0, 0.53125, [0.25, 0.125, 0.0, -0.25]),
         ];
         for (kind, temperature, value, slopes) in cases {
-            let mean = |excess| loss(kind, temperature).terms(excess).mean();
-            assert_close(mean(tensor(EXCESS)), &[value]);
-            assert_close(gradient(tensor(EXCESS), mean), &slopes);
+            let mean = |td_error| loss(kind, temperature).terms(td_error).mean();
+            assert_close(mean(tensor(TD_ERRORS)), &[value]);
+            assert_close(gradient(tensor(TD_ERRORS), mean), &slopes);
         }
     }
 
@@ -196,7 +196,7 @@ mod tests {
 
     #[test]
     fn each_member_has_a_softmax_of_its_own_and_the_clamp_bounds_the_weights() {
-        let weights = loss(Loss::Smse, 1.0).clamped_weights(tensor([EXCESS[0], [1e6, -1e6, -1e6, -1e6]])) / 4.0;
+        let weights = loss(Loss::Smse, 1.0).clamped_weights(tensor([TD_ERRORS[0], [1e6, -1e6, -1e6, -1e6]])) / 4.0;
         assert_close(weights, &[0.388446, 0.320220, 0.194223, 0.097111, 4.0 / 7.0, 1.0 / 7.0, 1.0 / 7.0, 1.0 / 7.0]);
     }
 
@@ -209,10 +209,10 @@ mod tests {
             (Loss::Smse, 1.0, 1.0),
         ] {
             let mut loss = loss(kind, before);
-            let mut report = Report::default();
-            loss.observe(tensor(EXCESS), &mut report);
+            let mut metrics = DeviceMetrics::default();
+            loss.observe(tensor(TD_ERRORS), &mut metrics);
             assert!((to_host(loss.temperature)[0] / after - 1.0).abs() < 1e-5, "{before}");
-            let share = Report::read(&[report])[0].metrics[0].1;
+            let share = DeviceMetrics::read(&[metrics])[0].metrics[0].1;
             assert!(before > 1.0 || (share - 0.831714).abs() < 1e-5);
         }
     }

@@ -22,14 +22,14 @@ use crate::nn::{Array, Function};
 pub use categorical::Support;
 pub use fractions::{Fractions, midpoints};
 pub use head::{Head, Predicted};
-pub use loss::Fitting;
+pub use loss::DistributionalLoss;
 pub use quantile_loss::quantile_loss;
 pub use risk::Risk;
 pub use settings::{HeadKind, HeadSettings, Quantiles};
 
 /// Both parts broadcast to [M, R, N]. Atoms are in the order of their fractions.
 #[derive(Clone)]
-pub struct Returns<T = Tensor<3>> {
+pub struct ReturnDistribution<T = Tensor<3>> {
     pub values: T,
     /// Each row's sum to 1.
     pub weights: T,
@@ -39,7 +39,7 @@ pub struct Returns<T = Tensor<3>> {
     pub is_on_grid: bool,
 }
 
-impl<T: Array> Returns<T> {
+impl<T: Array> ReturnDistribution<T> {
     /// [M, R, 1].
     pub fn mean(&self) -> T {
         if self.count == 1 { self.values.clone() } else { self.values.clone().dot(self.weights.clone()) }
@@ -49,7 +49,7 @@ impl<T: Array> Returns<T> {
     pub fn deviation(&self, part: impl FnOnce(T) -> T) -> T {
         let distance = part(self.values.clone() - self.mean());
         // The root's slope at 0 is infinite.
-        ((distance.clone() * distance).dot(self.weights.clone()) + 1e-8).each(Function::Sqrt)
+        ((distance.clone() * distance).dot(self.weights.clone()) + 1e-8).elementwise(Function::Sqrt)
     }
 
     /// Changes the part in which members differ.
@@ -61,7 +61,7 @@ impl<T: Array> Returns<T> {
     }
 }
 
-impl Returns {
+impl ReturnDistribution {
     /// Atoms of equal weight.
     pub fn even(values: Tensor<3>) -> Self {
         let count = values.dims()[2];
@@ -69,10 +69,10 @@ impl Returns {
     }
 
     /// r + discount * (each atom + `bonus` [1, B]).
-    pub fn backed_up(self, rows: &Transitions, bonus: Option<Tensor<2>>) -> Self {
+    pub fn backed_up(self, batch: &Transitions, bonus: Option<Tensor<2>>) -> Self {
         let column = |per_row: &Tensor<2>| per_row.clone().unsqueeze_dim::<3>(2);
         let values = bonus.iter().map(column).fold(self.values, Tensor::add);
-        Self { values: column(&rows.reward) + column(&rows.discount) * values, ..self }
+        Self { values: column(&batch.reward) + column(&batch.discount) * values, ..self }
     }
 
     /// Combines members by a rule from [M, any] to [1, any] that works on each fraction's quantiles.
@@ -83,7 +83,7 @@ impl Returns {
         let is_on_grid = self.is_on_grid;
         let reduce = |all: Tensor<3>| rule(all.flatten(1, 2)).reshape([1, -1, count as i32]);
         self.map_members(|all| match is_on_grid {
-            true => differences(reduce(all.running_sum().neg()).neg().part(0, count - 1), count),
+            true => differences(reduce(all.cumsum(2).neg()).neg().narrow(2, 0, count - 1), count),
             false => reduce(all),
         })
     }
@@ -117,8 +117,8 @@ fn split_rows(part: Tensor<3>, groups: usize) -> Tensor<3> {
 /// The `count` widths into which `count - 1` rising `cuts` divide [0, 1].
 fn differences<T: Array>(cuts: T, count: usize) -> T {
     let end = |at: f32| cuts.constant(&[at]).broadcast_like(&cuts);
-    let edges = T::joined(vec![end(0.0), cuts.clone(), end(1.0)]);
-    edges.clone().part(1, count) - edges.part(0, count)
+    let edges = T::cat(vec![end(0.0), cuts.clone(), end(1.0)], 2);
+    edges.clone().narrow(2, 1, count) - edges.narrow(2, 0, count)
 }
 
 #[cfg(test)]
@@ -127,15 +127,25 @@ pub(crate) mod testing {
     use crate::testing::tensor;
 
     /// One row for each member.
-    pub fn atoms<const M: usize, const N: usize>(values: [[f32; N]; M], weights: [f32; N]) -> Returns {
-        Returns { values: tensor(values.map(|row| [row])), weights: tensor([[weights]]), count: N, is_on_grid: false }
+    pub fn atoms<const M: usize, const N: usize>(values: [[f32; N]; M], weights: [f32; N]) -> ReturnDistribution {
+        ReturnDistribution {
+            values: tensor(values.map(|row| [row])),
+            weights: tensor([[weights]]),
+            count: N,
+            is_on_grid: false,
+        }
     }
 
-    pub fn even<const N: usize>(values: [f32; N]) -> Returns {
+    pub fn even<const N: usize>(values: [f32; N]) -> ReturnDistribution {
         atoms([values], [1.0 / N as f32; N])
     }
 
-    pub fn on_grid<const M: usize, const N: usize>(grid: [f32; N], weights: [[f32; N]; M]) -> Returns {
-        Returns { values: tensor([[grid]]), weights: tensor(weights.map(|row| [row])), count: N, is_on_grid: true }
+    pub fn on_grid<const M: usize, const N: usize>(grid: [f32; N], weights: [[f32; N]; M]) -> ReturnDistribution {
+        ReturnDistribution {
+            values: tensor([[grid]]),
+            weights: tensor(weights.map(|row| [row])),
+            count: N,
+            is_on_grid: true,
+        }
     }
 }

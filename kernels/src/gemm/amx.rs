@@ -15,7 +15,7 @@ use crate::runtime::simd::{Vector, transposed};
 /// A tile's rows, and the 32-bit words in each.
 const SIDE: usize = 16;
 const TILE: usize = SIDE * SIDE;
-/// A word holds two bf16 values that are neighbours in depth.
+/// A word holds two bf16 values that are neighbors in depth.
 const DEPTH: usize = 2 * SIDE;
 /// Two tiles of each factor and four of sums fill the eight registers.
 const BLOCK: usize = 2 * SIDE;

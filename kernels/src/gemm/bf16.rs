@@ -3,7 +3,7 @@
 use crate::runtime::isa::Isa;
 use crate::runtime::matrix::{Matrix, Scratch};
 
-/// A matrix with half the columns, each holding two neighbours. A lone last one is paired with 0.
+/// A matrix with half the columns, each holding two neighbors. A lone last one is paired with 0.
 pub struct Paired {
     words: Scratch,
     /// The source was column-major, and so is this.
@@ -17,16 +17,16 @@ impl Paired {
         let mut words =
             Scratch::new(if transposed { [columns.div_ceil(2), rows] } else { [rows, columns.div_ceil(2)] });
         let mut to = words.view_mut();
-        isa.vectorised(
+        isa.vectorized(
             #[inline(always)]
             || {
                 if transposed {
                     let source = source.transposed();
                     for index in 0..columns / 2 {
-                        let neighbours = source.row(2 * index).iter().zip(source.row(2 * index + 1));
+                        let neighbors = source.row(2 * index).iter().zip(source.row(2 * index + 1));
                         to.row(index)
                             .iter_mut()
-                            .zip(neighbours)
+                            .zip(neighbors)
                             .for_each(|(word, (&low, &high))| *word = pair(low, high));
                     }
                     if columns % 2 == 1 {
@@ -37,8 +37,8 @@ impl Paired {
                     }
                 } else {
                     for row in 0..rows {
-                        let (neighbours, lone) = source.row(row).as_chunks();
-                        to.row(row).iter_mut().zip(neighbours).for_each(|(word, &[low, high])| *word = pair(low, high));
+                        let (neighbors, lone) = source.row(row).as_chunks();
+                        to.row(row).iter_mut().zip(neighbors).for_each(|(word, &[low, high])| *word = pair(low, high));
                         if let [low] = *lone {
                             to.row(row)[columns / 2] = pair(low, 0.0);
                         }

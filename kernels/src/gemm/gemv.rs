@@ -9,11 +9,11 @@ use crate::runtime::scalar_math::sum_of;
 /// `product` has one column and nothing to finish.
 pub fn multiply(engine: Engine, product: Product<'_>, result: &mut MatrixMut<'_>) {
     match engine.precision {
-        Precision::F32 => engine.isa.vectorised(
+        Precision::F32 => engine.isa.vectorized(
             #[inline(always)]
             || rounded(product, result, |x| x),
         ),
-        Precision::Bf16 => engine.isa.vectorised(
+        Precision::Bf16 => engine.isa.vectorized(
             #[inline(always)]
             || rounded(product, result, bf16::round),
         ),

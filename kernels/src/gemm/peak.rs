@@ -61,12 +61,12 @@ fn burst(isa: Isa) -> usize {
         match isa.level() {
             Level::Portable => chains::<Portable>(),
             #[cfg(target_arch = "x86_64")]
-            Level::Avx2 => isa.vectorised(
+            Level::Avx2 => isa.vectorized(
                 #[inline(always)]
                 || chains::<__m256>(),
             ),
             #[cfg(target_arch = "x86_64")]
-            Level::Avx512 | Level::Avx512Bf16 | Level::Amx => isa.vectorised(
+            Level::Avx512 | Level::Avx512Bf16 | Level::Amx => isa.vectorized(
                 #[inline(always)]
                 || chains::<__m512>(),
             ),

@@ -40,12 +40,12 @@ impl RowLoss<3> for PpoLoss {
     fn of_row(&self, [outputs, sample, given]: [&[f32]; 3], slopes: &mut [f32], _: &mut Vec<f32>) -> f32 {
         if self.is_categorical {
             let largest = outputs.iter().copied().fold(f32::MIN, f32::max);
-            let normaliser = largest + outputs.iter().map(|logit| (logit - largest).exp()).sum::<f32>().ln();
-            let logs = || outputs.iter().map(|logit| logit - normaliser);
+            let normalizer = largest + outputs.iter().map(|logit| (logit - largest).exp()).sum::<f32>().ln();
+            let logs = || outputs.iter().map(|logit| logit - normalizer);
             slopes.iter_mut().zip(logs()).for_each(|(share, log)| *share = log.exp());
             let chosen = sample[0] as usize;
             let entropy = -slopes.iter().zip(logs()).map(|(share, log)| share * log).sum::<f32>();
-            let (gain, pull) = self.gain(outputs[chosen] - normaliser, given);
+            let (gain, pull) = self.gain(outputs[chosen] - normalizer, given);
             slopes
                 .iter_mut()
                 .zip(logs())

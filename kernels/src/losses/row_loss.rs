@@ -40,7 +40,7 @@ impl<Loss: RowLoss<N>, const N: usize> Kernel<N> for Rows<Loss, N> {
         let jobs = losses.chunks_mut(share).zip(slopes.chunks_mut(share * width)).enumerate().collect();
         run_all(threads, jobs, |(job, (losses, slopes)): (usize, (&mut [f32], &mut [f32]))| {
             let mut scratch = Vec::new();
-            Isa::best().vectorised(
+            Isa::best().vectorized(
                 #[inline(always)]
                 || {
                     for (index, (loss, slopes)) in (job * share..).zip(losses.iter_mut().zip(slopes.chunks_mut(width)))

@@ -42,7 +42,7 @@ impl Kernel<3> for Squash {
         let mut terms = Buffer::new(mean.len());
         let constant = 0.5 * TAU.ln() + 2.0 * LN_2;
         let (least, most) = self.log_std_range;
-        Isa::best().vectorised(
+        Isa::best().vectorized(
             #[inline(always)]
             || {
                 for ((action, term), ((mean, log_std), noise)) in
@@ -70,7 +70,7 @@ impl Kernel<3> for Squash {
         let mut of_log_std = Buffer::new(noise.len());
         of_log_std.chunks_exact_mut(self.actions).zip(of_log_probability).for_each(|(row, &shared)| row.fill(shared));
         let (least, most) = self.log_std_range;
-        Isa::best().vectorised(
+        Isa::best().vectorized(
             #[inline(always)]
             || {
                 let given = trace.output.iter().zip(of_action).zip(log_std.iter().zip(noise));

@@ -1,4 +1,4 @@
-//! Activations and their slopes, free of branches and library calls so that loops vectorise.
+//! Activations and their slopes, free of branches and library calls so that loops vectorize.
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 

@@ -30,7 +30,7 @@ impl Kernel<1> for Cosines {
         const SINE: [f32; 6] = [1.0, -1.0 / 6.0, 1.0 / 120.0, -1.0 / 5040.0, 1.0 / 362_880.0, -1.0 / 39_916_800.0];
         let mut output = Buffer::new(x.len() * self.count);
         let multiples: Vec<f32> = (1..=self.count).map(|multiple| 0.5 * multiple as f32).collect();
-        Isa::best().vectorised(
+        Isa::best().vectorized(
             #[inline(always)]
             || {
                 for (row, x) in output.chunks_exact_mut(self.count).zip(x) {
@@ -85,7 +85,7 @@ impl Kernel<2> for Modulate {
         let mut output = Buffer::new(length);
         let jobs = output.chunks_mut(length / self.members).zip(self.by_member(inputs)).collect();
         run_all(threads_for(COST * length), jobs, |(output, inputs @ [features, embedded]): (&mut [f32], _)| {
-            Isa::best().vectorised(
+            Isa::best().vectorized(
                 #[inline(always)]
                 || {
                     for (row, (feature, embedding)) in output.chunks_exact_mut(self.width).zip(self.starts(inputs)) {
@@ -109,7 +109,7 @@ impl Kernel<2> for Modulate {
                 jobs,
                 |(found, (gradient, inputs)): (&mut [f32], (&[f32], _))| {
                     found.fill(0.0);
-                    Isa::best().vectorised(
+                    Isa::best().vectorized(
                         #[inline(always)]
                         || {
                             for (row, starts) in

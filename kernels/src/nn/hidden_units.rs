@@ -20,7 +20,7 @@ pub struct HiddenUnits<'a> {
 /// What the backward pass needs of the forward one.
 pub struct Slopes {
     activation: Scratch,
-    /// With layer norm, the normalised values and each row's 1 / deviation.
+    /// With layer norm, the normalized values and each row's 1 / deviation.
     norm: Option<(Scratch, Vec<f32>)>,
 }
 
@@ -33,14 +33,14 @@ impl HiddenUnits<'_> {
         for index in 0..rows {
             let row = values.row(index);
             self.drop_out(index, row);
-            if let (Some((gain, shift)), Some((normalised, scales))) = (&self.layer.norm, &mut slopes.norm) {
-                let centre = mean_of(row, row, |x, _| x);
+            if let (Some((gain, shift)), Some((normalized, scales))) = (&self.layer.norm, &mut slopes.norm) {
+                let center = mean_of(row, row, |x, _| x);
                 scales[index] =
-                    1.0 / (mean_of(row, row, |x, _| (x - centre) * (x - centre)) + Layer::NORM_EPSILON).sqrt();
+                    1.0 / (mean_of(row, row, |x, _| (x - center) * (x - center)) + Layer::NORM_EPSILON).sqrt();
                 let scale = scales[index];
                 let affine = self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]);
-                for ((x, kept), (gain, shift)) in row.iter_mut().zip(normalised.view_mut().row(index)).zip(affine) {
-                    *kept = (*x - centre) * scale;
+                for ((x, kept), (gain, shift)) in row.iter_mut().zip(normalized.view_mut().row(index)).zip(affine) {
+                    *kept = (*x - center) * scale;
                     *x = *kept * gain + shift;
                 }
             }
@@ -56,20 +56,20 @@ impl HiddenUnits<'_> {
         for index in 0..gradient.shape()[0] {
             let row = gradient.row(index);
             row.iter_mut().zip(slopes.activation.view().row(index)).for_each(|(g, slope)| *g *= slope);
-            if let (Some((gain, shift)), Some((normalised, scales))) = (&self.layer.norm, &slopes.norm) {
-                let normalised = normalised.view().row(index);
+            if let (Some((gain, shift)), Some((normalized, scales))) = (&self.layer.norm, &slopes.norm) {
+                let normalized = normalized.view().row(index);
                 let scale = scales[index];
                 if let Some(sums) = &mut weight_gradient {
                     sums[gain.clone()]
                         .iter_mut()
-                        .zip(row.iter().zip(normalised))
+                        .zip(row.iter().zip(normalized))
                         .for_each(|(sum, (g, x))| *sum += g * x);
                     sums[shift.clone()].iter_mut().zip(row.iter()).for_each(|(sum, g)| *sum += g);
                 }
                 row.iter_mut().zip(&self.weights[gain.clone()]).for_each(|(g, gain)| *g *= gain);
                 let mean = mean_of(row, row, |g, _| g);
-                let alignment = mean_of(row, normalised, |g, x| g * x);
-                row.iter_mut().zip(normalised).for_each(|(g, x)| *g = (*g - mean - x * alignment) * scale);
+                let alignment = mean_of(row, normalized, |g, x| g * x);
+                row.iter_mut().zip(normalized).for_each(|(g, x)| *g = (*g - mean - x * alignment) * scale);
             }
             self.drop_out(index, row);
         }

@@ -23,7 +23,7 @@ impl Window {
 }
 
 /// Cuts images into patches, in one pass.
-pub fn patches(images: &Tensor<5>, window: Window) -> Option<Tensor<3>> {
+pub fn im2col(images: &Tensor<5>, window: Window) -> Option<Tensor<3>> {
     let [groups, rows, height, width, channels] = images.dims();
     let line = window.side * channels;
     let corners = (0..window.positions(height))

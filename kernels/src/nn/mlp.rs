@@ -110,7 +110,7 @@ impl FusedMlp {
         let runs = arrays.len() / (length * count);
         for run in 0..runs {
             let (sum, rest) = arrays[run * count * length..][..count * length].split_at_mut(length);
-            self.engine.isa.vectorised(
+            self.engine.isa.vectorized(
                 #[inline(always)]
                 || {
                     for other in rest.chunks(length) {

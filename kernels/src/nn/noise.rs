@@ -1,4 +1,4 @@
-//! Adding factorised noise to weights without ever storing the noise.
+//! Adding factorized noise to weights without ever storing the noise.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ impl Perturb {
         let operands = a.chunks(self.size).zip(b.chunks(self.size)).zip(factors.chunks(self.units));
         let jobs: Vec<_> = result.chunks_mut(self.size).zip(operands).collect();
         run_all(threads_for(COST * a.len()), jobs, |(result, ((a, b), mut factors))| {
-            Isa::best().vectorised(
+            Isa::best().vectorized(
                 #[inline(always)]
                 || {
                     for layer in self.layers.iter() {

@@ -1,4 +1,4 @@
-//! The optimiser's step and the target's move, in one pass over memory and in place.
+//! The optimizer's step and the target's move, in one pass over memory and in place.
 
 use burn::backend::Flex;
 use burn::backend::flex::FlexTensor;
@@ -21,11 +21,11 @@ pub enum OptimizerKind {
     Rmsprop,
 }
 
-/// One step of Adam or centred RMSProp, with all that depends on the step count worked out.
+/// One step of Adam or centered RMSProp, with all that depends on the step count worked out.
 #[derive(Debug, Clone, Copy)]
-pub struct Step {
+pub struct OptimizerStep {
     pub kind: OptimizerKind,
-    pub rate: f32,
+    pub learning_rate: f32,
     pub epsilon: f32,
     /// What is kept of each moment.
     pub decays: [f32; 2],
@@ -39,7 +39,7 @@ pub struct Step {
 
 /// Takes the step in place. Returns false, having done nothing, on another device.
 pub fn optimize(
-    step: Step,
+    step: OptimizerStep,
     weights: &mut Tensor<2>,
     moments: &mut [Tensor<2>; 2],
     target: Option<&mut Tensor<2>>,
@@ -50,7 +50,7 @@ pub fn optimize(
 
 pub fn optimize_with(
     isa: Isa,
-    step: Step,
+    step: OptimizerStep,
     weights: &mut Tensor<2>,
     [mean, square]: &mut [Tensor<2>; 2],
     target: Option<&mut Tensor<2>>,
@@ -73,7 +73,7 @@ pub fn optimize_with(
         .collect();
     run_all(threads, jobs, |(gradient, mut arrays): (_, Vec<&mut [f32]>)| {
         if let [weights, mean, square, target @ ..] = &mut arrays[..] {
-            isa.vectorised(
+            isa.vectorized(
                 #[inline(always)]
                 || advance(step, gradient, [weights, mean, square], target.first_mut().map(|target| &mut **target)),
             );
@@ -87,10 +87,15 @@ pub fn optimize_with(
 }
 
 #[inline(always)]
-fn advance(step: Step, gradient: &[f32], [weights, mean, square]: [&mut [f32]; 3], mut target: Option<&mut [f32]>) {
+fn advance(
+    step: OptimizerStep,
+    gradient: &[f32],
+    [weights, mean, square]: [&mut [f32]; 3],
+    mut target: Option<&mut [f32]>,
+) {
     /// Short enough that the new weights are still in the L1 cache when the target reads them.
     const STRETCH: usize = 1024;
-    let Step { rate, epsilon, decays, corrections, shrink, polyak, .. } = step;
+    let OptimizerStep { learning_rate, epsilon, decays, corrections, shrink, polyak, .. } = step;
     let is_adam = step.kind == OptimizerKind::Adam;
     let flush = |moment: f32| if moment.abs() < NEGLIGIBLE { 0.0 } else { moment };
 
@@ -106,7 +111,7 @@ fn advance(step: Step, gradient: &[f32], [weights, mean, square]: [&mut [f32]; 3
                 true => (*mean * corrections[0], *square * corrections[1]),
                 false => (gradient, (*square - *mean * *mean).max(0.0)),
             };
-            *weight = *weight * shrink - direction / (variance.sqrt() + epsilon) * rate;
+            *weight = *weight * shrink - direction / (variance.sqrt() + epsilon) * learning_rate;
         }
         if let Some(target) = &mut target {
             for (target, weight) in target[stretch.clone()].iter_mut().zip(&weights[stretch]) {

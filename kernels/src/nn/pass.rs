@@ -47,7 +47,7 @@ impl Pass<'_> {
             let compute = |values: &mut MatrixMut<'_>| {
                 self.engine.multiply(product, values);
                 let After::Units(units) = &after else { return None };
-                Some(self.engine.isa.vectorised(
+                Some(self.engine.isa.vectorized(
                     #[inline(always)]
                     || units.forward(values),
                 ))
@@ -73,7 +73,7 @@ impl Pass<'_> {
         let isa = self.engine.isa;
         let mut gradient = Scratch::new(output.shape());
         let gated = matches!(self.after(self.layers.len() - 1), After::Relu);
-        isa.vectorised(
+        isa.vectorized(
             #[inline(always)]
             || copy_through_gate(output_gradient, gated.then_some(output), &mut gradient.view_mut()),
         );
@@ -84,7 +84,7 @@ impl Pass<'_> {
                 all[layer.bias.start..layer.norm.as_ref().map_or(layer.bias.end, |(_, shift)| shift.end)].fill(0.0);
             }
             if let (After::Units(units), Some(slopes)) = (self.after(index), &kept[index].slopes) {
-                isa.vectorised(
+                isa.vectorized(
                     #[inline(always)]
                     || units.backward(slopes, &mut gradient.view_mut(), weight_gradient.as_deref_mut()),
                 );
@@ -93,7 +93,7 @@ impl Pass<'_> {
             if let Some(all) = &mut weight_gradient {
                 let product = Product::of(input.transposed(), gradient.view());
                 self.engine.multiply(product, &mut MatrixMut::new(&mut all[layer.weight.clone()], layer.outputs));
-                isa.vectorised(
+                isa.vectorized(
                     #[inline(always)]
                     || add_rows(gradient.view(), &mut all[layer.bias.clone()]),
                 );

@@ -1,4 +1,4 @@
-//! Softmax over the last axis, with a vectorised exponential.
+//! Softmax over the last axis, with a vectorized exponential.
 
 use burn::tensor::Tensor;
 
@@ -21,7 +21,7 @@ impl Kernel<1> for Softmax {
 
     fn forward(&self, [logits]: [&[f32]; 1], _: bool) -> (Buffer, ()) {
         let mut output = Buffer::new(logits.len());
-        Isa::best().vectorised(
+        Isa::best().vectorized(
             #[inline(always)]
             || {
                 for (shifted, row) in output.chunks_exact_mut(self.width).zip(logits.chunks_exact(self.width)) {
@@ -50,7 +50,7 @@ impl Kernel<1> for Softmax {
     }
 }
 
-/// Makes a float's bits sort as an integer, whose maximum vectorises. It is its own inverse.
+/// Makes a float's bits sort as an integer, whose maximum vectorizes. It is its own inverse.
 #[inline(always)]
 fn ordered(bits: i32) -> i32 {
     bits ^ ((bits >> 31) & i32::MAX)

@@ -60,7 +60,7 @@ impl Buffer {
     /// Storage for a tensor, which hands the memory back here when it is dropped.
     pub fn into_bytes(self) -> Bytes {
         let bytes = size_of_val(&*self);
-        // SAFETY: every float of a buffer is initialised, and `memory` gives exactly these bytes.
+        // SAFETY: every float of a buffer is initialized, and `memory` gives exactly these bytes.
         unsafe { Bytes::from_controller(Box::new(self), bytes) }
     }
 }
@@ -112,7 +112,7 @@ impl AllocationController for Buffer {
     }
 
     unsafe fn memory_mut(&mut self, _: AccessPolicy) -> Result<&mut [MaybeUninit<u8>], AccessError> {
-        // SAFETY: these are the bytes of the floats, and the caller leaves them initialised.
+        // SAFETY: these are the bytes of the floats, and the caller leaves them initialized.
         Ok(unsafe { std::slice::from_raw_parts_mut(self.as_mut_ptr().cast(), size_of_val(&**self)) })
     }
 }

@@ -52,10 +52,10 @@ impl Isa {
         self.0
     }
 
-    /// Runs `loops` with these instructions open to the compiler's vectoriser.
+    /// Runs `loops` with these instructions open to the compiler's vectorizer.
     /// Mark the closure, and all that it calls, `#[inline(always)]`.
     #[inline(always)]
-    pub fn vectorised<T>(self, loops: impl FnOnce() -> T) -> T {
+    pub fn vectorized<T>(self, loops: impl FnOnce() -> T) -> T {
         #[cfg(target_arch = "x86_64")]
         #[target_feature(enable = "avx2,fma")]
         fn avx2<T>(loops: impl FnOnce() -> T) -> T {

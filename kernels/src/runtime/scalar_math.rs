@@ -1,4 +1,4 @@
-//! Functions of one float, free of branches and library calls so that loops over them vectorise.
+//! Functions of one float, free of branches and library calls so that loops over them vectorize.
 
 use std::f32::consts::{FRAC_1_SQRT_2, LOG2_E};
 
@@ -39,7 +39,7 @@ pub fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
     coefficients[..N - 1].iter().rev().fold(coefficients[N - 1], |sum, coefficient| sum * x + coefficient)
 }
 
-/// The sum of `term` over two rows. Partial sums side by side let the loop vectorise.
+/// The sum of `term` over two rows. Partial sums side by side let the loop vectorize.
 #[inline(always)]
 pub fn sum_of(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
     let (a_lines, a_rest) = a.as_chunks::<16>();

@@ -11,25 +11,38 @@ use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
 use super::Settings;
-use super::policies::Choice;
-use crate::base::{Random, Report};
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Inputs};
-use crate::value::distributional::Returns;
+use super::policies::ActionSample;
+use crate::base::{DeviceMetrics, Random};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Inputs, StateVisitor};
+use crate::value::distributional::ReturnDistribution;
 
 /// Each member's value [M, B] of an action, and any distributions behind them.
-pub type Predictor = Box<dyn Fn(&Inputs, Tensor<3>) -> (Tensor<2>, Option<Returns>) + Send>;
+pub type Predictor = Box<dyn Fn(&Inputs, Tensor<3>) -> (Tensor<2>, Option<ReturnDistribution>) + Send>;
 
 pub trait Critics: Send + 'static {
-    fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self;
+    fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self;
 
     /// Takes one step towards the returns that follow from the policy's `next` choice.
-    fn train(&mut self, rows: &Transitions, next: Choice, progress: f32, random: &mut Random, report: &mut Report);
+    fn train(
+        &mut self,
+        batch: &Transitions,
+        next: ActionSample,
+        progress: f32,
+        random: &mut Random,
+        metrics: &mut DeviceMetrics,
+    );
 
-    /// What the policy maximises, [1, B]. `alpha` is the weight of any entropy bonus.
-    fn value(&self, seen: &Inputs, action: Tensor<3>, alpha: Option<Tensor<2>>, random: &mut Random) -> Tensor<2>;
+    /// What the policy maximizes, [1, B]. `alpha` is the weight of any entropy bonus.
+    fn value(
+        &self,
+        observation: &Inputs,
+        action: Tensor<3>,
+        alpha: Option<Tensor<2>>,
+        random: &mut Random,
+    ) -> Tensor<2>;
 
     fn predictor(&self, alpha: Option<Tensor<2>>) -> Predictor;
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid>;
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid>;
 }

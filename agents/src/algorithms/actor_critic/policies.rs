@@ -14,54 +14,54 @@ use covey_proto::Invalid;
 use super::settings::{PolicyKind, Settings};
 use crate::agent::{Acting, Deterministic, Policy};
 use crate::base::settings::TargetSettings;
-use crate::base::{Random, Report, Unread};
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Inputs, Network};
-use crate::optim::Trained;
+use crate::base::{DeviceMetrics, LazyWeights, Random};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Inputs, Network, StateVisitor};
+use crate::optim::TrainState;
 use tanh_gaussian::TanhGaussian;
 use temperature::Temperature;
 
-pub struct Choice {
+pub struct ActionSample {
     /// [1, B, A].
     pub action: Tensor<3>,
     /// If values include entropy.
-    pub soft: Option<Softness>,
+    pub soft: Option<EntropyTerm>,
 }
 
-pub struct Softness {
+pub struct EntropyTerm {
     /// [1, 1].
     pub alpha: Tensor<2>,
     /// [1, B].
-    pub log_probability: Tensor<2>,
+    pub log_prob: Tensor<2>,
 }
 
-impl Choice {
+impl ActionSample {
     pub fn plain(action: Tensor<3>) -> Self {
         Self { action, soft: None }
     }
 
     /// [1, B].
     pub fn bonus(&self) -> Option<Tensor<2>> {
-        self.soft.as_ref().map(|soft| -(soft.alpha.clone() * soft.log_probability.clone()))
+        self.soft.as_ref().map(|soft| -(soft.alpha.clone() * soft.log_prob.clone()))
     }
 }
 
-pub type Chooser = Box<dyn Fn(&Inputs, &mut Random) -> Choice + Send>;
+pub type ActionSampler = Box<dyn Fn(&Inputs, &mut Random) -> ActionSample + Send>;
 
 #[derive(Clone, Copy)]
-pub struct Lesson<'a> {
-    pub rows: &'a Transitions,
-    /// From an action to the value [1, B] that the policy maximises.
+pub struct PolicyLossInputs<'a> {
+    pub batch: &'a Transitions,
+    /// From an action to the value [1, B] that the policy maximizes.
     pub value: &'a dyn Fn(&Inputs, Tensor<3>, &mut Random) -> Tensor<2>,
-    pub rate: f32,
+    pub learning_rate: f32,
 }
 
 pub trait PolicyHead: Send {
     /// What a target bootstraps from.
-    fn choose_next(&mut self, observation: &Inputs, random: &mut Random) -> Choice;
+    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample;
 
-    /// It follows a [`Self::choose_next`] on the same rows.
-    fn improve(&mut self, lesson: Lesson<'_>, random: &mut Random, report: &mut Report);
+    /// It follows a [`Self::next_action`] on the same rows.
+    fn improve(&mut self, inputs: PolicyLossInputs<'_>, random: &mut Random, metrics: &mut DeviceMetrics);
 
     /// The weight of the entropy in values, if they include any.
     fn alpha(&self) -> Option<Tensor<2>> {
@@ -69,130 +69,142 @@ pub trait PolicyHead: Send {
     }
 
     /// A copy of the policy whose values the critic learns.
-    fn chooser(&self) -> Chooser;
+    fn chooser(&self) -> ActionSampler;
 
-    fn weights(&self) -> Unread;
+    fn weights(&self) -> LazyWeights;
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid>;
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid>;
 }
 
-pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Box<dyn PolicyHead> {
-    let task = &task.clone().with_hidden_at_most(&settings.policy.max_hidden);
+pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Box<dyn PolicyHead> {
+    let spec = &spec.clone().with_hidden_at_most(&settings.policy.max_hidden);
     match settings.policy.kind {
         PolicyKind::Gaussian => Box::new(Soft {
-            policy: trained(TanhGaussian::new(task, random), task, settings),
-            temperature: Temperature::new(task, settings.temperature),
+            policy: trained(TanhGaussian::new(spec, random), spec, settings),
+            temperature: Temperature::new(spec, settings.temperature),
             is_in_values: settings.temperature.in_target,
         }),
         PolicyKind::Deterministic => {
-            Box::new(trained(Deterministic::new("policy", task, settings.noise, random), task, settings))
+            Box::new(trained(Deterministic::new("policy", spec, settings.noise, random), spec, settings))
         }
-        PolicyKind::NoiseFed => Box::new(noise_fed::Learner::new(task, settings, random)),
-        PolicyKind::Denoising => Box::new(denoising::Learner::new(task, settings, random)),
-        PolicyKind::Diffusion => Box::new(diffusion::Learner::new(task, settings, random)),
+        PolicyKind::NoiseFed => Box::new(noise_fed::Learner::new(spec, settings, random)),
+        PolicyKind::Denoising => Box::new(denoising::Learner::new(spec, settings, random)),
+        PolicyKind::Diffusion => Box::new(diffusion::Learner::new(spec, settings, random)),
     }
 }
 
-pub fn acting(task: Task, settings: &Settings, random: Random) -> Box<dyn Policy> {
-    let task = task.with_hidden_at_most(&settings.policy.max_hidden);
+pub fn acting(spec: AgentSpec, settings: &Settings, random: Random) -> Box<dyn Policy> {
+    let spec = spec.with_hidden_at_most(&settings.policy.max_hidden);
     match settings.policy.kind {
-        PolicyKind::Gaussian => Acting::boxed(task, random, TanhGaussian::new),
+        PolicyKind::Gaussian => Acting::boxed(spec, random, TanhGaussian::new),
         PolicyKind::Deterministic => {
-            Acting::boxed(task, random, |task, random| Deterministic::new("policy", task, settings.noise, random))
+            Acting::boxed(spec, random, |spec, random| Deterministic::new("policy", spec, settings.noise, random))
         }
         PolicyKind::NoiseFed => {
-            Acting::boxed(task, random, |task, random| noise_fed::NoiseFed::new(task, settings.noise_fed, random))
+            Acting::boxed(spec, random, |spec, random| noise_fed::NoiseFed::new(spec, settings.noise_fed, random))
         }
         PolicyKind::Denoising => {
-            Acting::boxed(task, random, |task, random| denoising::Denoiser::new(task, settings.denoising, random))
+            Acting::boxed(spec, random, |spec, random| denoising::Denoiser::new(spec, settings.denoising, random))
         }
         PolicyKind::Diffusion => {
-            Acting::boxed(task, random, |task, random| diffusion::Noised::new(task, settings, random))
+            Acting::boxed(spec, random, |spec, random| diffusion::Noised::new(spec, settings, random))
         }
     }
 }
 
 /// With a target copy if it is to have one. That moves when the critics' does, which it counts in its own steps.
-pub fn trained<N: Network>(policy: N, task: &Task, settings: &Settings) -> Trained<N> {
-    let shared = &task.settings;
+pub fn trained<N: Network>(policy: N, spec: &AgentSpec, settings: &Settings) -> TrainState<N> {
+    let shared = &spec.settings;
     let own = &settings.policy;
     let is_lagged = own.target || own.kind == PolicyKind::Deterministic;
     let every = if is_lagged { shared.target.every_updates.div_ceil(own.period(shared.utd)) } else { 0 };
-    Trained::new(policy, shared.optimizer).with_target(TargetSettings::single(shared.target.polyak, every))
+    TrainState::new(policy, shared.optimizer).with_target(TargetSettings::single(shared.target.polyak, every))
 }
 
 struct Soft {
-    policy: Trained<TanhGaussian>,
+    policy: TrainState<TanhGaussian>,
     temperature: Temperature,
     is_in_values: bool,
 }
 
-fn sample(policy: &TanhGaussian, alpha: Option<Tensor<2>>, observation: &Inputs, random: &mut Random) -> Choice {
-    let (action, log_probability) = policy.sample(observation, random);
-    Choice { action, soft: alpha.map(|alpha| Softness { alpha, log_probability }) }
+fn sample(policy: &TanhGaussian, alpha: Option<Tensor<2>>, observation: &Inputs, random: &mut Random) -> ActionSample {
+    let (action, log_prob) = policy.sample(observation, random);
+    ActionSample { action, soft: alpha.map(|alpha| EntropyTerm { alpha, log_prob }) }
 }
 
 /// mean(alpha * log-probability - value), all [1, B].
-pub fn soft_loss(value: Tensor<2>, log_probability: Tensor<2>, alpha: Tensor<2>) -> Tensor<1> {
-    (alpha * log_probability - value).mean()
+pub fn soft_loss(value: Tensor<2>, log_prob: Tensor<2>, alpha: Tensor<2>) -> Tensor<1> {
+    (alpha * log_prob - value).mean()
 }
 
 impl PolicyHead for Soft {
-    fn choose_next(&mut self, observation: &Inputs, random: &mut Random) -> Choice {
+    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
         sample(self.policy.target(), self.alpha(), observation, random)
     }
 
-    fn improve(&mut self, Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let (loss, log_probability) = self.policy.descend(rate, |policy| {
-            let (action, log_probability) = policy.sample(&rows.observation, random);
-            let value = value(&rows.observation, action, random);
-            (soft_loss(value, log_probability.clone(), self.temperature.alpha()), log_probability.inner())
+    fn improve(
+        &mut self,
+        PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
+        random: &mut Random,
+        metrics: &mut DeviceMetrics,
+    ) {
+        let (loss, log_prob) = self.policy.gradient_step(learning_rate, |policy| {
+            let (action, log_prob) = policy.sample(&batch.observation, random);
+            let value = value(&batch.observation, action, random);
+            (soft_loss(value, log_prob.clone(), self.temperature.alpha()), log_prob.inner())
         });
-        report.record("policy_loss", loss);
-        self.temperature.train(log_probability.mean().neg(), rate, report);
+        metrics.record("policy_loss", loss);
+        self.temperature.train(log_prob.mean().neg(), learning_rate, metrics);
     }
 
     fn alpha(&self) -> Option<Tensor<2>> {
         self.is_in_values.then(|| self.temperature.alpha())
     }
 
-    fn chooser(&self) -> Chooser {
+    fn chooser(&self) -> ActionSampler {
         let policy = self.policy.online.clone();
         let alpha = self.alpha();
         Box::new(move |observation, random| sample(&policy, alpha.clone(), observation, random))
     }
 
-    fn weights(&self) -> Unread {
-        self.policy.online.unread()
+    fn weights(&self) -> LazyWeights {
+        self.policy.online.lazy_weights()
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.policy.exchange("policy", archive)?;
-        self.temperature.exchange(archive)
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.policy.visit_state("policy", visitor)?;
+        self.temperature.visit_state(visitor)
     }
 }
 
-impl PolicyHead for Trained<Deterministic> {
-    fn choose_next(&mut self, observation: &Inputs, random: &mut Random) -> Choice {
-        Choice::plain(self.online.noise.smooth(self.target().action(observation), random))
+impl PolicyHead for TrainState<Deterministic> {
+    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
+        ActionSample::plain(self.online.noise.smooth(self.target().action(observation), random))
     }
 
-    fn improve(&mut self, Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let seen = &rows.observation;
-        let (loss, ()) = self.descend(rate, |policy| (value(seen, policy.action(seen), random).mean().neg(), ()));
-        report.record("policy_loss", loss);
+    fn improve(
+        &mut self,
+        PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
+        random: &mut Random,
+        metrics: &mut DeviceMetrics,
+    ) {
+        let observation = &batch.observation;
+        let (loss, ()) = self.gradient_step(learning_rate, |policy| {
+            (value(observation, policy.action(observation), random).mean().neg(), ())
+        });
+        metrics.record("policy_loss", loss);
     }
 
-    fn chooser(&self) -> Chooser {
+    fn chooser(&self) -> ActionSampler {
         let policy = self.online.clone();
-        Box::new(move |observation, _| Choice::plain(policy.action(observation)))
+        Box::new(move |observation, _| ActionSample::plain(policy.action(observation)))
     }
 
-    fn weights(&self) -> Unread {
-        self.online.unread()
+    fn weights(&self) -> LazyWeights {
+        self.online.lazy_weights()
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        Trained::exchange(self, "policy", archive)
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        TrainState::visit_state(self, "policy", visitor)
     }
 }

@@ -1,19 +1,19 @@
-//! The actor-critic skeleton's settings. `presets/parts/actor-critic.toml` says what each means.
+//! The actor-critic family's settings. `presets/parts/actor-critic.toml` says what each means.
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::critics::bac::{BlendRule, BlendSettings};
-use super::critics::distributional::ReturnCritics;
+use super::critics::distributional::DistributionalCritics;
 use super::critics::ensemble_rule::Ensemble;
 use super::critics::scalar::ScalarCritics;
 use super::policies::temperature::TemperatureSettings;
 use super::policies::{denoising, diffusion, noise_fed, uniformity};
 use super::{ActorCritic, policies};
-use crate::agent::{Agent, Noise, Policy, Skeleton};
+use crate::agent::{Agent, AgentBuilder, Noise, Policy};
 use crate::base::Random;
-use crate::base::settings::{OrAuto, SharedSettings, positive, share};
-use crate::data::Task;
+use crate::base::settings::{OrAuto, SharedSettings, positive, unit_interval};
+use crate::data::AgentSpec;
 use crate::optim::Anchor;
 use crate::value::PolicyValue;
 use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
@@ -87,40 +87,40 @@ impl Settings {
         1 + usize::from(is_soft && self.policy.split_entropy && !self.risk.is_neutral())
     }
 
-    pub fn new_critic(&self, task: &Task, random: &mut Random) -> Critic {
+    pub fn new_critic(&self, spec: &AgentSpec, random: &mut Random) -> Critic {
         Critic::new(
             "critic",
-            task,
-            (self.ensemble.members, task.actions.size(), self.ensemble.heads),
+            spec,
+            (self.ensemble.members, spec.actions.size(), self.ensemble.heads),
             self.critic,
             random,
         )
     }
 }
 
-impl Skeleton for Settings {
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
+impl AgentBuilder for Settings {
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {
         match self.head {
-            HeadKind::Scalar => Box::new(ActorCritic::<ScalarCritics>::new(task, self.clone(), random)),
-            _ => Box::new(ActorCritic::<ReturnCritics>::new(task, self.clone(), random)),
+            HeadKind::Scalar => Box::new(ActorCritic::<ScalarCritics>::new(spec, self.clone(), random)),
+            _ => Box::new(ActorCritic::<DistributionalCritics>::new(spec, self.clone(), random)),
         }
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        policies::acting(task, self, random)
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        policies::acting(spec, self, random)
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
         let samples = self.uniformity.samples;
-        let actions = task.actions.size();
+        let actions = spec.actions.size();
         match self.policy.kind {
-            PolicyKind::NoiseFed => task.check_size(1, actions.max(samples), samples)?,
-            PolicyKind::Diffusion => task.check_size(1, actions, self.diffusion.steps)?,
-            _ => task.check_size(1, 2 * actions, 2)?,
+            PolicyKind::NoiseFed => spec.check_size(1, actions.max(samples), samples)?,
+            PolicyKind::Diffusion => spec.check_size(1, actions, self.diffusion.steps)?,
+            _ => spec.check_size(1, 2 * actions, 2)?,
         }
         self.head().check_size(
-            task,
-            self.ensemble.members * task.settings.target.copies,
+            spec,
+            self.ensemble.members * spec.settings.target.copies,
             self.streams() * self.ensemble.heads,
         )
     }
@@ -146,7 +146,7 @@ impl Skeleton for Settings {
             self.head != HeadKind::Categorical || self.streams() == 1,
             "the categorical head's grid is for rewards, not for entropy; set policy.split_entropy = false"
         );
-        Task::check_max_hidden(&policy.max_hidden)?;
+        AgentSpec::check_max_hidden(&policy.max_hidden)?;
         positive("policy.rate_share", policy.rate_share)?;
         require!(
             (0.0..1.0).contains(&critic.dropout),
@@ -154,7 +154,7 @@ impl Skeleton for Settings {
             critic.dropout
         );
         require!(policy.every_updates.0 != Some(0), "policy.every_updates is 0; it must be at least 1, or \"auto\"");
-        share("blend.lambda", blend.lambda)?;
+        unit_interval("blend.lambda", blend.lambda)?;
         positive("blend.value_temperature", blend.value_temperature)?;
         require!(
             blend.expectile > 0.0 && blend.expectile < 1.0,

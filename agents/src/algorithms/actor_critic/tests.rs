@@ -1,30 +1,30 @@
 use burn::tensor::Tensor;
 
-use super::critics::distributional::ReturnCritics;
+use super::critics::distributional::DistributionalCritics;
 use super::critics::scalar::ScalarCritics;
-use super::policies::{Choice, Softness, soft_loss, tanh_gaussian};
+use super::policies::{ActionSample, EntropyTerm, soft_loss, tanh_gaussian};
 use super::*;
 use crate::base::Snapshot;
 use crate::nn::Network;
-use crate::testing::{assert_close, blank_rows, constant, priorities, random, rows, task, tensor, trained};
+use crate::testing::{assert_close, blank_batch, constant, priorities, random, rows, spec, tensor, trained};
 use crate::value::{Critic, PolicyValue};
 
 type Scalar = ActorCritic<ScalarCritics>;
 
-fn target(agent: &mut Scalar, rows: &Transitions) -> Tensor<2> {
-    let next = agent.policy.choose_next(&rows.next_observation, &mut agent.random);
-    agent.critics.target(rows, &next, &mut agent.random)
+fn target(agent: &mut Scalar, batch: &Transitions) -> Tensor<2> {
+    let next = agent.policy.next_action(&batch.next_observation, &mut agent.random);
+    agent.critics.target(batch, &next, &mut agent.random)
 }
 
 fn agent(algo: &str, changes: &str) -> Scalar {
-    let (task, settings) = task(algo, changes);
-    ActorCritic::new(task, settings, random())
+    let (spec, settings) = spec(algo, changes);
+    ActorCritic::new(spec, settings, random())
 }
 
 fn train(mut agent: Scalar, updates: usize) -> Scalar {
     let mut random = random();
     for _ in 0..updates {
-        agent.update(&rows(&agent.task, 8, &mut random), 0.0);
+        agent.update(&rows(&agent.spec, 8, &mut random), 0.0);
     }
     agent
 }
@@ -35,11 +35,11 @@ fn weights(agent: &Scalar) -> [Snapshot; 3] {
 
 #[test]
 fn the_policy_loss_matches_the_worked_numbers() {
-    let (task, settings): (_, Settings) = task("aqe", "ensemble.members = 3");
-    let critic = constant(&settings.new_critic(&task, &mut random()), tensor([[2.0, 1.0], [3.0, 4.0], [1.5, 9.0]]));
-    let rows = blank_rows([0.0], [0.0]);
+    let (spec, settings): (_, Settings) = spec("aqe", "ensemble.members = 3");
+    let critic = constant(&settings.new_critic(&spec, &mut random()), tensor([[2.0, 1.0], [3.0, 4.0], [1.5, 9.0]]));
+    let batch = blank_batch([0.0], [0.0]);
     for (reduction, loss) in [(PolicyValue::Mean, -3.716667), (PolicyValue::Min, -1.3), (PolicyValue::First, -2.3)] {
-        let value = reduction.of(&critic, &rows.observation, rows.action.clone(), None);
+        let value = reduction.of(&critic, &batch.observation, batch.action.clone(), None);
         assert_close(soft_loss(value, tensor([[-1.5]]), tensor([[0.2]])), &[loss]);
     }
 }
@@ -50,17 +50,17 @@ fn the_soft_target_takes_the_least_of_all_target_critics_and_copies_and_adds_the
         // After some training the online critics and all their copies differ.
         let changes = "learning_rate = 0.05\ntarget.polyak = 0.3\ntemperature = { initial = 0.2, learn = false }";
         let mut agent = train(agent(algo, changes), 5);
-        let rows = rows(&agent.task, 4, &mut random());
-        let mut policy = tanh_gaussian::TanhGaussian::new(&agent.task, &mut random());
+        let batch = rows(&agent.spec, 4, &mut random());
+        let mut policy = tanh_gaussian::TanhGaussian::new(&agent.spec, &mut random());
         policy.load(&agent.weights()()).unwrap();
-        let (action, log_probability) = policy.sample(&rows.next_observation, &mut agent.random.clone());
-        let values = |copy: &Critic| to_host(copy.values(&rows.next_observation, Some(action.clone()), None));
+        let (action, log_prob) = policy.sample(&batch.next_observation, &mut agent.random.clone());
+        let values = |copy: &Critic| to_host(copy.values(&batch.next_observation, Some(action.clone()), None));
         let q: Vec<f32> = agent.critics.network.targets().iter().flat_map(values).collect();
-        let [logp, reward] = [log_probability, rows.reward.clone()].map(to_host);
+        let [logp, reward] = [log_prob, batch.reward.clone()].map(to_host);
         let least = |row: usize| q[row..].iter().step_by(4).copied().fold(f32::INFINITY, f32::min);
         let expected: Vec<_> = (0..4).map(|row| reward[row] + 0.9 * (least(row) - 0.2 * logp[row])).collect();
         assert_eq!(q.len(), if algo == "sac" { 8 } else { 32 });
-        assert_close(target(&mut agent, &rows), &expected);
+        assert_close(target(&mut agent, &batch), &expected);
     }
 }
 
@@ -97,8 +97,8 @@ fn each_paper_reduces_to_its_base_when_its_idea_is_switched_off() {
 #[test]
 fn droq_drops_units_in_its_target_but_not_in_the_probe() {
     let mut agent = agent("droq", "critic.dropout = 0.5\npolicy.kind = 'deterministic'\nnoise.target = 0.0");
-    let rows = rows(&agent.task, 8, &mut random());
-    assert_ne!(to_host(target(&mut agent, &rows)), to_host(target(&mut agent, &rows)));
+    let batch = rows(&agent.spec, 8, &mut random());
+    assert_ne!(to_host(target(&mut agent, &batch)), to_host(target(&mut agent, &batch)));
     let probe = agent.probe().unwrap();
     let mut random = random();
     let mut value = || probe.act(&[1f32.to_le_bytes().repeat(3)], 1, &mut random).1[0].value;
@@ -133,8 +133,8 @@ fn every_head_is_trained_though_the_target_drops_some() {
 fn the_policy_step_leaves_the_critics_alone() {
     let mut agent = agent("sac", "");
     let [policy, critic, _] = weights(&agent);
-    let rows = rows(&agent.task, 8, &mut random());
-    agent.train_policy(&rows, 0.1, &mut Report::default());
+    let batch = rows(&agent.spec, 8, &mut random());
+    agent.train_policy(&batch, 0.1, &mut DeviceMetrics::default());
     assert!(agent.weights()() != policy && agent.critics.network.online.snapshot() == critic);
 }
 
@@ -142,18 +142,18 @@ fn the_policy_step_leaves_the_critics_alone() {
 fn a_row_with_no_importance_weight_teaches_the_critics_nothing() {
     let mut agent = agent("sac", "prioritized = true");
     let before = agent.critics.network.online.snapshot();
-    let mut rows = rows(&agent.task, 8, &mut random());
-    rows.weight = Some(tensor([[0.0; 8]]));
-    let priorities = priorities(agent.update(&rows, 0.0));
+    let mut batch = rows(&agent.spec, 8, &mut random());
+    batch.weight = Some(tensor([[0.0; 8]]));
+    let priorities = priorities(agent.update(&batch, 0.0));
     assert!(priorities.len() == 8 && priorities.iter().all(|&priority| priority > 0.0));
     assert_eq!(agent.critics.network.online.snapshot(), before);
 }
 
 /// Two critics of two quantiles, which give these outputs whatever they see.
-fn quantile_critics<const N: usize>(changes: &str, outputs: [[f32; N]; 2]) -> ReturnCritics {
+fn quantile_critics<const N: usize>(changes: &str, outputs: [[f32; N]; 2]) -> DistributionalCritics {
     let head = "head = 'quantiles'\ncritic.layer_norm = false\nquantiles = { count = 2, fractions = 'fixed' }";
-    let (task, settings) = task("dsac", &format!("{head}\n{changes}"));
-    let mut critics = ReturnCritics::new(&task, &settings, &mut random());
+    let (spec, settings) = spec("dsac", &format!("{head}\n{changes}"));
+    let mut critics = DistributionalCritics::new(&spec, &settings, &mut random());
     critics.network.online = constant(&critics.network.online, tensor(outputs));
     critics.network.targets_mut()[0] = critics.network.online.clone();
     critics
@@ -161,10 +161,10 @@ fn quantile_critics<const N: usize>(changes: &str, outputs: [[f32; N]; 2]) -> Re
 
 #[test]
 fn the_policy_takes_the_least_critic_for_each_fraction_or_for_the_whole() {
-    let rows = blank_rows([0.0], [0.0]);
+    let batch = blank_batch([0.0], [0.0]);
     for (by_fraction, value) in [(true, 2.0), (false, 2.5)] {
         let critics = quantile_critics(&format!("policy.by_fraction = {by_fraction}"), [[1.0, 4.0], [2.0, 3.0]]);
-        assert_close(critics.value(&rows.observation, rows.action.clone(), None, &mut random()), &[value]);
+        assert_close(critics.value(&batch.observation, batch.action.clone(), None, &mut random()), &[value]);
     }
 }
 
@@ -172,21 +172,22 @@ fn the_policy_takes_the_least_critic_for_each_fraction_or_for_the_whole() {
 fn under_a_risk_measure_entropy_has_a_stream_of_its_own_and_alpha_counts_once() {
     let critics =
         quantile_critics("risk = { measure = 'cvar', level = 0.5 }", [[1.0, 4.0, 10.0, 30.0], [2.0, 3.0, 20.0, 20.0]]);
-    let rows = blank_rows([1.0], [0.5]);
+    let batch = blank_batch([1.0], [0.5]);
     let alpha = tensor([[0.2]]);
-    let soft = Softness { alpha: alpha.clone(), log_probability: tensor([[-1.5]]) };
-    let targets = critics.targets(&rows, &Choice { action: rows.action.clone(), soft: Some(soft) }, &mut random());
+    let soft = EntropyTerm { alpha: alpha.clone(), log_prob: tensor([[-1.5]]) };
+    let targets =
+        critics.targets(&batch, &ActionSample { action: batch.action.clone(), soft: Some(soft) }, &mut random());
     assert_close(Tensor::cat(targets.into_iter().map(|target| target.values).collect(), 2), &[1.5, 2.5, 5.75, 10.75]);
     assert_close(
-        critics.value(&rows.observation, rows.action.clone(), Some(alpha), &mut random()),
+        critics.value(&batch.observation, batch.action.clone(), Some(alpha), &mut random()),
         &[1.0 + 0.2 * 15.0],
     );
 }
 
 #[test]
 fn fresh_categorical_critics_are_uniform() {
-    let (task, settings) = task("d2ac", "categorical = { atoms = 11, low = -50.0, high = 0.0 }");
-    let mut agent = ActorCritic::<ReturnCritics>::new(task, settings, random());
-    let metrics = Report::read(&[agent.update(&rows(&agent.task, 8, &mut random()), 0.0)]).remove(0).metrics;
+    let (spec, settings) = spec("d2ac", "categorical = { atoms = 11, low = -50.0, high = 0.0 }");
+    let mut agent = ActorCritic::<DistributionalCritics>::new(spec, settings, random());
+    let metrics = DeviceMetrics::read(&[agent.update(&rows(&agent.spec, 8, &mut random()), 0.0)]).remove(0).metrics;
     assert_close(tensor::<1>([metrics[0].1, metrics[1].1]), &[2.0 * 11f32.ln(), -25.0]);
 }

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::Pair;
 use crate::base::Random;
-use crate::base::settings::{SharedSettings, not_negative, share};
+use crate::base::settings::{SharedSettings, not_negative, unit_interval};
 use crate::data::Transitions;
 use crate::nn::Inputs;
 use crate::optim::prune;
@@ -37,8 +37,8 @@ impl Base {
             "CAL and DARC are defined for 2 pairs, not {pairs}"
         );
         require!((1..=1024).contains(&self.sd3_draws), "base.sd3_draws is {}; it must be 1 to 1024", self.sd3_draws);
-        share("base.cal_advantage", self.cal_advantage)?;
-        share("base.darc_least_share", self.darc_least_share)?;
+        unit_interval("base.cal_advantage", self.cal_advantage)?;
+        unit_interval("base.darc_least_share", self.darc_least_share)?;
         not_negative("base.darc_agreement", self.darc_agreement)?;
         not_negative("base.sd3_beta", self.sd3_beta)?;
         if self.rule == Rule::Cal { shared.require_one_step("CAL") } else { Ok(()) }
@@ -59,38 +59,38 @@ impl Base {
     }
 
     /// For each pair, [1, B].
-    pub fn targets(&self, pairs: &[Pair], rows: &Transitions, random: &mut Random) -> Vec<Tensor<2>> {
-        let here = &rows.observation;
-        let next = &rows.next_observation;
+    pub fn targets(&self, pairs: &[Pair], batch: &Transitions, random: &mut Random) -> Vec<Tensor<2>> {
+        let here = &batch.observation;
+        let next = &batch.next_observation;
         let smoothed = |pair: &Pair, random: &mut Random| {
             let action = pair.actor.target().action(next).repeat_dim(0, self.draws());
             least_value(pairs, next, pair.actor.online.noise.smooth(action, random))
         };
         // Under CAL and DARC both actors meet the same noise.
         match self.rule {
-            Rule::Td3 => pairs.iter().map(|pair| rows.bootstrap(smoothed(pair, random))).collect(),
+            Rule::Td3 => pairs.iter().map(|pair| batch.bootstrap(smoothed(pair, random))).collect(),
             Rule::Sd3 => {
-                pairs.iter().map(|pair| rows.bootstrap(soft_maximum(smoothed(pair, random), self.sd3_beta))).collect()
+                pairs.iter().map(|pair| batch.bootstrap(soft_maximum(smoothed(pair, random), self.sd3_beta))).collect()
             }
             Rule::Darc => {
                 let noise = random.fork();
                 let values = Tensor::cat(pairs.iter().map(|pair| smoothed(pair, &mut noise.clone())).collect(), 0);
-                vec![rows.bootstrap(lean_to_least(values, self.darc_least_share)); 2]
+                vec![batch.bootstrap(lean_to_least(values, self.darc_least_share)); 2]
             }
             Rule::Cal => {
                 let noise = random.fork();
-                let played = least_value(pairs, here, rows.action.clone());
+                let played = least_value(pairs, here, batch.action.clone());
                 let target = |own: usize| {
                     let actor = &pairs[own].actor.online;
                     let mut noise = noise.clone();
-                    let mut value = |critic: usize, seen| {
+                    let mut value = |critic: usize, observation| {
                         pairs[critic].critic.target().values(
-                            seen,
-                            Some(actor.noise.smooth(actor.action(seen), &mut noise)),
+                            observation,
+                            Some(actor.noise.smooth(actor.action(observation), &mut noise)),
                             None,
                         )
                     };
-                    (played.clone() - value(own, here)) * self.cal_advantage + rows.bootstrap(value(1 - own, next))
+                    (played.clone() - value(own, here)) * self.cal_advantage + batch.bootstrap(value(1 - own, next))
                 };
                 vec![target(0), target(1)]
             }

@@ -5,7 +5,7 @@ use burn::tensor::Tensor;
 use super::Settings;
 use crate::agent::{ActingRule, Deterministic, Mode};
 use crate::base::{Random, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{GraphInputs, Inputs, Network, Weights};
 use crate::onnx::Value;
 use crate::value::Critic;
@@ -24,10 +24,10 @@ impl Network for Team {
 }
 
 impl Team {
-    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
+    pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let pair = |index| {
-            let actor = Deterministic::new(&format!("policy{index}"), task, settings.noise, random);
-            (actor, Critic::of_actions(&format!("critic{index}"), task, 1, random))
+            let actor = Deterministic::new(&format!("policy{index}"), spec, settings.noise, random);
+            (actor, Critic::of_actions(&format!("critic{index}"), spec, 1, random))
         };
         Self {
             pairs: (0..settings.imitation.pairs).map(pair).collect(),
@@ -63,8 +63,8 @@ impl Team {
 }
 
 impl ActingRule for Team {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        task.actions.column_of_units(&to_host(self.choose(observation, mode, random)))
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        spec.actions.column_of_normalized(&to_host(self.choose(observation, mode, random)))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

@@ -1,9 +1,9 @@
 use super::*;
-use crate::testing::{assert_close, blank_rows, constant, gradient, random, task, tensor, trained};
+use crate::testing::{assert_close, blank_batch, constant, gradient, random, spec, tensor, trained};
 
 fn coop(changes: &str) -> Coop {
-    let (task, settings) = task("coop", changes);
-    Coop::new(task, settings, random())
+    let (spec, settings) = spec("coop", changes);
+    Coop::new(spec, settings, random())
 }
 
 /// With one hidden unit: `value` + `by_state` * the first observed number + `by_action` * the first of the action.
@@ -59,7 +59,10 @@ fn each_proposal_is_scored_by_its_own_critic_but_under_cal_by_both() {
         for (pair, (action, value, slope)) in team.pairs.iter_mut().zip([(-0.5, 2.0, -2.0), (0.5, 4.5, -1.0)]) {
             *pair = (playing(&pair.0, action), linear(&pair.1, value, 0.0, slope));
         }
-        assert_close(team.choose(&blank_rows([0.0], [0.0]).observation, Mode::Evaluate, &mut random()), &[played, 0.0]);
+        assert_close(
+            team.choose(&blank_batch([0.0], [0.0]).observation, Mode::Evaluate, &mut random()),
+            &[played, 0.0],
+        );
     }
 }
 
@@ -72,9 +75,9 @@ fn each_base_gives_its_worked_target() {
             actor.targets_mut()[0] = actor.online.clone();
             critic.targets_mut()[0] = linear(&critic.online, value, by_state, by_action);
         }
-        let mut rows = blank_rows([1.0], [discount]);
-        rows.next_observation.vector = Some(tensor([[[1.0, 0.0, 0.0]]]));
-        Tensor::cat(coop.settings.base.targets(&coop.pairs, &rows, &mut random()), 0)
+        let mut batch = blank_batch([1.0], [discount]);
+        batch.next_observation.vector = Some(tensor([[[1.0, 0.0, 0.0]]]));
+        Tensor::cat(coop.settings.base.targets(&coop.pairs, &batch, &mut random()), 0)
     };
     // The lesser critic gives the two actors' next actions 10 and 11.
     let pairs = [(0.0, [10.0, 0.0, 2.0]), (0.5, [20.0, 0.0, 0.0])];
@@ -89,7 +92,7 @@ fn each_base_gives_its_worked_target() {
 fn imitation_moves_only_its_own_actor_and_at_weight_zero_no_gate_matters() {
     let mut coop = coop("imitation.gate = 'always'");
     let before = coop.team().snapshot();
-    coop.train_actor(0, &blank_rows([0.0], [0.0]), 0.1, &mut Report::default());
+    coop.train_actor(0, &blank_batch([0.0], [0.0]), 0.1, &mut DeviceMetrics::default());
     let after = coop.team().snapshot();
     assert!(
         before != after

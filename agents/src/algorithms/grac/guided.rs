@@ -5,7 +5,7 @@ use burn::tensor::{Tensor, activation};
 use super::search::{Search, better};
 use crate::agent::{ActingRule, Mode};
 use crate::base::{Random, to_device, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, Network, network_of};
 use crate::onnx::Value;
 use crate::value::Critic;
@@ -51,24 +51,24 @@ pub struct Guided {
 network_of!(Guided: policy, critic);
 
 impl Guided {
-    pub fn new(task: &Task, search: Search, random: &mut Random) -> Self {
+    pub fn new(spec: &AgentSpec, search: Search, random: &mut Random) -> Self {
         let policy = ClippedGaussian {
-            encoder: task.encoder("policy", 1, Init::FanIn, random),
+            encoder: spec.encoder("policy", 1, Init::FanIn, random),
             mlp: Mlp::new(
                 "policy",
-                &task.architecture(0, 2 * task.actions.size()),
+                &spec.architecture(0, 2 * spec.actions.size()),
                 1,
                 Init::FanIn,
                 random,
-                &task.device,
+                &spec.device,
             ),
         };
-        Self { policy, critic: Critic::of_actions("critic", task, 2, random), search }
+        Self { policy, critic: Critic::of_actions("critic", spec, 2, random), search }
     }
 }
 
 impl ActingRule for Guided {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let Sample { mean, action, .. } = self.policy.sample(observation, random);
         let played = match mode {
             Mode::Evaluate => mean,
@@ -78,7 +78,7 @@ impl ActingRule for Guided {
             }
             Mode::Explore { .. } => action,
         };
-        task.actions.column_of_units(&to_host(played))
+        spec.actions.column_of_normalized(&to_host(played))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

@@ -1,10 +1,10 @@
 use super::search::{Belief, elite_weights};
 use super::*;
-use crate::testing::{assert_close, blank_rows, gradient, random, rows, task, tensor, trained};
+use crate::testing::{assert_close, blank_batch, gradient, random, rows, spec, tensor, trained};
 
 fn grac(changes: &str) -> Grac {
-    let (task, settings) = task("grac", changes);
-    Grac::new(task, settings, random())
+    let (spec, settings) = spec("grac", changes);
+    Grac::new(spec, settings, random())
 }
 
 #[test]
@@ -12,12 +12,16 @@ fn the_next_action_is_the_one_whose_lesser_value_is_higher() {
     // With one hidden unit, the members give (5, 3) where the action begins with 0 and (3.5, 4) with 1.
     let member = |value: f32, slope: f32| [0.0, 0.0, 0.0, slope, 0.0, 10.0, 1.0, value - 10.0];
     let critic = grac("hidden = [1]").critic.online.map(|_| tensor([member(5.0, -1.5), member(3.0, 1.0)]));
-    let rows = blank_rows([1.0; 2], [0.99, 0.0]);
-    let next =
-        better(&critic, &rows.next_observation, tensor([[[0.0, 0.0], [1.0, 0.0]]]), tensor([[[1.0, 0.0], [0.0, 0.0]]]));
-    let anchors = critic.values(&rows.next_observation, Some(next), None);
+    let batch = blank_batch([1.0; 2], [0.99, 0.0]);
+    let next = better(
+        &critic,
+        &batch.next_observation,
+        tensor([[[0.0, 0.0], [1.0, 0.0]]]),
+        tensor([[[1.0, 0.0], [0.0, 0.0]]]),
+    );
+    let anchors = critic.values(&batch.next_observation, Some(next), None);
     assert_close(anchors.clone(), &[3.5, 3.5, 4.0, 4.0]);
-    assert_close(rows.bootstrap(anchors.min_dim(0)), &[4.465, 1.0]);
+    assert_close(batch.bootstrap(anchors.min_dim(0)), &[4.465, 1.0]);
 }
 
 #[test]
@@ -47,17 +51,17 @@ fn the_policy_loss_and_its_gradients_match_the_worked_numbers() {
 #[test]
 fn the_search_stays_in_bounds_and_never_does_worse_than_its_start() {
     let mut agent = grac("");
-    let rows = rows(&agent.task, 200, &mut random());
+    let batch = rows(&agent.spec, 200, &mut random());
     let critic = agent.critic.online.select_members(&[0]);
-    let found = agent.settings.search.run(&critic, &rows.observation, rows.action.clone(), &mut random());
+    let found = agent.settings.search.run(&critic, &batch.observation, batch.action.clone(), &mut random());
     let [after, before] =
-        [found.clone(), rows.action.clone()].map(|action| critic.values(&rows.observation, Some(action), None));
+        [found.clone(), batch.action.clone()].map(|action| critic.values(&batch.observation, Some(action), None));
     let gains = to_host(after - before);
     assert!(gains.iter().all(|&gain| gain > -1e-6) && gains.iter().filter(|&&gain| gain > 0.01).count() > 150);
     assert!(to_host(found.abs().max())[0] <= 1.0);
 
     let mut unguided = grac("search.in_target = false");
-    let gains = to_host(agent.target(&rows).0 - unguided.target(&rows).0);
+    let gains = to_host(agent.target(&batch).0 - unguided.target(&batch).0);
     assert!(gains.iter().all(|&gain| gain > -1e-6) && gains.iter().any(|&gain| gain > 0.01));
 }
 

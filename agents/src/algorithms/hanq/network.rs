@@ -1,4 +1,4 @@
-//! HANQ's network: a trunk, a normalised Q head, and the predictor that scales and shifts Q in the loss.
+//! HANQ's network: a trunk, a normalized Q head, and the predictor that scales and shifts Q in the loss.
 
 use burn::tensor::{Int, Tensor};
 use serde::Deserialize;
@@ -6,9 +6,9 @@ use serde::Deserialize;
 use super::Settings;
 use crate::agent::{ActingRule, Epsilon, Mode};
 use crate::base::{Random, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{
-    Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, Weights, export_standardise, network_of, standardise,
+    Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, Weights, export_standardize, network_of, standardize,
 };
 use crate::onnx::Value;
 
@@ -17,7 +17,7 @@ pub struct PredictorSettings {
     kind: Kind,
     exponential: bool,
     shift: bool,
-    normalise: bool,
+    normalize: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -46,24 +46,24 @@ pub struct HanqNetwork {
 network_of!(HanqNetwork: encoder, trunk, norm, actions, head, global);
 
 impl HanqNetwork {
-    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let mut trunk = Architecture { is_trunk: true, ..task.architecture(0, 0) };
+    pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
+        let mut trunk = Architecture { is_trunk: true, ..spec.architecture(0, 0) };
         trunk.widths.pop();
         let width = trunk.widths[trunk.widths.len() - 1];
         let predictor = settings.predictor;
         let linear = |outputs| Architecture::new(vec![width, outputs], trunk.activation, trunk.precision);
-        let encoder = task.encoder("q", 1, Init::FanIn, random);
+        let encoder = spec.encoder("q", 1, Init::FanIn, random);
         let mut dense =
-            |name, architecture: &Architecture| Mlp::new(name, architecture, 1, Init::FanIn, random, &task.device);
+            |name, architecture: &Architecture| Mlp::new(name, architecture, 1, Init::FanIn, random, &spec.device);
         let constants = |parts: [(&str, f32); 2], length: usize| {
             let layout = parts.map(|(name, _)| (name.to_owned(), vec![length])).into();
-            Weights::new(layout, 1, &task.device, |part, length| vec![parts[part].1; length])
+            Weights::new(layout, 1, &spec.device, |part, length| vec![parts[part].1; length])
         };
         Self {
             encoder,
             trunk: dense("q.body", &trunk),
             norm: settings.layer_norm.then(|| constants([("q.norm.gain", 1.0), ("q.norm.shift", 0.0)], width)),
-            actions: dense("q.actions", &linear(task.actions.size())),
+            actions: dense("q.actions", &linear(spec.actions.size())),
             head: (predictor.kind == Kind::Head).then(|| dense("predictor", &linear(2))),
             global: (predictor.kind == Kind::Global)
                 .then(|| constants([("predictor.scale", 0.0), ("predictor.shift", 0.0)], 1)),
@@ -82,7 +82,7 @@ impl HanqNetwork {
         let features = self.trunk.forward(self.encoder.forward(observation, None));
         let value = self.read_values(features.clone()).gather(2, actions);
         let raw = match (&self.head, &self.global) {
-            (Some(head), _) if self.predictor.normalise => {
+            (Some(head), _) if self.predictor.normalize => {
                 head.forward(features.clone() / (features.square().sum_dim(2) + 1e-12).sqrt())
             }
             (Some(head), _) => head.forward(features),
@@ -94,7 +94,7 @@ impl HanqNetwork {
 
     fn read_values(&self, features: Tensor<3>) -> Tensor<3> {
         self.actions.forward(match self.gain_and_shift() {
-            Some([gain, shift]) => standardise(features) * gain + shift,
+            Some([gain, shift]) => standardize(features) * gain + shift,
             None => features,
         })
     }
@@ -115,15 +115,15 @@ impl PredictorSettings {
 }
 
 impl ActingRule for HanqNetwork {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        self.epsilon.choose(&to_host(self.values(observation)), &task.actions, mode, random)
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        self.epsilon.choose(&to_host(self.values(observation)), &spec.actions, mode, random)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
         let graph = observation.graph;
         let features = self.trunk.export(self.encoder.export(observation, None));
         self.actions.export(match self.gain_and_shift() {
-            Some([gain, shift]) => export_standardise(features) * graph.tensor(gain) + graph.tensor(shift),
+            Some([gain, shift]) => export_standardize(features) * graph.tensor(gain) + graph.tensor(shift),
             None => features,
         })
     }

@@ -8,7 +8,7 @@ use covey_proto::Invalid;
 use serde::{Deserialize, Serialize};
 
 use crate::base::settings::{SharedSettings, not_negative};
-use crate::nn::{Archive, Network};
+use crate::nn::{Network, StateVisitor};
 
 /// Below this, a step is lost in the rounding of f32 weights.
 const RATE_RANGE: (f64, f64) = (1e-6, 1.0);
@@ -78,20 +78,20 @@ impl SelfTuning {
             .map(|(gradient, step)| (gradient.clone() * step.clone()).sum());
         let slope = f64::from(Tensor::cat(products.collect(), 0).sum().into_scalar::<f32>());
         self.previous = now;
-        self.adam.descend(slope, self.settings);
+        self.adam.gradient_step(slope, self.settings);
         slope
     }
 
-    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         for (index, block) in self.previous.iter_mut().enumerate() {
-            archive.tensor(&format!("rate.previous.{index}"), block)?;
+            visitor.tensor(&format!("rate.previous.{index}"), block)?;
         }
-        archive.value("rate", &mut self.adam)
+        visitor.value("rate", &mut self.adam)
     }
 }
 
 impl ScalarAdam {
-    fn descend(&mut self, slope_in_logarithm: f64, Hypergradient { rate: size, logarithmic, .. }: Hypergradient) {
+    fn gradient_step(&mut self, slope_in_logarithm: f64, Hypergradient { rate: size, logarithmic, .. }: Hypergradient) {
         let steps = *self.steps.insert(self.steps.map_or(0, |steps| steps.saturating_add(1)));
         if steps == 0 {
             return;

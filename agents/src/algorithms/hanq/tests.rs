@@ -1,13 +1,13 @@
 use super::*;
 use crate::base::to_host;
 use crate::nn::Weights;
-use crate::testing::{ADAM, assert_close, gradient, random, rows, task, tensor, trained, transitions};
+use crate::testing::{ADAM, assert_close, gradient, random, rows, spec, tensor, trained, transitions};
 
 const SSAQ: &str = "predictor = { kind = 'global', exponential = false, shift = false }";
 
 fn hanq(changes: &str) -> (Hanq, Settings) {
-    let (task, settings) = task("hanq", changes);
-    (Hanq::new(task, &settings, &mut random()), settings)
+    let (spec, settings) = spec("hanq", changes);
+    (Hanq::new(spec, &settings, &mut random()), settings)
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn the_second_step_tunes_the_rate_as_worked() {
     {
         let settings = hanq(&format!("{SSAQ}\nhypergradient = {{ rate = 0.1, logarithmic = {logarithmic} }}")).1;
         // Q is theta x, and the second weight is the scale less 1.
-        let mut both = Trained::new(Weights::vector("w", &[1.0, 0.0], &crate::testing::device()), ADAM);
+        let mut both = TrainState::new(Weights::vector("w", &[1.0, 0.0], &crate::testing::device()), ADAM);
         let mut tuning = SelfTuning::new(settings.hypergradient, 0.1, &mut both.online);
         let mut found = 0.0;
         for _ in 0..2 {
@@ -41,7 +41,7 @@ fn the_second_step_tunes_the_rate_as_worked() {
             };
             let objective = both.gradients(|weights| loss(weights, is_residual)).0;
             found = tuning.tune(&mut both.online, [&objective].into_iter());
-            both.descend(tuning.get(), |weights| loss(weights, false));
+            both.gradient_step(tuning.get(), |weights| loss(weights, false));
         }
         assert_close(tensor::<1>([found as f32 / 0.1, tuning.get()]), &[slope, rate]);
     }
@@ -49,16 +49,17 @@ fn the_second_step_tunes_the_rate_as_worked() {
 
 #[test]
 fn the_rate_moves_against_the_slope_that_redoing_the_last_step_shows() {
-    let task = hanq("").0.task;
+    let spec = hanq("").0.spec;
     for seed in 0..8 {
         let mut random = Random::new(seed, crate::base::Stream::Sampler);
-        let [first, second] = [(); 2].map(|()| rows(&task, 16, &mut random));
+        let [first, second] = [(); 2].map(|()| rows(&spec, 16, &mut random));
         let stepped = |rate: f32| {
             let mut agent = hanq(&format!("learning_rate = {rate:?}\nactivation = 'tanh'")).0;
             agent.update(&first, 0.0);
             agent
         };
-        let metric = |rate, index: usize| Report::read(&[stepped(rate).update(&second, 0.0)])[0].metrics[index].1;
+        let metric =
+            |rate, index: usize| DeviceMetrics::read(&[stepped(rate).update(&second, 0.0)])[0].metrics[index].1;
         let slope = metric(0.0101, 1) - metric(0.0099, 1);
         assert_eq!(metric(0.01, 0) < 0.01, slope > 0.0, "seed {seed}");
     }
@@ -69,8 +70,8 @@ fn a_scale_above_the_discount_bounds_the_value() {
     let predictor = hanq(SSAQ).1.predictor;
     let mut value = tensor::<3>([[[0.0]]]);
     for _ in 0..200 {
-        let excess = predictor.apply(value.clone(), tensor([[[0.2]]])) - value.clone() * 0.99 - 1.0;
-        value = value - excess;
+        let td_error = predictor.apply(value.clone(), tensor([[[0.2]]])) - value.clone() * 0.99 - 1.0;
+        value = value - td_error;
     }
     assert_close(value, &[4.761905]);
 }
@@ -79,13 +80,14 @@ fn a_scale_above_the_discount_bounds_the_value() {
 fn the_predictor_touches_neither_the_target_nor_the_greedy_action() {
     let agent = hanq("").0;
     let mut random = random();
-    let rows = rows(&agent.task, 8, &mut random);
+    let batch = rows(&agent.spec, 8, &mut random);
     let mut changed = agent.network.online.clone();
     let mut weights = agent.weights()();
     weights.tensors.get_mut("predictor.0.bias").unwrap().1.fill(1.0);
     changed.load(&weights).unwrap();
-    let outputs =
-        |network| [target(network, &rows), network.predict(&rows.observation, rows.action.clone().int())].map(to_host);
+    let outputs = |network| {
+        [target(network, &batch), network.predict(&batch.observation, batch.action.clone().int())].map(to_host)
+    };
     let [[same_target, predicted], [its_target, its_predicted]] = [&agent.network.online, &changed].map(outputs);
     assert!(same_target == its_target && predicted != its_predicted);
 }

@@ -5,12 +5,7 @@
 use crate::data::rollouts::Rollout;
 
 /// `values` are those of each row's observation and of its next. Each TD error counts by its row's `factor`.
-pub fn generalised(
-    rollout: &Rollout,
-    [now, next]: [&[f32]; 2],
-    lambda: f32,
-    factor: impl Fn(usize) -> f32,
-) -> Vec<f32> {
+pub fn gae(rollout: &Rollout, [now, next]: [&[f32]; 2], lambda: f32, factor: impl Fn(usize) -> f32) -> Vec<f32> {
     let mut advantages = vec![0.0; now.len()];
     let mut later = 0.0;
     for (row, advantage) in advantages.iter_mut().enumerate().rev() {
@@ -27,15 +22,15 @@ pub fn mean(values: &[f32]) -> f32 {
 
 /// With n - 1 degrees of freedom; 0 for a single value.
 pub fn deviation(values: &[f32]) -> f32 {
-    let centre = mean(values);
-    (values.iter().map(|value| f64::from(value - centre).powi(2)).sum::<f64>() / (values.len() - 1).max(1) as f64)
+    let center = mean(values);
+    (values.iter().map(|value| f64::from(value - center).powi(2)).sum::<f64>() / (values.len() - 1).max(1) as f64)
         .sqrt() as f32
 }
 
-pub fn standardise(values: &mut [f32]) {
-    let centre = mean(values);
+pub fn standardize(values: &mut [f32]) {
+    let center = mean(values);
     let spread = deviation(values) + 1e-8;
-    values.iter_mut().for_each(|value| *value = (*value - centre) / spread);
+    values.iter_mut().for_each(|value| *value = (*value - center) / spread);
 }
 
 #[cfg(test)]
@@ -58,7 +53,7 @@ pub mod tests {
             (worked(0.0, false), [1.9112, 0.71, 0.5]),
             (worked(0.9, true), [1.652, 0.35, 2.3]),
         ] {
-            assert_close(tensor::<1>(&generalised(&rollout, VALUES, 0.8, |_| 1.0)[..]), &expected);
+            assert_close(tensor::<1>(&gae(&rollout, VALUES, 0.8, |_| 1.0)[..]), &expected);
         }
     }
 }

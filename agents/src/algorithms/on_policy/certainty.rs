@@ -5,9 +5,9 @@
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::advantage::{generalised, mean};
+use super::advantage::{gae, mean};
 use super::state_critic::{CriticKind, CriticSettings};
-use crate::base::settings::{positive, share};
+use crate::base::settings::{positive, unit_interval};
 use crate::data::rollouts::Rollout;
 
 const MAX_TEMPERATURE: f32 = 4096.0;
@@ -36,7 +36,7 @@ impl Certainty {
     }
 
     pub fn check(&self, critic: &CriticSettings) -> Result<(), Invalid> {
-        share("certainty.least", self.least)?;
+        unit_interval("certainty.least", self.least)?;
         positive("certainty.target", self.target)?;
         positive("certainty.tolerance", self.tolerance)?;
         require!(
@@ -62,11 +62,11 @@ impl Certainty {
                 _ => self.least + 2.0 * (1.0 - self.least) / (1.0 + (temperature * doubt).exp()),
             };
             let weights: Vec<f32> = doubts.iter().map(weight).collect();
-            let excess = mean(&weights) - self.target;
-            if excess.abs() <= self.tolerance {
+            let td_error = mean(&weights) - self.target;
+            if td_error.abs() <= self.tolerance {
                 return weights;
             }
-            *(if (excess > 0.0) == (self.rule == Rule::Avoid) { &mut low } else { &mut high }) = temperature;
+            *(if (td_error > 0.0) == (self.rule == Rule::Avoid) { &mut low } else { &mut high }) = temperature;
         }
         vec![1.0; doubts.len()]
     }
@@ -85,7 +85,7 @@ impl Certainty {
             true => (weight(row) + rollout.discounts[row]) / 2.0,
             false => (weight(row) + rollout.discounts[row] * weight(row + 1)) / 2.0,
         };
-        let advantages = generalised(rollout, values, lambda, of_error);
+        let advantages = gae(rollout, values, lambda, of_error);
         let returns = advantages.iter().zip(values[0]).map(|(advantage, value)| advantage + value).collect();
         let weighted = advantages
             .iter()

@@ -9,22 +9,22 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::advantage::{mean, standardise};
+use super::advantage::{mean, standardize};
 use super::stochastic::{Form, Stochastic};
-use crate::agent::{Acting, Agent, Entry, Policy, Probe, Skeleton, parts};
-use crate::base::settings::{SharedSettings, positive, share};
-use crate::base::{ActionKind, Random, Report, Unread, indices_to_device, to_device, to_host};
+use crate::agent::{Acting, Agent, AgentBuilder, Family, Policy, Probe, parts};
+use crate::base::settings::{SharedSettings, positive, unit_interval};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, indices_to_device, to_device, to_host};
 use crate::data::rollouts::Rounds;
-use crate::data::{Task, Transitions};
-use crate::nn::{Archive, Array, Function, Inputs, Network};
-use crate::optim::Trained;
-use crate::value::distributional::{Returns, midpoints, quantile_loss};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Array, Function, Inputs, Network, StateVisitor};
+use crate::optim::TrainState;
+use crate::value::distributional::{ReturnDistribution, midpoints, quantile_loss};
 use crate::value::{Critic, CriticSettings};
 use episode::Episode;
 
-pub const SKELETON: Entry = Entry {
+pub const FAMILY: Family = Family {
     is_on_policy: true,
-    ..Entry::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["cvar-var"])
+    ..Family::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["cvar-var"])
 };
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -79,54 +79,60 @@ fn shortfalls(returns: &[f32], alpha: f32) -> Vec<f32> {
 
 /// Rising quantiles from a first one and steps before their softplus.
 fn rising(outputs: Tensor<3>) -> Tensor<3> {
-    let steps = outputs.clone().part(1, outputs.dims()[2] - 1).each(Function::Softplus);
-    Tensor::cat(vec![outputs.part(0, 1), steps], 2).running_sum()
+    let steps = outputs.clone().narrow(2, 1, outputs.dims()[2] - 1).elementwise(Function::Softplus);
+    Tensor::cat(vec![outputs.narrow(2, 0, 1), steps], 2).cumsum(2)
 }
 
 /// [1, B, levels].
-fn quantiles(critic: &Critic, seen: &Inputs) -> Tensor<3> {
-    rising(critic.values(seen, None, None).transpose().unsqueeze())
+fn quantiles(critic: &Critic, observation: &Inputs) -> Tensor<3> {
+    rising(critic.values(observation, None, None).transpose().unsqueeze())
 }
 
-fn new_policy(task: &Task, random: &mut Random) -> Stochastic {
-    Stochastic::new(task, Form { log_std: Some(0.0), has_trunk: false, samples_in_evaluation: true }, random)
+fn new_policy(spec: &AgentSpec, random: &mut Random) -> Stochastic {
+    Stochastic::new(spec, Form { log_std: Some(0.0), has_trunk: false, samples_in_evaluation: true }, random)
 }
 
 pub struct CvarVar {
-    task: Task,
+    spec: AgentSpec,
     settings: Settings,
-    policy: Trained<Stochastic>,
-    critic: Trained<Critic>,
+    policy: TrainState<Stochastic>,
+    critic: TrainState<Critic>,
     random: Random,
 }
 
 impl CvarVar {
     /// An episode's observations, the last included, and how much the last one's value counts.
-    fn states(&self, rows: &Transitions, run: std::ops::Range<usize>, last_discount: f32) -> (Inputs, f32) {
-        let seen = rows.observation.narrow(run.start, run.len()).chain(&rows.next_observation.narrow(run.end - 1, 1));
-        (seen, f32::from(self.settings.bootstrap_time_limits && last_discount > 0.0))
+    fn states(&self, batch: &Transitions, run: std::ops::Range<usize>, last_discount: f32) -> (Inputs, f32) {
+        let observation =
+            batch.observation.narrow(run.start, run.len()).chain(&batch.next_observation.narrow(run.end - 1, 1));
+        (observation, f32::from(self.settings.bootstrap_time_limits && last_discount > 0.0))
     }
 
     /// One step towards the n-step targets of one episode. Each state draws its own n, which is unbiased.
-    fn fit_critic(&mut self, (seen, end_share): &(Inputs, f32), episode: &Episode<'_>, rate: f32) -> Tensor<1> {
+    fn fit_critic(
+        &mut self,
+        (observation, end_share): &(Inputs, f32),
+        episode: &Episode<'_>,
+        learning_rate: f32,
+    ) -> Tensor<1> {
         let steps = episode.rewards.len();
-        let device = &self.task.device;
+        let device = &self.spec.device;
         let spans = (0..steps).map(|step| episode.draw_span(step, &mut self.random));
         let (ends, (sums, discounts)): (Vec<_>, (Vec<_>, Vec<_>)) = spans
             .map(|(end, sum, discount)| (end as i64, (sum, discount * if end == steps { *end_share } else { 1.0 })))
             .unzip();
         let [sums, discounts] = [sums, discounts].map(|column| to_device(column, [1, steps, 1], device));
-        let (loss, ()) = self.critic.descend(rate, |critic| {
-            let values = quantiles(critic, seen);
+        let (loss, ()) = self.critic.gradient_step(learning_rate, |critic| {
+            let values = quantiles(critic, observation);
             let target = sums + discounts * values.clone().inner().select(1, indices_to_device(ends, [steps], device));
             let at = target.constant(&midpoints(self.settings.levels));
-            (quantile_loss(values.narrow(1, 0, steps), at, &Returns::even(target), 0.0).mean(), ())
+            (quantile_loss(values.narrow(1, 0, steps), at, &ReturnDistribution::even(target), 0.0).mean(), ())
         });
         loss
     }
 
-    fn advantages(&mut self, (seen, end_share): &(Inputs, f32), episode: &Episode<'_>) -> Vec<f32> {
-        let mut values = to_host(quantiles(&self.critic.online, seen));
+    fn advantages(&mut self, (observation, end_share): &(Inputs, f32), episode: &Episode<'_>) -> Vec<f32> {
+        let mut values = to_host(quantiles(&self.critic.online, observation));
         let Settings { levels, alpha, kappa, .. } = self.settings;
         values.iter_mut().rev().take(levels).for_each(|value| *value *= end_share);
         let values: Vec<&[f32]> = values.chunks(levels).collect();
@@ -140,28 +146,28 @@ impl CvarVar {
 }
 
 impl Agent for CvarVar {
-    fn update(&mut self, rows: &Transitions, progress: f32) -> Report {
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
         let own = self.settings;
-        let rate = self.task.settings.rate_at(progress);
-        let mut report = Report::default();
-        let (Some(rollout), device) = (&rows.rollout, self.task.device.clone()) else { return report };
+        let learning_rate = self.spec.settings.learning_rate_at(progress);
+        let mut metrics = DeviceMetrics::default();
+        let (Some(rollout), device) = (&batch.rollout, self.spec.device.clone()) else { return metrics };
         let of_run = |run: std::ops::Range<usize>| {
             let episode = Episode {
                 rewards: &rollout.rewards[run.clone()],
-                gamma: self.task.settings.gamma as f32,
+                gamma: self.spec.settings.gamma as f32,
                 lambda: own.lambda,
             };
-            (self.states(rows, run.clone(), rollout.discounts[run.end - 1]), episode)
+            (self.states(batch, run.clone(), rollout.discounts[run.end - 1]), episode)
         };
         let episodes: Vec<_> = rollout.runs().map(of_run).collect();
 
         let omega = if own.objective == Objective::Mean { 0.0 } else { own.omega.at(progress) };
-        let mut weights = vec![0.0; rows.rows()];
+        let mut weights = vec![0.0; batch.batch_size()];
         if omega < 1.0 {
             weights = episodes.iter().flat_map(|(states, episode)| self.advantages(states, episode)).collect();
         }
         if own.standardize_advantages {
-            standardise(&mut weights);
+            standardize(&mut weights);
         }
         let returns: Vec<f32> = episodes.iter().map(|(_, episode)| episode.returns_to_go(0.0)[0]).collect();
         for (run, shortfall) in rollout.runs().zip(shortfalls(&returns, own.alpha)) {
@@ -170,31 +176,35 @@ impl Agent for CvarVar {
                 .for_each(|weight| *weight = (omega * shortfall + (1.0 - omega) * *weight) / returns.len() as f32);
         }
 
-        let samples =
-            to_device(rollout.samples.clone(), [1, rows.rows(), rollout.samples.len() / rows.rows()], &device);
-        let (loss, outputs) = self.policy.descend(rate, |policy| {
-            let outputs = policy.outputs(policy.features(&rows.observation));
-            let log_probabilities = policy.family.log_probability(outputs.clone(), samples.clone());
-            (-(log_probabilities * to_device(weights, [1, rows.rows()], &device)).sum(), outputs.inner())
-        });
-        report.record("policy_loss", loss);
-        let family = self.policy.online.family;
-        report.record_host(
-            "behaviour_gap",
-            rollout.behaviour_gap(&to_host(family.log_probability(outputs.clone(), samples))),
+        let samples = to_device(
+            rollout.samples.clone(),
+            [1, batch.batch_size(), rollout.samples.len() / batch.batch_size()],
             &device,
         );
-        report.record("entropy", family.entropy(outputs).mean());
+        let (loss, outputs) = self.policy.gradient_step(learning_rate, |policy| {
+            let outputs = policy.outputs(policy.features(&batch.observation));
+            let log_probs = policy.distribution.log_prob(outputs.clone(), samples.clone());
+            (-(log_probs * to_device(weights, [1, batch.batch_size()], &device)).sum(), outputs.inner())
+        });
+        metrics.record("policy_loss", loss);
+        let distribution = self.policy.online.distribution;
+        metrics.record_host(
+            "behaviour_gap",
+            rollout.behavior_gap(&to_host(distribution.log_prob(outputs.clone(), samples))),
+            &device,
+        );
+        metrics.record("entropy", distribution.entropy(outputs).mean());
         if omega < 1.0 || own.omega.end < 1.0 {
-            let losses =
-                episodes.iter().map(|(states, episode)| self.fit_critic(states, episode, rate * own.critic_rate_share));
-            report.record("critic_loss", Tensor::cat(losses.collect(), 0).mean());
+            let losses = episodes
+                .iter()
+                .map(|(states, episode)| self.fit_critic(states, episode, learning_rate * own.critic_rate_share));
+            metrics.record("critic_loss", Tensor::cat(losses.collect(), 0).mean());
         }
-        report
+        metrics
     }
 
-    fn weights(&self) -> Unread {
-        self.policy.online.unread()
+    fn weights(&self) -> LazyWeights {
+        self.policy.online.lazy_weights()
     }
 
     /// Its returns end at a time limit, which the probe would look past.
@@ -202,30 +212,30 @@ impl Agent for CvarVar {
         None
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        let Self { task: _, settings: _, policy, critic, random } = self;
-        policy.exchange("policy", archive)?;
-        critic.exchange("critic", archive)?;
-        archive.value("random", random)
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        let Self { spec: _, settings: _, policy, critic, random } = self;
+        policy.visit_state("policy", visitor)?;
+        critic.visit_state("critic", visitor)?;
+        visitor.value("random", random)
     }
 }
 
-impl Skeleton for Settings {
-    fn agent(&self, task: Task, mut random: Random) -> Box<dyn Agent> {
-        let critic = Critic::new("critic", &task, (1, 0, self.levels), CriticSettings::default(), &mut random);
-        let policy = new_policy(&task, &mut random);
-        let optimizer = task.settings.optimizer;
+impl AgentBuilder for Settings {
+    fn agent(&self, spec: AgentSpec, mut random: Random) -> Box<dyn Agent> {
+        let critic = Critic::new("critic", &spec, (1, 0, self.levels), CriticSettings::default(), &mut random);
+        let policy = new_policy(&spec, &mut random);
+        let optimizer = spec.settings.optimizer;
         Box::new(CvarVar {
-            policy: Trained::new(policy, optimizer),
-            critic: Trained::new(critic, optimizer),
+            policy: TrainState::new(policy, optimizer),
+            critic: TrainState::new(critic, optimizer),
             settings: *self,
-            task,
+            spec,
             random,
         })
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(task, random, new_policy)
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(spec, random, new_policy)
     }
 
     fn rounds(&self) -> Option<Rounds> {
@@ -236,8 +246,8 @@ impl Skeleton for Settings {
         })
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        task.check_size(2, self.levels.max(task.actions.size()), 1)
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
+        spec.check_size(2, self.levels.max(spec.actions.size()), 1)
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
@@ -254,7 +264,7 @@ impl Skeleton for Settings {
             ("omega.start", start),
             ("omega.end", end),
         ];
-        shares.into_iter().try_for_each(|(key, value)| share(key, value))
+        shares.into_iter().try_for_each(|(key, value)| unit_interval(key, value))
     }
 }
 

@@ -7,7 +7,7 @@ use burn::tensor::{Tensor, activation};
 use crate::nn::Array;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Family {
+pub enum DistributionKind {
     /// Outputs are logits, and a sample is an index.
     Categorical,
     /// Outputs are the means and then the log deviations. Dimensions are summed over.
@@ -16,15 +16,15 @@ pub enum Family {
 
 fn halves(outputs: Tensor<3>) -> [Tensor<3>; 2] {
     let width = outputs.dims()[2] / 2;
-    [0, width].map(|start| outputs.clone().part(start, width))
+    [0, width].map(|start| outputs.clone().narrow(2, start, width))
 }
 
 fn total(terms: Tensor<3>) -> Tensor<2> {
     terms.sum_dim(2).squeeze_dim(2)
 }
 
-impl Family {
-    pub fn log_probability(self, outputs: Tensor<3>, samples: Tensor<3>) -> Tensor<2> {
+impl DistributionKind {
+    pub fn log_prob(self, outputs: Tensor<3>, samples: Tensor<3>) -> Tensor<2> {
         if self == Self::Categorical {
             return activation::log_softmax(outputs, 2).gather(2, samples.int()).squeeze_dim(2);
         }
@@ -34,7 +34,7 @@ impl Family {
 
     pub fn entropy(self, outputs: Tensor<3>) -> Tensor<2> {
         match self {
-            Self::Categorical => -total(activation::log_softmax(outputs.clone(), 2) * outputs.shares()),
+            Self::Categorical => -total(activation::log_softmax(outputs.clone(), 2) * outputs.softmax(2)),
             Self::Gaussian => total(halves(outputs)[1].clone() + 0.5 * (TAU.ln() + 1.0)),
         }
     }
@@ -43,7 +43,7 @@ impl Family {
     pub fn divergence(self, old: Tensor<3>, new: Tensor<3>) -> Tensor<2> {
         if self == Self::Categorical {
             let [before, after] = [old.clone(), new].map(|logits| activation::log_softmax(logits, 2));
-            return total((before - after) * old.shares());
+            return total((before - after) * old.softmax(2));
         }
         let [old_mean, old_log] = halves(old);
         let [mean, log] = halves(new);
@@ -55,7 +55,7 @@ impl Family {
     /// The divergence's second derivative in the outputs, times a `change` in them.
     pub fn curvature(self, outputs: Tensor<3>, change: Tensor<3>) -> Tensor<3> {
         if self == Self::Categorical {
-            let shares = outputs.shares();
+            let shares = outputs.softmax(2);
             return shares.clone() * (change.clone() - (change * shares).sum_dim(2));
         }
         let [_, log_std] = halves(outputs);
@@ -73,21 +73,21 @@ mod tests {
     #[test]
     fn a_gaussian_matches_the_worked_numbers() {
         let outputs = || tensor([[[0.0, 0.0, -0.5, -0.5]]]);
-        assert_close(Family::Gaussian.log_probability(outputs(), tensor([[[0.5, -1.0]]])), &[-2.536803]);
-        assert_close(Family::Gaussian.entropy(outputs()), &[1.837877]);
+        assert_close(DistributionKind::Gaussian.log_prob(outputs(), tensor([[[0.5, -1.0]]])), &[-2.536803]);
+        assert_close(DistributionKind::Gaussian.entropy(outputs()), &[1.837877]);
     }
 
     #[test]
     fn the_curvature_is_how_the_divergences_gradient_grows() {
         let outputs = tensor::<3>([[[0.3, -1.0, 0.2, -0.5]]]);
         let change = tensor::<3>([[[1.0, -2.0, 0.5, 0.7]]]);
-        for family in [Family::Categorical, Family::Gaussian] {
+        for distribution in [DistributionKind::Categorical, DistributionKind::Gaussian] {
             let slope = |step: f32| {
-                gradient(outputs.clone() + change.clone() * step, |new| family.divergence(outputs.clone(), new))
+                gradient(outputs.clone() + change.clone() * step, |new| distribution.divergence(outputs.clone(), new))
             };
-            let gap = (slope(0.005) - slope(-0.005)) / 0.01 - family.curvature(outputs.clone(), change.clone());
-            assert!(to_host(gap).iter().all(|gap| gap.abs() < 2e-3), "{family:?}");
-            assert_close(family.divergence(outputs.clone(), outputs.clone()), &[0.0]);
+            let gap = (slope(0.005) - slope(-0.005)) / 0.01 - distribution.curvature(outputs.clone(), change.clone());
+            assert!(to_host(gap).iter().all(|gap| gap.abs() < 2e-3), "{distribution:?}");
+            assert_close(distribution.divergence(outputs.clone(), outputs.clone()), &[0.0]);
         }
     }
 }

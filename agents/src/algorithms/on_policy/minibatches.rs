@@ -2,12 +2,12 @@
 
 use burn::tensor::Tensor;
 
-use super::advantage::standardise;
+use super::advantage::standardize;
 use crate::base::{Random, to_device};
 use crate::data::rollouts::Rollout;
 use crate::nn::Inputs;
 
-pub struct Lessons {
+pub struct RolloutBatch {
     observation: Inputs,
     rollout: Rollout,
     advantages: Vec<f32>,
@@ -25,7 +25,7 @@ pub struct Minibatch {
     pub targets: Tensor<3>,
 }
 
-impl Lessons {
+impl RolloutBatch {
     pub fn new(observation: Inputs, rollout: Rollout, advantages: Vec<f32>, targets: Vec<f32>) -> Self {
         Self { observation, rollout, advantages, targets }
     }
@@ -34,7 +34,7 @@ impl Lessons {
         self.ordered(self.observation.clone(), &(0..start.len()).collect::<Vec<_>>(), &self.advantages, start)
     }
 
-    /// One epoch, in equal parts of at most `size` rows. Each part's advantages may be standardised by themselves.
+    /// One epoch, in equal parts of at most `size` rows. Each part's advantages may be standardized by themselves.
     pub fn minibatches(
         &self,
         size: usize,
@@ -47,7 +47,7 @@ impl Lessons {
         let order = if count > 1 { random.distinct(rows, rows) } else { (0..rows).collect() };
         let edge = move |part: usize| part * rows / count;
         let mut advantages: Vec<f32> = order.iter().map(|&row| self.advantages[row]).collect();
-        (0..count).filter(|_| each_alone).for_each(|part| standardise(&mut advantages[edge(part)..edge(part + 1)]));
+        (0..count).filter(|_| each_alone).for_each(|part| standardize(&mut advantages[edge(part)..edge(part + 1)]));
         let observation = if count > 1 { self.observation.select(&order) } else { self.observation.clone() };
         let all = self.ordered(observation, &order, &advantages, start);
         (0..count).map(move |part| all.narrow(edge(part), edge(part + 1) - edge(part)))
@@ -64,7 +64,7 @@ impl Lessons {
         let given = order
             .iter()
             .zip(advantages)
-            .flat_map(|(&row, &advantage)| [self.rollout.log_probabilities[row], advantage, start[row]]);
+            .flat_map(|(&row, &advantage)| [self.rollout.log_probs[row], advantage, start[row]]);
         Minibatch {
             samples: pick(&self.rollout.samples),
             given: table(given.collect()),
@@ -75,7 +75,7 @@ impl Lessons {
 }
 
 impl Minibatch {
-    pub fn rows(&self) -> usize {
+    pub fn batch_size(&self) -> usize {
         self.given.dims()[1]
     }
 
@@ -86,7 +86,7 @@ impl Minibatch {
     }
 
     /// [1, B], like the two below.
-    pub fn behaviour_log_probabilities(&self) -> Tensor<2> {
+    pub fn behavior_log_probs(&self) -> Tensor<2> {
         self.column(0)
     }
 

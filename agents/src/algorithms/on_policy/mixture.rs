@@ -7,13 +7,13 @@ use std::f32::consts::FRAC_2_PI;
 use burn::tensor::Tensor;
 
 use crate::nn::{Array, Function};
-use crate::value::distributional::{Returns, midpoints};
+use crate::value::distributional::{ReturnDistribution, midpoints};
 
 const LEAST_VARIANCE: f32 = 0.0025;
 
 fn thirds(all: &Tensor<3>) -> [Tensor<3>; 3] {
     let count = all.dims()[2] / 3;
-    [0, 1, 2].map(|index| all.clone().part(index * count, count))
+    [0, 1, 2].map(|index| all.clone().narrow(2, index * count, count))
 }
 
 /// The means, variances and weights, [1, B, 3 K], from outputs of that shape.
@@ -21,14 +21,14 @@ pub fn components(outputs: Tensor<3>) -> Tensor<3> {
     let [means, variances, weights] = thirds(&outputs);
     // Components that start alike may stay alike, as one wide Gaussian. This is a bias that starts them apart.
     let apart = outputs.constant(&midpoints(means.dims()[2])) * 2.0 - 1.0;
-    Tensor::cat(vec![means + apart, variances.each(Function::Softplus) + LEAST_VARIANCE, weights.shares()], 2)
+    Tensor::cat(vec![means + apart, variances.elementwise(Function::Softplus) + LEAST_VARIANCE, weights.softmax(2)], 2)
 }
 
 /// Two atoms for each component, which have its mean and variance.
-pub fn atoms(components: &Tensor<3>) -> Returns {
+pub fn atoms(components: &Tensor<3>) -> ReturnDistribution {
     let [means, variances, weights] = thirds(components);
     let values = Tensor::cat(vec![means.clone() - variances.clone().sqrt(), means + variances.sqrt()], 2);
-    Returns { count: values.dims()[2], values, weights: weights.repeat_dim(2, 2) * 0.5, is_on_grid: false }
+    ReturnDistribution { count: values.dims()[2], values, weights: weights.repeat_dim(2, 2) * 0.5, is_on_grid: false }
 }
 
 /// [1, B]. `target` has the means and then the deviations of equally likely Gaussians. Its own spread has no
@@ -46,7 +46,8 @@ pub fn compose(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
         let score = gap.clone() / (variance.clone() * 2.0).sqrt();
         (variance * FRAC_2_PI).sqrt() * score.clone().square().neg().exp() + gap * score.erf()
     };
-    let cross = sizes(target.clone().part(0, particles), target.part(particles, particles).square()).mean_dim(3);
+    let cross =
+        sizes(target.clone().narrow(2, 0, particles), target.narrow(2, particles, particles).square()).mean_dim(3);
     let within = (sizes(means.clone(), variances.clone()) * weights.clone().unsqueeze_dim(2)).sum_dim(3);
     ((cross * 2.0 - within).squeeze_dim::<3>(3) * weights).sum_dim(2).squeeze_dim(2)
 }
@@ -69,7 +70,7 @@ mod tests {
             let (own, of) =
                 (tensor([[[-1.0, 2.0, 0.25, 1.0, 0.3, 0.7]]]), |own| energy(own, tensor([[[0.0, 1.0, 1.0, 0.0]]])));
             assert_close(of(own.clone()), &[1.390328]);
-            assert_close(gradient(own, of).part(0, 2), &[-0.071715, 0.650835]);
+            assert_close(gradient(own, of).narrow(2, 0, 2), &[-0.071715, 0.650835]);
         }
     }
 

@@ -24,10 +24,10 @@ pub fn scores(count: usize) -> Vec<f32> {
 
 /// The sum of squares by which `quantiles` miss the normal ones of their own mean and mean scale.
 pub fn error(quantiles: &[f32], scores: &[f32]) -> f32 {
-    let centre = mean(quantiles);
-    let scales: Vec<f32> = quantiles.iter().zip(scores).map(|(quantile, score)| (quantile - centre) / score).collect();
+    let center = mean(quantiles);
+    let scales: Vec<f32> = quantiles.iter().zip(scores).map(|(quantile, score)| (quantile - center) / score).collect();
     let scale = mean(&scales);
-    let squares = quantiles.iter().zip(scores).map(|(quantile, score)| (quantile - centre - scale * score).powi(2));
+    let squares = quantiles.iter().zip(scores).map(|(quantile, score)| (quantile - center - scale * score).powi(2));
     if scales.iter().any(|&scale| scale < 0.0) { CROSSED } else { squares.sum() }
 }
 
@@ -35,12 +35,12 @@ pub fn error(quantiles: &[f32], scores: &[f32]) -> f32 {
 /// `predicted` has the quantiles and then the deviation; `targets` has theirs and then the return.
 pub fn loss(predicted: Tensor<3>, targets: Tensor<3>) -> [Tensor<3>; 2] {
     let count = predicted.dims()[2] - 1;
-    let quantiles = predicted.clone().part(0, count);
-    let deviation = predicted.part(count, 1);
-    let error = targets.clone().part(0, count) - quantiles.clone();
+    let quantiles = predicted.clone().narrow(2, 0, count);
+    let deviation = predicted.narrow(2, count, 1);
+    let error = targets.clone().narrow(2, 0, count) - quantiles.clone();
     let slope = error.clone().inner().clamp(-1.0, 1.0);
     let side = (slope.clone().lower_scalar(0.0).float() - slope.constant(&fractions(count))).abs();
-    let miss = quantiles.inner().mean_dim(2) - targets.part(count, 1);
+    let miss = quantiles.inner().mean_dim(2) - targets.narrow(2, count, 1);
     [
         ((error - slope.clone() * 0.5) * (slope * side)).mean_dim(2),
         (miss / deviation.clone()).square() * 0.5 + deviation.log(),
@@ -67,7 +67,7 @@ mod tests {
             loss(predicted.clone(), predicted.constant(&targets))
         });
         assert_close(Tensor::cat(of(predicted.clone()).into(), 2), &[0.057250, 0.419354]);
-        assert_close(gradient(predicted.clone(), |predicted| of(predicted)[0].clone()).part(4, 1), &[0.0]);
-        assert_close(gradient(predicted, |predicted| of(predicted)[1].clone()).part(0, 4), &[0.0; 4]);
+        assert_close(gradient(predicted.clone(), |predicted| of(predicted)[0].clone()).narrow(2, 4, 1), &[0.0]);
+        assert_close(gradient(predicted, |predicted| of(predicted)[1].clone()).narrow(2, 0, 4), &[0.0; 4]);
     }
 }

@@ -1,4 +1,4 @@
-//! Dividing rewards by the running deviation of the discounted return. They are not centred.
+//! Dividing rewards by the running deviation of the discounted return. They are not centered.
 
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};

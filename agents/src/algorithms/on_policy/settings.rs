@@ -1,4 +1,4 @@
-//! The on-policy skeleton's settings. `presets/parts/on-policy.toml` says what each means.
+//! The on-policy family's settings. `presets/parts/on-policy.toml` says what each means.
 
 use burn::tensor::Tensor;
 use covey_kernels::{Activation, Precision};
@@ -7,15 +7,15 @@ use serde::Deserialize;
 
 use super::OnPolicy;
 use super::certainty::Certainty;
-use super::density::Family;
+use super::density::DistributionKind;
 use super::minibatches::Minibatch;
 use super::state_critic::{CriticKind, CriticSettings};
 use super::stochastic::{Form, Stochastic};
 use super::trust_region::TrustRegion;
-use crate::agent::{Acting, Agent, Policy, Skeleton};
+use crate::agent::{Acting, Agent, AgentBuilder, Policy};
 use crate::base::Random;
-use crate::base::settings::{OrAuto, SharedSettings, not_negative, positive, share};
-use crate::data::Task;
+use crate::base::settings::{OrAuto, SharedSettings, not_negative, positive, unit_interval};
+use crate::data::AgentSpec;
 use crate::data::rollouts::Rounds;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -57,50 +57,50 @@ pub enum PolicyStep {
 
 impl PolicySettings {
     /// From the policy at the start of the update, which under a lag is not the one that acted.
-    pub fn has_gone_too_far(&self, family: Family, outputs: &Tensor<3>, rows: &Minibatch) -> bool {
-        let now = || family.log_probability(outputs.clone().inner(), rows.samples.clone());
-        self.kl_stop > 0.0 && (rows.start_log_probabilities() - now()).mean().into_scalar::<f32>() > self.kl_stop
+    pub fn has_gone_too_far(&self, distribution: DistributionKind, outputs: &Tensor<3>, batch: &Minibatch) -> bool {
+        let now = || distribution.log_prob(outputs.clone().inner(), batch.samples.clone());
+        self.kl_stop > 0.0 && (batch.start_log_probabilities() - now()).mean().into_scalar::<f32>() > self.kl_stop
     }
 }
 
 impl Settings {
     /// With the policy's own layers.
-    pub fn policy_task(&self, task: &Task) -> Task {
-        let mut task = task.clone().with_hidden_at_most(&self.policy.max_hidden);
-        task.settings.activation = self.policy.activation.0.unwrap_or(task.settings.activation);
-        task
+    pub fn policy_task(&self, spec: &AgentSpec) -> AgentSpec {
+        let mut spec = spec.clone().with_hidden_at_most(&self.policy.max_hidden);
+        spec.settings.activation = self.policy.activation.0.unwrap_or(spec.settings.activation);
+        spec
     }
 
-    pub fn new_policy(&self, task: &Task, random: &mut Random) -> Stochastic {
+    pub fn new_policy(&self, spec: &AgentSpec, random: &mut Random) -> Stochastic {
         let form =
             Form { log_std: self.policy.log_std.0, has_trunk: self.critic.shares_trunk, samples_in_evaluation: false };
-        Stochastic::new(&self.policy_task(task), form, random)
+        Stochastic::new(&self.policy_task(spec), form, random)
     }
 }
 
-impl Skeleton for Settings {
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
-        Box::new(OnPolicy::new(task, self.clone(), random))
+impl AgentBuilder for Settings {
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {
+        Box::new(OnPolicy::new(spec, self.clone(), random))
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(task, random, |task, random| self.new_policy(task, random))
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(spec, random, |spec, random| self.new_policy(spec, random))
     }
 
     fn rounds(&self) -> Option<Rounds> {
         Some(Rounds { quota: self.rollout.steps, max_episode_steps: None, max_lag: self.rollout.max_lag })
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
         let CriticSettings { kind, members, atoms, particles, .. } = self.critic;
-        let floats = task.observations.features().max(2 * particles);
+        let floats = spec.observations.features().max(2 * particles);
         let steps = self.rollout.steps as usize;
         require!(floats.saturating_mul(steps) <= 1 << 30, "a round of {steps} steps is too large; lower rollout.steps");
-        let mut task = task.clone();
-        task.settings.batch_size = task.settings.batch_size.min(steps);
-        task.check_size(
+        let mut spec = spec.clone();
+        spec.settings.batch_size = spec.settings.batch_size.min(steps);
+        spec.check_size(
             members + 1,
-            (2 * task.actions.size()).max(3 * atoms),
+            (2 * spec.actions.size()).max(3 * atoms),
             if kind == CriticKind::Implicit { atoms } else { 1 },
         )
     }
@@ -108,12 +108,12 @@ impl Skeleton for Settings {
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         let Self { epochs, policy, critic, .. } = self;
         require!((1..=10_000).contains(epochs), "epochs is {epochs}; it must be 1 to 10000");
-        share("lambda", self.lambda)?;
+        unit_interval("lambda", self.lambda)?;
         positive("policy.clip", policy.clip)?;
         not_negative("policy.entropy_weight", policy.entropy_weight)?;
         not_negative("policy.kl_stop", policy.kl_stop)?;
         require!(policy.log_std.0.is_none_or(|log| log.abs() <= 10.0), "policy.log_std must be -10 to 10, or \"auto\"");
-        Task::check_max_hidden(&policy.max_hidden)?;
+        AgentSpec::check_max_hidden(&policy.max_hidden)?;
         self.trust_region.check()?;
         critic.check()?;
         self.certainty.check(critic)?;

@@ -8,13 +8,13 @@ use super::advantage::deviation;
 use super::minibatches::Minibatch;
 use super::stochastic::{ROWS_AT_ONCE, Stochastic};
 use super::{Settings, mixture, normality, sample_replacement};
-use crate::base::settings::{OrAuto, not_negative, positive, share};
+use crate::base::settings::{OrAuto, not_negative, positive, unit_interval};
 use crate::base::{Random, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::data::rollouts::Rollout;
 use crate::nn::{Architecture, Array, Encoder, Function, Init, Inputs, Mlp, network_of};
 use crate::value::Loss;
-use crate::value::distributional::{Fitting, Fractions, Head, HeadSettings, Returns};
+use crate::value::distributional::{DistributionalLoss, Fractions, Head, HeadSettings, ReturnDistribution};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -68,7 +68,7 @@ impl CriticSettings {
             !self.shares_trunk || epochs == 0,
             "a shared trunk must learn in the policy's steps; set critic.epochs = 0 or critic.shares_trunk = false"
         );
-        share("critic.lambda", self.lambda.0.unwrap_or(0.0))?;
+        unit_interval("critic.lambda", self.lambda.0.unwrap_or(0.0))?;
         not_negative("critic.clip", self.clip)?;
         positive("critic.weight", self.weight)?;
         positive("critic.rate_share", self.rate_share)
@@ -110,7 +110,7 @@ pub struct StateCritic {
 network_of!(StateCritic: encoder, trunk, mlp, head);
 
 impl StateCritic {
-    pub fn new(task: &Task, all: &Settings, random: &mut Random) -> Self {
+    pub fn new(spec: &AgentSpec, all: &Settings, random: &mut Random) -> Self {
         let settings = all.critic;
         let is_implicit = all.critic.kind == CriticKind::Implicit;
         let (members, outputs) = match settings.kind {
@@ -119,10 +119,10 @@ impl StateCritic {
             CriticKind::Quantiles => (1, settings.atoms),
             CriticKind::Normal => (2, settings.atoms),
         };
-        let whole = task.architecture(0, outputs);
+        let whole = spec.architecture(0, outputs);
         let before = match () {
-            () if settings.shares_trunk => all.policy_task(task).settings.hidden,
-            () if is_implicit => Head::trunk_widths(task, 0),
+            () if settings.shares_trunk => all.policy_task(spec).settings.hidden,
+            () if is_implicit => Head::trunk_widths(spec, 0),
             () => whole.widths[..1].to_vec(),
         };
         let layers_after = if is_implicit {
@@ -137,20 +137,20 @@ impl StateCritic {
         let trunk = Architecture { widths: before, is_trunk: true, ..whole };
         let is_own = !settings.shares_trunk;
         Self {
-            encoder: is_own.then(|| task.encoder("critic", members, Init::Gain(1.0), random)),
+            encoder: is_own.then(|| spec.encoder("critic", members, Init::Gain(1.0), random)),
             trunk: (is_own && trunk.widths.len() > 1)
-                .then(|| Mlp::new("critic.trunk", &trunk, 1, Init::Gain(1.0), random, &task.device)),
-            mlp: Mlp::new("critic", &rest, members, Init::Gain(1.0), random, &task.device),
-            head: Head::new("critic", task, settings.head(), ((&trunk, 1), 0), random),
+                .then(|| Mlp::new("critic.trunk", &trunk, 1, Init::Gain(1.0), random, &spec.device)),
+            mlp: Mlp::new("critic", &rest, members, Init::Gain(1.0), random, &spec.device),
+            head: Head::new("critic", spec, settings.head(), ((&trunk, 1), 0), random),
             lambda: settings.lambda.0.unwrap_or(all.lambda),
             settings,
         }
     }
 
     /// [1, B, W]: each member's value; a mixture's components; quantiles; or quantiles and then a deviation.
-    fn predict(&self, seen: &Inputs, shared: impl FnOnce() -> Tensor<3>, fractions: &Fractions) -> Tensor<3> {
-        let features = self.encoder.as_ref().map_or_else(shared, |encoder| encoder.forward(seen, None));
-        let features = self.trunk.iter().fold(features, Array::through);
+    fn predict(&self, observation: &Inputs, shared: impl FnOnce() -> Tensor<3>, fractions: &Fractions) -> Tensor<3> {
+        let features = self.encoder.as_ref().map_or_else(shared, |encoder| encoder.forward(observation, None));
+        let features = self.trunk.iter().fold(features, Array::forward);
         let outputs = self
             .head
             .outputs(features, fractions, |features| self.mlp.forward(features).unsqueeze_dim(2))
@@ -160,31 +160,39 @@ impl StateCritic {
             CriticKind::Scalar | CriticKind::Implicit | CriticKind::Quantiles => outputs,
             CriticKind::Mixture => mixture::components(outputs),
             CriticKind::Normal => {
-                let deviation = outputs.clone().narrow(0, 1, 1).part(0, 1).each(Function::Softplus) + 1e-4;
+                let deviation = outputs.clone().narrow(0, 1, 1).narrow(2, 0, 1).elementwise(Function::Softplus) + 1e-4;
                 Tensor::cat(vec![outputs.narrow(0, 0, 1), deviation], 2)
             }
         }
     }
 
-    fn atoms(&self, predicted: &Tensor<3>) -> Returns {
+    fn atoms(&self, predicted: &Tensor<3>) -> ReturnDistribution {
         match self.settings.kind {
             CriticKind::Mixture => mixture::atoms(predicted),
-            CriticKind::Normal => Returns::even(predicted.clone().part(0, self.settings.atoms)),
-            _ => Returns::even(predicted.clone()),
+            CriticKind::Normal => ReturnDistribution::even(predicted.clone().narrow(2, 0, self.settings.atoms)),
+            _ => ReturnDistribution::even(predicted.clone()),
         }
     }
 
-    pub fn estimate(&self, policy: &Stochastic, seen: &Inputs, random: &mut Random) -> Estimates {
+    pub fn estimate(&self, policy: &Stochastic, observation: &Inputs, random: &mut Random) -> Estimates {
         let of_part = |part: Inputs| {
             self.predict(&part, || policy.features(&part), &self.head.fractions(&part, None, Some(random)))
         };
-        let predicted = Tensor::cat(seen.parts(ROWS_AT_ONCE).map(of_part).collect(), 1);
+        let predicted = Tensor::cat(observation.parts(ROWS_AT_ONCE).map(of_part).collect(), 1);
         Estimates { means: to_host(self.atoms(&predicted).mean()), rows: to_host(predicted) }
     }
 
     /// Each member's value, [M, B], and any distribution behind it.
-    pub fn predict_for_probe(&self, policy: &Stochastic, seen: &Inputs) -> (Tensor<2>, Option<Returns>) {
-        let returns = self.atoms(&self.predict(seen, || policy.features(seen), &self.head.fractions(seen, None, None)));
+    pub fn predict_for_probe(
+        &self,
+        policy: &Stochastic,
+        observation: &Inputs,
+    ) -> (Tensor<2>, Option<ReturnDistribution>) {
+        let returns = self.atoms(&self.predict(
+            observation,
+            || policy.features(observation),
+            &self.head.fractions(observation, None, None),
+        ));
         match self.settings.kind {
             CriticKind::Scalar => (returns.values.squeeze_dim::<2>(0).transpose(), None),
             _ => (returns.mean().squeeze_dim(2), Some(returns)),
@@ -238,10 +246,10 @@ impl StateCritic {
     }
 
     /// `shared` gives the policy's features of these rows.
-    pub fn loss(&self, shared: impl FnOnce() -> Tensor<3>, rows: &Minibatch, random: &mut Random) -> Tensor<1> {
-        let fractions = self.head.fractions(&rows.observation, None, Some(random));
-        let targets = rows.targets.clone();
-        let predicted = self.predict(&rows.observation, shared, &fractions);
+    pub fn loss(&self, shared: impl FnOnce() -> Tensor<3>, batch: &Minibatch, random: &mut Random) -> Tensor<1> {
+        let fractions = self.head.fractions(&batch.observation, None, Some(random));
+        let targets = batch.targets.clone();
+        let predicted = self.predict(&batch.observation, shared, &fractions);
         match self.settings.kind {
             CriticKind::Scalar => self.squared_errors(predicted, targets).mean(),
             CriticKind::Mixture => mixture::energy(predicted, targets).mean(),
@@ -249,8 +257,8 @@ impl StateCritic {
                 normality::loss(predicted, targets).into_iter().reduce(Tensor::add).expect("there are two").mean()
             }
             CriticKind::Implicit | CriticKind::Quantiles => {
-                let target = Returns::even(targets.part(0, self.settings.atoms));
-                let mut fitting = Fitting::new(self.head.settings, 1, &predicted.device());
+                let target = ReturnDistribution::even(targets.narrow(2, 0, self.settings.atoms));
+                let mut fitting = DistributionalLoss::new(self.head.settings, 1, &predicted.device());
                 // The energy distance is twice the Cramér loss.
                 let scale = if self.settings.loss == AtomLoss::Energy { 2.0 } else { 1.0 };
                 fitting.terms(&self.head.predicted(predicted, fractions), &target, random).mean() * scale
@@ -261,7 +269,7 @@ impl StateCritic {
     /// `targets` has the return, the value before the update, and the one member that is to learn from the row.
     fn squared_errors(&self, values: Tensor<3>, targets: Tensor<3>) -> Tensor<3> {
         let CriticSettings { members, clip, .. } = self.settings;
-        let column = |index| targets.clone().part(index, 1);
+        let column = |index| targets.clone().narrow(2, index, 1);
         let mut errors = (values.clone() - column(0)).square();
         if clip > 0.0 {
             errors = errors.max_pair(((values - column(1)).clamp(-clip, clip) + column(1) - column(0)).square());

@@ -4,10 +4,10 @@ use std::f32::consts::TAU;
 
 use burn::tensor::Tensor;
 
-use super::density::Family;
+use super::density::DistributionKind;
 use crate::agent::{ActingRule, Mode, acting_noise, best};
 use crate::base::{ActionKind, Random, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::data::rollouts::EXTRA_LIMIT;
 use crate::nn::{Architecture, Array, Encoder, Function, GraphInputs, Init, Inputs, Mlp, Weights, network_of};
 use crate::onnx::Value;
@@ -32,7 +32,7 @@ pub struct Stochastic {
     trunk: Option<Mlp>,
     mlp: Mlp,
     log_std: Option<Weights>,
-    pub family: Family,
+    pub distribution: DistributionKind,
     actions: usize,
     samples_in_evaluation: bool,
 }
@@ -40,34 +40,34 @@ pub struct Stochastic {
 network_of!(Stochastic: encoder, trunk, mlp, log_std);
 
 impl Stochastic {
-    pub fn new(task: &Task, form: Form, random: &mut Random) -> Self {
-        let actions = task.actions.size();
-        let is_gaussian = task.actions.kind() == ActionKind::Continuous;
-        let whole = task.architecture(0, if is_gaussian && form.log_std.is_none() { 2 * actions } else { actions });
+    pub fn new(spec: &AgentSpec, form: Form, random: &mut Random) -> Self {
+        let actions = spec.actions.size();
+        let is_gaussian = spec.actions.kind() == ActionKind::Continuous;
+        let whole = spec.architecture(0, if is_gaussian && form.log_std.is_none() { 2 * actions } else { actions });
         let fork = if form.has_trunk { whole.widths.len() - 2 } else { 0 };
         let trunk = Architecture { widths: whole.widths[..=fork].to_vec(), is_trunk: true, ..whole.clone() };
         let rest = Architecture { widths: whole.widths[fork..].to_vec(), ..whole };
         // Small outputs at first make every action about as likely.
-        let mut mlp = |name, architecture| Mlp::new(name, architecture, 1, Init::Gain(0.01), random, &task.device);
+        let mut mlp = |name, architecture| Mlp::new(name, architecture, 1, Init::Gain(0.01), random, &spec.device);
         Self {
             trunk: form.has_trunk.then(|| mlp("policy.trunk", &trunk)),
             mlp: mlp("policy", &rest),
-            encoder: task.encoder("policy", 1, Init::Gain(1.0), random),
+            encoder: spec.encoder("policy", 1, Init::Gain(1.0), random),
             log_std: form
                 .log_std
                 .filter(|_| is_gaussian)
-                .map(|first| Weights::vector("policy.log_std", &vec![first; actions], &task.device)),
-            family: if is_gaussian { Family::Gaussian } else { Family::Categorical },
+                .map(|first| Weights::vector("policy.log_std", &vec![first; actions], &spec.device)),
+            distribution: if is_gaussian { DistributionKind::Gaussian } else { DistributionKind::Categorical },
             actions,
             samples_in_evaluation: form.samples_in_evaluation,
         }
     }
 
     pub fn features(&self, observation: &Inputs) -> Tensor<3> {
-        self.trunk.iter().fold(self.encoder.forward(observation, None), Array::through)
+        self.trunk.iter().fold(self.encoder.forward(observation, None), Array::forward)
     }
 
-    /// As [`Family`] takes them.
+    /// As [`DistributionKind`] takes them.
     pub fn outputs(&self, features: Tensor<3>) -> Tensor<3> {
         self.complete(self.mlp.forward(features), self.log_std.as_ref().map(|free| free.values.clone().unsqueeze()))
     }
@@ -78,42 +78,43 @@ impl Stochastic {
     }
 
     fn complete<T: Array>(&self, raw: T, free_log_std: Option<T>) -> T {
-        match (self.family, free_log_std) {
-            (Family::Categorical, _) => raw,
-            (Family::Gaussian, Some(log_std)) => T::joined(vec![raw.clone(), log_std.broadcast_like(&raw)]),
-            (Family::Gaussian, None) => {
-                let variance = raw.clone().part(self.actions, self.actions).each(Function::Softplus) + LEAST_VARIANCE;
-                T::joined(vec![raw.part(0, self.actions), variance.each(Function::Log) * 0.5])
+        match (self.distribution, free_log_std) {
+            (DistributionKind::Categorical, _) => raw,
+            (DistributionKind::Gaussian, Some(log_std)) => T::cat(vec![raw.clone(), log_std.broadcast_like(&raw)], 2),
+            (DistributionKind::Gaussian, None) => {
+                let variance =
+                    raw.clone().narrow(2, self.actions, self.actions).elementwise(Function::Softplus) + LEAST_VARIANCE;
+                T::cat(vec![raw.narrow(2, 0, self.actions), variance.elementwise(Function::Log) * 0.5], 2)
             }
         }
     }
 
     /// The action in [-1, 1], or scores of which the highest is chosen. It samples by any standard normal `noise`.
     fn evaluated<T: Array>(&self, outputs: T, noise: Option<T>) -> T {
-        let centre = outputs.clone().part(0, self.actions);
-        match (self.family, noise) {
-            (_, None) => centre,
-            (Family::Gaussian, Some(noise)) => {
-                centre + outputs.part(self.actions, self.actions).each(Function::Exp) * noise
+        let center = outputs.clone().narrow(2, 0, self.actions);
+        match (self.distribution, noise) {
+            (_, None) => center,
+            (DistributionKind::Gaussian, Some(noise)) => {
+                center + outputs.narrow(2, self.actions, self.actions).elementwise(Function::Exp) * noise
             }
-            (Family::Categorical, Some(noise)) => {
+            (DistributionKind::Categorical, Some(noise)) => {
                 // The highest of logits plus Gumbel noise is a draw from their softmax.
                 let uniform = normal::distribution(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
-                centre - (uniform.each(Function::Log) * -1.0).each(Function::Log)
+                center - (uniform.elementwise(Function::Log) * -1.0).elementwise(Function::Log)
             }
         }
     }
 
     /// The action column, and the extra ones of [`crate::data::rollouts::recorded`].
-    pub fn explore(&self, task: &Task, observation: &Inputs, random: &mut Random) -> (Vec<u8>, Vec<Vec<u8>>) {
+    pub fn explore(&self, spec: &AgentSpec, observation: &Inputs, random: &mut Random) -> (Vec<u8>, Vec<Vec<u8>>) {
         let outputs = to_host(self.outputs(self.features(observation)));
         let column = |values: Vec<f32>| {
             values.into_iter().flat_map(|value| value.clamp(-EXTRA_LIMIT, EXTRA_LIMIT).to_le_bytes()).collect()
         };
-        if self.family == Family::Categorical {
+        if self.distribution == DistributionKind::Categorical {
             let (choices, logs): (Vec<_>, _) =
                 outputs.chunks(self.actions).map(|logits| choose(logits, random)).unzip();
-            return (task.actions.column_of_indices(choices.into_iter()), vec![column(logs)]);
+            return (spec.actions.column_of_indices(choices.into_iter()), vec![column(logs)]);
         }
         let mut samples = Vec::new();
         let mut logs = Vec::new();
@@ -125,7 +126,7 @@ impl Stochastic {
             };
             logs.push(means.iter().zip(log_stds).map(draw).sum());
         }
-        (task.actions.column_of_units(&samples), vec![column(logs), column(samples)])
+        (spec.actions.column_of_normalized(&samples), vec![column(logs), column(samples)])
     }
 }
 
@@ -139,30 +140,30 @@ fn choose(logits: &[f32], random: &mut Random) -> (usize, f32) {
 }
 
 impl ActingRule for Stochastic {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         if mode != Mode::Evaluate {
-            return self.explore(task, observation, random).0;
+            return self.explore(spec, observation, random).0;
         }
-        let noise = self.samples_in_evaluation.then(|| acting_noise(task, observation, self.actions, random));
+        let noise = self.samples_in_evaluation.then(|| acting_noise(spec, observation, self.actions, random));
         let values = to_host(self.evaluated(self.outputs(self.features(observation)), noise));
-        match self.family {
-            Family::Categorical => task.actions.column_of_indices(values.chunks(self.actions).map(best)),
-            Family::Gaussian => task.actions.column_of_units(&values),
+        match self.distribution {
+            DistributionKind::Categorical => spec.actions.column_of_indices(values.chunks(self.actions).map(best)),
+            DistributionKind::Gaussian => spec.actions.column_of_normalized(&values),
         }
     }
 
     fn act_for_rollout(
         &self,
-        task: &Task,
+        spec: &AgentSpec,
         observation: &Inputs,
         random: &mut Random,
     ) -> Option<(Vec<u8>, Vec<Vec<u8>>)> {
-        Some(self.explore(task, observation, random))
+        Some(self.explore(spec, observation, random))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
         let graph = observation.graph;
-        let features = self.trunk.iter().fold(self.encoder.export(observation, None), Array::through);
+        let features = self.trunk.iter().fold(self.encoder.export(observation, None), Array::forward);
         let log_std = self.log_std.as_ref().map(|free| graph.tensor(free.values.clone().unsqueeze::<3>()));
         self.evaluated(
             self.complete(self.mlp.export(features), log_std),

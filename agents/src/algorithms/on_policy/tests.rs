@@ -1,21 +1,21 @@
 use super::*;
-use crate::testing::{assert_close, constant, metric, random, round, task, tensor};
+use crate::testing::{assert_close, constant, metric, random, round, spec, tensor};
 
 fn agent(algo: &str, changes: &str) -> OnPolicy {
-    let (task, settings) = task(algo, changes);
-    OnPolicy::new(task, settings, random())
+    let (spec, settings) = spec(algo, changes);
+    OnPolicy::new(spec, settings, random())
 }
 
 /// One update on a round of its own actions.
-fn report(mut agent: OnPolicy) -> Report {
-    let rows = round(&agent.task, &agent.policy.online, 200, &mut random());
-    agent.update(&rows, 0.0)
+fn metrics(mut agent: OnPolicy) -> DeviceMetrics {
+    let batch = round(&agent.spec, &agent.policy.online, 200, &mut random());
+    agent.update(&batch, 0.0)
 }
 
 #[test]
 fn an_update_begins_with_the_probabilities_that_the_actors_logged() {
     for (algo, changes) in [("ppo", ""), ("ppo", "test_continuous = true"), ("gmac", "test_continuous = true")] {
-        assert!(metric(report(agent(algo, changes)), "behaviour_gap") < 1e-5, "{algo} {changes}");
+        assert!(metric(metrics(agent(algo, changes)), "behaviour_gap") < 1e-5, "{algo} {changes}");
     }
 }
 
@@ -23,11 +23,11 @@ fn an_update_begins_with_the_probabilities_that_the_actors_logged() {
 fn a_trust_region_step_gains_and_keeps_to_its_limit() {
     for kind in ["", "test_continuous = true"] {
         let mut agent = agent("trpo", &format!("critic.epochs = 1\n{kind}"));
-        let rows = round(&agent.task, &agent.policy.online, 200, &mut random());
-        let before = agent.policy.online.outputs_in_parts(&rows.observation);
-        let gain = -metric(agent.update(&rows, 0.0), "policy_loss");
-        let after = agent.policy.online.outputs_in_parts(&rows.observation);
-        let divergence = to_host(agent.policy.online.family.divergence(before, after).mean())[0];
+        let batch = round(&agent.spec, &agent.policy.online, 200, &mut random());
+        let before = agent.policy.online.outputs_in_parts(&batch.observation);
+        let gain = -metric(agent.update(&batch, 0.0), "policy_loss");
+        let after = agent.policy.online.outputs_in_parts(&batch.observation);
+        let divergence = to_host(agent.policy.online.distribution.divergence(before, after).mean())[0];
         assert!(gain > 0.0 && (0.003..=0.01).contains(&divergence), "{gain} at {divergence}");
     }
 }
@@ -36,7 +36,7 @@ fn a_trust_region_step_gains_and_keeps_to_its_limit() {
 fn the_kl_stop_ends_the_policys_steps_early() {
     let after = |stop: f32| {
         metric(
-            report(agent("mc-clt", &format!("learning_rate = 0.01\npolicy = {{ kl_stop = {stop:?}, clip = 9.0 }}"))),
+            metrics(agent("mc-clt", &format!("learning_rate = 0.01\npolicy = {{ kl_stop = {stop:?}, clip = 9.0 }}"))),
             "kl",
         )
     };
@@ -47,7 +47,7 @@ fn the_kl_stop_ends_the_policys_steps_early() {
 fn the_losses_of_atoms_and_of_a_clipped_value_match_the_worked_numbers() {
     let loss = |changes: &str, outputs: Tensor<2>, targets: Tensor<3>| {
         let agent = agent("ppo", changes);
-        let observation = crate::testing::blank_rows([0.0], [0.0]).observation;
+        let observation = crate::testing::blank_batch([0.0], [0.0]).observation;
         let rows = Minibatch { observation, samples: targets.clone(), given: targets.clone(), targets };
         constant(&agent.critic.online, outputs).loss(|| unreachable!(), &rows, &mut random())
     };
@@ -68,8 +68,8 @@ fn every_critic_trains_with_a_trunk_of_its_own_or_the_policys_and_with_either_st
             let mut agent = agent("ppo", &format!("epochs = 2\npolicy.step = {step:?}\n{critic}"));
             let weights = |agent: &OnPolicy| (agent.policy.online.clone(), agent.critic.online.clone()).snapshot();
             let before = weights(&agent);
-            let rows = round(&agent.task, &agent.policy.online, 100, &mut random());
-            agent.update(&rows, 0.0);
+            let batch = round(&agent.spec, &agent.policy.online, 100, &mut random());
+            agent.update(&batch, 0.0);
             let after = weights(&agent);
             assert!(
                 after.check_finite().is_ok() && before.tensors.iter().all(|(name, old)| after.tensors[name] != *old),

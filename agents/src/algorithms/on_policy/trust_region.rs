@@ -7,7 +7,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::clipped::ratio;
-use super::density::Family;
+use super::density::DistributionKind;
 use super::minibatches::Minibatch;
 use super::stochastic::Stochastic;
 use crate::base::settings::{not_negative, positive};
@@ -38,15 +38,15 @@ impl TrustRegion {
     }
 
     /// It leaves the policy as it is if no step both gains and keeps to the limit.
-    pub fn climb(&self, policy: &mut Stochastic, rows: &Minibatch) {
-        let family = policy.family;
-        let outputs = |policy: &Stochastic| policy.outputs_in_parts(&rows.observation);
-        let gain = |outputs| (ratio(family, outputs, rows) * rows.advantages()).mean();
+    pub fn climb(&self, policy: &mut Stochastic, batch: &Minibatch) {
+        let distribution = policy.distribution;
+        let outputs = |policy: &Stochastic| policy.outputs_in_parts(&batch.observation);
+        let gain = |outputs| (ratio(distribution, outputs, batch) * batch.advantages()).mean();
         let before = outputs(policy);
-        let limit = self.kl * if self.per_dimension { rows.samples.dims()[2] as f32 } else { 1.0 };
+        let limit = self.kl * if self.per_dimension { batch.samples.dims()[2] as f32 } else { 1.0 };
         let (gradient, (first_gain, ())) = gradients_of(policy, |policy| (gain(outputs(policy)), ()));
         let curvature = |direction: &[f32]| {
-            let plain = fisher_product(policy, (family, &before), outputs, direction);
+            let plain = fisher_product(policy, (distribution, &before), outputs, direction);
             plain.iter().zip(direction).map(|(plain, direction)| plain + self.damping * direction).collect()
         };
         let step = natural_step(&flat(gradient), curvature, self.iterations, limit);
@@ -55,7 +55,7 @@ impl TrustRegion {
         let is_good = |candidate: &Stochastic| {
             let after = outputs(candidate);
             gain(after.clone()).into_scalar::<f32>() >= first_gain
-                && family.divergence(before.clone(), after).mean().into_scalar::<f32>() <= limit
+                && distribution.divergence(before.clone(), after).mean().into_scalar::<f32>() <= limit
         };
         if let Some(better) =
             (0..self.backtracks as i32).map(|tries| moved(policy, &step, BACKTRACK.powi(tries))).find(is_good)
@@ -84,14 +84,14 @@ fn moved<N: Network>(network: &N, mut direction: &[f32], length: f32) -> N {
 /// central difference, so that this works for any network with first derivatives alone.
 fn fisher_product<N: Network>(
     network: &N,
-    (family, now): (Family, &Tensor<3>),
+    (distribution, now): (DistributionKind, &Tensor<3>),
     outputs: impl Fn(&N) -> Tensor<3>,
     direction: &[f32],
 ) -> Vec<f32> {
     let length = PROBE_LENGTH / dot(direction, direction).sqrt().max(1e-20);
     let change =
         (outputs(&moved(network, direction, length)) - outputs(&moved(network, direction, -length))) / (2.0 * length);
-    let pull = family.curvature(now.clone(), change) / now.dims()[1] as f32;
+    let pull = distribution.curvature(now.clone(), change) / now.dims()[1] as f32;
     flat(gradients_of(network, |network| ((outputs(network) * pull).sum(), ())).0)
 }
 
@@ -130,7 +130,8 @@ mod tests {
                 [0, 1, 2, 3].map(|index| network.values.clone().narrow(1, index, 1).unsqueeze::<3>());
             Tensor::cat(vec![(tensor::<3>([[[1.0], [-2.0]]]) * w1 + b).tanh() * w2, log_std.expand([1, 2, 1])], 2)
         };
-        let found = fisher_product(&network, (Family::Gaussian, &outputs(&network)), outputs, &[1.0, -1.0, 0.5, 2.0]);
+        let found =
+            fisher_product(&network, (DistributionKind::Gaussian, &outputs(&network)), outputs, &[1.0, -1.0, 0.5, 2.0]);
         let exact = [5.450802, -2.141077, 2.677851, 4.0];
         assert!(found.iter().zip(exact).all(|(found, exact)| (found / exact - 1.0).abs() < 1e-3), "{found:?}");
     }

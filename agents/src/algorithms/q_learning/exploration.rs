@@ -6,7 +6,7 @@ use serde::Deserialize;
 use super::{QNetwork, Settings};
 use crate::agent::{ActingRule, Epsilon, Mode};
 use crate::base::{Random, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{GraphInputs, Inputs, network_of};
 use crate::onnx::Value;
 
@@ -29,18 +29,18 @@ pub struct Greedy {
 network_of!(Greedy: network);
 
 impl Greedy {
-    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let network = QNetwork::new(task, settings, random);
+    pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
+        let network = QNetwork::new(spec, settings, random);
         Self { exploration: settings.exploration, network }
     }
 }
 
 impl ActingRule for Greedy {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let (noise, ucb) =
             if mode == Mode::Evaluate { (None, 0.0) } else { (Some(&mut *random), self.exploration.ucb) };
         let values = self.network.scores(&self.network.returns(observation, noise));
-        self.exploration.epsilon.choose(&to_host(upper_bound(values, ucb)), &task.actions, mode, random)
+        self.exploration.epsilon.choose(&to_host(upper_bound(values, ucb)), &spec.actions, mode, random)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -64,7 +64,7 @@ mod tests {
     use super::*;
     use crate::agent::{Acting, Policy};
     use crate::nn::Network;
-    use crate::testing::{assert_close, random, task, tensor};
+    use crate::testing::{assert_close, random, spec, tensor};
 
     #[test]
     fn the_bonus_matches_the_worked_numbers_and_is_zero_for_one_member() {
@@ -76,9 +76,9 @@ mod tests {
 
     #[test]
     fn random_actions_thin_out_on_schedule_and_never_occur_in_evaluation() {
-        let (task, settings) = task("dqn", "exploration.epsilon_steps = 1000");
+        let (spec, settings) = spec("dqn", "exploration.epsilon_steps = 1000");
         let mut actor =
-            Acting { rule: Greedy::new(&task, &settings, &mut random()), normaliser: None, task, random: random() };
+            Acting { rule: Greedy::new(&spec, &settings, &mut random()), normalizer: None, spec, random: random() };
         actor.rule = actor.rule.map(|values| values * 0.0);
         let explore = |env_steps| Mode::Explore { env_steps };
         for (mode, epsilon) in [(explore(0), 1.0), (explore(500), 0.55), (explore(9000), 0.1), (Mode::Evaluate, 0.0)] {
@@ -90,9 +90,9 @@ mod tests {
 
     #[test]
     fn noise_is_redrawn_at_every_step_and_is_off_in_evaluation() {
-        let (task, settings) = task("meanq", "exploration.noisy_sigma = 5.0");
+        let (spec, settings) = spec("meanq", "exploration.noisy_sigma = 5.0");
         let mut actor =
-            Acting { rule: Greedy::new(&task, &settings, &mut random()), normaliser: None, task, random: random() };
+            Acting { rule: Greedy::new(&spec, &settings, &mut random()), normalizer: None, spec, random: random() };
         let mut distinct =
             |mode| (0..50).map(|_| actor.act(&[vec![0; 12]], 1, mode)).collect::<std::collections::HashSet<_>>().len();
         assert_eq!((distinct(Mode::Explore { env_steps: 0 }), distinct(Mode::Evaluate)), (2, 1));

@@ -4,10 +4,10 @@ use burn::tensor::Tensor;
 
 use super::Settings;
 use crate::base::Random;
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, NoisyMlp, network_of};
 use crate::onnx::Value;
-use crate::value::distributional::{Fractions, Head, HeadKind, Returns};
+use crate::value::distributional::{Fractions, Head, HeadKind, ReturnDistribution};
 
 /// Members share nothing but any learned fractions.
 #[derive(Clone)]
@@ -26,20 +26,20 @@ pub struct QNetwork {
 network_of!(QNetwork: encoder, body, value, actions, head);
 
 impl QNetwork {
-    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
-        let shared = &task.settings;
+    pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
+        let shared = &spec.settings;
         let members = settings.ensemble.members;
         let outputs = settings.head().outputs();
-        let encoder = task.encoder("q", members, Init::FanIn, random);
+        let encoder = spec.encoder("q", members, Init::FanIn, random);
         let architecture = |widths: Vec<usize>| Architecture::new(widths, shared.activation, shared.precision);
         let mut dense = |name: &str, architecture: &Architecture| {
-            let mean = Mlp::new(name, architecture, members, Init::FanIn, random, &task.device);
+            let mean = Mlp::new(name, architecture, members, Init::FanIn, random, &spec.device);
             NoisyMlp::new(mean, settings.exploration.noisy_sigma)
         };
-        let features = [task.observations.features()];
+        let features = [spec.observations.features()];
         let (earlier, last) = shared.hidden.split_at(shared.hidden.len() - 1);
         let (trunk, rest) = match settings.head {
-            HeadKind::Implicit => (Head::trunk_widths(task, 0), last),
+            HeadKind::Implicit => (Head::trunk_widths(spec, 0), last),
             _ if settings.dueling => ([&features, earlier].concat(), last),
             _ => (features.to_vec(), &shared.hidden[..]),
         };
@@ -49,9 +49,9 @@ impl QNetwork {
             encoder,
             body: (trunk.len() > 1).then(|| dense("q.body", &body)),
             value: settings.dueling.then(|| dense("q.value", &stream(outputs))),
-            actions: dense("q.actions", &stream(task.actions.size() * outputs)),
-            head: Head::new("q", task, settings.head(), ((&body, members), 0), random),
-            choices: task.actions.size(),
+            actions: dense("q.actions", &stream(spec.actions.size() * outputs)),
+            head: Head::new("q", spec, settings.head(), ((&body, members), 0), random),
+            choices: spec.actions.size(),
         }
     }
 
@@ -73,14 +73,14 @@ impl QNetwork {
     }
 
     /// With a row for each action of each observation. The stream also draws any random fractions.
-    pub fn returns(&self, observation: &Inputs, mut random: Option<&mut Random>) -> Returns {
+    pub fn returns(&self, observation: &Inputs, mut random: Option<&mut Random>) -> ReturnDistribution {
         let fractions = self.head.fractions(observation, None, random.as_deref_mut());
         let outputs = self.forward(observation, &fractions, random).flatten(1, 2);
         self.head.returns(outputs, &fractions.repeated(self.choices, self.head.settings.atoms()))
     }
 
     /// What actions are chosen by, [M, B, A]: the risk measure of [`Self::returns`].
-    pub fn scores(&self, returns: &Returns) -> Tensor<3> {
+    pub fn scores(&self, returns: &ReturnDistribution) -> Tensor<3> {
         let scores = self.head.settings.risk.of(returns);
         let [members, rows, _] = scores.dims();
         scores.reshape([members, rows / self.choices, self.choices])
@@ -108,11 +108,11 @@ impl QNetwork {
 }
 
 /// The ensemble's prediction. Probabilities or quantiles are averaged, never logits.
-pub fn average(returns: Returns) -> Returns {
+pub fn average(returns: ReturnDistribution) -> ReturnDistribution {
     returns.map_members(|each| if each.dims()[0] > 1 { each.mean_dim(0) } else { each })
 }
 
-/// `value` [M, B, L] plus the centred `advantages` [M, B, A, L].
+/// `value` [M, B, L] plus the centered `advantages` [M, B, A, L].
 ///
 /// From "Dueling Network Architectures for Deep Reinforcement Learning" (Wang et al.).
 fn duel(value: Tensor<3>, advantages: Tensor<4>) -> Tensor<4> {
@@ -125,7 +125,7 @@ mod tests {
     use crate::testing::{assert_close, tensor};
 
     #[test]
-    fn advantages_are_centred_over_actions_for_each_atom() {
+    fn advantages_are_centered_over_actions_for_each_atom() {
         assert_close(duel(tensor([[[10.0, 20.0]]]), tensor([[[[1.0, 0.0], [3.0, 8.0]]]])), &[9.0, 16.0, 11.0, 24.0]);
     }
 }

@@ -1,4 +1,4 @@
-//! The Q-learning skeleton's settings. `presets/parts/q-learning.toml` says what each means.
+//! The Q-learning family's settings. `presets/parts/q-learning.toml` says what each means.
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
@@ -6,10 +6,10 @@ use serde::Deserialize;
 use super::QLearning;
 
 use super::exploration::{Exploration, Greedy};
-use crate::agent::{Acting, Agent, Policy, Skeleton};
+use crate::agent::{Acting, Agent, AgentBuilder, Policy};
 use crate::base::Random;
 use crate::base::settings::{SharedSettings, not_negative};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::optim::Anchor;
 use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
 use crate::value::{Asymmetry, Loss, relaxation};
@@ -55,21 +55,21 @@ impl Settings {
     }
 }
 
-impl Skeleton for Settings {
-    fn agent(&self, task: Task, random: Random) -> Box<dyn Agent> {
-        Box::new(QLearning::new(task, self.clone(), random))
+impl AgentBuilder for Settings {
+    fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {
+        Box::new(QLearning::new(spec, self.clone(), random))
     }
 
-    fn policy(&self, task: Task, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(task, random, |task, random| Greedy::new(task, self, random))
+    fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
+        Acting::boxed(spec, random, |spec, random| Greedy::new(spec, self, random))
     }
 
     fn draws(&self) -> usize {
         self.ensemble.batches()
     }
 
-    fn check_fits(&self, task: &Task) -> Result<(), Invalid> {
-        self.head().check_size(task, self.ensemble.members * task.settings.target.copies, task.actions.size())
+    fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
+        self.head().check_size(spec, self.ensemble.members * spec.settings.target.copies, spec.actions.size())
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {

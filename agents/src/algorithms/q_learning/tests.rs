@@ -2,22 +2,22 @@ use covey_proto::Batch;
 
 use super::*;
 use crate::base::{to_device, to_host};
-use crate::testing::{assert_close, batch, blank_rows, constant, device, priorities, random, task, tensor, trained};
+use crate::testing::{assert_close, batch, blank_batch, constant, device, priorities, random, spec, tensor, trained};
 
 fn agent(algo: &str, changes: &str) -> QLearning {
-    let (task, settings) = task(algo, changes);
-    QLearning::new(task, settings, random())
+    let (spec, settings) = spec(algo, changes);
+    QLearning::new(spec, settings, random())
 }
 
 #[test]
 fn meanq_takes_the_mean_first_and_the_maximum_second() {
     let mut agent = agent("meanq-vanilla", "dueling = false\nensemble.members = 3");
     agent.network.online = constant(&agent.network.online, tensor([[1.0, 4.0], [2.0, 0.0], [6.0, 2.0]]));
-    assert_close(agent.target(&blank_rows([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
+    assert_close(agent.target(&blank_batch([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
 
     let mut agent = with_copies(self::agent("meanq-vanilla", "dueling = false\nensemble.members = 1"), [2.5, 3.0], &[]);
-    let rows = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_rows([1.0], [0.99]) };
-    let reading = Report::read(&[agent.update(&rows, 0.0)]).remove(0);
+    let rows = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_batch([1.0], [0.99]) };
+    let reading = DeviceMetrics::read(&[agent.update(&rows, 0.0)]).remove(0);
     assert_close(tensor::<1>([reading.metrics[0].1, reading.priorities[0]]), &[2.1609, 1.47]);
 }
 
@@ -28,12 +28,12 @@ fn categorical_meanq_averages_probabilities_and_projects_them() {
     let probabilities = tensor([[0.1, 0.2, 0.7, 0.2, 0.6, 0.2], [0.5, 0.3, 0.2, 0.1, 0.6, 0.3]]);
     agent.network.online = constant(&agent.network.online, probabilities.log());
     let network = agent.network.online.clone();
-    let rows = blank_rows([0.5], [0.9]);
-    assert_close(network.scores(&average(network.returns(&rows.observation, None))), &[0.15, 0.10]);
+    let batch = blank_batch([0.5], [0.9]);
+    assert_close(network.scores(&average(network.returns(&batch.observation, None))), &[0.15, 0.10]);
 
-    let target = agent.target(&rows).0;
+    let target = agent.target(&batch).0;
     assert_close(network.head.settings.support.project(&target), &[0.12, 0.305, 0.575]);
-    let fractions = network.head.fractions(&rows.observation, None, None);
+    let fractions = network.head.fractions(&batch.observation, None, None);
     let predicted = network.head.predicted(tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), fractions);
     assert_close(agent.fitting.terms(&predicted, &target, &mut random()), &[0.958904]);
 }
@@ -44,7 +44,7 @@ fn a_risk_measure_chooses_the_next_action_and_leaves_its_returns_as_they_are() {
     for (measure, expected) in [("mean", [0.0, 4.0]), ("cvar", [1.5, 1.5])] {
         let mut agent = agent("cr-dqn", &format!("quantiles.count = 2\nrisk.measure = {measure:?}"));
         agent.network.targets_mut()[0] = constant(&agent.network.online, tensor([[6.0, -2.0, 1.0, 1.0]]));
-        assert_close(agent.target(&blank_rows([1.0], [0.5])).0.values, &expected);
+        assert_close(agent.target(&blank_batch([1.0], [0.5])).0.values, &expected);
     }
 }
 
@@ -63,12 +63,12 @@ fn on_a_non_crossing_head_cramer_and_unsmoothed_quantile_regression_are_one_meth
 fn double_dqn_lets_the_online_network_choose_and_the_target_value() {
     for (double, expected) in [(false, 1.0 + 0.5 * 8.0), (true, 1.0 + 0.5 * 2.0)] {
         let mut agent = agent("dqn", &format!("double = {double}"));
-        let shared = &agent.task.settings;
+        let shared = &agent.spec.settings;
         let network = agent.network.online.clone();
         agent.network =
-            Trained::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
+            TrainState::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
         agent.network.online = constant(&network, tensor([[5.0, 3.0]]));
-        assert_close(agent.target(&blank_rows([1.0], [0.5])).0.values, &[expected]);
+        assert_close(agent.target(&blank_batch([1.0], [0.5])).0.values, &[expected]);
     }
 }
 
@@ -78,8 +78,8 @@ fn a_member_learns_from_its_own_rows_only() {
         // RMSProp's step depends on the gradient's size, which Adam's first does not.
         let mut agent = agent("meanq", "ensemble.members = 2\noptimizer = { kind = \"rmsprop\", epsilon = 0.01 }");
         let [first, second] = [0, seed_of_second_group]
-            .map(|seed| batch(&agent.task, 8, &mut Random::new(seed, crate::base::Stream::Sampler)));
-        agent.update(&Transitions::new(&Batch::concat(&[(&first, 0..8), (&second, 0..8)]).unwrap(), &agent.task), 0.0);
+            .map(|seed| batch(&agent.spec, 8, &mut Random::new(seed, crate::base::Stream::Sampler)));
+        agent.update(&Transitions::new(&Batch::concat(&[(&first, 0..8), (&second, 0..8)]).unwrap(), &agent.spec), 0.0);
         [0, 1].map(|member| agent.network.online.select_members(&[member]).snapshot())
     };
     let [first, second] = after(1);
@@ -91,9 +91,9 @@ fn a_member_learns_from_its_own_rows_only() {
 fn priorities_are_one_per_drawn_row_whether_or_not_members_share_a_batch() {
     for (own_batches, count) in [(true, 40), (false, 8)] {
         let mut agent = agent("meanq-vanilla", &format!("ensemble.own_batches = {own_batches}"));
-        let mut rows = batch(&agent.task, count, &mut random());
+        let mut rows = batch(&agent.spec, count, &mut random());
         rows.weights = Some(vec![1.0; count]);
-        assert_eq!(priorities(agent.update(&Transitions::new(&rows, &agent.task), 0.0)).len(), count);
+        assert_eq!(priorities(agent.update(&Transitions::new(&rows, &agent.spec), 0.0)).len(), count);
     }
 }
 
@@ -104,9 +104,9 @@ fn vanilla_meanq_with_one_member_and_a_target_is_prioritized_dqn_with_the_square
         let mut agent = agent(algo, &format!("{shared}\n{changes}"));
         let mut random = random();
         for _ in 0..10 {
-            let mut rows = batch(&agent.task, 8, &mut random);
+            let mut rows = batch(&agent.spec, 8, &mut random);
             rows.weights = Some((1..=8).map(|row| row as f32 / 8.0).collect());
-            agent.update(&Transitions::new(&rows, &agent.task), 0.0);
+            agent.update(&Transitions::new(&rows, &agent.spec), 0.0);
         }
         agent.weights()()
     };
@@ -120,7 +120,7 @@ fn averaging_members_shrinks_the_bias_of_the_maximum() {
     let network = agent("meanq-vanilla", "").network.online;
     for (members, bias) in [(1, 0.564190), (5, 0.252313)] {
         let errors = to_device(random().normals(members * 200_000), [members, 200_000, 1], &device());
-        let returns = Returns { values: errors, ..crate::value::distributional::testing::even([0.0]) };
+        let returns = ReturnDistribution { values: errors, ..crate::value::distributional::testing::even([0.0]) };
         let found = to_host(network.scores(&average(returns)).max_dim(2).mean())[0];
         assert!((found - bias).abs() < 0.008, "{found}");
     }
@@ -128,10 +128,10 @@ fn averaging_members_shrinks_the_bias_of_the_maximum() {
 
 /// Its networks give these values whatever they see.
 fn with_copies<const A: usize>(mut agent: QLearning, online: [f32; A], copies: &[[f32; A]]) -> QLearning {
-    agent.task.actions = crate::data::ActionSpace::new(&covey_proto::Field::discrete("action", A)).unwrap();
-    let network = QNetwork::new(&agent.task, &agent.settings, &mut random());
-    agent.network = Trained::new(constant(&network, tensor([online])), agent.task.settings.optimizer)
-        .with_target(agent.task.settings.target);
+    agent.spec.actions = crate::data::ActionSpace::new(&covey_proto::Field::discrete("action", A)).unwrap();
+    let network = QNetwork::new(&agent.spec, &agent.settings, &mut random());
+    agent.network = TrainState::new(constant(&network, tensor([online])), agent.spec.settings.optimizer)
+        .with_target(agent.spec.settings.target);
     agent
         .network
         .targets_mut()
@@ -146,7 +146,7 @@ fn pruning_chooses_once_and_then_takes_the_least_copy() {
     for (double, expected) in [(false, 2.35), (true, 2.8)] {
         let agent = agent("spdqn", &format!("double = {double}"));
         let mut agent = with_copies(agent, [1.0, 3.0, 2.0], &[[2.5, 2.0, 1.0], [1.5, 2.2, 0.5]]);
-        assert_close(agent.target(&blank_rows([1.0; 2], [0.9, 0.0])).0.values, &[expected, 1.0]);
+        assert_close(agent.target(&blank_batch([1.0; 2], [0.9, 0.0])).0.values, &[expected, 1.0]);
     }
 }
 
@@ -170,14 +170,14 @@ fn relaxation_gives_the_worked_targets_and_keeps_the_states_own_value_at_the_end
     let linear = |network: &QNetwork, here: [f32; 2], next: [f32; 2]| {
         network.map(|_| tensor([[1.0, 0.0, 0.0, 0.0, here[0] - next[0], here[1] - next[1], next[0], next[1]]]))
     };
-    let mut rows = blank_rows([1.0; 2], [0.9, 0.0]);
-    rows.observation.vector = Some(tensor([[[1.0, 0.0, 0.0]; 2]]));
+    let mut batch = blank_batch([1.0; 2], [0.9, 0.0]);
+    batch.observation.vector = Some(tensor([[[1.0, 0.0, 0.0]; 2]]));
     for (changes, expected) in [("", [1.318, 0.85]), ("double = false", [1.57, 0.4]), ("relaxation = 1.0", [1.36, 1.0])]
     {
         let mut agent = agent("dsor-dqn", &format!("hidden = [1]\n{changes}"));
         agent.network.online = linear(&agent.network.online, [1.0, 2.0], [0.5, 0.2]);
         agent.network.targets_mut()[0] = linear(&agent.network.online, [3.0, 1.5], [0.4, 1.0]);
-        assert_close(agent.target(&rows).0.values, &expected);
+        assert_close(agent.target(&batch).0.values, &expected);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use covey_proto::Invalid;
 
-use crate::nn::Archive;
+use crate::nn::StateVisitor;
 
 pub struct SelfLoops {
     /// For each state and action.
@@ -35,11 +35,11 @@ impl SelfLoops {
         self.factor += step_size * ((1.0 - gamma * least_chance).recip() - self.factor);
     }
 
-    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         let Self { visits, loops, steps, factor } = self;
-        archive.floats("self_loops.visits", visits)?;
-        archive.floats("self_loops.loops", loops)?;
-        archive.value("self_loops.steps", steps)?;
-        archive.value("self_loops.factor", factor)
+        visitor.floats("self_loops.visits", visits)?;
+        visitor.floats("self_loops.loops", loops)?;
+        visitor.value("self_loops.steps", steps)?;
+        visitor.value("self_loops.factor", factor)
     }
 }

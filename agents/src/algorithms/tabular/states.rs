@@ -6,7 +6,7 @@ use covey_proto::Dtype;
 use super::tables::explore;
 use crate::agent::{ActingRule, Epsilon, Mode, best};
 use crate::base::{Random, to_device, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{GraphInputs, Inputs, Weights, network_of};
 use crate::onnx::Value;
 
@@ -19,9 +19,9 @@ pub struct States {
 }
 
 impl States {
-    pub fn new(task: &Task) -> Self {
+    pub fn new(spec: &AgentSpec) -> Self {
         let mut states = Self { count: 1, worth: Vec::new() };
-        for choices in task.observations.choices().unwrap_or_default() {
+        for choices in spec.observations.choices().unwrap_or_default() {
             states.worth.extend((0..choices).map(|choice| (choice * states.count) as f32));
             states.count *= choices;
         }
@@ -45,10 +45,10 @@ pub struct Lookup {
 network_of!(Lookup: table);
 
 impl Lookup {
-    pub fn new(task: &Task, epsilon: Epsilon, values: Vec<f32>) -> Self {
-        let states = States::new(task);
+    pub fn new(spec: &AgentSpec, epsilon: Epsilon, values: Vec<f32>) -> Self {
+        let states = States::new(spec);
         let cells = values.len();
-        let layout = [("q.table".into(), vec![states.count, task.actions.size()])].into();
+        let layout = [("q.table".into(), vec![states.count, spec.actions.size()])].into();
         Self {
             states,
             table: Weights { layout, values: to_device(values, [1, cells], &Device::flex()), rate_share: 1.0 },
@@ -58,13 +58,13 @@ impl Lookup {
 }
 
 impl ActingRule for Lookup {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        let actions = task.actions.size();
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+        let actions = spec.actions.size();
         let choose = |state: usize| {
             let values = to_host(self.table.values.clone().narrow(1, state * actions, actions));
             if mode == Mode::Evaluate { best(&values) } else { explore(&values, self.epsilon.chance(mode), random) }
         };
-        task.actions.column_of_indices(self.states.indices(observation).into_iter().map(choose))
+        spec.actions.column_of_indices(self.states.indices(observation).into_iter().map(choose))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

@@ -9,8 +9,8 @@ use serde::Deserialize;
 use super::Settings;
 use super::self_loops::SelfLoops;
 use crate::base::Random;
-use crate::base::settings::{SharedSettings, not_negative, read_settings, share};
-use crate::nn::Archive;
+use crate::base::settings::{SharedSettings, not_negative, read_settings, unit_interval};
+use crate::nn::StateVisitor;
 use crate::value::relaxation::relax;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -43,7 +43,7 @@ impl TableSettings {
         require!((1..=64).contains(&history), "tables.history is {history}; it must be 1 to 64");
         not_negative("tables.initial_spread", self.initial_spread)?;
         not_negative("tables.step_offset", self.step_offset)?;
-        share("tables.step_exponent", self.step_exponent)
+        unit_interval("tables.step_exponent", self.step_exponent)
     }
 
     /// Values kept for each state and action.
@@ -169,10 +169,10 @@ impl Tables {
         self.values.chunks(self.cells * history).map(|table| table.iter().step_by(history).copied().collect()).collect()
     }
 
-    pub(super) fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        archive.floats("tables.values", &mut self.values)?;
-        archive.floats("tables.writes", &mut self.writes)?;
-        self.self_loops.as_mut().map_or(Ok(()), |self_loops| self_loops.exchange(archive))
+    pub(super) fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        visitor.floats("tables.values", &mut self.values)?;
+        visitor.floats("tables.writes", &mut self.writes)?;
+        self.self_loops.as_mut().map_or(Ok(()), |self_loops| self_loops.visit_state(visitor))
     }
 
     /// A state's value for a target of table `chosen`: choose an action, and then take its least value of late.

@@ -3,13 +3,13 @@ use covey_proto::Field;
 use super::self_loops::SelfLoops;
 use super::*;
 use crate::nn::{Inputs, Observations};
-use crate::testing::{assert_close, random, task, tensor, transitions};
+use crate::testing::{assert_close, random, spec, tensor, transitions};
 
 const BY_COUNT: &str = "step_offset = 0.0, step_exponent = 1.0";
 
 fn tables(algo: &str, changes: &str, size: (usize, usize)) -> Tables {
-    let (task, settings) = task(algo, changes);
-    Tables::of(&task.settings, &settings, size, &mut random())
+    let (spec, settings) = spec(algo, changes);
+    Tables::of(&spec.settings, &settings, size, &mut random())
 }
 
 fn step(reward: f64, discount: f64, next_state: usize) -> Step {
@@ -36,16 +36,16 @@ fn the_written_table_chooses_and_the_other_values_in_both_terms() {
     let cases = [("dsor-q", 0.9, [1.318, 1.234]), ("dsor-q", 0.0, [0.85, 1.0]), ("double-q", 0.9, [1.36, 1.18])];
     for (algo, discount, targets) in cases {
         let mut random = random();
-        let mut seen = [false; 2];
+        let mut observation = [false; 2];
         for _ in 0..20 {
             let mut tables = tables(algo, if algo == "dsor-q" { "relaxation = 1.3" } else { "" }, (2, 2));
             tables.values = vec![1.0, 2.0, 0.5, 0.2, 3.0, 1.5, 0.4, 1.0];
             let target = tables.learn(&step(1.0, discount, 1), 1.0, &mut random).1;
             let written = usize::from(tables.values[0] == 1.0 && tables.values[4] != 3.0);
             assert_close(tensor::<1>([target as f32, tables.values[4 * written]]), &[targets[written]; 2]);
-            seen[written] = true;
+            observation[written] = true;
         }
-        assert_eq!(seen, [true; 2]);
+        assert_eq!(observation, [true; 2]);
     }
 }
 
@@ -94,15 +94,15 @@ fn the_estimated_relaxation_moves_as_worked_and_falls_to_one_if_any_pair_never_l
 
 #[test]
 fn a_row_that_is_drawn_again_is_learned_from_but_not_counted_again() {
-    let (mut task, settings) = task("dsor-q", "gamma = 0.9");
-    task.observations = Observations::new(&[Field::discrete("x", 2)], 1);
-    let mut agent = Tabular::new(task, settings, random());
+    let (mut spec, settings) = spec("dsor-q", "gamma = 0.9");
+    spec.observations = Observations::new(&[Field::discrete("x", 2)], 1);
+    let mut agent = Tabular::new(spec, settings, random());
     let mut draw = |key, next: [f32; 2]| {
-        let seen = |one_hot| Inputs { vector: Some(tensor([[one_hot]])), images: Vec::new() };
+        let observation = |one_hot| Inputs { vector: Some(tensor([[one_hot]])), images: Vec::new() };
         agent.update(
             &Transitions {
-                observation: seen([1.0, 0.0]),
-                next_observation: seen(next),
+                observation: observation([1.0, 0.0]),
+                next_observation: observation(next),
                 keys: vec![key],
                 ..transitions([1.0], [0.9])
             },
@@ -118,12 +118,12 @@ fn a_row_that_is_drawn_again_is_learned_from_but_not_counted_again() {
 
 #[test]
 fn every_combination_of_choices_and_frames_has_a_row_of_its_own() {
-    let (mut task, _): (_, Settings) = task("q-learning", "");
-    task.observations = Observations::new(&[Field::discrete("x", 2), Field::discrete("y", 3)], 2);
+    let (mut spec, _): (_, Settings) = spec("q-learning", "");
+    spec.observations = Observations::new(&[Field::discrete("x", 2), Field::discrete("y", 3)], 2);
     let column = |digit: fn(i64) -> [i64; 2]| (0..36).flat_map(digit).flat_map(i64::to_le_bytes).collect::<Vec<_>>();
     let columns = [column(|state| [state % 2, state / 2 % 2]), column(|state| [state / 4 % 3, state / 12])];
     assert_eq!(
-        States::new(&task).indices(&task.observations.inputs(&columns, 36, &task.device)),
+        States::new(&spec).indices(&spec.observations.inputs(&columns, 36, &spec.device)),
         (0..36).collect::<Vec<_>>()
     );
 }

@@ -6,7 +6,7 @@ use burn::tensor::{IndexingUpdateOp, Tensor, activation};
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::Returns;
+use super::ReturnDistribution;
 use crate::nn::Array;
 
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
@@ -32,20 +32,25 @@ impl Support {
         (self.high - self.low) / (self.atoms - 1) as f32
     }
 
-    pub fn returns<T: Array>(&self, logits: T) -> Returns<T> {
+    pub fn returns<T: Array>(&self, logits: T) -> ReturnDistribution<T> {
         let grid: Vec<f32> = (0..self.atoms).map(|atom| self.low + self.spacing() * atom as f32).collect();
-        Returns { values: logits.constant(&grid), weights: logits.shares(), count: self.atoms, is_on_grid: true }
+        ReturnDistribution {
+            values: logits.constant(&grid),
+            weights: logits.softmax(2),
+            count: self.atoms,
+            is_on_grid: true,
+        }
     }
 
     /// Probabilities [G, B, L]. Each atom of `target` shares its weight between the two points of the
     /// grid on either side, the nearer getting more.
-    pub fn project(&self, target: &Returns) -> Tensor<3> {
+    pub fn project(&self, target: &ReturnDistribution) -> Tensor<3> {
         let (values, weights) = match self.two_hot {
             true => (target.mean(), target.mean().ones_like()),
             false => (target.values.clone(), target.weights.clone()),
         };
         let position = ((values - self.low) / self.spacing()).clamp(0.0, (self.atoms - 1) as f32);
-        // The upper neighbour is always lower + 1, so an exact hit loses no mass.
+        // The upper neighbor is always lower + 1, so an exact hit loses no mass.
         let lower = position.clone().int().clamp(0, self.atoms as i64 - 2);
         let upper_part = weights.clone() * (position - lower.clone().float());
         let [groups, rows, _] = lower.dims();
@@ -69,10 +74,10 @@ mod tests {
     #[test]
     fn the_projection_matches_the_worked_numbers_and_keeps_exact_hits() {
         let support = Support { atoms: 3, low: -1.0, high: 1.0, two_hot: false };
-        let rows = transitions([0.5, 0.0, 0.0, -7.0], [0.9, 1.0, 0.0, 0.9]);
+        let batch = transitions([0.5, 0.0, 0.0, -7.0], [0.9, 1.0, 0.0, 0.9]);
         let next = support.returns(tensor::<3>([[[0.2, 0.5, 0.3]; 4]]).log());
         let expected = [[0.08, 0.37, 0.55], [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], [1.0, 0.0, 0.0]];
-        assert_close(support.project(&next.backed_up(&rows, None)), expected.as_flattened());
+        assert_close(support.project(&next.backed_up(&batch, None)), expected.as_flattened());
     }
 
     #[test]

@@ -5,33 +5,34 @@
 
 use burn::tensor::Tensor;
 
-use super::Returns;
+use super::ReturnDistribution;
 use crate::nn::{Array, with_gradient_of};
 
 /// [M, B]. The values of `predicted` are in rising order.
-pub fn cramer(predicted: &Returns, target: &Returns) -> Tensor<2> {
+pub fn cramer(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
     covey_kernels::cramer([&predicted.values, &predicted.weights, &target.values, &target.weights])
         .unwrap_or_else(|| compose(predicted, target))
 }
 
-pub fn compose(predicted: &Returns, target: &Returns) -> Tensor<2> {
+pub fn compose(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
     let own = predicted.clone().inner();
     // For each atom of `a`, the mean over `b` of a function of its distance above them.
-    let expected = |a: &Returns, b: &Returns, of: fn(Tensor<4>) -> Tensor<4>| {
+    let expected = |a: &ReturnDistribution, b: &ReturnDistribution, of: fn(Tensor<4>) -> Tensor<4>| {
         let above = a.values.clone().unsqueeze_dim::<4>(3) - b.values.clone().unsqueeze_dim(2);
         (of(above) * b.weights.clone().unsqueeze_dim(2)).sum_dim(3).squeeze_dim::<3>(3)
     };
-    let distance = |a: &Returns, b: &Returns| Array::dot(expected(a, b, Tensor::abs), a.weights.clone());
+    let distance =
+        |a: &ReturnDistribution, b: &ReturnDistribution| Array::dot(expected(a, b, Tensor::abs), a.weights.clone());
     let loss = distance(&own, target) - (distance(&own, &own) + distance(target, target)) * 0.5;
     // That formula would give tied atoms one gradient, so they could never part.
-    let middles = own.weights.clone().running_sum() - own.weights.clone() * 0.5;
+    let middles = own.weights.clone().cumsum(2) - own.weights.clone() * 0.5;
     let slopes = (expected(&own, target, |above| above.greater_scalar(0.0).float()) - middles) * own.weights * 2.0;
     with_gradient_of(loss, (predicted.values.clone() * slopes).sum_dim(2)).squeeze_dim(2)
 }
 
 /// [M, B], for probabilities on one grid.
 pub fn cramer_on_grid(predicted: Tensor<3>, target: Tensor<3>, spacing: f32) -> Tensor<2> {
-    (predicted - target).running_sum().square().sum_dim(2).squeeze_dim::<2>(2) * spacing
+    (predicted - target).cumsum(2).square().sum_dim(2).squeeze_dim::<2>(2) * spacing
 }
 
 #[cfg(test)]
@@ -53,7 +54,8 @@ mod tests {
         for (loss, (values, ninths, slopes)) in
             [cramer, compose].into_iter().flat_map(|loss| cases.map(|case| (loss, case)))
         {
-            let of = |values: Tensor<3>| loss(&Returns::even(values.sorted(3)), &even([2.0, 0.5, 2.5])) * 9.0;
+            let of =
+                |values: Tensor<3>| loss(&ReturnDistribution::even(values.sorted(3)), &even([2.0, 0.5, 2.5])) * 9.0;
             assert_close(of(tensor([[values]])), &[ninths]);
             assert_close(gradient(tensor([[values]]), of), &slopes);
         }
@@ -63,14 +65,17 @@ mod tests {
     fn it_is_a_distance_and_its_gradient_is_that_of_unsmoothed_quantile_regression() {
         let mut random = random();
         let [a, b] = [(); 2].map(|()| to_device(random.normals(20 * 8), [1, 20, 8], &device()).sorted(8));
-        let of = |a: &Tensor<3>, b: &Tensor<3>| cramer(&Returns::even(a.clone()), &Returns::even(b.clone()));
+        let of = |a: &Tensor<3>, b: &Tensor<3>| {
+            cramer(&ReturnDistribution::even(a.clone()), &ReturnDistribution::even(b.clone()))
+        };
         let loss = to_host(of(&a, &b));
         assert_close(of(&b, &a), &loss);
         assert_close(of(&(a.clone() * 3.0 + 1.0), &(b.clone() * 3.0 + 1.0)) / 3.0, &loss);
         assert_close(of(&a, &a), &[0.0; 20]);
         assert_close(of(&tensor([[[1.0]]]), &tensor([[[3.5]]])), &[2.5]);
-        let regression =
-            |a: Tensor<3>| quantile_loss(a.clone(), a.constant(&midpoints(8)), &Returns::even(b.clone()), 0.0) * 8.0;
+        let regression = |a: Tensor<3>| {
+            quantile_loss(a.clone(), a.constant(&midpoints(8)), &ReturnDistribution::even(b.clone()), 0.0) * 8.0
+        };
         assert_close(gradient(a.clone(), regression), &to_host(gradient(a, |a| of(&a, &b) * 4.0)));
     }
 

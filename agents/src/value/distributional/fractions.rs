@@ -41,7 +41,7 @@ impl<T: Array> Fractions<T> {
     }
 
     pub fn of_widths(widths: T) -> Self {
-        Self { at: widths.clone().running_sum() - widths.clone() * 0.5, widths, is_shared: false }
+        Self { at: widths.clone().cumsum(2) - widths.clone() * 0.5, widths, is_shared: false }
     }
 
     /// For each of a row's actions.
@@ -61,7 +61,7 @@ impl Fractions {
         };
         match kind {
             FractionKind::Fixed | FractionKind::Learned => None,
-            FractionKind::RandomWidths => Some(Self::of_widths(fill(normalise))),
+            FractionKind::RandomWidths => Some(Self::of_widths(fill(normalize))),
             FractionKind::RandomCuts => Some(Self::of_widths(fill(cut))),
             FractionKind::Uniform => {
                 let at = fill(|draws| draws.sort_unstable_by(f32::total_cmp));
@@ -76,7 +76,7 @@ impl Fractions {
     }
 }
 
-fn normalise(draws: &mut [f32]) {
+fn normalize(draws: &mut [f32]) {
     let total: f32 = draws.iter().map(|draw| draw + LEAST_DRAW).sum();
     draws.iter_mut().for_each(|draw| *draw = (*draw + LEAST_DRAW) / total);
 }
@@ -98,7 +98,7 @@ mod tests {
     fn draws_give_the_worked_widths_and_midpoints() {
         let mut scaled = [0.1, 0.4, 0.9, 0.2];
         let mut cuts = [0.7, 0.85, 0.1, 0.35];
-        normalise(&mut scaled);
+        normalize(&mut scaled);
         cut(&mut cuts);
         for widths in [scaled, cuts] {
             let fractions = Fractions::of_widths(tensor::<3>([[widths]]));

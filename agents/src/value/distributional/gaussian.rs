@@ -6,9 +6,9 @@ use burn::tensor::{Device, Tensor};
 use covey_proto::Invalid;
 
 use super::fractions::midpoints;
-use super::{Returns, normal};
+use super::{ReturnDistribution, normal};
 use crate::base::{Random, to_device, to_host};
-use crate::nn::{Archive, Array, Function, with_gradient_of};
+use crate::nn::{Array, Function, StateVisitor, with_gradient_of};
 
 /// In deviations: how far a drawn return may lie from the mean.
 const REACH: f32 = 3.0;
@@ -25,11 +25,11 @@ pub fn scores(count: usize) -> Vec<f32> {
 
 /// From a mean, and a deviation before its softplus.
 pub fn quantiles<T: Array>(outputs: T, scores: &[f32]) -> T {
-    outputs.clone().part(0, 1) + deviation(outputs.clone()) * outputs.constant(scores)
+    outputs.clone().narrow(2, 0, 1) + deviation(outputs.clone()) * outputs.constant(scores)
 }
 
 fn deviation<T: Array>(outputs: T) -> T {
-    outputs.part(1, 1).each(Function::Softplus)
+    outputs.narrow(2, 1, 1).elementwise(Function::Softplus)
 }
 
 pub struct GaussianLoss {
@@ -44,8 +44,8 @@ impl GaussianLoss {
     }
 
     /// [M, B] from `outputs` [M, B, 2]. Their values are the squared errors of the mean.
-    pub fn terms(&mut self, outputs: Tensor<3>, target: &Returns, random: &mut Random) -> Tensor<2> {
-        let mean = outputs.clone().part(0, 1);
+    pub fn terms(&mut self, outputs: Tensor<3>, target: &ReturnDistribution, random: &mut Random) -> Tensor<2> {
+        let mean = outputs.clone().narrow(2, 0, 1);
         let expected = target.mean();
         let draws = to_device(random.normals(expected.shape().num_elements()), expected.dims(), &expected.device());
         let drawn = expected.clone() + target.deviation(|distance| distance) * draws.clamp(-REACH, REACH);
@@ -54,8 +54,8 @@ impl GaussianLoss {
 
     fn terms_for(&mut self, [mean, deviation]: [Tensor<3>; 2], [expected, drawn]: [Tensor<3>; 2]) -> Tensor<2> {
         let [q, sd] = [&mean, &deviation].map(|tracked| tracked.clone().inner());
-        let rate = if std::mem::replace(&mut self.has_begun, true) { SPREAD_RATE } else { 1.0 };
-        self.spread.inplace(|old| old * (1.0 - rate) + sd.clone().mean_dim(1) * rate);
+        let learning_rate = if std::mem::replace(&mut self.has_begun, true) { SPREAD_RATE } else { 1.0 };
+        self.spread.inplace(|old| old * (1.0 - learning_rate) + sd.clone().mean_dim(1) * learning_rate);
 
         let error = expected - q.clone();
         let variance = sd.clone().square();
@@ -67,9 +67,9 @@ impl GaussianLoss {
         with_gradient_of(error.square(), surrogate).squeeze_dim(2)
     }
 
-    pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        archive.tensor(&format!("{name}.spread"), &mut self.spread)?;
-        archive.value(&format!("{name}.has_begun"), &mut self.has_begun)
+    pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        visitor.tensor(&format!("{name}.spread"), &mut self.spread)?;
+        visitor.value(&format!("{name}.has_begun"), &mut self.has_begun)
     }
 }
 
@@ -82,7 +82,7 @@ mod tests {
     #[test]
     fn the_atoms_have_the_heads_own_mean_and_deviation_through_a_backup() {
         let values = quantiles(tensor::<3>([[[2.0, (1f32.exp() - 1.0).ln()]]]), &scores(5));
-        let target = Returns { values, ..even([0.0; 5]) }.backed_up(&transitions([0.2], [0.99]), None);
+        let target = ReturnDistribution { values, ..even([0.0; 5]) }.backed_up(&transitions([0.2], [0.99]), None);
         assert_close(target.mean(), &[2.18]);
         assert_close(target.mean() + target.deviation(|distance| distance) * 1.5, &[3.665]);
     }
@@ -91,7 +91,10 @@ mod tests {
     fn the_gradient_matches_the_worked_numbers_and_the_spread_is_a_running_mean() {
         let mut loss = GaussianLoss::new(1, &device());
         let mut terms = |both: Tensor<3>| {
-            loss.terms_for([0, 1].map(|index| both.clone().part(index, 1)), [tensor([[[2.18]]]), tensor([[[3.665]]])])
+            loss.terms_for(
+                [0, 1].map(|index| both.clone().narrow(2, index, 1)),
+                [tensor([[[2.18]]]), tensor([[[3.665]]])],
+            )
         };
         assert_close(gradient(tensor([[[1.0, 0.5]]]), &mut terms), &[-1.18, -3.111111]);
         assert_close(terms(tensor([[[1.0, 2.5]]])), &[1.18 * 1.18]);

@@ -9,9 +9,9 @@ use burn::tensor::{Device, Tensor};
 use super::fractions::FractionKind;
 use super::implicit::Embedding;
 use super::proposal::Proposal;
-use super::{Fractions, HeadKind, HeadSettings, Returns, gaussian, proposal, spline, split_rows};
+use super::{Fractions, HeadKind, HeadSettings, ReturnDistribution, gaussian, proposal, spline, split_rows};
 use crate::base::{Random, to_device};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Architecture, Array, Function, GraphInputs, Inputs, network_of, with_gradient_of};
 use crate::onnx::Value;
 
@@ -31,22 +31,22 @@ network_of!(Head: embedding, proposal);
 pub struct Predicted {
     pub outputs: Tensor<3>,
     pub fractions: Fractions,
-    pub returns: Returns,
+    pub returns: ReturnDistribution,
 }
 
 impl Head {
     /// The widths of the layers before an implicit head's fractions come in, the input's first: all hidden
     /// layers but the last, or one like the last if that would leave no layer at all.
-    pub fn trunk_widths(task: &Task, actions: usize) -> Vec<usize> {
-        let hidden = &task.settings.hidden;
-        let is_bare = actions > 0 || task.observations.images().next().is_none();
-        [&[task.observations.features() + actions], &hidden[..(hidden.len() - 1).max(usize::from(is_bare))]].concat()
+    pub fn trunk_widths(spec: &AgentSpec, actions: usize) -> Vec<usize> {
+        let hidden = &spec.settings.hidden;
+        let is_bare = actions > 0 || spec.observations.images().next().is_none();
+        [&[spec.observations.features() + actions], &hidden[..(hidden.len() - 1).max(usize::from(is_bare))]].concat()
     }
 
     /// `trunk` is those layers and their number of members. `actions` is the width of any action input.
     pub fn new(
         name: &str,
-        task: &Task,
+        spec: &AgentSpec,
         settings: HeadSettings,
         (trunk, actions): ((&Architecture, usize), usize),
         random: &mut Random,
@@ -56,9 +56,9 @@ impl Head {
         let is_learned = settings.is_continuous() && own.fractions == FractionKind::Learned;
         Self {
             settings,
-            embedding: (kind == HeadKind::Implicit).then(|| Embedding::new(name, task, trunk, own, random)),
-            proposal: is_learned.then(|| Proposal::new(name, task, actions, own, random)),
-            even: Fractions::even(settings.atoms(), |row| to_device(row.to_vec(), [1, 1, row.len()], &task.device)),
+            embedding: (kind == HeadKind::Implicit).then(|| Embedding::new(name, spec, trunk, own, random)),
+            proposal: is_learned.then(|| Proposal::new(name, spec, actions, own, random)),
+            even: Fractions::even(settings.atoms(), |row| to_device(row.to_vec(), [1, 1, row.len()], &spec.device)),
             scores: if kind == HeadKind::Gaussian { gaussian::scores(own.count) } else { Vec::new() },
         }
     }
@@ -69,7 +69,7 @@ impl Head {
             return Fractions::of_widths(proposal.widths(observation, action).inner());
         }
         let (own, device): (_, Device) = (self.settings.quantiles, self.even.at.device());
-        let draw = |random| Fractions::drawn(own.fractions, [observation.rows(), own.count], random, &device);
+        let draw = |random| Fractions::drawn(own.fractions, [observation.batch_size(), own.count], random, &device);
         random.filter(|_| self.settings.is_continuous()).and_then(draw).unwrap_or_else(|| self.even.clone())
     }
 
@@ -106,7 +106,7 @@ impl Head {
     }
 
     /// From one distribution's `outputs` [M, R, P].
-    pub fn returns<T: Array>(&self, outputs: T, fractions: &Fractions<T>) -> Returns<T> {
+    pub fn returns<T: Array>(&self, outputs: T, fractions: &Fractions<T>) -> ReturnDistribution<T> {
         let settings = &self.settings;
         let count = self.settings.atoms();
         let values = match settings.kind {
@@ -120,7 +120,7 @@ impl Head {
             }
             HeadKind::Gaussian => gaussian::quantiles(outputs, &self.scores),
         };
-        Returns { values, weights: fractions.widths.clone(), count, is_on_grid: false }
+        ReturnDistribution { values, weights: fractions.widths.clone(), count, is_on_grid: false }
     }
 
     pub fn predicted(&self, outputs: Tensor<3>, fractions: Fractions) -> Predicted {
@@ -133,21 +133,21 @@ impl Head {
         &self,
         (observation, action): (&Inputs, Option<Tensor<3>>),
         Predicted { fractions, returns, .. }: &Predicted,
-        quantiles_at: impl FnOnce(&Fractions) -> Returns,
+        quantiles_at: impl FnOnce(&Fractions) -> ReturnDistribution,
     ) -> Option<Tensor<1>> {
-        let ends = self.proposal.as_ref()?.widths(observation, action).running_sum();
+        let ends = self.proposal.as_ref()?.widths(observation, action).cumsum(2);
         let ends = split_rows(ends, fractions.at.dims()[0]);
         let at_ends = quantiles_at(&Fractions { at: ends.clone().inner(), ..fractions.clone() });
         let slopes = proposal::slopes(returns.values.clone().inner(), at_ends.values.inner());
-        let surrogate = (ends.part(0, returns.count - 1) * slopes).sum_dim(2).mean();
+        let surrogate = (ends.narrow(2, 0, returns.count - 1) * slopes).sum_dim(2).mean();
         Some(with_gradient_of(surrogate.clone().inner().zeros_like(), surrogate))
     }
 }
 
 /// From `count` logits of the steps between quantiles, then their range before `positive`, then their shift.
 fn non_crossing<T: Array>(outputs: T, count: usize, positive: Function) -> T {
-    let range = outputs.clone().part(count, 1).each(positive);
-    outputs.clone().part(0, count).shares().running_sum() * range + outputs.part(count + 1, 1)
+    let range = outputs.clone().narrow(2, count, 1).elementwise(positive);
+    outputs.clone().narrow(2, 0, count).softmax(2).cumsum(2) * range + outputs.narrow(2, count + 1, 1)
 }
 
 #[cfg(test)]

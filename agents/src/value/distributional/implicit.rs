@@ -8,7 +8,7 @@ use burn::tensor::Tensor;
 
 use super::Quantiles;
 use crate::base::Random;
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Architecture, Array, Init, Mlp, network_of};
 use crate::onnx::Value;
 
@@ -21,7 +21,13 @@ network_of!(Embedding: layer);
 
 impl Embedding {
     /// It is as wide as the last layer of `trunk`, and has a layer norm if that has.
-    pub fn new(name: &str, task: &Task, trunk: (&Architecture, usize), own: Quantiles, random: &mut Random) -> Self {
+    pub fn new(
+        name: &str,
+        spec: &AgentSpec,
+        trunk: (&Architecture, usize),
+        own: Quantiles,
+        random: &mut Random,
+    ) -> Self {
         let (Architecture { widths, layer_norm, precision, .. }, members) = trunk;
         let architecture = Architecture {
             is_trunk: true,
@@ -29,7 +35,7 @@ impl Embedding {
             ..Architecture::new(vec![own.cosines, widths[widths.len() - 1]], own.embedding, *precision)
         };
         Self {
-            layer: Mlp::new(&format!("{name}.fractions"), &architecture, members, Init::FanIn, random, &task.device),
+            layer: Mlp::new(&format!("{name}.fractions"), &architecture, members, Init::FanIn, random, &spec.device),
         }
     }
 

@@ -7,23 +7,23 @@ use super::categorical::cross_entropy;
 use super::cramer::{cramer, cramer_on_grid};
 use super::gaussian::GaussianLoss;
 use super::quantile_loss::quantile_loss;
-use super::{HeadSettings, Predicted, Returns, Support};
-use crate::base::{Random, Report};
-use crate::nn::{Archive, Array};
+use super::{HeadSettings, Predicted, ReturnDistribution, Support};
+use crate::base::{DeviceMetrics, Random};
+use crate::nn::{Array, StateVisitor};
 use crate::value::critic_loss::Loss;
 
-pub struct Fitting {
+pub struct DistributionalLoss {
     settings: HeadSettings,
     gaussian: Option<GaussianLoss>,
 }
 
-impl Fitting {
+impl DistributionalLoss {
     pub fn new(settings: HeadSettings, members: usize, device: &Device) -> Self {
         Self { settings, gaussian: (settings.loss == Loss::Gaussian).then(|| GaussianLoss::new(members, device)) }
     }
 
     /// Each row's loss, [M, B]. `target` has one member, or a group of rows for each.
-    pub fn terms(&mut self, predicted: &Predicted, target: &Returns, random: &mut Random) -> Tensor<2> {
+    pub fn terms(&mut self, predicted: &Predicted, target: &ReturnDistribution, random: &mut Random) -> Tensor<2> {
         let Predicted { outputs, fractions, returns } = predicted;
         let HeadSettings { loss, support, quantiles, .. } = self.settings;
         if let Some(gaussian) = &mut self.gaussian {
@@ -50,17 +50,17 @@ impl Fitting {
     }
 
     /// Reports how much of the targets a grid cuts off.
-    pub fn observe(&self, target: &Returns, report: &mut Report) {
+    pub fn observe(&self, target: &ReturnDistribution, metrics: &mut DeviceMetrics) {
         let Support { low, high, .. } = self.settings.support;
         let values = target.values.clone();
         if target.is_on_grid {
             let is_outside = (values.clone() - values.clamp(low, high)).abs().sign();
-            report.record("mass_clipped", Array::dot(is_outside, target.weights.clone()).mean());
+            metrics.record("mass_clipped", Array::dot(is_outside, target.weights.clone()).mean());
         }
     }
 
-    pub fn exchange(&mut self, name: &str, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.gaussian.iter_mut().try_for_each(|gaussian| gaussian.exchange(name, archive))
+    pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.gaussian.iter_mut().try_for_each(|gaussian| gaussian.visit_state(name, visitor))
     }
 }
 
@@ -78,11 +78,11 @@ mod tests {
         for ([groups, rows], count) in [([1, 1], 3), ([1, 7], 16), ([2, 7], 37)] {
             let values = normals([2, 7, count]).sorted(count);
             let pull = normals([2, 7, 1]).squeeze_dim::<2>(2);
-            let weights = normals([groups, rows, count]).shares();
+            let weights = normals([groups, rows, count]).softmax(2);
             let at = normals([groups, rows, count]).abs().tanh();
-            let target = Returns {
+            let target = ReturnDistribution {
                 values: normals([groups, 7, 9]),
-                weights: normals([groups, rows, 9]).shares(),
+                weights: normals([groups, rows, 9]).softmax(2),
                 count: 9,
                 is_on_grid: false,
             };
@@ -90,7 +90,7 @@ mod tests {
                 let slopes = gradient(values.clone(), |values| loss(values) * pull.clone());
                 Tensor::cat(vec![loss(values.clone()).unsqueeze_dim(2), slopes], 2)
             };
-            let own = |values| Returns { values, weights: weights.clone(), count, is_on_grid: false };
+            let own = |values| ReturnDistribution { values, weights: weights.clone(), count, is_on_grid: false };
             assert_close(
                 outcome(&|values| cramer(&own(values), &target)),
                 &to_host(outcome(&|values| cramer::compose(&own(values), &target))),

@@ -8,7 +8,7 @@ use crate::nn::{Array, Function};
 pub const MARGIN: f32 = 1e-6;
 
 pub fn distribution<T: Array>(x: T) -> T {
-    ((x * FRAC_1_SQRT_2).each(Function::Erf) + 1.0) * 0.5
+    ((x * FRAC_1_SQRT_2).elementwise(Function::Erf) + 1.0) * 0.5
 }
 
 /// Two steps of Newton's method, from the Tukey lambda distribution that is most like the normal.
@@ -16,7 +16,8 @@ pub fn quantile<T: Array>(probability: T) -> T {
     let p = probability.clip(MARGIN, 1.0 - MARGIN);
     let start = (p.clone().powf(0.14) - p.clone().complement().powf(0.14)) * 4.91;
     (0..2).fold(start, |x, _| {
-        x.clone() - (distribution(x.clone()) - p.clone()) * (x.clone() * x * 0.5).each(Function::Exp) * TAU.sqrt()
+        x.clone()
+            - (distribution(x.clone()) - p.clone()) * (x.clone() * x * 0.5).elementwise(Function::Exp) * TAU.sqrt()
     })
 }
 

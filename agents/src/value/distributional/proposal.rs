@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 
 use super::{Fractions, Quantiles};
 use crate::base::Random;
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Architecture, Array, Encoder, GraphInputs, Init, Inputs, Mlp, Network, network_of};
 use crate::onnx::Value;
 
@@ -22,15 +22,15 @@ pub struct Proposal {
 network_of!(Proposal: encoder, mlp);
 
 impl Proposal {
-    pub fn new(name: &str, task: &Task, actions: usize, own: Quantiles, random: &mut Random) -> Self {
+    pub fn new(name: &str, spec: &AgentSpec, actions: usize, own: Quantiles, random: &mut Random) -> Self {
         let name = format!("{name}.proposal");
-        let shared = &task.settings;
+        let shared = &spec.settings;
         let width = shared.hidden[0].min(MAX_WIDTH);
-        let widths = vec![task.observations.features() + actions, width, width, own.count];
+        let widths = vec![spec.observations.features() + actions, width, width, own.count];
         let architecture = Architecture::new(widths, shared.activation, shared.precision);
         let mut proposal = Self {
-            encoder: task.encoder(&name, 1, Init::Xavier, random),
-            mlp: Mlp::new(&name, &architecture, 1, Init::Xavier, random, &task.device).with_zero_output(),
+            encoder: spec.encoder(&name, 1, Init::Xavier, random),
+            mlp: Mlp::new(&name, &architecture, 1, Init::Xavier, random, &spec.device).with_zero_output(),
         };
         proposal.blocks().into_iter().for_each(|block| block.rate_share = own.proposal_rate_share);
         proposal
@@ -38,11 +38,11 @@ impl Proposal {
 
     /// [1, B, N], with a gradient for its own weights alone.
     pub fn widths(&self, observation: &Inputs, action: Option<Tensor<3>>) -> Tensor<3> {
-        self.mlp.forward(self.encoder.forward(observation, action.map(Tensor::inner))).shares()
+        self.mlp.forward(self.encoder.forward(observation, action.map(Tensor::inner))).softmax(2)
     }
 
     pub fn export<'g>(&self, observation: &GraphInputs<'g>) -> Fractions<Value<'g>> {
-        Fractions::of_widths(self.mlp.export(self.encoder.export(observation, None)).shares())
+        Fractions::of_widths(self.mlp.export(self.encoder.export(observation, None)).softmax(2))
     }
 }
 
@@ -50,7 +50,7 @@ impl Proposal {
 /// quantiles at the N midpoints and at the N upper ends.
 pub fn slopes(at_midpoints: Tensor<3>, at_ends: Tensor<3>) -> Tensor<3> {
     let cuts = at_ends.dims()[2] - 1;
-    at_ends.part(0, cuts) * 2.0 - at_midpoints.clone().part(0, cuts) - at_midpoints.part(1, cuts)
+    at_ends.narrow(2, 0, cuts) * 2.0 - at_midpoints.clone().narrow(2, 0, cuts) - at_midpoints.narrow(2, 1, cuts)
 }
 
 #[cfg(test)]

@@ -2,16 +2,16 @@
 
 use burn::tensor::Tensor;
 
-use super::Returns;
+use super::ReturnDistribution;
 
 /// [M, B]: the mean over `values` [M, B, N], each `at` its own fraction, of its expected loss on `target`.
 /// Errors within `kappa` of 0 are squared, and at a `kappa` of 0 none is.
-pub fn quantile_loss(values: Tensor<3>, at: Tensor<3>, target: &Returns, kappa: f32) -> Tensor<2> {
+pub fn quantile_loss(values: Tensor<3>, at: Tensor<3>, target: &ReturnDistribution, kappa: f32) -> Tensor<2> {
     covey_kernels::quantile_loss([&values, &at, &target.values, &target.weights], kappa)
         .unwrap_or_else(|| compose(values, at, target, kappa))
 }
 
-pub fn compose(values: Tensor<3>, at: Tensor<3>, target: &Returns, kappa: f32) -> Tensor<2> {
+pub fn compose(values: Tensor<3>, at: Tensor<3>, target: &ReturnDistribution, kappa: f32) -> Tensor<2> {
     let error = target.values.clone().unsqueeze_dim::<4>(2) - values.unsqueeze_dim(3);
     // The clipped error is the loss's slope, so it enters as a constant.
     let slope = (error.clone().inner() / kappa.max(1e-20)).clamp(-1.0, 1.0);
@@ -32,7 +32,7 @@ mod tests {
     fn check<const N: usize>(
         values: [f32; N],
         at: &[f32],
-        target: Returns,
+        target: ReturnDistribution,
         (kappa, scale): (f32, f32),
         expected: &[f32],
     ) {
@@ -69,7 +69,7 @@ mod tests {
         let coin = atoms([[-1.0, 1.0]], [2.0 / 3.0, 1.0 / 3.0]);
         let loss = |values: Tensor<3>| quantile_loss(values.clone(), values.constant(&midpoints(12)), &coin, 1.0);
         let fit = (0..600).fold(tensor([[[0.0; 12]]]), |values, _| values.clone() - gradient(values, loss) * 12.0);
-        let ends = vec![fit.clone().part(0, 1), fit.clone().part(11, 1), fit.mean_dim(2)];
+        let ends = vec![fit.clone().narrow(2, 0, 1), fit.clone().narrow(2, 11, 1), fit.mean_dim(2)];
         assert_close(Tensor::cat(ends, 2), &[-0.978261, 0.913043, -0.262047]);
     }
 }

@@ -5,7 +5,7 @@
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::{Fractions, Returns, differences, normal};
+use super::{Fractions, ReturnDistribution, differences, normal};
 use crate::base::settings::OrAuto;
 use crate::nn::{Array, Function};
 
@@ -55,13 +55,13 @@ impl Risk {
     }
 
     /// [M, R, 1].
-    pub fn of<T: Array>(&self, returns: &Returns<T>) -> T {
+    pub fn of<T: Array>(&self, returns: &ReturnDistribution<T>) -> T {
         let level = self.level();
-        let cuts = || returns.weights.clone().running_sum().part(0, returns.count - 1);
+        let cuts = || returns.weights.clone().cumsum(2).narrow(2, 0, returns.count - 1);
         let distorted = match self.measure {
             Measure::Mean => return returns.mean(),
             Measure::MeanSemideviation => {
-                return returns.mean() - returns.deviation(|above| (above * -1.0).each(Function::Relu)) * level;
+                return returns.mean() - returns.deviation(|above| (above * -1.0).elementwise(Function::Relu)) * level;
             }
             Measure::Cvar => (cuts() * level.recip()).clip(0.0, 1.0),
             Measure::Wang => normal::distribution(normal::quantile(cuts()) + level),
@@ -131,7 +131,7 @@ mod tests {
     #[test]
     fn a_certain_return_has_a_finite_gradient_under_every_measure() {
         for measure in [Measure::Cvar, Measure::Wang, Measure::Cpw, Measure::MeanSemideviation] {
-            let of = |weights| risk(measure, None).of(&Returns { weights, ..on_grid(VALUES, [WIDTHS]) });
+            let of = |weights| risk(measure, None).of(&ReturnDistribution { weights, ..on_grid(VALUES, [WIDTHS]) });
             assert!(to_host(gradient(tensor([[[0.0, 1.0, 0.0, 0.0]]]), of)).iter().all(|slope| slope.is_finite()));
         }
     }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::fractions::FractionKind;
 use super::{Risk, Support};
 use crate::base::settings::{not_negative, positive};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::value::critic_loss::Loss;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -106,11 +106,11 @@ impl HeadSettings {
     }
 
     /// Refuses so many `members`, each with so many `distributions`, if they would not fit in memory.
-    pub fn check_size(&self, task: &Task, members: usize, distributions: usize) -> Result<(), Invalid> {
+    pub fn check_size(&self, spec: &AgentSpec, members: usize, distributions: usize) -> Result<(), Invalid> {
         match self.kind {
-            HeadKind::Implicit => task.check_size(members, distributions.max(self.quantiles.cosines), self.atoms()),
-            HeadKind::Spline => task.check_size(members, distributions.saturating_mul(self.outputs()), self.atoms()),
-            _ => task.check_size(members, distributions.saturating_mul(self.outputs().max(self.atoms())), 1),
+            HeadKind::Implicit => spec.check_size(members, distributions.max(self.quantiles.cosines), self.atoms()),
+            HeadKind::Spline => spec.check_size(members, distributions.saturating_mul(self.outputs()), self.atoms()),
+            _ => spec.check_size(members, distributions.saturating_mul(self.outputs().max(self.atoms())), 1),
         }
     }
 

@@ -11,18 +11,19 @@ const END_SLOPE: f32 = 1e-3;
 /// The quantiles [M, R, N] `at` these fractions. `outputs` holds logits for the bins' widths and for their
 /// heights, the slopes between them before a softplus, the logarithm of the range, and the least value.
 pub fn quantiles<T: Array>(outputs: T, bins: usize, at: T, floor: f32) -> T {
-    let part = |start, length| outputs.clone().part(start, length);
-    let shares = |start| part(start, bins).shares() * (1.0 - bins as f32 * floor) + floor;
-    let range = part(3 * bins - 1, 1).clip(-10.0, 10.0).each(Function::Exp);
+    let part = |start, length| outputs.clone().narrow(2, start, length);
+    let shares = |start| part(start, bins).softmax(2) * (1.0 - bins as f32 * floor) + floor;
+    let range = part(3 * bins - 1, 1).clip(-10.0, 10.0).elementwise(Function::Exp);
     let widths = shares(0);
     let heights = shares(bins) * range;
-    let [lefts, bottoms] = [&widths, &heights].map(|sizes| sizes.clone().running_sum() - sizes.clone());
+    let [lefts, bottoms] = [&widths, &heights].map(|sizes| sizes.clone().cumsum(2) - sizes.clone());
     // Slopes are in units of return, whatever the range.
     let end = outputs.constant(&[END_SLOPE]).broadcast_like(&outputs);
-    let slopes = T::joined(vec![end.clone(), part(2 * bins, bins - 1).each(Function::Softplus) + floor, end]);
+    let slopes = T::cat(vec![end.clone(), part(2 * bins, bins - 1).elementwise(Function::Softplus) + floor, end], 2);
 
-    let tables = [lefts.clone(), widths, bottoms, heights, slopes.clone().part(0, bins), slopes.part(1, bins)];
-    let [left, width, bottom, height, before, after] = T::look_up(lefts.part(1, bins - 1), at.clone(), tables);
+    let tables =
+        [lefts.clone(), widths, bottoms, heights, slopes.clone().narrow(2, 0, bins), slopes.narrow(2, 1, bins)];
+    let [left, width, bottom, height, before, after] = T::look_up(lefts.narrow(2, 1, bins - 1), at.clone(), tables);
     let along = ((at - left) / width.clone()).clip(0.0, 1.0);
     let slope = height.clone() / width;
     let bulge = along.clone() * along.clone().complement();

@@ -10,10 +10,10 @@ use serde::Deserialize;
 use super::ensemble_rule::Ensemble;
 use super::value_loss;
 use super::value_loss::ValueLoss;
-use crate::base::{Random, Report};
-use crate::data::{Task, Transitions};
-use crate::nn::Archive;
-use crate::optim::Trained;
+use crate::base::{DeviceMetrics, Random};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::StateVisitor;
+use crate::optim::TrainState;
 use crate::value::Critic;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -40,7 +40,7 @@ pub enum BlendRule {
 pub struct Blend {
     settings: BlendSettings,
     /// V(s), with no target copy.
-    value: Trained<Critic>,
+    value: TrainState<Critic>,
     /// The exploiting target's share, [1].
     lambda: Tensor<1>,
     last_error: Option<Tensor<1>>,
@@ -48,14 +48,14 @@ pub struct Blend {
 }
 
 impl Blend {
-    pub fn new(task: &Task, settings: BlendSettings, mut random: Random) -> Option<Self> {
+    pub fn new(spec: &AgentSpec, settings: BlendSettings, mut random: Random) -> Option<Self> {
         (settings.rule != BlendRule::Off).then(|| Self {
             settings,
-            value: Trained::new(Critic::of_states(task, &mut random), task.settings.optimizer),
+            value: TrainState::new(Critic::of_states(spec, &mut random), spec.settings.optimizer),
             lambda: Tensor::full(
                 [1],
                 if settings.rule == BlendRule::Ada { 0.5 } else { settings.lambda },
-                &task.device,
+                &spec.device,
             ),
             last_error: None,
             random,
@@ -65,16 +65,16 @@ impl Blend {
     /// Fits V to the upper part of the target critics' values of the actions that were played.
     pub fn train_value(
         &mut self,
-        rows: &Transitions,
+        batch: &Transitions,
         critic: &Critic,
         ensemble: &Ensemble,
-        rate: f32,
-        report: &mut Report,
+        learning_rate: f32,
+        metrics: &mut DeviceMetrics,
     ) {
-        let q = ensemble.value(critic, &rows.observation, rows.action.clone(), &mut self.random);
+        let q = ensemble.value(critic, &batch.observation, batch.action.clone(), &mut self.random);
         let BlendSettings { value_loss, expectile, value_temperature, .. } = self.settings;
-        let (loss, ()) = self.value.descend(rate, |value| {
-            let v = value.values(&rows.observation, None, None);
+        let (loss, ()) = self.value.gradient_step(learning_rate, |value| {
+            let v = value.values(&batch.observation, None, None);
             let loss = match value_loss {
                 ValueLoss::Expectile => value_loss::expectile(q, v, expectile),
                 ValueLoss::Sparse => value_loss::sparse(q, v, value_temperature),
@@ -82,13 +82,13 @@ impl Blend {
             };
             (loss, ())
         });
-        report.record("value_loss", loss);
+        metrics.record("value_loss", loss);
     }
 
     /// The critics' target, [1, B], from the policy's own soft target `explore`.
-    pub fn mix(&mut self, rows: &Transitions, explore: Tensor<2>, report: &mut Report) -> Tensor<2> {
-        let exploit = rows.bootstrap(self.value.online.values(&rows.next_observation, None, None));
-        report.record("exploit_gap", (exploit.clone() - explore.clone()).mean());
+    pub fn mix(&mut self, batch: &Transitions, explore: Tensor<2>, metrics: &mut DeviceMetrics) -> Tensor<2> {
+        let exploit = batch.bootstrap(self.value.online.values(&batch.next_observation, None, None));
+        metrics.record("exploit_gap", (exploit.clone() - explore.clone()).mean());
         self.combine(exploit, explore)
     }
 
@@ -100,16 +100,16 @@ impl Blend {
         }
     }
 
-    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         let Self { settings: _, value, lambda, last_error, random } = self;
-        value.exchange("blend.value", archive)?;
-        archive.tensor("blend.lambda", lambda)?;
+        value.visit_state("blend.value", visitor)?;
+        visitor.tensor("blend.lambda", lambda)?;
         let mut has_error = last_error.is_some();
-        archive.value("blend.has_error", &mut has_error)?;
+        visitor.value("blend.has_error", &mut has_error)?;
         if has_error {
-            archive.tensor("blend.last_error", last_error.get_or_insert_with(|| lambda.clone()))?;
+            visitor.tensor("blend.last_error", last_error.get_or_insert_with(|| lambda.clone()))?;
         }
-        archive.value("blend.random", random)
+        visitor.value("blend.random", random)
     }
 
     /// Takes an update's mean |target - Q|.
@@ -127,19 +127,19 @@ mod tests {
     use super::*;
     use crate::algorithms::actor_critic::Settings;
     use crate::base::{to_device, to_host};
-    use crate::testing::{assert_close, device, random, task, tensor, transitions};
+    use crate::testing::{assert_close, device, random, spec, tensor, transitions};
 
     fn blend(rule: &str, lambda: f32) -> Blend {
-        let (task, settings): (_, Settings) =
-            task("bac", &format!("blend = {{ rule = {rule:?}, lambda = {lambda:?} }}"));
-        Blend::new(&task, settings.blend, random()).unwrap()
+        let (spec, settings): (_, Settings) =
+            spec("bac", &format!("blend = {{ rule = {rule:?}, lambda = {lambda:?} }}"));
+        Blend::new(&spec, settings.blend, random()).unwrap()
     }
 
     #[test]
     fn each_rule_gives_the_worked_target_and_a_terminal_row_its_reward() {
-        let rows = transitions([1.0, 1.0], [0.99, 0.0]);
-        let exploit = rows.bootstrap(tensor([[12.0; 2]]));
-        let explore = rows.bootstrap(tensor([[9.0 - 0.2 * -1.5; 2]]));
+        let batch = transitions([1.0, 1.0], [0.99, 0.0]);
+        let exploit = batch.bootstrap(tensor([[12.0; 2]]));
+        let explore = batch.bootstrap(tensor([[9.0 - 0.2 * -1.5; 2]]));
         for (rule, target) in [("fixed", 11.2762), ("min", 10.207), ("max", 12.88), ("ada", 11.5435)] {
             assert_close(blend(rule, 0.4).combine(exploit.clone(), explore.clone()), &[target, 1.0]);
         }
@@ -162,16 +162,16 @@ mod tests {
             [(0.0, 1.0, 0.001784), (0.5, 1.0, 0.068591), (1.0, 1.0, 0.913517), (0.5, 0.9, 0.036864)]
         {
             let blend = blend("fixed", lambda);
-            let rows = transitions([0.0], [0.99]);
+            let batch = transitions([0.0], [0.99]);
             let back_up =
-                |go: Tensor<2>, _| blend.combine(rows.bootstrap(go.clone() * share), rows.bootstrap(go * 0.5));
+                |go: Tensor<2>, _| blend.combine(batch.bootstrap(go.clone() * share), batch.bootstrap(go * 0.5));
             assert_close((0..9).fold(tensor([[1.0]]), back_up), &[first]);
         }
     }
 
     #[test]
     fn the_tabular_operator_contracts() {
-        let rows = transitions([0.3; 8], [0.9; 8]);
+        let batch = transitions([0.3; 8], [0.9; 8]);
         let mut random = random();
         let largest = |difference: Tensor<2>| to_host(difference.abs().max())[0];
         for rule in ["fixed", "min", "max"] {
@@ -179,8 +179,8 @@ mod tests {
             let blend = blend(rule, 0.4);
             let operator = |q: &Tensor<2>| {
                 blend.combine(
-                    rows.bootstrap(q.clone().narrow(0, 0, 2).max_dim(0)),
-                    rows.bootstrap(q.clone().mean_dim(0)),
+                    batch.bootstrap(q.clone().narrow(0, 0, 2).max_dim(0)),
+                    batch.bootstrap(q.clone().mean_dim(0)),
                 )
             };
             for _ in 0..100 {

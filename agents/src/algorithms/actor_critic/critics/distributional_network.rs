@@ -4,12 +4,12 @@ use burn::tensor::Tensor;
 
 use crate::algorithms::actor_critic::Settings;
 use crate::base::Random;
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Architecture, Encoder, Init, Inputs, Mlp, network_of};
 use crate::value::distributional::{Fractions, Head, HeadKind, Predicted};
 
 #[derive(Clone)]
-pub struct ReturnNetwork {
+pub struct DistributionalNetwork {
     encoder: Encoder,
     /// The layers before an implicit head's fractions come in.
     trunk: Option<Mlp>,
@@ -20,33 +20,33 @@ pub struct ReturnNetwork {
     streams: usize,
 }
 
-network_of!(ReturnNetwork: encoder, trunk, mlp, head);
+network_of!(DistributionalNetwork: encoder, trunk, mlp, head);
 
-impl ReturnNetwork {
-    pub fn new(task: &Task, settings: &Settings, random: &mut Random) -> Self {
+impl DistributionalNetwork {
+    pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let ensemble = settings.ensemble;
-        let actions = task.actions.size();
+        let actions = spec.actions.size();
         let streams = settings.streams();
         let whole = Architecture {
             layer_norm: settings.critic.layer_norm,
             dropout: settings.critic.dropout,
-            ..task.architecture(actions, streams * ensemble.heads * settings.head().outputs())
+            ..spec.architecture(actions, streams * ensemble.heads * settings.head().outputs())
         };
-        let trunk = Architecture { widths: Head::trunk_widths(task, actions), is_trunk: true, ..whole.clone() };
+        let trunk = Architecture { widths: Head::trunk_widths(spec, actions), is_trunk: true, ..whole.clone() };
         let is_implicit = settings.head == HeadKind::Implicit;
         let last_widths = [&trunk.widths[trunk.widths.len() - 1..], &whole.widths[whole.widths.len() - 2..]].concat();
         let rest = if is_implicit { Architecture { widths: last_widths, ..whole } } else { whole };
 
         let mut mlp =
-            |name, architecture| Mlp::new(name, architecture, ensemble.members, Init::FanIn, random, &task.device);
+            |name, architecture| Mlp::new(name, architecture, ensemble.members, Init::FanIn, random, &spec.device);
         let first_layers = is_implicit.then(|| mlp("critic.trunk", &trunk));
         let last_layers = mlp("critic", &rest);
         Self {
-            encoder: task.encoder("critic", ensemble.members, Init::Xavier, random),
+            encoder: spec.encoder("critic", ensemble.members, Init::Xavier, random),
             trunk: first_layers,
             // A grid starts with every atom equally likely.
             mlp: if settings.head == HeadKind::Categorical { last_layers.with_zero_output() } else { last_layers },
-            head: Head::new("critic", task, settings.head(), ((&trunk, ensemble.members), actions), random),
+            head: Head::new("critic", spec, settings.head(), ((&trunk, ensemble.members), actions), random),
             heads: ensemble.heads,
             streams,
         }
@@ -55,14 +55,16 @@ impl ReturnNetwork {
     /// For each stream, with all heads of all members as its members. Units are dropped only with a `random`.
     pub fn predict(
         &self,
-        seen: &Inputs,
+        observation: &Inputs,
         action: Tensor<3>,
         fractions: &Fractions,
         mut random: Option<&mut Random>,
     ) -> Vec<Predicted> {
         let mut through = |mlp: &Mlp, input| mlp.forward_with_dropout(input, random.as_deref_mut().map(Random::seed));
-        let features =
-            self.trunk.iter().fold(self.encoder.forward(seen, Some(action)), |input, trunk| through(trunk, input));
+        let features = self
+            .trunk
+            .iter()
+            .fold(self.encoder.forward(observation, Some(action)), |input, trunk| through(trunk, input));
         let distributions = self.streams * self.heads;
         let outputs = self.head.outputs(features, fractions, |features| {
             let outputs = through(&self.mlp, features);

@@ -12,8 +12,8 @@ use serde::Deserialize;
 
 use crate::base::{Random, indices_to_device};
 use crate::nn::sorting::{order, sort_columns};
-use crate::nn::{Array, Inputs, Network};
-use crate::value::distributional::{HeadSettings, Returns};
+use crate::nn::{Inputs, Network};
+use crate::value::distributional::{HeadSettings, ReturnDistribution};
 use crate::value::{Critic, Loss};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -85,7 +85,7 @@ impl Ensemble {
     }
 
     /// One distribution for each row from those of all heads of all members.
-    pub fn combine(&self, returns: Returns, random: &mut Random) -> Returns {
+    pub fn combine(&self, returns: ReturnDistribution, random: &mut Random) -> ReturnDistribution {
         match self.rule {
             Rule::LowestMean => {
                 let lowest = returns.mean().argmin(0);
@@ -116,10 +116,10 @@ impl Ensemble {
 }
 
 /// Pools the members' atoms and cuts off the top: as much probability as `drop` atoms of one member have on average.
-fn truncate(returns: Returns, drop: usize) -> Returns {
+fn truncate(returns: ReturnDistribution, drop: usize) -> ReturnDistribution {
     let kept = 1.0 - drop as f32 / returns.count as f32;
     let below = |weights: Tensor<3>| {
-        let above = (weights.clone().running_sum() - kept).clamp_min(0.0);
+        let above = (weights.clone().cumsum(2) - kept).clamp_min(0.0);
         (weights - above).clamp_min(0.0) / kept
     };
     if returns.is_on_grid {
@@ -131,10 +131,10 @@ fn truncate(returns: Returns, drop: usize) -> Returns {
     let order = order(pool(returns.values));
     if returns.weights.dims()[1] == 1 && rows > 1 {
         // Fractions that all rows share are even, so whole atoms go.
-        return Returns::even(values.gather(2, order.narrow(2, 0, members * (count - drop))));
+        return ReturnDistribution::even(values.gather(2, order.narrow(2, 0, members * (count - drop))));
     }
     let weights = below(pool(returns.weights).gather(2, order.clone()) / members as f32);
-    Returns { values: values.gather(2, order), weights, count: members * count, ..returns }
+    ReturnDistribution { values: values.gather(2, order), weights, count: members * count, ..returns }
 }
 
 /// For each row, the mean of `count` values from rank `first` up, the lowest being rank 0.
@@ -147,7 +147,7 @@ mod tests {
     use super::*;
     use crate::algorithms::actor_critic::Settings;
     use crate::base::{to_device, to_host};
-    use crate::testing::{assert_close, device, random, task, tensor, transitions};
+    use crate::testing::{assert_close, device, random, spec, tensor, transitions};
     use crate::value::distributional::testing::{atoms, on_grid};
 
     const VALUES: [[f32; 1]; 6] = [[1.0], [2.0], [3.0], [4.0], [1.5], [9.0]];
@@ -184,7 +184,7 @@ mod tests {
     #[test]
     fn truncation_drops_the_top_of_the_pool_whichever_member_it_came_from() {
         let pooled = atoms([[1.0, 2.0, 3.0], [0.0, 9.0, 8.0]], [1.0 / 3.0; 3]);
-        let twice = Returns { values: pooled.values.clone().repeat_dim(1, 2), ..pooled.clone() };
+        let twice = ReturnDistribution { values: pooled.values.clone().repeat_dim(1, 2), ..pooled.clone() };
         assert_close(truncate(twice.clone(), 1).values, &[0.0, 1.0, 2.0, 3.0, 0.0, 1.0, 2.0, 3.0]);
         assert_close(truncate(twice, 1).mean(), &[1.5; 2]);
         assert_close(truncate(pooled, 1).weights, &[0.25, 0.25, 0.25, 0.25, 0.0, 0.0]);
@@ -260,10 +260,10 @@ mod tests {
     #[test]
     fn the_least_of_two_distinct_values_of_four_averages_five_thirds() {
         for (members, heads) in [(4, 1), (2, 2)] {
-            let (task, settings): (_, Settings) =
-                task("redq", &format!("ensemble = {{ members = {members}, heads = {heads} }}"));
+            let (spec, settings): (_, Settings) =
+                spec("redq", &format!("ensemble = {{ members = {members}, heads = {heads} }}"));
             // All weights 0 but the last biases, which make the values 1, 2, 3 and 4.
-            let critic = settings.new_critic(&task, &mut random()).map(|values| {
+            let critic = settings.new_critic(&spec, &mut random()).map(|values| {
                 let biases = to_device(vec![1.0, 2.0, 3.0, 4.0], [members, heads], &device());
                 Tensor::cat(vec![values.clone().narrow(1, heads, values.dims()[1] - heads) * 0.0, biases], 1)
             });

@@ -8,15 +8,17 @@ use serde::Deserialize;
 
 use super::tanh_gaussian::{LOG_STD_RANGE, sample_squashed};
 use super::temperature::Temperature;
-use super::{Choice, Chooser, Lesson, PolicyHead, soft_loss};
+use super::{ActionSample, ActionSampler, PolicyHead, PolicyLossInputs, soft_loss};
 use crate::agent::{ActingRule, Mode, acting_noise};
 use crate::algorithms::actor_critic;
-use crate::base::settings::{not_negative, share};
-use crate::base::{Random, Report, Unread, indices_to_device, normals, to_device, to_host};
-use crate::data::Task;
-use crate::nn::{Architecture, Archive, Array, Encoder, Function, GraphInputs, Init, Inputs, Mlp, Network, network_of};
+use crate::base::settings::{not_negative, unit_interval};
+use crate::base::{DeviceMetrics, LazyWeights, Random, indices_to_device, normals, to_device, to_host};
+use crate::data::AgentSpec;
+use crate::nn::{
+    Architecture, Array, Encoder, Function, GraphInputs, Init, Inputs, Mlp, Network, StateVisitor, network_of,
+};
 use crate::onnx::Value;
-use crate::optim::Trained;
+use crate::optim::TrainState;
 
 /// The lowest and highest noise levels, on actions before their tanh.
 const LEVELS: [f32; 2] = [0.05, 2.0];
@@ -40,7 +42,7 @@ impl Settings {
             require!((1..=100).contains(&count), "denoising.{key} is {count}; it must be 1 to 100");
         }
         not_negative("denoising.extra_noise", self.extra_noise)?;
-        share("denoising.random_share", self.random_share)
+        unit_interval("denoising.random_share", self.random_share)
     }
 }
 
@@ -72,14 +74,14 @@ pub struct Denoiser {
 network_of!(Denoiser: encoder, embedding, mlp);
 
 impl Denoiser {
-    pub fn new(task: &Task, settings: Settings, random: &mut Random) -> Self {
-        let actions = task.actions.size();
-        let main = Architecture { layer_norm: true, ..task.architecture(actions + EMBEDDING, 2 * actions) };
+    pub fn new(spec: &AgentSpec, settings: Settings, random: &mut Random) -> Self {
+        let actions = spec.actions.size();
+        let main = Architecture { layer_norm: true, ..spec.architecture(actions + EMBEDDING, 2 * actions) };
         let embedding = Architecture { widths: vec![2 * FREQUENCIES, EMBEDDING], ..main.clone() };
         Self {
-            encoder: task.encoder("policy", 1, Init::FanIn, random),
-            embedding: Mlp::new("policy.level", &embedding, 1, Init::FanIn, random, &task.device),
-            mlp: Mlp::new("policy", &main, 1, Init::FanIn, random, &task.device),
+            encoder: spec.encoder("policy", 1, Init::FanIn, random),
+            embedding: Mlp::new("policy.level", &embedding, 1, Init::FanIn, random, &spec.device),
+            mlp: Mlp::new("policy", &main, 1, Init::FanIn, random, &spec.device),
             levels: levels(settings.levels).chain(levels(settings.training_levels)).map(describe).collect(),
             settings,
         }
@@ -91,15 +93,18 @@ impl Denoiser {
 
     /// Descriptions with their waves embedded.
     fn embed<T: Array>(&self, described: T) -> T {
-        T::joined(vec![described.clone().part(0, 3), described.part(3, 2 * FREQUENCIES).through(&self.embedding)])
+        T::cat(
+            vec![described.clone().narrow(2, 0, 3), described.narrow(2, 3, 2 * FREQUENCIES).forward(&self.embedding)],
+            2,
+        )
     }
 
     /// The mean and log deviation of the clean action, from a `noisy` one and each row's embedded `level`.
     fn denoise<T: Array>(&self, features: T, noisy: T, level: T) -> (T, T) {
-        let [input, output] = [1, 2].map(|index| level.clone().part(index, 1));
+        let [input, output] = [1, 2].map(|index| level.clone().narrow(2, index, 1));
         let scaled = noisy * input.clone();
-        let outputs = T::joined(vec![features, scaled.clone(), level.part(3, EMBEDDING)]).through(&self.mlp);
-        let [correction, log_std] = [0, 1].map(|half| outputs.clone().part(half * self.actions(), self.actions()));
+        let outputs = T::cat(vec![features, scaled.clone(), level.narrow(2, 3, EMBEDDING)], 2).forward(&self.mlp);
+        let [correction, log_std] = [0, 1].map(|half| outputs.clone().narrow(2, half * self.actions(), self.actions()));
         (scaled * input + correction * output, log_std)
     }
 
@@ -108,37 +113,44 @@ impl Denoiser {
         self.levels[..self.settings.levels].iter().fold(start * LEVELS[1], |noisy, level| {
             let level = self.embed(noisy.constant(level)).broadcast_like(&noisy);
             let (mean, log_std) = self.denoise(features.clone(), noisy, level);
-            let noise = draw().map(|draw| draw * log_std.clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).each(Function::Exp));
+            let noise =
+                draw().map(|draw| draw * log_std.clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).elementwise(Function::Exp));
             noise.into_iter().fold(mean, T::add)
         })
     }
 
     fn sample(&self, observation: &Inputs, random: &mut Random) -> Tensor<3> {
         let features = self.encoder.forward(observation, None);
-        let rows = observation.rows();
+        let rows = observation.batch_size();
         let device = features.device();
         let mut draw = || normals(rows, self.actions(), random, &device);
         self.chain(features, draw(), || Some(draw()))
     }
 
     /// One step from `clean` actions under noise of the levels with these indices: an action and its log-probability.
-    fn retry(&self, seen: &Inputs, clean: Tensor<3>, levels: Vec<i64>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
+    fn retry(
+        &self,
+        observation: &Inputs,
+        clean: Tensor<3>,
+        levels: Vec<i64>,
+        random: &mut Random,
+    ) -> (Tensor<3>, Tensor<2>) {
         let (rows, device): (_, Device) = (levels.len(), clean.device());
         let table = to_device(self.levels.concat(), [1, self.levels.len(), self.levels[0].len()], &device);
         let level = self.embed(table).select(1, indices_to_device(levels, [rows], &device));
-        let noisy = clean + level.clone().inner().part(0, 1) * normals(rows, self.actions(), random, &device);
-        let (mean, log_std) = self.denoise(self.encoder.forward(seen, None), noisy, level);
+        let noisy = clean + level.clone().inner().narrow(2, 0, 1) * normals(rows, self.actions(), random, &device);
+        let (mean, log_std) = self.denoise(self.encoder.forward(observation, None), noisy, level);
         sample_squashed(mean, log_std, random)
     }
 }
 
 /// In evaluation only its start is random.
 impl ActingRule for Denoiser {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         if mode == Mode::Evaluate {
-            let start = acting_noise(task, observation, self.actions(), random);
+            let start = acting_noise(spec, observation, self.actions(), random);
             let action = self.chain(self.encoder.forward(observation, None), start, || None).tanh();
-            return task.actions.column_of_units(&to_host(action));
+            return spec.actions.column_of_normalized(&to_host(action));
         }
         let mut actions = to_host(self.sample(observation, random).tanh());
         let own = self.settings;
@@ -152,7 +164,7 @@ impl ActingRule for Denoiser {
                 };
             }
         }
-        task.actions.column_of_units(&actions)
+        spec.actions.column_of_normalized(&actions)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -167,63 +179,68 @@ fn unsquash(action: Tensor<3>) -> Tensor<3> {
 }
 
 pub struct Learner {
-    policy: Trained<Denoiser>,
+    policy: TrainState<Denoiser>,
     temperature: Temperature,
     /// This update's next actions, before their tanh.
     own_actions: Option<Tensor<3>>,
 }
 
 impl Learner {
-    pub fn new(task: &Task, settings: &actor_critic::Settings, random: &mut Random) -> Self {
-        let policy = super::trained(Denoiser::new(task, settings.denoising, random), task, settings);
-        Self { policy, temperature: Temperature::new(task, settings.temperature), own_actions: None }
+    pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
+        let policy = super::trained(Denoiser::new(spec, settings.denoising, random), spec, settings);
+        Self { policy, temperature: Temperature::new(spec, settings.temperature), own_actions: None }
     }
 }
 
 impl PolicyHead for Learner {
-    fn choose_next(&mut self, observation: &Inputs, random: &mut Random) -> Choice {
-        Choice::plain(self.own_actions.insert(self.policy.target().sample(observation, random)).clone().tanh())
+    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
+        ActionSample::plain(self.own_actions.insert(self.policy.target().sample(observation, random)).clone().tanh())
     }
 
     /// It learns to improve on replay's actions at the training levels, and on its own at the acting ones.
-    fn improve(&mut self, Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
+    fn improve(
+        &mut self,
+        PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
+        random: &mut Random,
+        metrics: &mut DeviceMetrics,
+    ) {
         let own = self.policy.online.settings;
-        let played = unsquash(rows.action.clone());
-        let (seen, clean) = match self.own_actions.take().filter(|_| own.own_actions) {
-            Some(next) => (rows.observation.chain(&rows.next_observation), Tensor::cat(vec![played, next], 1)),
-            None => (rows.observation.clone(), played),
+        let played = unsquash(batch.action.clone());
+        let (observation, clean) = match self.own_actions.take().filter(|_| own.own_actions) {
+            Some(next) => (batch.observation.chain(&batch.next_observation), Tensor::cat(vec![played, next], 1)),
+            None => (batch.observation.clone(), played),
         };
         for _ in 0..own.steps {
             let level = |row| {
-                if row < rows.rows() {
+                if row < batch.batch_size() {
                     own.levels + random.below(own.training_levels)
                 } else {
                     random.below(own.levels)
                 }
             };
-            let levels = (0..seen.rows()).map(level).map(|level| level as i64).collect();
-            let (loss, log_probability) = self.policy.descend(rate, |policy| {
-                let (action, log_probability) = policy.retry(&seen, clean.clone(), levels, random);
-                let value = value(&seen, action, random);
-                (soft_loss(value, log_probability.clone(), self.temperature.alpha()), log_probability.inner())
+            let levels = (0..observation.batch_size()).map(level).map(|level| level as i64).collect();
+            let (loss, log_prob) = self.policy.gradient_step(learning_rate, |policy| {
+                let (action, log_prob) = policy.retry(&observation, clean.clone(), levels, random);
+                let value = value(&observation, action, random);
+                (soft_loss(value, log_prob.clone(), self.temperature.alpha()), log_prob.inner())
             });
-            report.record("policy_loss", loss);
-            self.temperature.train(log_probability.mean().neg(), rate, report);
+            metrics.record("policy_loss", loss);
+            self.temperature.train(log_prob.mean().neg(), learning_rate, metrics);
         }
     }
 
-    fn chooser(&self) -> Chooser {
+    fn chooser(&self) -> ActionSampler {
         let policy = self.policy.online.clone();
-        Box::new(move |observation, random| Choice::plain(policy.sample(observation, random).tanh()))
+        Box::new(move |observation, random| ActionSample::plain(policy.sample(observation, random).tanh()))
     }
 
-    fn weights(&self) -> Unread {
-        self.policy.online.unread()
+    fn weights(&self) -> LazyWeights {
+        self.policy.online.lazy_weights()
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.policy.exchange("policy", archive)?;
-        self.temperature.exchange(archive)
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.policy.visit_state("policy", visitor)?;
+        self.temperature.visit_state(visitor)
     }
 }
 
@@ -231,7 +248,7 @@ impl PolicyHead for Learner {
 mod tests {
     use super::*;
     use crate::algorithms::actor_critic::policies::tanh_gaussian::squash;
-    use crate::testing::{assert_close, constant, gradient, random, task, tensor};
+    use crate::testing::{assert_close, constant, gradient, random, spec, tensor};
 
     #[test]
     fn the_levels_and_their_factors_match_the_worked_numbers() {
@@ -244,8 +261,8 @@ mod tests {
 
     #[test]
     fn two_steps_with_a_fixed_correction_reach_the_worked_action() {
-        let (task, settings): (_, crate::algorithms::actor_critic::Settings) = task("d2ac", "");
-        let mut policy = Denoiser::new(&task, settings.denoising, &mut random());
+        let (spec, settings): (_, crate::algorithms::actor_critic::Settings) = spec("d2ac", "");
+        let mut policy = Denoiser::new(&spec, settings.denoising, &mut random());
         policy.mlp = constant(&policy.mlp, tensor([[0.5, 0.5, 0.0, 0.0]]));
         let action = policy.chain(tensor::<3>([[[0.0; 3]]]), tensor([[[0.5; 2]]]), || None);
         assert_close(Tensor::cat(vec![action.clone(), action.tanh()], 2), &[0.670568, 0.670568, 0.585354, 0.585354]);
@@ -254,9 +271,9 @@ mod tests {
     #[test]
     fn one_steps_loss_has_the_worked_gradient() {
         let loss = |both: Tensor<3>| {
-            let (action, log_probability) = squash(both.clone().part(0, 1), both.part(1, 1), tensor([[[0.6]]]));
-            assert_close(log_probability.clone().inner(), &[-0.165562]);
-            soft_loss(-(action - 0.8).square().squeeze_dim(2), log_probability, tensor([[0.2]]))
+            let (action, log_prob) = squash(both.clone().narrow(2, 0, 1), both.narrow(2, 1, 1), tensor([[[0.6]]]));
+            assert_close(log_prob.clone().inner(), &[-0.165562]);
+            soft_loss(-(action - 0.8).square().squeeze_dim(2), log_prob, tensor([[0.2]]))
         };
         assert_close(gradient(tensor([[[0.2, 0.5f32.ln()]]]), loss), &[-0.346608, -0.303982]);
     }

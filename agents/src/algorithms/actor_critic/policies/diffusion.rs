@@ -11,15 +11,17 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::temperature::Temperature;
-use super::{Choice, Chooser, Lesson, PolicyHead, mixture};
+use super::{ActionSample, ActionSampler, PolicyHead, PolicyLossInputs, mixture};
 use crate::agent::{ActingRule, Mode, acting_noise};
 use crate::algorithms::actor_critic;
 use crate::base::settings::not_negative;
-use crate::base::{Random, Report, Unread, indices_to_device, normals, to_device, to_host};
-use crate::data::Task;
-use crate::nn::{Architecture, Archive, Array, Encoder, GraphInputs, Init, Inputs, Mlp, Network, Weights, network_of};
+use crate::base::{DeviceMetrics, LazyWeights, Random, indices_to_device, normals, to_device, to_host};
+use crate::data::AgentSpec;
+use crate::nn::{
+    Architecture, Array, Encoder, GraphInputs, Init, Inputs, Mlp, Network, StateVisitor, Weights, network_of,
+};
 use crate::onnx::Value;
-use crate::optim::Trained;
+use crate::optim::TrainState;
 use schedule::{Step, WAVES, schedule};
 
 /// Actions drawn in each state to estimate the entropy.
@@ -59,14 +61,14 @@ pub struct Sampler {
 network_of!(Sampler: encoder, time, mlp);
 
 impl Sampler {
-    fn new(task: &Task, steps: usize, random: &mut Random) -> Self {
-        let actions = task.actions.size();
-        let main = Architecture { activation: Activation::Mish, ..task.architecture(actions + WAVES, actions) };
+    fn new(spec: &AgentSpec, steps: usize, random: &mut Random) -> Self {
+        let actions = spec.actions.size();
+        let main = Architecture { activation: Activation::Mish, ..spec.architecture(actions + WAVES, actions) };
         let time = Architecture { widths: vec![WAVES, 2 * WAVES, WAVES], ..main.clone() };
         Self {
-            encoder: task.encoder("policy", 1, Init::FanIn, random),
-            time: Mlp::new("policy.time", &time, 1, Init::FanIn, random, &task.device),
-            mlp: Mlp::new("policy", &main, 1, Init::FanIn, random, &task.device),
+            encoder: spec.encoder("policy", 1, Init::FanIn, random),
+            time: Mlp::new("policy.time", &time, 1, Init::FanIn, random, &spec.device),
+            mlp: Mlp::new("policy", &main, 1, Init::FanIn, random, &spec.device),
             schedule: schedule(steps),
         }
     }
@@ -77,13 +79,13 @@ impl Sampler {
 
     /// The noise in `action`, at the step whose `waves` these are.
     fn predict<T: Array>(&self, features: T, action: T, waves: T) -> T {
-        let time = waves.through(&self.time).broadcast_like(&action);
-        T::joined(vec![features, action, time]).through(&self.mlp)
+        let time = waves.forward(&self.time).broadcast_like(&action);
+        T::cat(vec![features, action, time], 2).forward(&self.mlp)
     }
 
     /// The action, from all the normal draws that it takes. `visit` sees what each step is given, the noisiest first.
     fn chain<T: Array>(&self, features: T, noise: T, mut visit: impl FnMut(&T)) -> T {
-        let draw = |index: usize| noise.clone().part(index * self.mlp.outputs(), self.mlp.outputs());
+        let draw = |index: usize| noise.clone().narrow(2, index * self.mlp.outputs(), self.mlp.outputs());
         self.schedule.iter().enumerate().rev().fold(draw(0), |action, (index, step)| {
             visit(&action);
             let next =
@@ -118,8 +120,8 @@ pub struct Noised {
 network_of!(Noised: sampler, log_alpha);
 
 impl Noised {
-    pub fn new(task: &Task, settings: &actor_critic::Settings, random: &mut Random) -> Self {
-        let Learner { policy, temperature, settings, .. } = Learner::new(task, settings, random);
+    pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
+        let Learner { policy, temperature, settings, .. } = Learner::new(spec, settings, random);
         Self { sampler: policy.online, log_alpha: temperature.log_alpha().clone(), scale: settings.noise_scale }
     }
 
@@ -131,16 +133,16 @@ impl Noised {
 
 /// It is evaluated without the exploration noise, though the sampler itself is still random.
 impl ActingRule for Noised {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let sampler = &self.sampler;
         let action = match mode {
             Mode::Explore { .. } => self.explore(observation, random),
             Mode::Evaluate => {
-                let noise = acting_noise(task, observation, sampler.noise_width(), random);
+                let noise = acting_noise(spec, observation, sampler.noise_width(), random);
                 sampler.chain(sampler.encoder.forward(observation, None), noise, |_| {})
             }
         };
-        task.actions.column_of_units(&to_host(action))
+        spec.actions.column_of_normalized(&to_host(action))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -157,7 +159,7 @@ fn guide_loss(predicted: Tensor<3>, slope: Tensor<3>, weights: Tensor<3>, normal
 
 pub struct Learner {
     settings: Settings,
-    policy: Trained<Sampler>,
+    policy: TrainState<Sampler>,
     temperature: Temperature,
     /// In policy steps.
     entropy_period: u64,
@@ -165,13 +167,13 @@ pub struct Learner {
 }
 
 impl Learner {
-    pub fn new(task: &Task, all: &actor_critic::Settings, random: &mut Random) -> Self {
+    pub fn new(spec: &AgentSpec, all: &actor_critic::Settings, random: &mut Random) -> Self {
         let settings = all.diffusion;
         Self {
             settings,
-            policy: super::trained(Sampler::new(task, settings.steps, random), task, all),
-            temperature: Temperature::new(task, all.temperature),
-            entropy_period: settings.entropy_every_updates.div_ceil(all.policy.period(task.settings.utd)),
+            policy: super::trained(Sampler::new(spec, settings.steps, random), spec, all),
+            temperature: Temperature::new(spec, all.temperature),
+            entropy_period: settings.entropy_every_updates.div_ceil(all.policy.period(spec.settings.utd)),
             steps: 0,
         }
     }
@@ -189,7 +191,7 @@ impl Learner {
         &self,
         (sampler, features): (&Sampler, Tensor<3>),
         visited: Tensor<3>,
-        lesson: Lesson<'_>,
+        inputs: PolicyLossInputs<'_>,
         random: &mut Random,
     ) -> Tensor<1> {
         let [steps, rows, width] = visited.dims();
@@ -202,7 +204,7 @@ impl Learner {
         // The slope is a regression target, so it comes from a backward pass of its own.
         let at =
             if own.clip_guide { action.clone().clamp(-1.0, 1.0) } else { action.clone() }.autodiff().require_grad();
-        let slope = at.grad(&(lesson.value)(&lesson.rows.observation, at.clone(), random).sum().backward());
+        let slope = at.grad(&(inputs.value)(&inputs.batch.observation, at.clone(), random).sum().backward());
         let of_row = || drawn.iter().map(|&step| &sampler.schedule[step]);
         let waves = to_device(of_row().flat_map(|step| step.waves).collect(), [1, rows, WAVES], &device);
         let weights = of_row().map(|step| if own.weigh_by_time { step.time_weight } else { 1.0 });
@@ -214,7 +216,7 @@ impl Learner {
     /// The mean over some states. It reads actions back from the device, so it is seldom done.
     fn entropy(&self, observation: &Inputs, random: &mut Random) -> f32 {
         let sampler = &self.policy.online;
-        let states = self.settings.entropy_states.min(observation.rows());
+        let states = self.settings.entropy_states.min(observation.batch_size());
         let features = sampler.encoder.forward(observation, None);
         let deviation = self.temperature.alpha() * self.settings.noise_scale;
         let of_state = |state| {
@@ -227,44 +229,49 @@ impl Learner {
 }
 
 impl PolicyHead for Learner {
-    fn choose_next(&mut self, observation: &Inputs, random: &mut Random) -> Choice {
-        Choice::plain(self.noised(self.policy.target()).explore(observation, random))
+    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
+        ActionSample::plain(self.noised(self.policy.target()).explore(observation, random))
     }
 
-    fn improve(&mut self, lesson @ Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let seen = &rows.observation;
+    fn improve(
+        &mut self,
+        inputs @ PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
+        random: &mut Random,
+        metrics: &mut DeviceMetrics,
+    ) {
+        let observation = &batch.observation;
         let own = self.settings;
         let (gradients, (loss, ())) = self.policy.gradients(|sampler| {
-            let features = sampler.encoder.forward(seen, None);
+            let features = sampler.encoder.forward(observation, None);
             let mut visited = Vec::new();
             let deviation = self.temperature.alpha() * own.noise_scale;
             let action =
                 sampler.explore(features.clone(), deviation, random, |given| visited.push(given.clone().inner()));
             let guidance = (own.guidance > 0.0)
-                .then(|| self.guidance((sampler, features), Tensor::cat(visited, 0), lesson, random) * own.guidance);
-            (guidance.into_iter().fold(value(seen, action, random).mean().neg(), Tensor::add), ())
+                .then(|| self.guidance((sampler, features), Tensor::cat(visited, 0), inputs, random) * own.guidance);
+            (guidance.into_iter().fold(value(observation, action, random).mean().neg(), Tensor::add), ())
         });
-        self.policy.apply(gradients, rate);
+        self.policy.apply(gradients, learning_rate);
         if self.steps.is_multiple_of(self.entropy_period) {
-            self.temperature.train(loss.full_like(self.entropy(seen, random)), rate, report);
+            self.temperature.train(loss.full_like(self.entropy(observation, random)), learning_rate, metrics);
         }
         self.steps += 1;
-        report.record("policy_loss", loss);
+        metrics.record("policy_loss", loss);
     }
 
-    fn chooser(&self) -> Chooser {
+    fn chooser(&self) -> ActionSampler {
         let policy = self.noised(&self.policy.online);
-        Box::new(move |observation, random| Choice::plain(policy.explore(observation, random)))
+        Box::new(move |observation, random| ActionSample::plain(policy.explore(observation, random)))
     }
 
-    fn weights(&self) -> Unread {
-        self.noised(&self.policy.online).unread()
+    fn weights(&self) -> LazyWeights {
+        self.noised(&self.policy.online).lazy_weights()
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.policy.exchange("policy", archive)?;
-        self.temperature.exchange(archive)?;
-        archive.value("diffusion.steps", &mut self.steps)
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.policy.visit_state("policy", visitor)?;
+        self.temperature.visit_state(visitor)?;
+        visitor.value("diffusion.steps", &mut self.steps)
     }
 }
 

@@ -66,7 +66,7 @@ fn bound(components: &[Component]) -> f64 {
     components.iter().map(|one| one.weight * (one.surprise() + 0.5 * one.mean.len() as f64)).sum()
 }
 
-/// Of `samples` with `width` dimensions each. The mixture is fitted by expectation-maximisation.
+/// Of `samples` with `width` dimensions each. The mixture is fitted by expectation-maximization.
 pub fn entropy(samples: &[f32], width: usize, random: &mut Random) -> f64 {
     let points: Vec<Vec<f64>> =
         samples.chunks(width).map(|point| point.iter().map(|&value| value.into()).collect()).collect();
@@ -97,21 +97,21 @@ pub fn entropy(samples: &[f32], width: usize, random: &mut Random) -> f64 {
 
 /// It starts from a random point and those farthest from the ones before.
 fn k_means(points: &[Vec<f64>], random: &mut Random) -> [Component; COMPONENTS] {
-    let nearest = |centres: &[Vec<f64>], point: &[f64]| {
-        let gaps = centres.iter().map(|centre| centre.iter().zip(point).map(|(a, b)| (a - b) * (a - b)).sum::<f64>());
+    let nearest = |centers: &[Vec<f64>], point: &[f64]| {
+        let gaps = centers.iter().map(|center| center.iter().zip(point).map(|(a, b)| (a - b) * (a - b)).sum::<f64>());
         gaps.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
     };
-    let mut centres = vec![points[random.below(points.len())].clone()];
+    let mut centers = vec![points[random.below(points.len())].clone()];
     for _ in 1..COMPONENTS {
-        centres.extend(points.iter().max_by(|a, b| nearest(&centres, a).1.total_cmp(&nearest(&centres, b).1)).cloned());
+        centers.extend(points.iter().max_by(|a, b| nearest(&centers, a).1.total_cmp(&nearest(&centers, b).1)).cloned());
     }
-    let clusters = |centres: &[Vec<f64>]| {
-        let owners: Vec<usize> = points.iter().map(|point| nearest(centres, point).0).collect();
+    let clusters = |centers: &[Vec<f64>]| {
+        let owners: Vec<usize> = points.iter().map(|point| nearest(centers, point).0).collect();
         std::array::from_fn(|index| {
             Component::fitted(points, &owners.iter().map(|&owner| f64::from(owner == index)).collect::<Vec<_>>())
         })
     };
-    (1..MEANS_ROUNDS).fold(clusters(&centres), |found: [Component; COMPONENTS], _| clusters(&found.map(|one| one.mean)))
+    (1..MEANS_ROUNDS).fold(clusters(&centers), |found: [Component; COMPONENTS], _| clusters(&found.map(|one| one.mean)))
 }
 
 #[cfg(test)]

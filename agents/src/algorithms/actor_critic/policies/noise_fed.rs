@@ -8,15 +8,15 @@ use serde::Deserialize;
 
 use super::tanh_gaussian::LOG_STD_RANGE;
 use super::uniformity::Uniformity;
-use super::{Choice, Chooser, Lesson, PolicyHead};
+use super::{ActionSample, ActionSampler, PolicyHead, PolicyLossInputs};
 use crate::agent::{ActingRule, Mode, acting_noise};
 use crate::algorithms::actor_critic;
 use crate::base::settings::OrAuto;
-use crate::base::{Random, Report, Unread, normals, to_host};
-use crate::data::Task;
-use crate::nn::{Archive, Array, Encoder, Function, GraphInputs, Init, Inputs, Mlp, Network, network_of};
+use crate::base::{DeviceMetrics, LazyWeights, Random, normals, to_host};
+use crate::data::AgentSpec;
+use crate::nn::{Array, Encoder, Function, GraphInputs, Init, Inputs, Mlp, Network, StateVisitor, network_of};
 use crate::onnx::Value;
-use crate::optim::Trained;
+use crate::optim::TrainState;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Settings {
@@ -43,14 +43,14 @@ pub struct NoiseFed {
 network_of!(NoiseFed: encoder, mlp);
 
 impl NoiseFed {
-    pub fn new(task: &Task, settings: Settings, random: &mut Random) -> Self {
-        let actions = task.actions.size();
+    pub fn new(spec: &AgentSpec, settings: Settings, random: &mut Random) -> Self {
+        let actions = spec.actions.size();
         let noise_width = if settings.gaussian { actions } else { settings.inputs.0.unwrap_or(actions.max(5)) };
         let architecture =
-            if settings.gaussian { task.architecture(0, 2 * actions) } else { task.architecture(noise_width, actions) };
+            if settings.gaussian { spec.architecture(0, 2 * actions) } else { spec.architecture(noise_width, actions) };
         Self {
-            encoder: task.encoder("policy", 1, Init::FanIn, random),
-            mlp: Mlp::new("policy", &architecture, 1, Init::FanIn, random, &task.device),
+            encoder: spec.encoder("policy", 1, Init::FanIn, random),
+            mlp: Mlp::new("policy", &architecture, 1, Init::FanIn, random, &spec.device),
             noise_width,
             is_gaussian: settings.gaussian,
         }
@@ -58,12 +58,13 @@ impl NoiseFed {
 
     fn push_forward<T: Array>(&self, features: T, noise: T) -> T {
         if !self.is_gaussian {
-            return T::joined(vec![features, noise]).through(&self.mlp).each(Function::Tanh);
+            return T::cat(vec![features, noise], 2).forward(&self.mlp).elementwise(Function::Tanh);
         }
-        let outputs = features.through(&self.mlp);
+        let outputs = features.forward(&self.mlp);
         let width = self.noise_width;
-        let deviation = outputs.clone().part(width, width).clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).each(Function::Exp);
-        (outputs.part(0, width) + deviation * noise).each(Function::Tanh)
+        let deviation =
+            outputs.clone().narrow(2, width, width).clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).elementwise(Function::Exp);
+        (outputs.narrow(2, 0, width) + deviation * noise).elementwise(Function::Tanh)
     }
 
     /// [1, B * count, A].
@@ -77,9 +78,9 @@ impl NoiseFed {
 
 /// It samples in evaluation too: with no noise it might act between two peaks.
 impl ActingRule for NoiseFed {
-    fn act(&self, task: &Task, observation: &Inputs, _: Mode, random: &mut Random) -> Vec<u8> {
-        let noise = acting_noise(task, observation, self.noise_width, random);
-        task.actions.column_of_units(&to_host(self.push_forward(self.encoder.forward(observation, None), noise)))
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, _: Mode, random: &mut Random) -> Vec<u8> {
+        let noise = acting_noise(spec, observation, self.noise_width, random);
+        spec.actions.column_of_normalized(&to_host(self.push_forward(self.encoder.forward(observation, None), noise)))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -88,49 +89,54 @@ impl ActingRule for NoiseFed {
 }
 
 pub struct Learner {
-    policy: Trained<NoiseFed>,
+    policy: TrainState<NoiseFed>,
     uniformity: Uniformity,
 }
 
 impl Learner {
-    pub fn new(task: &Task, settings: &actor_critic::Settings, random: &mut Random) -> Self {
-        let policy = super::trained(NoiseFed::new(task, settings.noise_fed, random), task, settings);
-        Self { policy, uniformity: Uniformity::new(task, settings.uniformity) }
+    pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
+        let policy = super::trained(NoiseFed::new(spec, settings.noise_fed, random), spec, settings);
+        Self { policy, uniformity: Uniformity::new(spec, settings.uniformity) }
     }
 }
 
 impl PolicyHead for Learner {
-    fn choose_next(&mut self, observation: &Inputs, random: &mut Random) -> Choice {
-        Choice::plain(self.policy.target().sample(observation, 1, random))
+    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
+        ActionSample::plain(self.policy.target().sample(observation, 1, random))
     }
 
-    fn improve(&mut self, Lesson { rows, value, rate }: Lesson<'_>, random: &mut Random, report: &mut Report) {
-        let seen = &rows.observation;
+    fn improve(
+        &mut self,
+        PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
+        random: &mut Random,
+        metrics: &mut DeviceMetrics,
+    ) {
+        let observation = &batch.observation;
         let samples = self.uniformity.samples();
-        let (loss, distance) = self.policy.descend(rate, |policy| {
-            let loss = value(seen, policy.sample(seen, 1, random), random).mean().neg();
+        let (loss, distance) = self.policy.gradient_step(learning_rate, |policy| {
+            let loss = value(observation, policy.sample(observation, 1, random), random).mean().neg();
             let distance =
-                (samples > 0).then(|| self.uniformity.distance(policy.sample(seen, samples, random), random));
+                (samples > 0).then(|| self.uniformity.distance(policy.sample(observation, samples, random), random));
             let penalty = distance.clone().map(|distance| distance * self.uniformity.weight());
             (penalty.into_iter().fold(loss, Tensor::add), distance.map(Tensor::inner))
         });
-        report.record("policy_loss", loss);
+        metrics.record("policy_loss", loss);
         if let Some(distance) = distance {
-            self.uniformity.adapt(distance, rate, report);
+            self.uniformity.adapt(distance, learning_rate, metrics);
         }
     }
 
-    fn chooser(&self) -> Chooser {
+    fn chooser(&self) -> ActionSampler {
         let policy = self.policy.online.clone();
-        Box::new(move |observation, random| Choice::plain(policy.sample(observation, 1, random)))
+        Box::new(move |observation, random| ActionSample::plain(policy.sample(observation, 1, random)))
     }
 
-    fn weights(&self) -> Unread {
-        self.policy.online.unread()
+    fn weights(&self) -> LazyWeights {
+        self.policy.online.lazy_weights()
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.policy.exchange("policy", archive)?;
-        self.uniformity.exchange(archive)
+    fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.policy.visit_state("policy", visitor)?;
+        self.uniformity.visit_state(visitor)
     }
 }

@@ -6,7 +6,7 @@ use burn::tensor::Tensor;
 
 use crate::agent::{ActingRule, Mode};
 use crate::base::{Random, normals, to_host};
-use crate::data::Task;
+use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
 
@@ -22,11 +22,11 @@ pub struct TanhGaussian {
 network_of!(TanhGaussian: encoder, mlp);
 
 impl TanhGaussian {
-    pub fn new(task: &Task, random: &mut Random) -> Self {
-        let architecture = task.architecture(0, 2 * task.actions.size());
+    pub fn new(spec: &AgentSpec, random: &mut Random) -> Self {
+        let architecture = spec.architecture(0, 2 * spec.actions.size());
         Self {
-            encoder: task.encoder("policy", 1, Init::Xavier, random),
-            mlp: Mlp::new("policy", &architecture, 1, Init::Xavier, random, &task.device),
+            encoder: spec.encoder("policy", 1, Init::Xavier, random),
+            mlp: Mlp::new("policy", &architecture, 1, Init::Xavier, random, &spec.device),
         }
     }
 
@@ -55,8 +55,8 @@ pub fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<
     let log_std = log_std.clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1);
     let unsquashed = mean + log_std.clone().exp() * noise.clone();
     let log_density = (noise.square() + TAU.ln()) * -0.5 - log_std;
-    let log_probability = (log_density - log_tanh_slope(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
-    (unsquashed.tanh(), log_probability)
+    let log_prob = (log_density - log_tanh_slope(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
+    (unsquashed.tanh(), log_prob)
 }
 
 /// log(1 - tanh(u)^2), in a form that stays exact where tanh has saturated.
@@ -67,12 +67,12 @@ fn log_tanh_slope(u: Tensor<3>) -> Tensor<3> {
 
 /// Explores by sampling, and is evaluated on the squashed mean.
 impl ActingRule for TanhGaussian {
-    fn act(&self, task: &Task, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
+    fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let action = match mode {
             Mode::Explore { .. } => self.sample(observation, random).0,
             Mode::Evaluate => self.gaussian(observation).0.tanh(),
         };
-        task.actions.column_of_units(&to_host(action))
+        spec.actions.column_of_normalized(&to_host(action))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -93,9 +93,9 @@ mod tests {
     #[test]
     fn a_sample_matches_the_worked_numbers_and_sums_over_dimensions() {
         for squash in PLAIN_AND_FUSED {
-            let (action, log_probability) = squash(tensor([[[0.5; 2]]]), tensor([[[-1.0; 2]]]), tensor([[[0.3; 2]]]));
+            let (action, log_prob) = squash(tensor([[[0.5; 2]]]), tensor([[[-1.0; 2]]]), tensor([[[0.3; 2]]]));
             assert_close(action, &[0.544383; 2]);
-            assert_close(log_probability, &[2.0 * 0.387540]);
+            assert_close(log_prob, &[2.0 * 0.387540]);
         }
         assert_close(log_tanh_slope(tensor([[[10.0, -10.0, 0.0]]])), &[-18.613706, -18.613706, 0.0]);
     }

@@ -4,11 +4,11 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use crate::base::Report;
+use crate::base::DeviceMetrics;
 use crate::base::settings::{OptimizerSettings, OrAuto, positive};
-use crate::data::Task;
-use crate::nn::{Archive, Weights};
-use crate::optim::Trained;
+use crate::data::AgentSpec;
+use crate::nn::{StateVisitor, Weights};
+use crate::optim::TrainState;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct TemperatureSettings {
@@ -23,30 +23,30 @@ impl TemperatureSettings {
     pub fn check(&self) -> Result<(), Invalid> {
         positive("temperature.initial", self.initial)?;
         require!(self.target_entropy.0.is_none_or(f32::is_finite), "temperature.target_entropy must be finite");
-        self.learning_rate.0.map_or(Ok(()), |rate| positive("temperature.learning_rate", rate))
+        self.learning_rate.0.map_or(Ok(()), |learning_rate| positive("temperature.learning_rate", learning_rate))
     }
 }
 
 pub struct Temperature {
-    log_alpha: Trained<Weights>,
+    log_alpha: TrainState<Weights>,
     /// `None` if alpha is fixed.
     target_entropy: Option<f32>,
     /// In place of the policy's.
-    rate: Option<f32>,
+    learning_rate: Option<f32>,
 }
 
 impl Temperature {
-    pub fn new(task: &Task, settings: TemperatureSettings) -> Self {
-        let log_alpha = Weights::vector("log_alpha", &[settings.initial.ln()], &task.device);
+    pub fn new(spec: &AgentSpec, settings: TemperatureSettings) -> Self {
+        let log_alpha = Weights::vector("log_alpha", &[settings.initial.ln()], &spec.device);
         Self {
-            log_alpha: Trained::new(log_alpha, OptimizerSettings { weight_decay: 0.0, ..task.settings.optimizer }),
-            target_entropy: settings.learn.then(|| settings.target_entropy.0.unwrap_or(-(task.actions.size() as f32))),
-            rate: settings.learning_rate.0,
+            log_alpha: TrainState::new(log_alpha, OptimizerSettings { weight_decay: 0.0, ..spec.settings.optimizer }),
+            target_entropy: settings.learn.then(|| settings.target_entropy.0.unwrap_or(-(spec.actions.size() as f32))),
+            learning_rate: settings.learning_rate.0,
         }
     }
 
-    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.log_alpha.exchange("log_alpha", archive)
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.log_alpha.visit_state("log_alpha", visitor)
     }
 
     pub fn log_alpha(&self) -> &Weights {
@@ -59,14 +59,14 @@ impl Temperature {
     }
 
     /// Lowers alpha if the policy's mean `entropy` is above the target, and raises it if below.
-    pub fn train(&mut self, entropy: Tensor<1>, rate: f32, report: &mut Report) {
+    pub fn train(&mut self, entropy: Tensor<1>, learning_rate: f32, metrics: &mut DeviceMetrics) {
         if let Some(target) = self.target_entropy {
-            self.log_alpha.descend(self.rate.unwrap_or(rate), |log_alpha| {
+            self.log_alpha.gradient_step(self.learning_rate.unwrap_or(learning_rate), |log_alpha| {
                 (log_alpha.values.clone().flatten(0, 1) * (entropy.clone() - target), ())
             });
         }
-        report.record("entropy", entropy);
-        report.record("alpha", self.alpha().flatten(0, 1));
+        metrics.record("entropy", entropy);
+        metrics.record("alpha", self.alpha().flatten(0, 1));
     }
 }
 
@@ -74,7 +74,7 @@ impl Temperature {
 mod tests {
     use super::*;
     use crate::algorithms::actor_critic::Settings;
-    use crate::testing::{assert_close, task, tensor};
+    use crate::testing::{assert_close, spec, tensor};
 
     #[test]
     fn alpha_moves_against_the_entropy_unless_it_is_fixed() {
@@ -86,9 +86,9 @@ mod tests {
             ("dacer2", -1.074146, 2.911337),
             ("d2ac", 0.165562, 0.2 * (-1e-4f32).exp()),
         ] {
-            let (task, settings): (_, Settings) = task(algo, "");
-            let mut temperature = Temperature::new(&task, settings.temperature);
-            temperature.train(tensor([entropy]), 0.1, &mut Report::default());
+            let (spec, settings): (_, Settings) = spec(algo, "");
+            let mut temperature = Temperature::new(&spec, settings.temperature);
+            temperature.train(tensor([entropy]), 0.1, &mut DeviceMetrics::default());
             assert_close(temperature.alpha(), &[alpha]);
         }
     }

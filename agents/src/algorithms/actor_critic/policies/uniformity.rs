@@ -8,10 +8,10 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use crate::base::settings::{OptimizerSettings, not_negative, positive};
-use crate::base::{Random, Report, to_device};
-use crate::data::Task;
-use crate::nn::{Archive, Weights, with_gradient_of};
-use crate::optim::Trained;
+use crate::base::{DeviceMetrics, Random, to_device};
+use crate::data::AgentSpec;
+use crate::nn::{StateVisitor, Weights, with_gradient_of};
+use crate::optim::TrainState;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Settings {
@@ -45,15 +45,15 @@ impl Settings {
 pub struct Uniformity {
     settings: Settings,
     /// The penalty's weight, and the budget for the distance that an adaptive weight keeps to.
-    dials: Trained<Weights>,
+    dials: TrainState<Weights>,
     has_budget: bool,
 }
 
 impl Uniformity {
-    pub fn new(task: &Task, settings: Settings) -> Self {
-        let dials = Weights::vector("uniformity", &[settings.weight, 0.0], &task.device);
-        let optimizer = OptimizerSettings { weight_decay: 0.0, ..task.settings.optimizer };
-        Self { settings, dials: Trained::new(dials, optimizer), has_budget: false }
+    pub fn new(spec: &AgentSpec, settings: Settings) -> Self {
+        let dials = Weights::vector("uniformity", &[settings.weight, 0.0], &spec.device);
+        let optimizer = OptimizerSettings { weight_decay: 0.0, ..spec.settings.optimizer };
+        Self { settings, dials: TrainState::new(dials, optimizer), has_budget: false }
     }
 
     /// For each row. 0 if there is no penalty.
@@ -83,22 +83,22 @@ impl Uniformity {
     }
 
     /// Takes each step's mean `distance`. The first becomes the budget.
-    pub fn adapt(&mut self, distance: Tensor<1>, rate: f32, report: &mut Report) {
+    pub fn adapt(&mut self, distance: Tensor<1>, learning_rate: f32, metrics: &mut DeviceMetrics) {
         if self.settings.adapt {
             if !std::mem::replace(&mut self.has_budget, true) {
                 self.dials.online.values = Tensor::cat(vec![self.weight(), distance.clone()], 0).unsqueeze();
             }
             let slopes = slopes(self.dials.online.values.clone(), distance.clone(), self.settings.weight_range);
-            self.dials.apply(vec![slopes], rate);
+            self.dials.apply(vec![slopes], learning_rate);
             self.dials.online.values.inplace(|dials| dials.clamp_min(0.0));
         }
-        report.record("uniform_distance", distance);
-        report.record("alpha", self.weight());
+        metrics.record("uniform_distance", distance);
+        metrics.record("alpha", self.weight());
     }
 
-    pub fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), Invalid> {
-        self.dials.exchange("uniformity", archive)?;
-        archive.value("uniformity.has_budget", &mut self.has_budget)
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.dials.visit_state("uniformity", visitor)?;
+        visitor.value("uniformity.has_budget", &mut self.has_budget)
     }
 }
 
