@@ -5,6 +5,6 @@ pub mod step;
 mod targets;
 mod train_state;
 
-pub use anchor::Anchor;
-pub use targets::prune;
+pub use anchor::{Anchor, AnchoredLoss};
+pub use targets::min_over_targets;
 pub use train_state::{TrainState, gradients_of, joint_gradient_step};

@@ -6,6 +6,6 @@ pub mod distributional;
 mod policy_value;
 pub mod relaxation;
 
-pub use critic::{Critic, CriticSettings};
+pub use critic::{Critic, CriticSettings, CriticShape};
 pub use critic_loss::{Asymmetry, CriticLoss, Loss};
 pub use policy_value::PolicyValue;

@@ -1,6 +1,23 @@
-//! The actor-critic family: a policy that maximizes an ensemble's values.
+//! Off-policy actor-critic methods: SAC, DDPG, TD3, REDQ, DroQ, AQE, BAC, TQC and others.
 //!
-//! With its defaults this is "Soft Actor-Critic Algorithms and Applications" (Haarnoja et al.).
+//! With its defaults this family is ["Soft Actor-Critic Algorithms and Applications"](https://arxiv.org/abs/1812.05905)
+//! (Haarnoja et al.). On a batch of transitions (s, a, r, s'), one update minimizes, in this order:
+//!
+//! ```text
+//! TD target     y        = r + γ (min_i Q̄_i(s', a') - α log π(a'|s')),   a' ~ π(·|s')
+//! critics       L(Q)     = Σ_i mean (Q_i(s, a) - y)²                                     critics/scalar.rs
+//! policy        L(π)     = mean (α log π(ã|s) - min_i Q_i(s, ã)),         ã ~ π(·|s)     policies/soft.rs
+//! temperature   L(log α) = log α (-mean log π(ã|s) - target entropy)                     policies/temperature.rs
+//! ```
+//!
+//! Q̄_i is the target network of critic i, and γ is 0 after a terminal state. The other methods each replace a part:
+//!
+//! | part | replaced by | where |
+//! |---|---|---|
+//! | min_i in the target | the minimum of a random subset (REDQ), the mean of the lowest (AQE) | `critics/ensemble_rule.rs` |
+//! | y | a blend with the value of the best replayed actions (BAC) | `critics/bac.rs` |
+//! | Q | a distribution of returns (TQC, DSAC) | `critics/distributional.rs` |
+//! | π | a deterministic policy (DDPG, TD3), or a generative one | `policies/` |
 
 mod critics;
 pub mod policies;
@@ -34,35 +51,32 @@ pub struct ActorCritic<C> {
 
 impl<C: Critics> ActorCritic<C> {
     pub fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
-        Self {
-            policy: policies::new(&spec, &settings, &mut random),
-            critics: C::new(&spec, &settings, &mut random),
-            spec,
-            settings,
-            random,
-            updates: 0,
-        }
+        let policy = policies::new(&spec, &settings, &mut random);
+        let critics = C::new(&spec, &settings, &mut random);
+        Self { spec, settings, policy, critics, random, updates: 0 }
     }
 
+    /// Takes a gradient step for the policy, and for its temperature if it has one. The critics stay as they are.
     fn train_policy(&mut self, batch: &Transitions, learning_rate: f32, metrics: &mut DeviceMetrics) {
         let alpha = self.policy.alpha();
         let value = |observation: &Inputs, action, random: &mut Random| {
             self.critics.value(observation, action, alpha.clone(), random)
         };
-        self.policy.improve(PolicyLossInputs { batch, value: &value, learning_rate }, &mut self.random, metrics);
+        self.policy.train(PolicyLossInputs { batch, value: &value, learning_rate }, &mut self.random, metrics);
     }
 }
 
 impl<C: Critics> Agent for ActorCritic<C> {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
-        let shared = &self.spec.settings;
-        let policy = &self.settings.policy;
         let mut metrics = DeviceMetrics::default();
         let next = self.policy.next_action(&batch.next_observation, &mut self.random);
         self.critics.train(batch, next, progress, &mut self.random, &mut metrics);
+
         self.updates += 1;
-        if self.updates.is_multiple_of(policy.period(shared.utd)) {
-            self.train_policy(batch, shared.learning_rate_at(progress) * policy.rate_share, &mut metrics);
+        let policy_delay = self.settings.policy.delay(self.spec.settings.utd);
+        if self.updates.is_multiple_of(policy_delay) {
+            let learning_rate = self.spec.settings.learning_rate_at(progress) * self.settings.policy.rate_share;
+            self.train_policy(batch, learning_rate, &mut metrics);
         }
         metrics
     }
@@ -72,13 +86,13 @@ impl<C: Critics> Agent for ActorCritic<C> {
     }
 
     fn probe(&self) -> Option<Probe> {
-        let choose = self.policy.chooser();
+        let sample_action = self.policy.sampler();
         let predict = self.critics.predictor(self.policy.alpha());
         Some(Probe::new(&self.spec, move |spec, observation, random| {
-            let choice = choose(observation, random);
-            let (values, returns) = predict(observation, choice.action.clone());
-            let bonus = choice.bonus();
-            Prediction { actions: spec.actions.column_of_normalized(&to_host(choice.action)), values, bonus, returns }
+            let sample = sample_action(observation, random);
+            let (values, returns) = predict(observation, sample.action.clone());
+            let bonus = sample.entropy_bonus();
+            Prediction { actions: spec.actions.column_of_normalized(&to_host(sample.action)), values, bonus, returns }
         }))
     }
 

@@ -170,7 +170,7 @@ impl Agent for Coop {
             values.push(self.train_actor(own, batch, learning_rate, &mut metrics));
         }
         metrics.record("worst_actor_value", Tensor::cat(values, 0).min());
-        self.loss.conclude(Tensor::cat(excesses, 0), batch, &mut metrics);
+        self.loss.observe_with_priorities(Tensor::cat(excesses, 0), batch, &mut metrics);
         metrics
     }
 

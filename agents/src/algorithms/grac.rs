@@ -19,7 +19,7 @@ use crate::base::settings::{SharedSettings, not_negative};
 use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_host};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
-use crate::optim::{Anchor, TrainState};
+use crate::optim::{Anchor, AnchoredLoss, TrainState};
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss, PolicyValue};
 use guided::{ClippedGaussian, Guided};
 use search::{Search, better};
@@ -90,21 +90,22 @@ impl Grac {
     /// Gives the loss before the first step.
     fn train_critic(&mut self, batch: &Transitions, progress: f32, metrics: &mut DeviceMetrics) -> Tensor<1> {
         let (target, next_action) = self.target(batch);
-        let anchor = self.settings.anchor;
-        let (loss, values) = anchor.gradient_step(
-            &mut self.critic,
-            (self.spec.settings.learning_rate_at(progress), progress),
-            metrics,
-            |critic| {
-                let played = critic.values(&batch.observation, Some(batch.action.clone()), None);
-                let next =
-                    anchor.is_on().then(|| critic.values(&batch.next_observation, Some(next_action.clone()), None));
-                (batch.weighted_mean(self.loss.terms(played.clone() - target.clone())) * 2.0, next, played.inner())
-            },
-        );
+        let learning_rate = self.spec.settings.learning_rate_at(progress);
+        let loss_and_q = |critic: &Critic| {
+            let q = critic.values(&batch.observation, Some(batch.action.clone()), None);
+            (batch.weighted_mean(self.loss.terms(q.clone() - target.clone())) * 2.0, q.inner())
+        };
+        let (loss, values) = match self.settings.anchor.if_on() {
+            None => self.critic.gradient_step(learning_rate, loss_and_q),
+            Some(anchor) => anchor.gradient_steps(&mut self.critic, learning_rate, progress, metrics, |critic| {
+                let (loss, q) = loss_and_q(critic);
+                let next_values = critic.values(&batch.next_observation, Some(next_action.clone()), None);
+                AnchoredLoss { loss, next_values, aux: q }
+            }),
+        };
         metrics.record("critic_loss", loss.clone());
         metrics.record("q_mean", values.clone().mean());
-        self.loss.conclude(values - target, batch, metrics);
+        self.loss.observe_with_priorities(values - target, batch, metrics);
         loss
     }
 

@@ -82,7 +82,7 @@ impl Agent for Hanq {
 
         metrics.record("critic_loss", value);
         metrics.record("q_mean", predicted.clone().mean());
-        self.loss.conclude(predicted - fixed, batch, &mut metrics);
+        self.loss.observe_with_priorities(predicted - fixed, batch, &mut metrics);
         metrics
     }
 

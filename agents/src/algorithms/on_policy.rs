@@ -109,8 +109,10 @@ impl OnPolicy {
                 };
                 let has_stepped = match settings.critic.epochs {
                     0 => joint_gradient_step(
-                        (policy, learning_rate),
-                        (critic, learning_rate * settings.critic.rate_share),
+                        policy,
+                        learning_rate,
+                        critic,
+                        learning_rate * settings.critic.rate_share,
                         |(policy, critic)| objective(policy, Some(critic)),
                     ),
                     _ => policy.gradient_step_if(learning_rate, |policy| objective(policy, None)),

@@ -1,10 +1,22 @@
-//! The Q-learning family: networks that bootstrap from the best action of their mean.
+//! Deep Q-learning: DQN, MeanQ, C51, Rainbow, QR-DQN, IQN and others.
 //!
-//! With one member and a target network this is "Human-level control through deep reinforcement
-//! learning" (Mnih et al.). With several, each on its own batch, it is MeanQ, from "Reducing
-//! Variance in Temporal-Difference Value Estimation via Ensemble of Deep Networks" (Liang et al.).
+//! With one member and a target network this family is ["Human-level control through deep reinforcement
+//! learning"](https://doi.org/10.1038/nature14236) (Mnih et al.). With several members, each on its own batch, it is
+//! MeanQ, from ["Reducing Variance in Temporal-Difference Value Estimation via Ensemble of Deep
+//! Networks"](https://proceedings.mlr.press/v162/liang22c/liang22c.pdf) (Liang et al.). On a batch of transitions (s, a, r, s'):
+//!
+//! ```text
+//! TD target   y    = r + γ max_a' mean_k Q̄_k(s', a')              `td_target`
+//! loss        L(Q) = mean_k mean w ℓ(Q_k(s, a) - y)               loss.rs
+//! priorities  p    = |Q_k(s, a) - y|                              `priorities`
+//! ```
+//!
+//! Q̄_k is the target network of member k, or the member itself if it has none. γ is 0 after a terminal state, w is the
+//! importance weight of prioritized replay, and ℓ is Huber's loss or the square. With a distributional head, Q and y are
+//! distributions of returns, and a loss between those takes the place of both ℓ and the priority.
 
 mod exploration;
+mod loss;
 mod q_network;
 mod settings;
 #[cfg(test)]
@@ -17,11 +29,11 @@ use crate::agent::{Agent, Family, Prediction, Probe, parts};
 use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, indices_to_device};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, Network, StateVisitor};
-use crate::optim::{TrainState, prune};
-use crate::value::CriticLoss;
-use crate::value::distributional::{DistributionalLoss, Fractions, ReturnDistribution};
+use crate::optim::{AnchoredLoss, TrainState, min_over_targets};
+use crate::value::distributional::ReturnDistribution;
 use crate::value::relaxation::relax;
-use q_network::{QNetwork, average};
+use loss::{LossInputs, QLoss};
+use q_network::{QNetwork, ensemble_mean, flat_indices};
 pub use settings::Settings;
 
 pub const FAMILY: Family = Family::of::<Settings>(
@@ -32,8 +44,7 @@ pub const FAMILY: Family = Family::of::<Settings>(
 pub struct QLearning {
     spec: AgentSpec,
     settings: Settings,
-    loss: CriticLoss,
-    fitting: DistributionalLoss,
+    loss: QLoss,
     network: TrainState<QNetwork>,
     random: Random,
 }
@@ -42,8 +53,7 @@ impl QLearning {
     pub fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
         let network = QNetwork::new(&spec, &settings, &mut random);
         Self {
-            loss: CriticLoss::new(settings.loss, settings.asymmetry, &spec.device),
-            fitting: DistributionalLoss::new(settings.head(), settings.ensemble.members, &spec.device),
+            loss: QLoss::new(&settings, &spec.device),
             network: TrainState::new(network, spec.settings.optimizer).with_target(spec.settings.target),
             spec,
             settings,
@@ -51,77 +61,68 @@ impl QLearning {
         }
     }
 
-    /// The returns of the best action, and that action [1, rows, 1]. Every member sees every row.
-    fn greedy(&mut self, observation: &Inputs) -> (ReturnDistribution, Tensor<3, Int>) {
-        let mut predict = |network: &QNetwork| average(network.returns(observation, Some(&mut self.random)));
-        let copies: Vec<_> = self.network.targets().iter().map(&mut predict).collect();
-        // Double DQN, from "Deep Reinforcement Learning with Double Q-learning" (van Hasselt, Guez
-        // and Silver), lets the online network choose.
-        let chooser = if self.settings.double { predict(&self.network.online) } else { copies[0].clone() };
-        let best = self.network.online.scores(&chooser).argmax(2);
-        let places = places(best.clone(), self.spec.actions.size());
-        let chosen: Vec<_> = copies.into_iter().map(|copy| copy.select_rows(places.clone())).collect();
-        (ReturnDistribution { values: prune(chosen.iter().map(|copy| copy.values.clone())), ..chosen[0].clone() }, best)
+    /// The TD target y, and the next action [1, B, 1] that it bootstraps from. A scalar y is a single atom.
+    fn td_target(&mut self, batch: &Transitions) -> (ReturnDistribution, Tensor<3, Int>) {
+        let (next_value, next_action) = self.greedy(&batch.next_observation);
+        let mut target = next_value.bellman_backup(batch, None);
+        if self.settings.relaxation != 1.0 {
+            let (value, _) = self.greedy(&batch.observation);
+            target.values = relax(target.values, value.values, self.settings.relaxation);
+        }
+        (target, next_action)
     }
 
-    /// What each row's prediction should have been, and the next action.
-    fn target(&mut self, batch: &Transitions) -> (ReturnDistribution, Tensor<3, Int>) {
-        let (next, best) = self.greedy(&batch.next_observation);
-        let mut target = next.backed_up(batch, None);
-        let factor = self.settings.relaxation;
-        if factor != 1.0 {
-            target.values = relax(target.values, self.greedy(&batch.observation).0.values, factor);
-        }
-        (target, best)
+    /// max_a mean_k Q̄_k(s, a), and the action [1, B, 1] that reaches it. Every member sees the whole batch.
+    fn greedy(&mut self, observation: &Inputs) -> (ReturnDistribution, Tensor<3, Int>) {
+        let mut predict = |network: &QNetwork| ensemble_mean(network.returns(observation, Some(&mut self.random)));
+        // Only pruned Q-learning has more than one target network for each member.
+        let target_q: Vec<_> = self.network.targets().iter().map(&mut predict).collect();
+        // Double DQN, from "Deep Reinforcement Learning with Double Q-learning" (van Hasselt, Guez
+        // and Silver), lets the online network select the action.
+        let selecting_q = if self.settings.double { predict(&self.network.online) } else { target_q[0].clone() };
+        let action = self.network.online.scores(&selecting_q).argmax(2);
+
+        let indices = flat_indices(action.clone(), self.spec.actions.size());
+        let at_action: Vec<_> = target_q.into_iter().map(|q| q.select_rows(indices.clone())).collect();
+        let values = min_over_targets(at_action.iter().map(|q| q.values.clone()));
+        (ReturnDistribution { values, ..at_action[0].clone() }, action)
     }
+}
+
+/// A priority for each transition that was drawn, from `errors` [M, B]. Members that share a batch are averaged.
+fn priorities(errors: Tensor<2>, groups: usize) -> Tensor<1> {
+    let sizes = errors.abs();
+    if groups == 1 { sizes.mean_dim(0).flatten(0, 1) } else { sizes.flatten(0, 1) }
 }
 
 impl Agent for QLearning {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
-        // Member k learns from the k-th group of rows, or all from the only one.
-        let groups = self.settings.ensemble.batches();
-        let anchor = self.settings.anchor;
-        let (target, next_action) = self.target(batch);
-        let target = target.split(groups);
-        let group_rows = batch.batch_size() / groups;
-        let [played, next_action] =
-            [batch.action.clone().int(), next_action].map(|action| action.reshape([groups, group_rows, 1]));
-        let fractions =
-            self.network.online.head.fractions(&batch.observation, None, Some(&mut self.random)).split(groups);
-
-        let pace = (self.spec.settings.learning_rate_at(progress), progress);
         let mut metrics = DeviceMetrics::default();
-        let (loss, (errors, values)) = anchor.gradient_step(&mut self.network, pace, &mut metrics, |network| {
-            let outputs = |observation: &Inputs, actions: &Tensor<3, Int>, at: &Fractions, random: &mut Random| {
-                at_actions(network.forward(&observation.split(groups), at, Some(random)), actions.clone())
-            };
-            let head = &network.head;
-            let random = &mut self.random;
-            let predicted = head.predicted(outputs(&batch.observation, &played, &fractions, random), fractions.clone());
-            // A distribution's error is its loss.
-            let (losses, errors) = if head.settings.is_scalar() {
-                let td_error: Tensor<2> = (predicted.outputs.clone() - target.values.clone()).squeeze_dim(2);
-                (self.loss.terms(td_error.clone()), td_error.inner())
-            } else {
-                let losses = self.fitting.terms(&predicted, &target, random);
-                (losses.clone(), losses.inner())
-            };
-            let of_fractions = head.proposal_loss((&batch.observation, None), &predicted, |at| {
-                head.returns(outputs(&batch.observation, &played, at, random), at)
-            });
-            // The loss is a mean over members, and the anchors' terms are summed.
-            let next = anchor.is_on().then(|| outputs(&batch.next_observation, &next_action, &fractions, random));
-            let next = next.map(|next| next.squeeze_dim::<2>(2) / (self.settings.ensemble.members as f32).sqrt());
-            let loss = of_fractions.into_iter().fold(batch.weighted_mean(losses), Tensor::add);
-            (loss, next, (errors, predicted.returns.inner().mean()))
-        });
+        let (target, next_action) = self.td_target(batch);
+        let random = &mut self.random;
+
+        // Member k learns from the k-th group of the batch, or all members from the only group.
+        let groups = self.settings.ensemble.batches();
+        let fractions = self.network.online.head.fractions(&batch.observation, None, Some(random));
+        let inputs = LossInputs::new(batch, target, fractions, groups);
+
+        let learning_rate = self.spec.settings.learning_rate_at(progress);
+        let (loss, fit) = match self.settings.anchor.if_on() {
+            None => self.network.gradient_step(learning_rate, |network| self.loss.compute(network, &inputs, random)),
+            Some(anchor) => {
+                anchor.gradient_steps(&mut self.network, learning_rate, progress, &mut metrics, |network| {
+                    let (loss, fit) = self.loss.compute(network, &inputs, random);
+                    let next_values = inputs.anchored_values(network, next_action.clone(), random);
+                    AnchoredLoss { loss, next_values, aux: fit }
+                })
+            }
+        };
 
         metrics.record("critic_loss", loss);
-        metrics.record("q_mean", values.mean());
-        self.loss.observe(errors.clone(), &mut metrics);
-        self.fitting.observe(&target, &mut metrics);
+        metrics.record("q_mean", fit.q.mean());
+        self.loss.observe(fit.errors.clone(), &inputs, &mut metrics);
         if batch.weight.is_some() {
-            metrics.set_priorities(if groups == 1 { errors.abs().mean_dim(0) } else { errors.abs() }.flatten(0, 1));
+            metrics.set_priorities(priorities(fit.errors, groups));
         }
         metrics
     }
@@ -135,32 +136,17 @@ impl Agent for QLearning {
         Some(Probe::new(&self.spec, move |spec, observation, _| {
             let returns = network.returns(observation, None);
             let greedy = Prediction::greedy(spec, network.scores(&returns));
-            let best = spec.actions.inputs(&greedy.actions).into_iter().map(|action| action as i64).collect();
-            let best = indices_to_device(best, [1, observation.batch_size(), 1], &spec.device);
-            let chosen = returns.select_rows(places(best, spec.actions.size()));
+            let action = spec.actions.inputs(&greedy.actions).into_iter().map(|action| action as i64).collect();
+            let action = indices_to_device(action, [1, observation.batch_size(), 1], &spec.device);
+            let chosen = returns.select_rows(flat_indices(action, spec.actions.size()));
             Prediction { values: chosen.mean().squeeze_dim(2), returns: (chosen.count > 1).then_some(chosen), ..greedy }
         }))
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        let Self { spec: _, settings: _, loss, fitting, network, random } = self;
+        let Self { spec: _, settings: _, loss, network, random } = self;
         network.visit_state("q", visitor)?;
         loss.visit_state(visitor)?;
-        fitting.visit_state("fitting", visitor)?;
         visitor.value("random", random)
     }
-}
-
-/// Where each of `actions` [G, B, 1] lies among G * B runs of so many `choices`.
-fn places(actions: Tensor<3, Int>, choices: usize) -> Tensor<1, Int> {
-    let count = actions.shape().num_elements();
-    let firsts = (0..count).map(|row| (row * choices) as i64).collect();
-    indices_to_device(firsts, [count], &actions.device()) + actions.flatten(0, 2)
-}
-
-/// [M, B, P] from `outputs` [M, B, A, P] and `actions` [1 or M, B, 1].
-fn at_actions(outputs: Tensor<4>, actions: Tensor<3, Int>) -> Tensor<3> {
-    let [members, rows, choices, width] = outputs.dims();
-    let places = places(actions.expand([members, rows, 1]), choices);
-    outputs.flatten::<2>(0, 2).select(0, places).reshape([members, rows, width])
 }

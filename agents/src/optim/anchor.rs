@@ -20,8 +20,15 @@ pub struct Anchor {
     stop_end: f32,
 }
 
-/// What a critic's step computes: its loss, the next state's values [M, B] if it is anchored, and anything else.
-pub type Objective<T> = (Tensor<1>, Option<Tensor<2>>, T);
+/// What the objective of one anchored step gives.
+pub struct AnchoredLoss<Aux> {
+    /// The critic's loss, without the anchor's penalty.
+    pub loss: Tensor<1>,
+    /// The next state's values [M, B], which the anchor holds in place.
+    pub next_values: Tensor<2>,
+    /// Anything else that the caller wants back.
+    pub aux: Aux,
+}
 
 impl Anchor {
     pub fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
@@ -33,44 +40,53 @@ impl Anchor {
         if self.is_on() { shared.require_no_target("the anchor") } else { Ok(()) }
     }
 
-    /// In a single step the anchor has no gradient.
+    /// A single step leaves the anchor's penalty without a gradient, so that setting turns it off.
     pub fn is_on(&self) -> bool {
         self.max_steps > 1
     }
 
-    /// [`TrainState::gradient_step`], repeated. It gives what the first step found.
-    pub fn gradient_step<N: Network, T>(
+    pub fn if_on(self) -> Option<Self> {
+        self.is_on().then_some(self)
+    }
+
+    /// Repeats [`TrainState::gradient_step`] with the anchor's penalty. Returns the first step's loss and `aux`.
+    pub fn gradient_steps<N: Network, Aux>(
         &self,
         critic: &mut TrainState<N>,
-        (learning_rate, progress): (f32, f32),
+        learning_rate: f32,
+        progress: f32,
         metrics: &mut DeviceMetrics,
-        mut objective: impl FnMut(&N) -> Objective<T>,
-    ) -> (Tensor<1>, T) {
+        mut objective: impl FnMut(&N) -> AnchoredLoss<Aux>,
+    ) -> (Tensor<1>, Aux) {
         let mut anchors = None;
         let mut step = || {
-            critic.gradient_step(learning_rate, |critic| match objective(critic) {
-                (loss, Some(next), found) => (loss + self.drift(next, &mut anchors), found),
-                (loss, None, found) => (loss, found),
+            critic.gradient_step(learning_rate, |critic| {
+                let AnchoredLoss { loss, next_values, aux } = objective(critic);
+                (loss + self.drift(next_values, &mut anchors), aux)
             })
         };
-        let first = step();
-        if self.is_on() {
-            let steps = self.further_steps(progress, || step().0.into_scalar());
-            metrics.record("critic_steps", first.0.full_like(steps as f32));
-        }
-        first
+        let (first_loss, aux) = step();
+        let steps = self.further_steps(progress, || step().0.into_scalar());
+        metrics.record("critic_steps", first_loss.full_like(steps as f32));
+        (first_loss, aux)
     }
 
-    /// How far each member has moved from its own first values, which are never refreshed.
-    fn drift(&self, next: Tensor<2>, anchors: &mut Option<Tensor<2>>) -> Tensor<1> {
-        let anchors = anchors.get_or_insert_with(|| next.clone().inner());
-        (next - anchors.clone()).square().mean_dim(1).sum() * self.weight
+    /// The penalty for how far each member has moved from its own first values, which are never refreshed.
+    fn drift(&self, next_values: Tensor<2>, anchors: &mut Option<Tensor<2>>) -> Tensor<1> {
+        let anchors = anchors.get_or_insert_with(|| next_values.clone().inner());
+        (next_values - anchors.clone()).square().mean_dim(1).sum() * self.weight
     }
 
-    /// Steps until the loss has fallen well below the second step's. Gives the count, the first included.
+    /// Steps until the loss has fallen well below the second step's. Returns the number of steps, the first included.
     fn further_steps(&self, progress: f32, mut step: impl FnMut() -> f32) -> usize {
-        let enough = step() * (self.stop_start + (self.stop_end - self.stop_start) * progress);
-        (3..=self.max_steps).find(|_| step() < enough).unwrap_or(self.max_steps)
+        let second_loss = step();
+        let low_enough = second_loss * (self.stop_start + (self.stop_end - self.stop_start) * progress);
+        for steps in 3..=self.max_steps {
+            if step() < low_enough {
+                return steps;
+            }
+        }
+        self.max_steps
     }
 }
 

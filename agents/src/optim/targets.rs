@@ -54,6 +54,6 @@ impl<N: Network> Targets<N> {
 }
 
 /// The least of the copies' values of one and the same action.
-pub fn prune<const D: usize>(values: impl Iterator<Item = Tensor<D>>) -> Tensor<D> {
+pub fn min_over_targets<const D: usize>(values: impl Iterator<Item = Tensor<D>>) -> Tensor<D> {
     values.reduce(Tensor::min_pair).expect("there is always a network to bootstrap from")
 }

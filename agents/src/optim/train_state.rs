@@ -118,8 +118,10 @@ impl<N: Network> TrainState<N> {
 
 /// [`TrainState::gradient_step_if`] for two networks with one loss and one limit on their gradient. Each has its rate.
 pub fn joint_gradient_step<A: Network, B: Network>(
-    (first, first_rate): (&mut TrainState<A>, f32),
-    (second, second_rate): (&mut TrainState<B>, f32),
+    first: &mut TrainState<A>,
+    first_rate: f32,
+    second: &mut TrainState<B>,
+    second_rate: f32,
     objective: impl FnOnce(&(A, B)) -> Option<Tensor<1>>,
 ) -> bool {
     let Some(gradients) = gradients_if(&(first.online.clone(), second.online.clone()), objective) else { return false };

@@ -14,6 +14,15 @@ pub struct CriticSettings {
     pub dropout: f32,
 }
 
+#[derive(Debug, Clone, Copy)]
+pub struct CriticShape {
+    pub members: usize,
+    /// The action's dimensions for Q(s, a), or 0 for V(s).
+    pub action_inputs: usize,
+    /// The outputs of each member.
+    pub heads: usize,
+}
+
 #[derive(Clone)]
 pub struct Critic {
     encoder: Encoder,
@@ -25,23 +34,39 @@ network_of!(Critic: encoder, mlp);
 impl Critic {
     /// Plain members with one value each of Q(s, a).
     pub fn of_actions(name: &str, spec: &AgentSpec, members: usize, random: &mut Random) -> Self {
-        Self::new(name, spec, (members, spec.actions.size(), 1), CriticSettings::default(), random)
+        Self::new(
+            name,
+            spec,
+            CriticShape { members, action_inputs: spec.actions.size(), heads: 1 },
+            CriticSettings::default(),
+            random,
+        )
     }
 
     /// A single V(s).
     pub fn of_states(spec: &AgentSpec, random: &mut Random) -> Self {
-        Self::new("value", spec, (1, 0, 1), CriticSettings::default(), random)
+        Self::new(
+            "value",
+            spec,
+            CriticShape { members: 1, action_inputs: 0, heads: 1 },
+            CriticSettings::default(),
+            random,
+        )
     }
 
     pub fn new(
         name: &str,
         spec: &AgentSpec,
-        (members, actions, heads): (usize, usize, usize),
-        own: CriticSettings,
+        shape: CriticShape,
+        settings: CriticSettings,
         random: &mut Random,
     ) -> Self {
-        let architecture =
-            Architecture { layer_norm: own.layer_norm, dropout: own.dropout, ..spec.architecture(actions, heads) };
+        let CriticShape { members, action_inputs, heads } = shape;
+        let architecture = Architecture {
+            layer_norm: settings.layer_norm,
+            dropout: settings.dropout,
+            ..spec.architecture(action_inputs, heads)
+        };
         Self {
             encoder: spec.encoder(name, members, Init::Xavier, random),
             mlp: Mlp::new(name, &architecture, members, Init::Xavier, random, &spec.device),

@@ -118,7 +118,7 @@ impl CriticLoss {
     }
 
     /// [`Self::observe`] for members that share their rows, whose priorities it also sets.
-    pub fn conclude(&mut self, td_error: Tensor<2>, batch: &Transitions, metrics: &mut DeviceMetrics) {
+    pub fn observe_with_priorities(&mut self, td_error: Tensor<2>, batch: &Transitions, metrics: &mut DeviceMetrics) {
         if batch.weight.is_some() {
             metrics.set_priorities(td_error.clone().abs().mean_dim(0).flatten(0, 1));
         }

@@ -69,7 +69,7 @@ impl ReturnDistribution {
     }
 
     /// r + discount * (each atom + `bonus` [1, B]).
-    pub fn backed_up(self, batch: &Transitions, bonus: Option<Tensor<2>>) -> Self {
+    pub fn bellman_backup(self, batch: &Transitions, bonus: Option<Tensor<2>>) -> Self {
         let column = |per_row: &Tensor<2>| per_row.clone().unsqueeze_dim::<3>(2);
         let values = bonus.iter().map(column).fold(self.values, Tensor::add);
         Self { values: column(&batch.reward) + column(&batch.discount) * values, ..self }

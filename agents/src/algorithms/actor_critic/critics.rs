@@ -1,4 +1,4 @@
-//! The critics' side of the update.
+//! The critics' side of the actor-critic update.
 
 pub mod bac;
 pub mod distributional;
@@ -17,13 +17,14 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, StateVisitor};
 use crate::value::distributional::ReturnDistribution;
 
-/// Each member's value [M, B] of an action, and any distributions behind them.
+/// A function that gives each member's value [M, B] of an action, and any distributions behind those values.
 pub type Predictor = Box<dyn Fn(&Inputs, Tensor<3>) -> (Tensor<2>, Option<ReturnDistribution>) + Send>;
 
+/// An ensemble of Q functions. In its methods, `alpha` is the temperature, if values include an entropy bonus.
 pub trait Critics: Send + 'static {
     fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self;
 
-    /// Takes one step towards the returns that follow from the policy's `next` choice.
+    /// Takes a gradient step towards the TD target, which bootstraps from the policy's `next` action.
     fn train(
         &mut self,
         batch: &Transitions,
@@ -33,7 +34,7 @@ pub trait Critics: Send + 'static {
         metrics: &mut DeviceMetrics,
     );
 
-    /// What the policy maximizes, [1, B]. `alpha` is the weight of any entropy bonus.
+    /// The value that the policy maximizes, [1, B].
     fn value(
         &self,
         observation: &Inputs,
@@ -42,6 +43,7 @@ pub trait Critics: Send + 'static {
         random: &mut Random,
     ) -> Tensor<2>;
 
+    /// A copy of the critics as they are now, for the bias probe.
     fn predictor(&self, alpha: Option<Tensor<2>>) -> Predictor;
 
     fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid>;

@@ -17,7 +17,7 @@ use crate::data::AgentSpec;
 use crate::optim::Anchor;
 use crate::value::PolicyValue;
 use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
-use crate::value::{Asymmetry, Critic, CriticSettings, Loss};
+use crate::value::{Asymmetry, Critic, CriticSettings, CriticShape, Loss};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
@@ -65,7 +65,7 @@ pub enum PolicyKind {
 
 impl PolicySettings {
     /// Updates between policy steps.
-    pub fn period(&self, utd: f64) -> u64 {
+    pub fn delay(&self, utd: f64) -> u64 {
         self.every_updates.0.unwrap_or((utd.round() as u64).max(1))
     }
 }
@@ -91,7 +91,11 @@ impl Settings {
         Critic::new(
             "critic",
             spec,
-            (self.ensemble.members, spec.actions.size(), self.ensemble.heads),
+            CriticShape {
+                members: self.ensemble.members,
+                action_inputs: spec.actions.size(),
+                heads: self.ensemble.heads,
+            },
             self.critic,
             random,
         )

@@ -2,7 +2,8 @@ use burn::tensor::Tensor;
 
 use super::critics::distributional::DistributionalCritics;
 use super::critics::scalar::ScalarCritics;
-use super::policies::{ActionSample, EntropyTerm, soft_loss, tanh_gaussian};
+use super::policies::soft::soft_loss;
+use super::policies::{ActionSample, EntropyTerm, tanh_gaussian};
 use super::*;
 use crate::base::Snapshot;
 use crate::nn::Network;
@@ -13,7 +14,7 @@ type Scalar = ActorCritic<ScalarCritics>;
 
 fn target(agent: &mut Scalar, batch: &Transitions) -> Tensor<2> {
     let next = agent.policy.next_action(&batch.next_observation, &mut agent.random);
-    agent.critics.target(batch, &next, &mut agent.random)
+    agent.critics.td_target(batch, &next, &mut agent.random)
 }
 
 fn agent(algo: &str, changes: &str) -> Scalar {
@@ -176,7 +177,7 @@ fn under_a_risk_measure_entropy_has_a_stream_of_its_own_and_alpha_counts_once() 
     let alpha = tensor([[0.2]]);
     let soft = EntropyTerm { alpha: alpha.clone(), log_prob: tensor([[-1.5]]) };
     let targets =
-        critics.targets(&batch, &ActionSample { action: batch.action.clone(), soft: Some(soft) }, &mut random());
+        critics.targets(&batch, &ActionSample { action: batch.action.clone(), entropy: Some(soft) }, &mut random());
     assert_close(Tensor::cat(targets.into_iter().map(|target| target.values).collect(), 2), &[1.5, 2.5, 5.75, 10.75]);
     assert_close(
         critics.value(&batch.observation, batch.action.clone(), Some(alpha), &mut random()),

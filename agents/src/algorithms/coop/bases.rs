@@ -9,7 +9,7 @@ use crate::base::Random;
 use crate::base::settings::{SharedSettings, not_negative, unit_interval};
 use crate::data::Transitions;
 use crate::nn::Inputs;
-use crate::optim::prune;
+use crate::optim::min_over_targets;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Base {
@@ -100,7 +100,8 @@ impl Base {
 
 /// The least of all target critics' values of `actions` [N, B, A], [N, B].
 fn least_value(pairs: &[Pair], observation: &Inputs, actions: Tensor<3>) -> Tensor<2> {
-    prune(pairs.iter().map(|pair| pair.critic.target().values_of_each(observation, actions.clone()))).squeeze_dim(0)
+    min_over_targets(pairs.iter().map(|pair| pair.critic.target().values_of_each(observation, actions.clone())))
+        .squeeze_dim(0)
 }
 
 /// [N, B] to [1, B].

@@ -19,7 +19,7 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Array, Function, Inputs, Network, StateVisitor};
 use crate::optim::TrainState;
 use crate::value::distributional::{ReturnDistribution, midpoints, quantile_loss};
-use crate::value::{Critic, CriticSettings};
+use crate::value::{Critic, CriticSettings, CriticShape};
 use episode::Episode;
 
 pub const FAMILY: Family = Family {
@@ -222,7 +222,13 @@ impl Agent for CvarVar {
 
 impl AgentBuilder for Settings {
     fn agent(&self, spec: AgentSpec, mut random: Random) -> Box<dyn Agent> {
-        let critic = Critic::new("critic", &spec, (1, 0, self.levels), CriticSettings::default(), &mut random);
+        let critic = Critic::new(
+            "critic",
+            &spec,
+            CriticShape { members: 1, action_inputs: 0, heads: self.levels },
+            CriticSettings::default(),
+            &mut random,
+        );
         let policy = new_policy(&spec, &mut random);
         let optimizer = spec.settings.optimizer;
         Box::new(CvarVar {

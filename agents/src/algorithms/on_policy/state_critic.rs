@@ -141,7 +141,7 @@ impl StateCritic {
             trunk: (is_own && trunk.widths.len() > 1)
                 .then(|| Mlp::new("critic.trunk", &trunk, 1, Init::Gain(1.0), random, &spec.device)),
             mlp: Mlp::new("critic", &rest, members, Init::Gain(1.0), random, &spec.device),
-            head: Head::new("critic", spec, settings.head(), ((&trunk, 1), 0), random),
+            head: Head::new("critic", spec, settings.head(), &trunk, 1, 0, random),
             lambda: settings.lambda.0.unwrap_or(all.lambda),
             settings,
         }

@@ -1,9 +1,9 @@
 //! Networks with outputs for every action.
 
-use burn::tensor::Tensor;
+use burn::tensor::{Int, Tensor};
 
 use super::Settings;
-use crate::base::Random;
+use crate::base::{Random, indices_to_device};
 use crate::data::AgentSpec;
 use crate::nn::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, NoisyMlp, network_of};
 use crate::onnx::Value;
@@ -50,7 +50,7 @@ impl QNetwork {
             body: (trunk.len() > 1).then(|| dense("q.body", &body)),
             value: settings.dueling.then(|| dense("q.value", &stream(outputs))),
             actions: dense("q.actions", &stream(spec.actions.size() * outputs)),
-            head: Head::new("q", spec, settings.head(), ((&body, members), 0), random),
+            head: Head::new("q", spec, settings.head(), &body, members, 0, random),
             choices: spec.actions.size(),
         }
     }
@@ -92,7 +92,7 @@ impl QNetwork {
         let features = self.body.as_ref().map_or(features, |body| body.export(features));
         let settings = self.head.settings;
         let choices = self.choices as i64;
-        let outputs = self.head.export_outputs(features, (&fractions, self.choices), |features| {
+        let outputs = self.head.export_outputs(features, &fractions, self.choices, |features| {
             let by_action =
                 |network: &NoisyMlp| network.export(features).reshape(&[0, 0, -1, settings.outputs() as i64]);
             let outputs = by_action(&self.actions);
@@ -108,8 +108,22 @@ impl QNetwork {
 }
 
 /// The ensemble's prediction. Probabilities or quantiles are averaged, never logits.
-pub fn average(returns: ReturnDistribution) -> ReturnDistribution {
+pub fn ensemble_mean(returns: ReturnDistribution) -> ReturnDistribution {
     returns.map_members(|each| if each.dims()[0] > 1 { each.mean_dim(0) } else { each })
+}
+
+/// The index of each of `actions` [G, B, 1] in a [G, B, A] tensor that has been flattened.
+pub fn flat_indices(actions: Tensor<3, Int>, action_count: usize) -> Tensor<1, Int> {
+    let count = actions.shape().num_elements();
+    let row_starts = (0..count).map(|row| (row * action_count) as i64).collect();
+    indices_to_device(row_starts, [count], &actions.device()) + actions.flatten(0, 2)
+}
+
+/// The outputs [M, B, P] for `actions` [1 or M, B, 1], from those for every action, [M, B, A, P].
+pub fn gather_actions(outputs: Tensor<4>, actions: Tensor<3, Int>) -> Tensor<3> {
+    let [members, batch_size, action_count, width] = outputs.dims();
+    let indices = flat_indices(actions.expand([members, batch_size, 1]), action_count);
+    outputs.flatten::<2>(0, 2).select(0, indices).reshape([members, batch_size, width])
 }
 
 /// `value` [M, B, L] plus the centered `advantages` [M, B, A, L].

@@ -1,5 +1,6 @@
 use covey_proto::Batch;
 
+use super::q_network::gather_actions;
 use super::*;
 use crate::base::{to_device, to_host};
 use crate::testing::{assert_close, batch, blank_batch, constant, device, priorities, random, spec, tensor, trained};
@@ -13,7 +14,7 @@ fn agent(algo: &str, changes: &str) -> QLearning {
 fn meanq_takes_the_mean_first_and_the_maximum_second() {
     let mut agent = agent("meanq-vanilla", "dueling = false\nensemble.members = 3");
     agent.network.online = constant(&agent.network.online, tensor([[1.0, 4.0], [2.0, 0.0], [6.0, 2.0]]));
-    assert_close(agent.target(&blank_batch([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
+    assert_close(agent.td_target(&blank_batch([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
 
     let mut agent = with_copies(self::agent("meanq-vanilla", "dueling = false\nensemble.members = 1"), [2.5, 3.0], &[]);
     let rows = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_batch([1.0], [0.99]) };
@@ -29,13 +30,13 @@ fn categorical_meanq_averages_probabilities_and_projects_them() {
     agent.network.online = constant(&agent.network.online, probabilities.log());
     let network = agent.network.online.clone();
     let batch = blank_batch([0.5], [0.9]);
-    assert_close(network.scores(&average(network.returns(&batch.observation, None))), &[0.15, 0.10]);
+    assert_close(network.scores(&ensemble_mean(network.returns(&batch.observation, None))), &[0.15, 0.10]);
 
-    let target = agent.target(&batch).0;
+    let target = agent.td_target(&batch).0;
     assert_close(network.head.settings.support.project(&target), &[0.12, 0.305, 0.575]);
     let fractions = network.head.fractions(&batch.observation, None, None);
     let predicted = network.head.predicted(tensor::<3>([[[0.2, 0.3, 0.5]]]).log(), fractions);
-    assert_close(agent.fitting.terms(&predicted, &target, &mut random()), &[0.958904]);
+    assert_close(agent.loss.distributional.terms(&predicted, &target, &mut random()), &[0.958904]);
 }
 
 #[test]
@@ -44,7 +45,7 @@ fn a_risk_measure_chooses_the_next_action_and_leaves_its_returns_as_they_are() {
     for (measure, expected) in [("mean", [0.0, 4.0]), ("cvar", [1.5, 1.5])] {
         let mut agent = agent("cr-dqn", &format!("quantiles.count = 2\nrisk.measure = {measure:?}"));
         agent.network.targets_mut()[0] = constant(&agent.network.online, tensor([[6.0, -2.0, 1.0, 1.0]]));
-        assert_close(agent.target(&blank_batch([1.0], [0.5])).0.values, &expected);
+        assert_close(agent.td_target(&blank_batch([1.0], [0.5])).0.values, &expected);
     }
 }
 
@@ -68,7 +69,7 @@ fn double_dqn_lets_the_online_network_choose_and_the_target_value() {
         agent.network =
             TrainState::new(constant(&network, tensor([[2.0, 8.0]])), shared.optimizer).with_target(shared.target);
         agent.network.online = constant(&network, tensor([[5.0, 3.0]]));
-        assert_close(agent.target(&blank_batch([1.0], [0.5])).0.values, &[expected]);
+        assert_close(agent.td_target(&blank_batch([1.0], [0.5])).0.values, &[expected]);
     }
 }
 
@@ -121,7 +122,7 @@ fn averaging_members_shrinks_the_bias_of_the_maximum() {
     for (members, bias) in [(1, 0.564190), (5, 0.252313)] {
         let errors = to_device(random().normals(members * 200_000), [members, 200_000, 1], &device());
         let returns = ReturnDistribution { values: errors, ..crate::value::distributional::testing::even([0.0]) };
-        let found = to_host(network.scores(&average(returns)).max_dim(2).mean())[0];
+        let found = to_host(network.scores(&ensemble_mean(returns)).max_dim(2).mean())[0];
         assert!((found - bias).abs() < 0.008, "{found}");
     }
 }
@@ -146,7 +147,7 @@ fn pruning_chooses_once_and_then_takes_the_least_copy() {
     for (double, expected) in [(false, 2.35), (true, 2.8)] {
         let agent = agent("spdqn", &format!("double = {double}"));
         let mut agent = with_copies(agent, [1.0, 3.0, 2.0], &[[2.5, 2.0, 1.0], [1.5, 2.2, 0.5]]);
-        assert_close(agent.target(&blank_batch([1.0; 2], [0.9, 0.0])).0.values, &[expected, 1.0]);
+        assert_close(agent.td_target(&blank_batch([1.0; 2], [0.9, 0.0])).0.values, &[expected, 1.0]);
     }
 }
 
@@ -159,7 +160,8 @@ fn each_further_copy_lowers_the_bias_as_the_theorem_says() {
         };
         let copies: Vec<_> = (0..copies).map(|_| errors()).collect();
         let best = copies[0].clone().squeeze_dim::<3>(3).argmax(2);
-        let found = to_host(prune(copies.into_iter().map(|copy| at_actions(copy, best.clone()))).mean())[0];
+        let found =
+            to_host(min_over_targets(copies.into_iter().map(|copy| gather_actions(copy, best.clone()))).mean())[0];
         assert!((found - bias).abs() < 0.006, "{found}");
     }
 }
@@ -177,7 +179,7 @@ fn relaxation_gives_the_worked_targets_and_keeps_the_states_own_value_at_the_end
         let mut agent = agent("dsor-dqn", &format!("hidden = [1]\n{changes}"));
         agent.network.online = linear(&agent.network.online, [1.0, 2.0], [0.5, 0.2]);
         agent.network.targets_mut()[0] = linear(&agent.network.online, [3.0, 1.5], [0.4, 1.0]);
-        assert_close(agent.target(&batch).0.values, &expected);
+        assert_close(agent.td_target(&batch).0.values, &expected);
     }
 }
 

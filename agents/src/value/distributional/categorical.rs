@@ -77,7 +77,7 @@ mod tests {
         let batch = transitions([0.5, 0.0, 0.0, -7.0], [0.9, 1.0, 0.0, 0.9]);
         let next = support.returns(tensor::<3>([[[0.2, 0.5, 0.3]; 4]]).log());
         let expected = [[0.08, 0.37, 0.55], [0.2, 0.5, 0.3], [0.0, 1.0, 0.0], [1.0, 0.0, 0.0]];
-        assert_close(support.project(&next.backed_up(&batch, None)), expected.as_flattened());
+        assert_close(support.project(&next.bellman_backup(&batch, None)), expected.as_flattened());
     }
 
     #[test]
@@ -89,7 +89,7 @@ mod tests {
         ];
         for (two_hot, discount, label) in cases {
             let next = on_grid([-2.0, -1.0, 0.0, 1.0, 2.0], [[0.1, 0.2, 0.3, 0.2, 0.2]]);
-            let target = next.backed_up(&transitions([0.5], [discount]), None);
+            let target = next.bellman_backup(&transitions([0.5], [discount]), None);
             assert_close(Support { atoms: 5, low: -2.0, high: 2.0, two_hot }.project(&target), &label);
         }
     }

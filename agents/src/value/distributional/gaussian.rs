@@ -82,7 +82,7 @@ mod tests {
     #[test]
     fn the_atoms_have_the_heads_own_mean_and_deviation_through_a_backup() {
         let values = quantiles(tensor::<3>([[[2.0, (1f32.exp() - 1.0).ln()]]]), &scores(5));
-        let target = ReturnDistribution { values, ..even([0.0; 5]) }.backed_up(&transitions([0.2], [0.99]), None);
+        let target = ReturnDistribution { values, ..even([0.0; 5]) }.bellman_backup(&transitions([0.2], [0.99]), None);
         assert_close(target.mean(), &[2.18]);
         assert_close(target.mean() + target.deviation(|distance| distance) * 1.5, &[3.665]);
     }

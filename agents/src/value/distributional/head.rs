@@ -43,12 +43,14 @@ impl Head {
         [&[spec.observations.features() + actions], &hidden[..(hidden.len() - 1).max(usize::from(is_bare))]].concat()
     }
 
-    /// `trunk` is those layers and their number of members. `actions` is the width of any action input.
+    /// `trunk` describes those layers. `actions` is the width of any action input.
     pub fn new(
         name: &str,
         spec: &AgentSpec,
         settings: HeadSettings,
-        (trunk, actions): ((&Architecture, usize), usize),
+        trunk: &Architecture,
+        members: usize,
+        actions: usize,
         random: &mut Random,
     ) -> Self {
         let kind = settings.kind;
@@ -56,7 +58,7 @@ impl Head {
         let is_learned = settings.is_continuous() && own.fractions == FractionKind::Learned;
         Self {
             settings,
-            embedding: (kind == HeadKind::Implicit).then(|| Embedding::new(name, spec, trunk, own, random)),
+            embedding: (kind == HeadKind::Implicit).then(|| Embedding::new(name, spec, (trunk, members), own, random)),
             proposal: is_learned.then(|| Proposal::new(name, spec, actions, own, random)),
             even: Fractions::even(settings.atoms(), |row| to_device(row.to_vec(), [1, 1, row.len()], &spec.device)),
             scores: if kind == HeadKind::Gaussian { gaussian::scores(own.count) } else { Vec::new() },
@@ -97,7 +99,8 @@ impl Head {
     pub fn export_outputs<'g>(
         &self,
         features: Value<'g>,
-        (fractions, distributions): (&Fractions<Value<'g>>, usize),
+        fractions: &Fractions<Value<'g>>,
+        distributions: usize,
         rest: impl FnOnce(Value<'g>) -> Value<'g>,
     ) -> Value<'g> {
         let (Some(embedding), count) = (&self.embedding, self.settings.atoms()) else { return rest(features) };
@@ -131,7 +134,8 @@ impl Head {
     /// the same prediction at other fractions.
     pub fn proposal_loss(
         &self,
-        (observation, action): (&Inputs, Option<Tensor<3>>),
+        observation: &Inputs,
+        action: Option<Tensor<3>>,
         Predicted { fractions, returns, .. }: &Predicted,
         quantiles_at: impl FnOnce(&Fractions) -> ReturnDistribution,
     ) -> Option<Tensor<1>> {

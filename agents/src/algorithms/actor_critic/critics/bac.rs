@@ -86,7 +86,7 @@ impl Blend {
     }
 
     /// The critics' target, [1, B], from the policy's own soft target `explore`.
-    pub fn mix(&mut self, batch: &Transitions, explore: Tensor<2>, metrics: &mut DeviceMetrics) -> Tensor<2> {
+    pub fn td_target(&mut self, batch: &Transitions, explore: Tensor<2>, metrics: &mut DeviceMetrics) -> Tensor<2> {
         let exploit = batch.bootstrap(self.value.online.values(&batch.next_observation, None, None));
         metrics.record("exploit_gap", (exploit.clone() - explore.clone()).mean());
         self.combine(exploit, explore)
@@ -113,7 +113,7 @@ impl Blend {
     }
 
     /// Takes an update's mean |target - Q|.
-    pub fn note_error(&mut self, error: Tensor<1>) {
+    pub fn observe_error(&mut self, error: Tensor<1>) {
         if self.settings.rule == BlendRule::Ada
             && let Some(earlier) = self.last_error.replace(error.clone())
         {
@@ -149,7 +149,7 @@ mod tests {
     fn the_adaptive_lambda_is_the_ratio_of_the_last_two_errors() {
         let mut blend = blend("ada", 0.9);
         for (error, lambda) in [(4.0, 0.5), (1.0, 0.25), (3.0, 1.0), (0.0, 0.0), (0.0, 0.0)] {
-            blend.note_error(tensor([error]));
+            blend.observe_error(tensor([error]));
             assert_close(blend.lambda.clone(), &[lambda]);
         }
     }

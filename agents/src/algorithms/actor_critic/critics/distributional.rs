@@ -34,13 +34,16 @@ impl DistributionalCritics {
         let streams = network.predict(observation, next.action.clone(), &fractions, Some(random));
         let streams: Vec<_> =
             streams.into_iter().map(|one| self.settings.ensemble.combine(one.returns, random)).collect();
-        match (&streams[..], &next.soft) {
+        match (&streams[..], &next.entropy) {
             ([rewards, entropy], Some(soft)) => {
                 let unrewarded = Transitions { reward: batch.reward.zeros_like(), ..batch.clone() };
                 let surprise = soft.log_prob.clone().neg();
-                vec![rewards.clone().backed_up(batch, None), entropy.clone().backed_up(&unrewarded, Some(surprise))]
+                vec![
+                    rewards.clone().bellman_backup(batch, None),
+                    entropy.clone().bellman_backup(&unrewarded, Some(surprise)),
+                ]
             }
-            _ => vec![streams[0].clone().backed_up(batch, next.bonus())],
+            _ => vec![streams[0].clone().bellman_backup(batch, next.entropy_bonus())],
         }
     }
 
@@ -87,7 +90,7 @@ impl Critics for DistributionalCritics {
             let fits = self.fittings.iter_mut().zip(&streams).zip(&targets);
             let terms = fits.map(|((fitting, predicted), target)| fitting.terms(predicted, target, random));
             let terms = terms.reduce(Tensor::add).expect("there is a stream");
-            let of_fractions = network.head.proposal_loss((observation, Some(played())), &streams[0], |at| {
+            let of_fractions = network.head.proposal_loss(observation, Some(played()), &streams[0], |at| {
                 network.predict(observation, played(), at, None).swap_remove(0).returns
             });
             let loss = batch.weighted_mean(terms.clone()) * self.settings.ensemble.members as f32;

@@ -46,7 +46,7 @@ impl DistributionalNetwork {
             trunk: first_layers,
             // A grid starts with every atom equally likely.
             mlp: if settings.head == HeadKind::Categorical { last_layers.with_zero_output() } else { last_layers },
-            head: Head::new("critic", spec, settings.head(), ((&trunk, ensemble.members), actions), random),
+            head: Head::new("critic", spec, settings.head(), &trunk, ensemble.members, actions, random),
             heads: ensemble.heads,
             streams,
         }

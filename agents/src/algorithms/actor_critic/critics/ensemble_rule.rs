@@ -162,7 +162,7 @@ mod tests {
         for (bonus, discount, target) in [(0.3, 0.99, [2.287, 4.267]), (0.0, 0.99, [1.99, 3.97]), (0.3, 0.0, [1.0; 2])]
         {
             assert_close(
-                next.clone().backed_up(&transitions([1.0], [discount]), Some(tensor([[bonus]]))).values,
+                next.clone().bellman_backup(&transitions([1.0], [discount]), Some(tensor([[bonus]]))).values,
                 &target,
             );
         }

@@ -1,4 +1,4 @@
-//! Critics that each predict a number.
+//! Critics that each predict a number, Q(s, a), and all regress on one TD target.
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
@@ -11,7 +11,7 @@ use crate::base::settings::SharedSettings;
 use crate::base::{DeviceMetrics, Random};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, StateVisitor};
-use crate::optim::{TrainState, prune};
+use crate::optim::{AnchoredLoss, TrainState, min_over_targets};
 use crate::value::{Critic, CriticLoss};
 
 pub struct ScalarCritics {
@@ -19,15 +19,22 @@ pub struct ScalarCritics {
     settings: Settings,
     pub network: TrainState<Critic>,
     loss: CriticLoss,
+    /// BAC's value network and blend, if they are switched on.
     blend: Option<Blend>,
 }
 
 impl ScalarCritics {
-    /// r + discount * (the ensemble's value of the next action + any entropy bonus), [1, B].
-    pub fn target(&self, batch: &Transitions, next: &ActionSample, random: &mut Random) -> Tensor<2> {
-        let value = |copy| self.settings.ensemble.value(copy, &batch.next_observation, next.action.clone(), random);
-        let value = prune(self.network.targets().iter().map(value));
-        batch.bootstrap(next.bonus().into_iter().fold(value, Tensor::add))
+    /// y = r + γ (the target ensemble's value of the next action + any entropy bonus), [1, B].
+    pub fn td_target(&self, batch: &Transitions, next: &ActionSample, random: &mut Random) -> Tensor<2> {
+        let ensemble = &self.settings.ensemble;
+        let value_of =
+            |target_network| ensemble.value(target_network, &batch.next_observation, next.action.clone(), random);
+        // Only pruned Q-learning has more than one target network for each member.
+        let mut next_value = min_over_targets(self.network.targets().iter().map(value_of));
+        if let Some(bonus) = next.entropy_bonus() {
+            next_value = next_value + bonus;
+        }
+        batch.bootstrap(next_value)
     }
 }
 
@@ -37,14 +44,13 @@ impl Critics for ScalarCritics {
         Self {
             network: TrainState::new(settings.new_critic(spec, random), shared.optimizer).with_target(shared.target),
             loss: CriticLoss::new(settings.loss, settings.asymmetry, &spec.device),
-            // A stream of its own, so that switching the blend on changes no other draw.
+            // The blend has a stream of its own, so that switching it on changes no other draw.
             blend: Blend::new(spec, settings.blend, random.fork()),
             settings: settings.clone(),
             shared,
         }
     }
 
-    /// Every value of every member regresses on the one target.
     fn train(
         &mut self,
         batch: &Transitions,
@@ -54,28 +60,35 @@ impl Critics for ScalarCritics {
         metrics: &mut DeviceMetrics,
     ) {
         let learning_rate = self.shared.learning_rate_at(progress);
-        let mut target = self.target(batch, &next, random);
+        let mut target = self.td_target(batch, &next, random);
         if let Some(blend) = &mut self.blend {
             blend.train_value(batch, self.network.target(), &self.settings.ensemble, learning_rate, metrics);
-            target = blend.mix(batch, target, metrics);
+            target = blend.td_target(batch, target, metrics);
         }
-        let anchor = self.settings.anchor;
-        let members = self.settings.ensemble.members as f32;
-        let (loss, values) = anchor.gradient_step(&mut self.network, (learning_rate, progress), metrics, |critic| {
-            let mut values =
-                |observation, action: &Tensor<3>| critic.values(observation, Some(action.clone()), Some(random));
-            let played = values(&batch.observation, &batch.action);
-            let loss = batch.weighted_mean(self.loss.terms(played.clone() - target.clone())) * members;
-            (loss, anchor.is_on().then(|| values(&batch.next_observation, &next.action)), played.inner())
-        });
-        metrics.record("critic_loss", loss);
-        metrics.record("q_mean", values.clone().mean());
 
-        let td_error = values - target;
+        // The loss is a mean over the batch and a sum over the members.
+        let members = self.settings.ensemble.members as f32;
+        let loss_and_q = |critic: &Critic, random: &mut Random| {
+            let q = critic.values(&batch.observation, Some(batch.action.clone()), Some(random));
+            let td_error = q.clone() - target.clone();
+            (batch.weighted_mean(self.loss.terms(td_error)) * members, q.inner())
+        };
+        let (loss, q) = match self.settings.anchor.if_on() {
+            None => self.network.gradient_step(learning_rate, |critic| loss_and_q(critic, random)),
+            Some(anchor) => anchor.gradient_steps(&mut self.network, learning_rate, progress, metrics, |critic| {
+                let (loss, q) = loss_and_q(critic, random);
+                let next_values = critic.values(&batch.next_observation, Some(next.action.clone()), Some(random));
+                AnchoredLoss { loss, next_values, aux: q }
+            }),
+        };
+        metrics.record("critic_loss", loss);
+        metrics.record("q_mean", q.clone().mean());
+
+        let td_error = q - target;
         if let Some(blend) = &mut self.blend {
-            blend.note_error(td_error.clone().abs().mean_dim(0).mean());
+            blend.observe_error(td_error.clone().abs().mean_dim(0).mean());
         }
-        self.loss.conclude(td_error, batch, metrics);
+        self.loss.observe_with_priorities(td_error, batch, metrics);
     }
 
     fn value(&self, observation: &Inputs, action: Tensor<3>, _: Option<Tensor<2>>, random: &mut Random) -> Tensor<2> {
@@ -91,6 +104,9 @@ impl Critics for ScalarCritics {
         let Self { shared: _, settings: _, network, loss, blend } = self;
         network.visit_state("critic", visitor)?;
         loss.visit_state(visitor)?;
-        blend.iter_mut().try_for_each(|blend| blend.visit_state(visitor))
+        if let Some(blend) = blend {
+            blend.visit_state(visitor)?;
+        }
+        Ok(())
     }
 }

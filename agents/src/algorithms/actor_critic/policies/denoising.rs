@@ -6,9 +6,10 @@ use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
+use super::soft::soft_loss;
 use super::tanh_gaussian::{LOG_STD_RANGE, sample_squashed};
 use super::temperature::Temperature;
-use super::{ActionSample, ActionSampler, PolicyHead, PolicyLossInputs, soft_loss};
+use super::{ActionSample, ActionSampler, PolicyHead, PolicyLossInputs};
 use crate::agent::{ActingRule, Mode, acting_noise};
 use crate::algorithms::actor_critic;
 use crate::base::settings::{not_negative, unit_interval};
@@ -187,18 +188,20 @@ pub struct Learner {
 
 impl Learner {
     pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
-        let policy = super::trained(Denoiser::new(spec, settings.denoising, random), spec, settings);
+        let policy = super::train_state(Denoiser::new(spec, settings.denoising, random), spec, settings);
         Self { policy, temperature: Temperature::new(spec, settings.temperature), own_actions: None }
     }
 }
 
 impl PolicyHead for Learner {
     fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
-        ActionSample::plain(self.own_actions.insert(self.policy.target().sample(observation, random)).clone().tanh())
+        ActionSample::without_entropy(
+            self.own_actions.insert(self.policy.target().sample(observation, random)).clone().tanh(),
+        )
     }
 
     /// It learns to improve on replay's actions at the training levels, and on its own at the acting ones.
-    fn improve(
+    fn train(
         &mut self,
         PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
         random: &mut Random,
@@ -229,9 +232,9 @@ impl PolicyHead for Learner {
         }
     }
 
-    fn chooser(&self) -> ActionSampler {
+    fn sampler(&self) -> ActionSampler {
         let policy = self.policy.online.clone();
-        Box::new(move |observation, random| ActionSample::plain(policy.sample(observation, random).tanh()))
+        Box::new(move |observation, random| ActionSample::without_entropy(policy.sample(observation, random).tanh()))
     }
 
     fn weights(&self) -> LazyWeights {

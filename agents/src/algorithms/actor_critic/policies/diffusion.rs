@@ -171,9 +171,9 @@ impl Learner {
         let settings = all.diffusion;
         Self {
             settings,
-            policy: super::trained(Sampler::new(spec, settings.steps, random), spec, all),
+            policy: super::train_state(Sampler::new(spec, settings.steps, random), spec, all),
             temperature: Temperature::new(spec, all.temperature),
-            entropy_period: settings.entropy_every_updates.div_ceil(all.policy.period(spec.settings.utd)),
+            entropy_period: settings.entropy_every_updates.div_ceil(all.policy.delay(spec.settings.utd)),
             steps: 0,
         }
     }
@@ -230,10 +230,10 @@ impl Learner {
 
 impl PolicyHead for Learner {
     fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
-        ActionSample::plain(self.noised(self.policy.target()).explore(observation, random))
+        ActionSample::without_entropy(self.noised(self.policy.target()).explore(observation, random))
     }
 
-    fn improve(
+    fn train(
         &mut self,
         inputs @ PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
         random: &mut Random,
@@ -259,9 +259,9 @@ impl PolicyHead for Learner {
         metrics.record("policy_loss", loss);
     }
 
-    fn chooser(&self) -> ActionSampler {
+    fn sampler(&self) -> ActionSampler {
         let policy = self.noised(&self.policy.online);
-        Box::new(move |observation, random| ActionSample::plain(policy.explore(observation, random)))
+        Box::new(move |observation, random| ActionSample::without_entropy(policy.explore(observation, random)))
     }
 
     fn weights(&self) -> LazyWeights {

@@ -95,17 +95,17 @@ pub struct Learner {
 
 impl Learner {
     pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
-        let policy = super::trained(NoiseFed::new(spec, settings.noise_fed, random), spec, settings);
+        let policy = super::train_state(NoiseFed::new(spec, settings.noise_fed, random), spec, settings);
         Self { policy, uniformity: Uniformity::new(spec, settings.uniformity) }
     }
 }
 
 impl PolicyHead for Learner {
     fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
-        ActionSample::plain(self.policy.target().sample(observation, 1, random))
+        ActionSample::without_entropy(self.policy.target().sample(observation, 1, random))
     }
 
-    fn improve(
+    fn train(
         &mut self,
         PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
         random: &mut Random,
@@ -126,9 +126,9 @@ impl PolicyHead for Learner {
         }
     }
 
-    fn chooser(&self) -> ActionSampler {
+    fn sampler(&self) -> ActionSampler {
         let policy = self.policy.online.clone();
-        Box::new(move |observation, random| ActionSample::plain(policy.sample(observation, 1, random)))
+        Box::new(move |observation, random| ActionSample::without_entropy(policy.sample(observation, 1, random)))
     }
 
     fn weights(&self) -> LazyWeights {
