@@ -1,7 +1,9 @@
 //! Fused CPU kernels for burn's flex device. All of covey's `unsafe` code is in this crate, and it knows no algorithm.
 //!
-//! Each entry point returns `None` for tensors of any other device, and its caller then composes the same result
-//! from plain tensor operations. The tests of `covey-agents` hold every kernel to that composition.
+//! Each entry point returns `None` (or `false`) for tensors of any other device, and its caller then composes the same
+//! result from plain tensor operations. The tests of `covey-agents` hold every kernel to that composition.
+//!
+//! In shapes, M counts the members of an ensemble, B the rows of a batch, and G any other groups of rows.
 //!
 //! The modules are layers, and each imports only from those before it: `runtime`, `gemm`, `nn`, `losses`.
 

@@ -1,36 +1,51 @@
 //! The innermost loop of a matrix product: a tile of the result, held in registers.
 
-use crate::runtime::simd::{Multiply, Vector};
+use crate::runtime::matrix::Matrix;
+use crate::runtime::simd::{MultiplyAdd, Vector};
 
-/// Where a tile's operands lie. Strides are in floats.
+/// The computation of one tile of the result, given by where its operands lie. Strides are in floats.
 #[derive(Clone, Copy)]
-pub struct Tile {
-    /// [rows, depth].
+pub struct MicroKernel {
+    /// The left factor, [rows, depth].
     pub left: *const f32,
     pub left_strides: [usize; 2],
-    /// [depth, whole vectors].
-    pub right: *const f32,
-    pub right_stride: usize,
+    /// The right factor, [depth, `columns` rounded up to whole vectors].
+    pub right: RowPointer,
     pub depth: usize,
-    /// [rows, columns].
+    /// The tile of the result, [rows, columns].
     pub result: *mut f32,
     pub result_stride: usize,
     pub columns: usize,
-    /// What the sums start from, [rows, columns], and its stride. Without it, zero.
-    pub start: Option<(*const f32, usize)>,
-    pub finish: Finish<(*const f32, usize)>,
+    /// What the sums start from, [rows, columns]. Without it they start from zero.
+    pub initial: Option<RowPointer>,
+    pub epilogue: Epilogue<RowPointer>,
+}
+
+/// A pointer to the first of some rows that lie `stride` floats apart.
+#[derive(Clone, Copy)]
+pub struct RowPointer {
+    pub start: *const f32,
+    pub stride: usize,
+}
+
+impl RowPointer {
+    /// Points at an element of a row-major matrix.
+    #[inline(always)]
+    pub fn at(matrix: Matrix<'_>, row: usize, column: usize) -> Self {
+        Self { start: matrix.pointer(row, column), stride: matrix.strides()[0] }
+    }
 }
 
 /// What is done to each sum before it is stored.
 #[derive(Clone, Copy)]
-pub enum Finish<Gate> {
-    Nothing,
+pub enum Epilogue<Gate> {
+    Identity,
     Relu,
-    /// Zero it where this matrix is not positive: the backward pass of a ReLU with that output.
-    Gate(Gate),
+    /// Zeroes the sum where this matrix, the gate, is not positive: the backward pass of a ReLU with that output.
+    ReluBackward(Gate),
 }
 
-impl Tile {
+impl MicroKernel {
     /// Computes a tile of `ROWS` rows.
     ///
     /// # Safety
@@ -38,58 +53,61 @@ impl Tile {
     /// `V`'s and `M`'s instructions are present, `columns` is 1 to `TILE_WIDTH` vectors, and each
     /// pointer is valid for the shape given with its field.
     #[inline(always)]
-    pub unsafe fn run<V: Vector, M: Multiply<V>, const ROWS: usize>(&self) {
+    pub unsafe fn run<V: Vector, M: MultiplyAdd<V>, const ROWS: usize>(&self) {
         // SAFETY: the caller's promise, with the width that `columns` needs.
         unsafe {
             match self.columns.div_ceil(V::LANES) {
-                1 => self.run_as::<V, M, ROWS, 1>(),
-                3 if V::TILE_WIDTH > 2 => self.run_as::<V, M, ROWS, 3>(),
-                4 if V::TILE_WIDTH > 2 => self.run_as::<V, M, ROWS, 4>(),
-                _ => self.run_as::<V, M, ROWS, 2>(),
+                1 => self.run_with_width::<V, M, ROWS, 1>(),
+                3 if V::TILE_WIDTH > 2 => self.run_with_width::<V, M, ROWS, 3>(),
+                4 if V::TILE_WIDTH > 2 => self.run_with_width::<V, M, ROWS, 4>(),
+                _ => self.run_with_width::<V, M, ROWS, 2>(),
             }
         }
     }
 
+    /// # Safety
+    ///
+    /// As for [`Self::run`], and `columns` rounds up to `WIDTH` vectors.
     #[inline(always)]
     #[allow(clippy::needless_range_loop, reason = "the loops unroll, and their indices name registers")]
-    unsafe fn run_as<V: Vector, M: Multiply<V>, const ROWS: usize, const WIDTH: usize>(&self) {
+    unsafe fn run_with_width<V: Vector, M: MultiplyAdd<V>, const ROWS: usize, const WIDTH: usize>(&self) {
         let last_lanes = self.columns - (WIDTH - 1) * V::LANES;
         // SAFETY: every access is inside the shapes that the caller promised. Of a matrix that is
         // `columns` wide, only `last_lanes` lanes of the last vector are touched.
         unsafe {
             let mut sums = [[V::splat(0.0); WIDTH]; ROWS];
-            if let Some((start, stride)) = self.start {
+            if let Some(RowPointer { start, stride }) = self.initial {
                 for row in 0..ROWS {
                     sums[row] = load_row(start.add(row * stride), last_lanes);
                 }
             }
 
             let mut left = self.left;
-            let mut right = self.right;
+            let mut right = self.right.start;
             for _ in 0..self.depth {
-                let mut factors = [V::splat(0.0); WIDTH];
+                let mut right_row = [V::splat(0.0); WIDTH];
                 for column in 0..WIDTH {
-                    factors[column] = V::load(right.add(column * V::LANES));
+                    right_row[column] = V::load(right.add(column * V::LANES));
                 }
                 for row in 0..ROWS {
-                    let factor = V::splat(left.add(row * self.left_strides[0]).read());
+                    let left_value = V::splat(left.add(row * self.left_strides[0]).read());
                     for column in 0..WIDTH {
-                        sums[row][column] = M::accumulate(sums[row][column], factor, factors[column]);
+                        sums[row][column] = M::accumulate(sums[row][column], left_value, right_row[column]);
                     }
                 }
                 left = left.wrapping_add(self.left_strides[1]);
-                right = right.wrapping_add(self.right_stride);
+                right = right.wrapping_add(self.right.stride);
             }
 
             for row in 0..ROWS {
-                let gates = match self.finish {
-                    Finish::Nothing => [V::splat(1.0); WIDTH],
-                    Finish::Relu => sums[row],
-                    Finish::Gate((gate, stride)) => load_row(gate.add(row * stride), last_lanes),
+                let gates = match self.epilogue {
+                    Epilogue::Identity => [V::splat(1.0); WIDTH],
+                    Epilogue::Relu => sums[row],
+                    Epilogue::ReluBackward(gate) => load_row(gate.start.add(row * gate.stride), last_lanes),
                 };
                 for column in 0..WIDTH {
                     let to = self.result.add(row * self.result_stride + column * V::LANES);
-                    let value = sums[row][column].gated(gates[column]);
+                    let value = sums[row][column].zero_unless_positive(gates[column]);
                     if column + 1 < WIDTH || last_lanes == V::LANES {
                         value.store(to)
                     } else {

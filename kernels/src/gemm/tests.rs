@@ -24,49 +24,69 @@ fn assert_near(actual: &[f32], expected: &[f32], tolerance: f32) {
     }
 }
 
-/// Mostly small and odd, sometimes past a tile or a block.
+/// A side of a matrix, which is mostly small and odd, and sometimes larger than a tile or a block.
 fn side() -> impl Strategy<Value = usize> {
     prop_oneof![1 => Just(1), 3 => 1..20usize, 3 => 20..70usize, 1 => select(&[64, 128, 256, 257, 289, 600][..])]
 }
 
+/// Views `data` as a matrix of this shape, which is column-major if `is_transposed`.
+fn view(data: &[f32], [rows, columns]: [usize; 2], is_transposed: bool) -> Matrix<'_> {
+    if is_transposed { Matrix::new(data, rows).transposed() } else { Matrix::new(data, columns) }
+}
+
+/// One element of the result, as a plain sum in f64.
+fn plain_element(gemm: Gemm<'_>, precision: Precision, row: usize, column: usize) -> f32 {
+    let rounded = |value: f32| match precision {
+        Precision::F32 => f64::from(value),
+        Precision::Bf16 => f64::from(bf16::round(value)),
+    };
+    let [_, depth] = gemm.left.shape();
+    let terms = (0..depth).map(|k| rounded(gemm.left.get(row, k)) * rounded(gemm.right.get(k, column)));
+    let sum = terms.sum::<f64>() as f32 + gemm.bias.map_or(0.0, |bias| bias[column]);
+    let gate = match gemm.epilogue {
+        Epilogue::Identity => 1.0,
+        Epilogue::Relu => sum,
+        Epilogue::ReluBackward(gate) => gate.get(row, column),
+    };
+    if gate > 0.0 { sum } else { 0.0 }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(0), max_shrink_iters: 20, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        rng_seed: RngSeed::Fixed(0),
+        max_shrink_iters: 20,
+        ..Default::default()
+    })]
 
     #[test]
     fn a_product_equals_the_sum_of_its_rounded_terms(
         (rows, depth, columns) in (side(), side(), side()),
-        [left_transposed, right_transposed, biased, in_bf16] in any::<[bool; 4]>(),
-        finish in 0..3,
+        [left_transposed, right_transposed, has_bias, in_bf16] in any::<[bool; 4]>(),
+        epilogue in 0..3,
     ) {
         let left = normals(rows * depth, 0);
         let right = normals(depth * columns, 1);
         let bias = normals(columns, 2);
         let gate = normals(rows * columns, 3);
-        let view = |data, rows, columns, transposed| if transposed { Matrix::new(data, rows).transposed() } else { Matrix::new(data, columns) };
-        let product = Product {
-            bias: biased.then_some(&bias[..]),
-            finish: [Finish::Nothing, Finish::Relu, Finish::Gate(Matrix::new(&gate, columns))][finish as usize],
-            ..Product::of(view(&left, rows, depth, left_transposed), view(&right, depth, columns, right_transposed))
+        let epilogues = [Epilogue::Identity, Epilogue::Relu, Epilogue::ReluBackward(Matrix::new(&gate, columns))];
+        let gemm = Gemm {
+            left: view(&left, [rows, depth], left_transposed),
+            right: view(&right, [depth, columns], right_transposed),
+            bias: has_bias.then_some(&bias[..]),
+            epilogue: epilogues[epilogue as usize],
         };
-        let at = |data: &[f32], matrix: Matrix<'_>, row: usize, column: usize| {
-            let value = data[row * matrix.strides()[0] + column * matrix.strides()[1]];
-            f64::from(if in_bf16 { bf16::round(value) } else { value })
-        };
-        let expected: Vec<f32> = (0..rows * columns).map(|index| {
-            let row = index / columns;
-            let column = index % columns;
-            let terms = (0..depth).map(|k| at(&left, product.left, row, k) * at(&right, product.right, k, column));
-            let sum = terms.sum::<f64>() as f32 + if biased { bias[column] } else { 0.0 };
-            if [1.0, sum, gate[index]][finish as usize] > 0.0 { sum } else { 0.0 }
-        }).collect();
+        let precision = if in_bf16 { Precision::Bf16 } else { Precision::F32 };
+        let expected: Vec<f32> =
+            (0..rows * columns).map(|index| plain_element(gemm, precision, index / columns, index % columns)).collect();
 
         for isa in Isa::available() {
             // The margin shows any write past the end.
-            let mut result = vec![7.0; rows * columns + 16];
-            let engine = Engine { isa, precision: if in_bf16 { Precision::Bf16 } else { Precision::F32 } };
-            engine.multiply(product, &mut MatrixMut::new(&mut result[..rows * columns], columns));
-            assert_near(&result[..rows * columns], &expected, 1e-5);
-            prop_assert_eq!(&result[rows * columns..], [7.0; 16]);
+            let mut memory = vec![7.0; rows * columns + 16];
+            let (result, margin) = memory.split_at_mut(rows * columns);
+            Engine { isa, precision }.multiply(gemm, &mut MatrixMut::new(result, columns));
+            assert_near(result, &expected, 1e-5);
+            prop_assert_eq!(&*margin, [7.0; 16]);
         }
     }
 }

@@ -2,41 +2,52 @@
 
 use burn::tensor::Tensor;
 
-use super::row_loss::{RowLoss, over_rows};
-use crate::runtime::scalar_math::{exp, sum_of};
+use super::row_loss::{RowLoss, map_rows};
+use crate::runtime::scalar_math::{exp, scale, sum_pairs, vector_sum};
 
-/// Added under each square root, whose slope at 0 is infinite.
+/// The least value under a square root, whose derivative at 0 is infinite. It is added to each squared distance.
 pub const LEAST_SQUARE: f32 = 1e-12;
 
-/// [`crate::actor_critic::uniformity::energy`], fused.
+/// The root of the energy distance, [M, B], between `clouds` x and y of [M, B, dimensions * points]. That is the
+/// maximum mean discrepancy under the kernel `-|x - y|`. Only x gets a gradient.
+///
+/// `loss = sqrt(2 mean |x_i - y_j| - mean |x_i - x_j| - mean |y_i - y_j|)`, where each mean is over all pairs.
 pub fn energy(clouds: [&Tensor<3>; 2], points: usize) -> Option<Tensor<2>> {
-    over_rows(Energy { points }, clouds, 16 * points * (8 * points + clouds[0].dims()[2]))
+    map_rows(Energy { points }, clouds, 16 * points * (8 * points + clouds[0].dims()[2]))
 }
 
-/// [`crate::actor_critic::uniformity::sinkhorn`], fused.
+/// The cost of optimal transport with an entropy penalty of `blur`, [M, B], between `clouds` x and y of
+/// [M, B, dimensions * points]. Only x gets a gradient, for which the transport plan is a constant.
+///
+/// `loss = sum_ij plan_ij * (f_i + g_j)`, where `plan_ij = exp((f_i + g_j - |x_i - y_j|) / blur) / points^2`, and the
+/// potentials f and g come from `rounds` of Sinkhorn's iteration.
 pub fn sinkhorn(clouds: [&Tensor<3>; 2], points: usize, blur: f32, rounds: usize) -> Option<Tensor<2>> {
-    over_rows(Sinkhorn { points, blur, rounds }, clouds, 64 * rounds * points * points)
+    map_rows(Sinkhorn { points, blur, rounds }, clouds, 64 * rounds * points * points)
 }
 
-/// From one point of `from` to each of `to`.
+/// Fills `distances` with those from one `point` of `from` to each point of `to`.
 #[inline(always)]
-fn distances(from: &[f32], point: usize, to: &[f32], found: &mut [f32]) {
-    let points = found.len();
-    found.fill(LEAST_SQUARE);
-    for (own, others) in from.chunks(points).zip(to.chunks(points)) {
-        let own = own[point];
-        found.iter_mut().zip(others).for_each(|(sum, other)| *sum += (own - other) * (own - other));
+fn fill_distances(from: &[f32], point: usize, to: &[f32], distances: &mut [f32]) {
+    let points = distances.len();
+    distances.fill(LEAST_SQUARE);
+    for (from, to) in from.chunks(points).zip(to.chunks(points)) {
+        let coordinate = from[point];
+        for (square, other) in distances.iter_mut().zip(to) {
+            *square += (coordinate - other) * (coordinate - other);
+        }
     }
-    found.iter_mut().for_each(|square| *square = square.sqrt());
+    for distance in distances {
+        *distance = distance.sqrt();
+    }
 }
 
-/// Adds to one point's slopes the sum of its offsets from the points of `to`, each times its factor.
+/// Adds to the gradient of one `point` of `from` the sum of its offsets from the points of `to`, each times its factor.
 #[inline(always)]
-fn add_offsets(from: &[f32], point: usize, to: &[f32], factors: &[f32], slopes: &mut [f32]) {
+fn add_offsets(from: &[f32], point: usize, to: &[f32], factors: &[f32], gradient: &mut [f32]) {
     let points = factors.len();
-    for ((own, others), slopes) in from.chunks(points).zip(to.chunks(points)).zip(slopes.chunks_mut(points)) {
-        let own = own[point];
-        slopes[point] += sum_of(others, factors, |other, factor| (own - other) * factor);
+    for ((from, to), gradient) in from.chunks(points).zip(to.chunks(points)).zip(gradient.chunks_mut(points)) {
+        let coordinate = from[point];
+        gradient[point] += sum_pairs(to, factors, |other, factor| (coordinate - other) * factor);
     }
 }
 
@@ -44,28 +55,44 @@ struct Energy {
     points: usize,
 }
 
+/// One of the three mean distances that make up the energy distance.
+struct EnergyTerm<'a> {
+    from: &'a [f32],
+    to: &'a [f32],
+    weight: f32,
+    /// The weight of the gradient of `from`. It is doubled within one cloud, where a point is at both ends of pairs.
+    grad_weight: f32,
+}
+
 impl RowLoss<2> for Energy {
     #[inline(always)]
-    fn of_row(&self, [own, other]: [&[f32]; 2], slopes: &mut [f32], lengths: &mut Vec<f32>) -> f32 {
-        lengths.resize(self.points, 0.0);
-        slopes.fill(0.0);
-        let share = 1.0 / (self.points * self.points) as f32;
-        let mut square = 0.0;
+    fn loss_and_gradient(&self, [x, y]: [&[f32]; 2], gradient: &mut [f32], distances: &mut Vec<f32>) -> f32 {
+        distances.resize(self.points, 0.0);
+        gradient.fill(0.0);
+        let pair_weight = 1.0 / (self.points * self.points) as f32;
+        let mut energy = 0.0;
         for point in 0..self.points {
-            // The term's weight, and that of its gradient: a point is at both ends of pairs within its own cloud.
-            for (from, to, weight, pull) in [(own, other, 2.0, 2.0), (own, own, -1.0, -2.0), (other, other, -1.0, 0.0)]
-            {
-                distances(from, point, to, lengths);
-                square += weight * share * sum_of(lengths, lengths, |length, _| length);
-                if pull != 0.0 {
-                    lengths.iter_mut().for_each(|length| *length = pull * share / *length);
-                    add_offsets(from, point, to, lengths, slopes);
+            let terms = [
+                EnergyTerm { from: x, to: y, weight: 2.0, grad_weight: 2.0 },
+                EnergyTerm { from: x, to: x, weight: -1.0, grad_weight: -2.0 },
+                EnergyTerm { from: y, to: y, weight: -1.0, grad_weight: 0.0 },
+            ];
+            for EnergyTerm { from, to, weight, grad_weight } in terms {
+                fill_distances(from, point, to, distances);
+                energy += weight * pair_weight * vector_sum(distances);
+                if grad_weight != 0.0 {
+                    // The gradient of a distance is the offset over that distance.
+                    for distance in distances.iter_mut() {
+                        *distance = grad_weight * pair_weight / *distance;
+                    }
+                    add_offsets(from, point, to, distances, gradient);
                 }
             }
         }
-        let root = if square < LEAST_SQUARE { LEAST_SQUARE } else { square }.sqrt();
-        let scale = if square < LEAST_SQUARE { 0.0 } else { 0.5 / root };
-        slopes.iter_mut().for_each(|slope| *slope *= scale);
+        let is_clamped = energy < LEAST_SQUARE;
+        let root = if is_clamped { LEAST_SQUARE } else { energy }.sqrt();
+        let root_derivative = if is_clamped { 0.0 } else { 0.5 / root };
+        scale(gradient, root_derivative);
         root
     }
 }
@@ -77,55 +104,70 @@ struct Sinkhorn {
 }
 
 impl Sinkhorn {
-    /// For each column of `costs`, the soft minimum over rows of cost less `given`. `sums` is scratch.
+    /// Sets the potential of each column of `costs` to the soft minimum over rows of the cost less the row's potential.
+    /// `sums` is scratch.
     #[inline(always)]
-    fn balance(&self, costs: &[f32], given: &[f32], found: &mut [f32], sums: &mut [f32]) {
-        let sharpness = self.blur.recip();
-        found.fill(f32::MAX);
+    fn update_potentials(
+        &self,
+        costs: &[f32],
+        row_potentials: &[f32],
+        column_potentials: &mut [f32],
+        sums: &mut [f32],
+    ) {
+        let inverse_blur = self.blur.recip();
+        // The hard minimum comes first, and keeps the exponentials in range.
+        column_potentials.fill(f32::MAX);
         sums.fill(0.0);
-        for (row, given) in costs.chunks(self.points).zip(given) {
-            found.iter_mut().zip(row).for_each(|(least, cost)| *least = least.min(cost - given));
-        }
-        for (row, given) in costs.chunks(self.points).zip(given) {
-            for ((sum, least), cost) in sums.iter_mut().zip(&*found).zip(row) {
-                *sum += exp((least + given - cost) * sharpness);
+        for (row, row_potential) in costs.chunks(self.points).zip(row_potentials) {
+            for (minimum, cost) in column_potentials.iter_mut().zip(row) {
+                *minimum = minimum.min(cost - row_potential);
             }
         }
-        found.iter_mut().zip(sums).for_each(|(least, sum)| *least -= self.blur * (*sum / self.points as f32).ln());
+        for (row, row_potential) in costs.chunks(self.points).zip(row_potentials) {
+            for ((sum, minimum), cost) in sums.iter_mut().zip(&*column_potentials).zip(row) {
+                *sum += exp((minimum + row_potential - cost) * inverse_blur);
+            }
+        }
+        for (minimum, sum) in column_potentials.iter_mut().zip(sums) {
+            *minimum -= self.blur * (*sum / self.points as f32).ln();
+        }
     }
 }
 
 impl RowLoss<2> for Sinkhorn {
     #[inline(always)]
-    fn of_row(&self, [own, other]: [&[f32]; 2], slopes: &mut [f32], scratch: &mut Vec<f32>) -> f32 {
+    fn loss_and_gradient(&self, [x, y]: [&[f32]; 2], gradient: &mut [f32], scratch: &mut Vec<f32>) -> f32 {
         let points = self.points;
         scratch.clear();
         scratch.resize(points * (2 * points + 3), 0.0);
         let (costs, rest) = scratch.split_at_mut(points * points);
-        let (transposed, rest) = rest.split_at_mut(points * points);
-        let (of_own, rest) = rest.split_at_mut(points);
-        let (of_other, spare) = rest.split_at_mut(points);
-        for (point, (row, column)) in costs.chunks_mut(points).zip(transposed.chunks_mut(points)).enumerate() {
-            distances(own, point, other, row);
-            distances(other, point, own, column);
+        let (transposed_costs, rest) = rest.split_at_mut(points * points);
+        let (x_potentials, rest) = rest.split_at_mut(points);
+        let (y_potentials, spare_row) = rest.split_at_mut(points);
+        for (point, (row, column)) in costs.chunks_mut(points).zip(transposed_costs.chunks_mut(points)).enumerate() {
+            fill_distances(x, point, y, row);
+            fill_distances(y, point, x, column);
         }
         for _ in 0..self.rounds {
-            self.balance(transposed, of_other, of_own, spare);
-            self.balance(costs, of_own, of_other, spare);
+            self.update_potentials(transposed_costs, y_potentials, x_potentials, spare_row);
+            self.update_potentials(costs, x_potentials, y_potentials, spare_row);
         }
 
-        slopes.fill(0.0);
-        let share = 1.0 / (points * points) as f32;
-        let mut total = 0.0;
-        for (point, (row, potential)) in costs.chunks(points).zip(&*of_own).enumerate() {
-            for ((plan, cost), other) in spare.iter_mut().zip(row).zip(&*of_other) {
-                *plan = share * exp((potential + other - cost) / self.blur);
+        gradient.fill(0.0);
+        let plan_row = spare_row;
+        let pair_weight = 1.0 / (points * points) as f32;
+        let mut loss = 0.0;
+        for (point, (cost_row, x_potential)) in costs.chunks(points).zip(&*x_potentials).enumerate() {
+            for ((mass, cost), y_potential) in plan_row.iter_mut().zip(cost_row).zip(&*y_potentials) {
+                *mass = pair_weight * exp((x_potential + y_potential - cost) / self.blur);
             }
             // A pair's cost and its entropy term add up to its two potentials.
-            total += sum_of(spare, of_other, |plan, other| plan * (potential + other));
-            spare.iter_mut().zip(row).for_each(|(plan, cost)| *plan /= cost);
-            add_offsets(own, point, other, spare, slopes);
+            loss += sum_pairs(plan_row, y_potentials, |mass, y_potential| mass * (x_potential + y_potential));
+            for (mass, cost) in plan_row.iter_mut().zip(cost_row) {
+                *mass /= cost;
+            }
+            add_offsets(x, point, y, plan_row, gradient);
         }
-        total
+        loss
     }
 }

@@ -3,67 +3,78 @@
 use burn::tensor::Tensor;
 
 use crate::runtime::buffer::Buffer;
-use crate::runtime::extension::{Kernel, Operand, Trace, apply};
+use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
-use crate::runtime::threads::{run_all, threads_for};
+use crate::runtime::scalar_math::scale;
+use crate::runtime::threads::{run_jobs, threads_for};
 
 pub trait RowLoss<const N: usize>: Send + Sync + 'static {
-    /// The loss of one row of each input. It fills `slopes` with the gradient of the first, and may use
-    /// `scratch` as it likes. Mark it `#[inline(always)]`.
-    fn of_row(&self, inputs: [&[f32]; N], slopes: &mut [f32], scratch: &mut Vec<f32>) -> f32;
+    /// Returns the loss of one row of each input, and fills `gradient` with its gradient in the first of them.
+    /// It may use `scratch` as it likes. Mark it `#[inline(always)]`.
+    fn loss_and_gradient(&self, inputs: [&[f32]; N], gradient: &mut [f32], scratch: &mut Vec<f32>) -> f32;
 }
 
-/// [M, B], from a first input of [M, B, any] and constants that broadcast to its rows.
-/// A row takes about as long as `cost` multiply-adds of a matrix product.
-pub fn over_rows<const N: usize>(loss: impl RowLoss<N>, inputs: [&Tensor<3>; N], cost: usize) -> Option<Tensor<2>> {
-    let operands: [Operand; N] = inputs.into_iter().map(Operand::of).collect::<Option<Vec<_>>>()?.try_into().ok()?;
+/// Computes each row's loss, [M, B], from a first input of [M, B, any] and constants that broadcast to its rows.
+/// A row takes about as long as `cost_per_row` multiply-adds of a matrix product.
+pub fn map_rows<const N: usize>(
+    loss: impl RowLoss<N>,
+    inputs: [&Tensor<3>; N],
+    cost_per_row: usize,
+) -> Option<Tensor<2>> {
+    let operands: Vec<Operand> = inputs.into_iter().map(Operand::new).collect::<Option<_>>()?;
+    let operands: [Operand; N] = operands.try_into().ok()?;
     let shapes = inputs.map(Tensor::dims);
-    Some(apply(Rows { loss, shapes, cost }, operands, [shapes[0][0], shapes[0][1]]))
+    let [members, batch_size, _] = shapes[0];
+    Some(apply(RowLossKernel { loss, shapes, cost_per_row }, operands, [members, batch_size]))
 }
 
-struct Rows<Loss, const N: usize> {
+struct RowLossKernel<Loss, const N: usize> {
     loss: Loss,
     shapes: [[usize; 3]; N],
-    cost: usize,
+    cost_per_row: usize,
 }
 
-impl<Loss: RowLoss<N>, const N: usize> Kernel<N> for Rows<Loss, N> {
+impl<Loss: RowLoss<N>, const N: usize> Kernel<N> for RowLossKernel<Loss, N> {
     /// The gradient of each row's own loss.
     type Saved = Buffer;
 
     fn forward(&self, inputs: [&[f32]; N], _: bool) -> (Buffer, Buffer) {
-        let [members, rows, width] = self.shapes[0];
-        let mut losses = Buffer::new(members * rows);
-        let mut slopes = Buffer::new(members * rows * width);
-        let threads = threads_for(members * rows * self.cost);
-        let share = losses.len().div_ceil(threads);
-        let jobs = losses.chunks_mut(share).zip(slopes.chunks_mut(share * width)).enumerate().collect();
-        run_all(threads, jobs, |(job, (losses, slopes)): (usize, (&mut [f32], &mut [f32]))| {
+        let [members, batch_size, width] = self.shapes[0];
+        let mut losses = Buffer::new(members * batch_size);
+        let mut gradients = Buffer::new(members * batch_size * width);
+        let threads = threads_for(members * batch_size * self.cost_per_row);
+        let rows_per_job = losses.len().div_ceil(threads);
+        let parts = losses.chunks_mut(rows_per_job).zip(gradients.chunks_mut(rows_per_job * width));
+        let jobs: Vec<_> = parts.enumerate().collect();
+        run_jobs(threads, jobs, |(job, (losses, gradients))| {
             let mut scratch = Vec::new();
             Isa::best().vectorized(
                 #[inline(always)]
                 || {
-                    for (index, (loss, slopes)) in (job * share..).zip(losses.iter_mut().zip(slopes.chunks_mut(width)))
-                    {
-                        let row_of = |input: usize| {
-                            let [own_members, own_rows, width] = self.shapes[input];
-                            &inputs[input][(index / rows % own_members * own_rows + index % own_rows) * width..]
-                                [..width]
+                    let outputs = losses.iter_mut().zip(gradients.chunks_mut(width));
+                    for (index, (loss, gradient)) in (job * rows_per_job..).zip(outputs) {
+                        let broadcast_row = |input: usize| {
+                            let [input_members, input_rows, input_width] = self.shapes[input];
+                            let member = index / batch_size % input_members;
+                            let row = member * input_rows + index % input_rows;
+                            &inputs[input][row * input_width..][..input_width]
                         };
-                        *loss = self.loss.of_row(std::array::from_fn(row_of), slopes, &mut scratch);
+                        *loss = self.loss.loss_and_gradient(std::array::from_fn(broadcast_row), gradient, &mut scratch);
                     }
                 },
             );
         });
-        (losses, slopes)
+        (losses, gradients)
     }
 
-    fn backward(&self, trace: Trace<'_, Buffer, N>, gradient: &[f32], _: [bool; N]) -> [Option<Buffer>; N] {
-        let mut slopes = trace.saved;
-        for (row, factor) in slopes.chunks_mut(self.shapes[0][2]).zip(gradient) {
-            row.iter_mut().for_each(|slope| *slope *= factor);
+    fn backward(&self, context: Context<'_, Buffer, N>, grad_output: &[f32], _: [bool; N]) -> [Option<Buffer>; N] {
+        let [_, _, width] = self.shapes[0];
+        let mut gradients = context.saved;
+        for (gradient, &grad_loss) in gradients.chunks_mut(width).zip(grad_output) {
+            scale(gradient, grad_loss);
         }
-        let mut first = Some(slopes);
-        std::array::from_fn(|_| first.take())
+        let mut grad_inputs = [const { None }; N];
+        grad_inputs[0] = Some(gradients);
+        grad_inputs
     }
 }

@@ -5,31 +5,31 @@ use std::f32::consts::{LN_2, TAU};
 use burn::tensor::Tensor;
 
 use crate::runtime::buffer::Buffer;
-use crate::runtime::extension::{Kernel, Operand, Trace, apply};
+use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
 use crate::runtime::scalar_math::{exp, ln_1p};
 
-/// tanh(mean + std * noise), and its log-probability. `log_std` is clamped to its range first.
+/// The sample `tanh(mean + exp(log_std) * noise)`, [G, B, actions], and its log-probability, [G, B].
+///
+/// `log_std` is clamped to `log_std_range` first. No gradient reaches `noise`, which is standard normal.
 pub fn squash(
     mean: &Tensor<3>,
     log_std: &Tensor<3>,
     noise: &Tensor<3>,
     log_std_range: (f32, f32),
 ) -> Option<(Tensor<3>, Tensor<2>)> {
-    let [groups, rows, actions] = mean.dims();
-    let both = apply(
-        Squash { actions, log_std_range },
-        [Operand::of(mean)?, Operand::of(log_std)?, Operand::of(noise)?],
-        [groups * rows * (actions + 1)],
-    );
-    let action = both.clone().narrow(0, 0, groups * rows * actions);
-    let log_probability = both.narrow(0, groups * rows * actions, groups * rows);
-    Some((action.reshape(mean.dims()), log_probability.reshape([groups, rows])))
+    let [groups, batch_size, action_size] = mean.dims();
+    let samples = groups * batch_size;
+    let operands = [Operand::new(mean)?, Operand::new(log_std)?, Operand::new(noise)?];
+    let output = apply(Squash { action_size, log_std_range }, operands, [samples * (action_size + 1)]);
+    let action = output.clone().narrow(0, 0, samples * action_size);
+    let log_prob = output.narrow(0, samples * action_size, samples);
+    Some((action.reshape(mean.dims()), log_prob.reshape([groups, batch_size])))
 }
 
-/// Its output is all the actions, then all the log-probabilities.
+/// A kernel has one output, so this one gives all the actions and then all the log-probabilities.
 struct Squash {
-    actions: usize,
+    action_size: usize,
     log_std_range: (f32, f32),
 }
 
@@ -37,53 +37,56 @@ impl Kernel<3> for Squash {
     type Saved = ();
 
     fn forward(&self, [mean, log_std, noise]: [&[f32]; 3], _: bool) -> (Buffer, ()) {
-        let mut output = Buffer::new(mean.len() + mean.len() / self.actions);
-        let (actions, log_probabilities) = output.split_at_mut(mean.len());
-        let mut terms = Buffer::new(mean.len());
+        let mut output = Buffer::new(mean.len() + mean.len() / self.action_size);
+        let (actions, log_probs) = output.split_at_mut(mean.len());
+        let mut log_prob_terms = Buffer::new(mean.len());
         let constant = 0.5 * TAU.ln() + 2.0 * LN_2;
-        let (least, most) = self.log_std_range;
+        let (min_log_std, max_log_std) = self.log_std_range;
         Isa::best().vectorized(
             #[inline(always)]
             || {
-                for ((action, term), ((mean, log_std), noise)) in
-                    actions.iter_mut().zip(terms.iter_mut()).zip(mean.iter().zip(log_std).zip(noise))
-                {
-                    let log_std = log_std.clamp(least, most);
+                let outputs = actions.iter_mut().zip(log_prob_terms.iter_mut());
+                let inputs = mean.iter().zip(log_std).zip(noise);
+                for ((action, term), ((mean, log_std), noise)) in outputs.zip(inputs) {
+                    let log_std = log_std.clamp(min_log_std, max_log_std);
                     let unsquashed = mean + exp(log_std) * noise;
-                    let tail = exp(-2.0 * unsquashed.abs());
-                    *action = ((1.0 - tail) / (1.0 + tail)).copysign(unsquashed);
-                    *term = 2.0 * (unsquashed.abs() + ln_1p(tail)) - 0.5 * noise * noise - log_std - constant;
+                    // With e = exp(-2 |u|), tanh |u| is (1 - e) / (1 + e),
+                    // and -ln(1 - tanh(u)^2) is 2 (|u| + ln(1 + e) - ln 2).
+                    let e = exp(-2.0 * unsquashed.abs());
+                    *action = ((1.0 - e) / (1.0 + e)).copysign(unsquashed);
+                    *term = 2.0 * (unsquashed.abs() + ln_1p(e)) - 0.5 * noise * noise - log_std - constant;
                 }
             },
         );
-        log_probabilities
-            .iter_mut()
-            .zip(terms.chunks_exact(self.actions))
-            .for_each(|(sum, terms)| *sum = terms.iter().sum());
+        for (log_prob, terms) in log_probs.iter_mut().zip(log_prob_terms.chunks_exact(self.action_size)) {
+            *log_prob = terms.iter().sum();
+        }
         (output, ())
     }
 
-    fn backward(&self, trace: Trace<'_, (), 3>, gradient: &[f32], _: [bool; 3]) -> [Option<Buffer>; 3] {
-        let [_, log_std, noise] = trace.inputs;
-        let (of_action, of_log_probability) = gradient.split_at(noise.len());
-        let mut of_mean = Buffer::new(noise.len());
-        let mut of_log_std = Buffer::new(noise.len());
-        of_log_std.chunks_exact_mut(self.actions).zip(of_log_probability).for_each(|(row, &shared)| row.fill(shared));
-        let (least, most) = self.log_std_range;
+    fn backward(&self, context: Context<'_, (), 3>, grad_output: &[f32], _: [bool; 3]) -> [Option<Buffer>; 3] {
+        let [_, log_std, noise] = context.inputs;
+        let (grad_actions, grad_log_probs) = grad_output.split_at(noise.len());
+        let mut grad_mean = Buffer::new(noise.len());
+        let mut grad_log_std = Buffer::new(noise.len());
+        // Each element starts as the gradient of its row's log-probability, so that one flat loop can do the rest.
+        for (row, &grad_log_prob) in grad_log_std.chunks_exact_mut(self.action_size).zip(grad_log_probs) {
+            row.fill(grad_log_prob);
+        }
+        let (min_log_std, max_log_std) = self.log_std_range;
         Isa::best().vectorized(
             #[inline(always)]
             || {
-                let given = trace.output.iter().zip(of_action).zip(log_std.iter().zip(noise));
-                for ((of_mean, of_log_std), ((action, of_action), (log_std, noise))) in
-                    of_mean.iter_mut().zip(of_log_std.iter_mut()).zip(given)
-                {
-                    let of_log_probability = *of_log_std;
-                    *of_mean = of_action * (1.0 - action * action) + of_log_probability * 2.0 * action;
-                    let is_clamped = (*log_std < least) | (*log_std > most);
-                    *of_log_std = if is_clamped { 0.0 } else { *of_mean * exp(*log_std) * noise - of_log_probability };
+                let outputs = grad_mean.iter_mut().zip(grad_log_std.iter_mut());
+                let inputs = context.output.iter().zip(grad_actions).zip(log_std.iter().zip(noise));
+                for ((grad_mean, grad_log_std), ((action, grad_action), (log_std, noise))) in outputs.zip(inputs) {
+                    let grad_log_prob = *grad_log_std;
+                    *grad_mean = grad_action * (1.0 - action * action) + grad_log_prob * 2.0 * action;
+                    let is_clamped = (*log_std < min_log_std) | (*log_std > max_log_std);
+                    *grad_log_std = if is_clamped { 0.0 } else { *grad_mean * exp(*log_std) * noise - grad_log_prob };
                 }
             },
         );
-        [Some(of_mean), Some(of_log_std), None]
+        [Some(grad_mean), Some(grad_log_std), None]
     }
 }

@@ -1,4 +1,6 @@
-//! Activations and their slopes, free of branches and library calls so that loops vectorize.
+//! Activations and their derivatives, free of branches and library calls so that loops vectorize.
+//!
+//! Each function of one float returns the activation's value and then its derivative.
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
@@ -16,22 +18,22 @@ pub enum Activation {
     Sigmoid,
 }
 
-/// Applies the activation in place, and writes its slope at each value.
+/// Applies the activation in place, and writes its derivative at each value.
 #[inline(always)]
-pub fn activate(activation: Activation, values: &mut [f32], slopes: &mut [f32]) {
-    macro_rules! each {
+pub fn activate(activation: Activation, values: &mut [f32], derivatives: &mut [f32]) {
+    macro_rules! apply {
         ($function:ident) => {
-            for (value, slope) in values.iter_mut().zip(slopes) {
-                (*value, *slope) = $function(*value);
+            for (value, derivative) in values.iter_mut().zip(derivatives) {
+                (*value, *derivative) = $function(*value);
             }
         };
     }
     match activation {
-        Activation::Relu => each!(relu),
-        Activation::Tanh => each!(tanh),
-        Activation::Gelu => each!(gelu),
-        Activation::Mish => each!(mish),
-        Activation::Sigmoid => each!(sigmoid),
+        Activation::Relu => apply!(relu),
+        Activation::Tanh => apply!(tanh),
+        Activation::Gelu => apply!(gelu),
+        Activation::Mish => apply!(mish),
+        Activation::Sigmoid => apply!(sigmoid),
     }
 }
 
@@ -52,16 +54,16 @@ fn sigmoid(x: f32) -> (f32, f32) {
     (y, y * (1.0 - y))
 }
 
-/// x times the normal distribution function.
+/// GELU is x times the normal distribution function.
 #[inline(always)]
 fn gelu(x: f32) -> (f32, f32) {
-    let bell = exp(-0.5 * x * x);
-    let tail = normal_tail(x, bell);
-    let below = if x < 0.0 { tail } else { 1.0 - tail };
-    (x * below, below + x * bell * (0.5 * FRAC_1_SQRT_2 * FRAC_2_SQRT_PI))
+    let gaussian = exp(-0.5 * x * x);
+    let tail = normal_tail(x, gaussian);
+    let cdf = if x < 0.0 { tail } else { 1.0 - tail };
+    (x * cdf, cdf + x * gaussian * (0.5 * FRAC_1_SQRT_2 * FRAC_2_SQRT_PI))
 }
 
-/// x tanh(softplus(x)). With e = exp(x) and n = e (e + 2), that tanh is n / (n + 2).
+/// Mish is x tanh(softplus(x)). With e = exp(x) and n = e (e + 2), that tanh is n / (n + 2).
 #[inline(always)]
 fn mish(x: f32) -> (f32, f32) {
     let e = exp(x);

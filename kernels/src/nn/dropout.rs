@@ -1,33 +1,36 @@
 //! Dropout masks as a hash of each unit's position, so that they need no memory and come out the
 //! same on every device and for any number of threads.
 
+/// The mask of one layer in one pass.
 #[derive(Debug, Clone, Copy)]
 pub struct Dropout {
     keys: [u32; 2],
-    /// Hashes below this are dropped.
+    /// A unit whose hash is below this is dropped.
     threshold: u32,
-    kept_factor: f32,
+    /// The factor of a unit that is kept, which preserves the mean.
+    keep_scale: f32,
 }
 
 impl Dropout {
-    /// The mask of one layer in one pass; `None` if nothing is dropped.
+    /// Returns `None` if nothing is dropped.
     pub fn new(rate: f32, seed: Option<u64>, layer: usize) -> Option<Self> {
         let seed = seed.filter(|_| rate > 0.0)?;
         Some(Self {
             keys: [mix((seed as u32).wrapping_add(layer as u32)), (seed >> 32) as u32],
             threshold: (f64::from(rate) * 2f64.powi(32)) as u32,
-            kept_factor: 1.0 / (1.0 - rate),
+            keep_scale: 1.0 / (1.0 - rate),
         })
     }
 
-    /// What multiplies the unit at this index of the layer's [M, B, outputs].
+    /// The factor that multiplies the unit at this index of the layer's [M, B, outputs].
     #[inline(always)]
     pub fn factor(&self, unit: usize) -> f32 {
-        if mix(mix(unit as u32 ^ self.keys[0]) ^ self.keys[1]) < self.threshold { 0.0 } else { self.kept_factor }
+        let hash = mix(mix(unit as u32 ^ self.keys[0]) ^ self.keys[1]);
+        if hash < self.threshold { 0.0 } else { self.keep_scale }
     }
 }
 
-/// Two rounds of shift, xor and multiply, with the constants of MurmurHash3's finaliser.
+/// Hashes by two rounds of shift, xor and multiply, with the constants of MurmurHash3's finalizer.
 #[inline(always)]
 fn mix(bits: u32) -> u32 {
     let bits = (bits ^ bits >> 16).wrapping_mul(0x85eb_ca6b);

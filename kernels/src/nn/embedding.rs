@@ -1,22 +1,22 @@
-//! The two steps of an implicit quantile network that are not layers.
+//! A cosine embedding of scalars, and its product with features, as in an implicit quantile network.
 
 use std::f32::consts::PI;
 
 use burn::tensor::Tensor;
 
 use crate::runtime::buffer::Buffer;
-use crate::runtime::extension::{Kernel, Operand, Trace, apply};
+use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
-use crate::runtime::scalar_math::{ROUNDER, polynomial};
-use crate::runtime::threads::{run_all, threads_for};
+use crate::runtime::scalar_math::{ROUNDING_BIAS, polynomial};
+use crate::runtime::threads::{run_jobs, threads_for};
 
 /// An element takes about as long as this many multiply-adds of a matrix product.
-const COST: usize = 16;
+const COST_PER_ELEMENT: usize = 16;
 
-/// cos(pi k x) for k from 1 to `count`, [G, R, count], of the constants `x` [G, R, 1].
+/// Computes cos(pi k x) for k from 1 to `count`, [G, R, count], from `x` [G, R, 1]. No gradient reaches `x`.
 pub fn cosines(x: &Tensor<3>, count: usize) -> Option<Tensor<3>> {
     let [groups, rows, _] = x.dims();
-    Some(apply(Cosines { count }, [Operand::of(x)?], [groups, rows, count]))
+    Some(apply(Cosines { count }, [Operand::new(x)?], [groups, rows, count]))
 }
 
 struct Cosines {
@@ -27,34 +27,41 @@ impl Kernel<1> for Cosines {
     type Saved = ();
 
     fn forward(&self, [x]: [&[f32]; 1], _: bool) -> (Buffer, ()) {
-        const SINE: [f32; 6] = [1.0, -1.0 / 6.0, 1.0 / 120.0, -1.0 / 5040.0, 1.0 / 362_880.0, -1.0 / 39_916_800.0];
+        const SINE_SERIES: [f32; 6] =
+            [1.0, -1.0 / 6.0, 1.0 / 120.0, -1.0 / 5040.0, 1.0 / 362_880.0, -1.0 / 39_916_800.0];
         let mut output = Buffer::new(x.len() * self.count);
-        let multiples: Vec<f32> = (1..=self.count).map(|multiple| 0.5 * multiple as f32).collect();
+        // The frequencies are in turns, that is whole periods, for each unit of x.
+        let frequencies: Vec<f32> = (1..=self.count).map(|k| 0.5 * k as f32).collect();
         Isa::best().vectorized(
             #[inline(always)]
             || {
                 for (row, x) in output.chunks_exact_mut(self.count).zip(x) {
-                    row.iter_mut().zip(&multiples).for_each(|(turns, multiple)| *turns = x * multiple);
+                    for (turns, frequency) in row.iter_mut().zip(&frequencies) {
+                        *turns = x * frequency;
+                    }
                 }
-                // One long loop, since rows may be too short to fill the vectors.
+                // This is one long loop, since rows may be too short to fill the vectors.
                 for turns in output.iter_mut() {
-                    let angle = PI * (0.5 - 2.0 * (*turns - (*turns + ROUNDER - ROUNDER)).abs());
-                    *turns = angle * polynomial(angle * angle, SINE);
+                    let whole_turns = *turns + ROUNDING_BIAS - ROUNDING_BIAS;
+                    // The cosine is the sine of this angle, which is within pi / 2 of 0.
+                    let angle = PI * (0.5 - 2.0 * (*turns - whole_turns).abs());
+                    *turns = angle * polynomial(angle * angle, SINE_SERIES);
                 }
             },
         );
         (output, ())
     }
 
-    fn backward(&self, _: Trace<'_, (), 1>, _: &[f32], _: [bool; 1]) -> [Option<Buffer>; 1] {
+    fn backward(&self, _: Context<'_, (), 1>, _: &[f32], _: [bool; 1]) -> [Option<Buffer>; 1] {
         [None]
     }
 }
 
-/// Each row of `features` [M, B, H] times each of its `count` rows of `embedded` [M, N or B * N, H].
+/// Multiplies each row of `features` [M, B, H] by each of its N = `count` rows of `embedded` [M, N or B * N, H],
+/// element by element, to give [M, B * N, H].
 pub fn modulate(features: &Tensor<3>, embedded: &Tensor<3>, count: usize) -> Option<Tensor<3>> {
     let [members, rows, width] = features.dims();
-    let operands = [Operand::of(features)?, Operand::of(embedded)?];
+    let operands = [Operand::new(features)?, Operand::new(embedded)?];
     Some(apply(Modulate { members, width, count }, operands, [members, rows * count, width]))
 }
 
@@ -66,14 +73,44 @@ struct Modulate {
 
 impl Modulate {
     /// For each row of a member's output, where its features and its embedding begin.
-    fn starts(&self, [features, embedded]: [&[f32]; 2]) -> impl Iterator<Item = (usize, usize)> + use<> {
+    fn row_starts(&self, [features, embedded]: [&[f32]; 2]) -> impl Iterator<Item = [usize; 2]> + use<> {
         let count = self.count;
-        let own = (0..features.len()).step_by(self.width).flat_map(move |start| std::iter::repeat_n(start, count));
-        own.zip((0..embedded.len()).step_by(self.width).cycle())
+        let feature_starts =
+            (0..features.len()).step_by(self.width).flat_map(move |start| std::iter::repeat_n(start, count));
+        let embedding_starts = (0..embedded.len()).step_by(self.width).cycle();
+        feature_starts.zip(embedding_starts).map(<[_; 2]>::from)
     }
 
-    fn by_member<'a>(&self, [a, b]: [&'a [f32]; 2]) -> impl Iterator<Item = [&'a [f32]; 2]> {
-        a.chunks(a.len() / self.members).zip(b.chunks(b.len() / self.members)).map(<[_; 2]>::from)
+    /// Cuts both inputs into each member's part.
+    fn by_member<'a>(&self, [features, embedded]: [&'a [f32]; 2]) -> impl Iterator<Item = [&'a [f32]; 2]> {
+        let features = features.chunks(features.len() / self.members);
+        let embedded = embedded.chunks(embedded.len() / self.members);
+        features.zip(embedded).map(<[_; 2]>::from)
+    }
+
+    /// The gradient of `inputs[factor]`: that of the output times the other factor, summed over each row's uses.
+    fn grad_input(&self, factor: usize, inputs: [&[f32]; 2], grad_output: &[f32]) -> Buffer {
+        let other = 1 - factor;
+        let length = inputs[factor].len();
+        let mut grad_input = Buffer::new(length);
+        let sources = grad_output.chunks(grad_output.len() / self.members).zip(self.by_member(inputs));
+        let jobs: Vec<_> = grad_input.chunks_mut(length / self.members).zip(sources).collect();
+        let threads = threads_for(COST_PER_ELEMENT * grad_output.len());
+        run_jobs(threads, jobs, |(grad_input, (grad_output, inputs))| {
+            grad_input.fill(0.0);
+            Isa::best().vectorized(
+                #[inline(always)]
+                || {
+                    for (row, starts) in grad_output.chunks_exact(self.width).zip(self.row_starts(inputs)) {
+                        let terms = row.iter().zip(&inputs[other][starts[other]..]);
+                        for (sum, (grad, value)) in grad_input[starts[factor]..].iter_mut().zip(terms) {
+                            *sum += grad * value;
+                        }
+                    }
+                },
+            );
+        });
+        grad_input
     }
 }
 
@@ -83,14 +120,18 @@ impl Kernel<2> for Modulate {
     fn forward(&self, inputs: [&[f32]; 2], _: bool) -> (Buffer, ()) {
         let length = inputs[0].len() * self.count;
         let mut output = Buffer::new(length);
-        let jobs = output.chunks_mut(length / self.members).zip(self.by_member(inputs)).collect();
-        run_all(threads_for(COST * length), jobs, |(output, inputs @ [features, embedded]): (&mut [f32], _)| {
+        let jobs: Vec<_> = output.chunks_mut(length / self.members).zip(self.by_member(inputs)).collect();
+        run_jobs(threads_for(COST_PER_ELEMENT * length), jobs, |(output, inputs)| {
+            let [features, embedded] = inputs;
             Isa::best().vectorized(
                 #[inline(always)]
                 || {
-                    for (row, (feature, embedding)) in output.chunks_exact_mut(self.width).zip(self.starts(inputs)) {
-                        let factors = features[feature..].iter().zip(&embedded[embedding..]);
-                        row.iter_mut().zip(factors).for_each(|(product, (a, b))| *product = a * b);
+                    let rows = output.chunks_exact_mut(self.width);
+                    for (row, [feature_start, embedding_start]) in rows.zip(self.row_starts(inputs)) {
+                        let factors = features[feature_start..].iter().zip(&embedded[embedding_start..]);
+                        for (product, (feature, embedding)) in row.iter_mut().zip(factors) {
+                            *product = feature * embedding;
+                        }
                     }
                 },
             );
@@ -98,32 +139,7 @@ impl Kernel<2> for Modulate {
         (output, ())
     }
 
-    fn backward(&self, trace: Trace<'_, (), 2>, gradient: &[f32], wanted: [bool; 2]) -> [Option<Buffer>; 2] {
-        let of_input = |side: usize| {
-            let length = trace.inputs[side].len();
-            let mut found = Buffer::new(length);
-            let given = gradient.chunks(gradient.len() / self.members).zip(self.by_member(trace.inputs));
-            let jobs = found.chunks_mut(length / self.members).zip(given).collect();
-            run_all(
-                threads_for(COST * gradient.len()),
-                jobs,
-                |(found, (gradient, inputs)): (&mut [f32], (&[f32], _))| {
-                    found.fill(0.0);
-                    Isa::best().vectorized(
-                        #[inline(always)]
-                        || {
-                            for (row, starts) in
-                                gradient.chunks_exact(self.width).zip(self.starts(inputs).map(<[_; 2]>::from))
-                            {
-                                let factors = row.iter().zip(&inputs[1 - side][starts[1 - side]..]);
-                                found[starts[side]..].iter_mut().zip(factors).for_each(|(sum, (a, b))| *sum += a * b);
-                            }
-                        },
-                    );
-                },
-            );
-            found
-        };
-        [0, 1].map(|side| wanted[side].then(|| of_input(side)))
+    fn backward(&self, context: Context<'_, (), 2>, grad_output: &[f32], needs_grad: [bool; 2]) -> [Option<Buffer>; 2] {
+        [0, 1].map(|factor| needs_grad[factor].then(|| self.grad_input(factor, context.inputs, grad_output)))
     }
 }

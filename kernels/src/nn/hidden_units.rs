@@ -1,12 +1,14 @@
 //! Dropout, layer norm and the activation, applied to each row while it is in the L1 cache.
 
+use std::ops::Range;
+
 use super::activation::{Activation, activate};
 use super::dropout::Dropout;
 use super::layer::Layer;
-use crate::runtime::matrix::{MatrixMut, Scratch};
-use crate::runtime::scalar_math::sum_of;
+use crate::runtime::matrix::{MatrixMut, ScratchMatrix};
+use crate::runtime::scalar_math::{add_assign, sum_pairs, vector_sum};
 
-/// All that follows one layer's product, for some rows of one member.
+/// All that follows one layer's matrix product, for some rows of one member.
 pub struct HiddenUnits<'a> {
     pub layer: &'a Layer,
     pub activation: Activation,
@@ -18,73 +20,101 @@ pub struct HiddenUnits<'a> {
 }
 
 /// What the backward pass needs of the forward one.
-pub struct Slopes {
-    activation: Scratch,
-    /// With layer norm, the normalized values and each row's 1 / deviation.
-    norm: Option<(Scratch, Vec<f32>)>,
+pub struct SavedUnits {
+    /// The activation's derivative at each unit.
+    derivatives: ScratchMatrix,
+    norm: Option<SavedNorm>,
+}
+
+struct SavedNorm {
+    /// The values before the gain and the shift.
+    normalized: ScratchMatrix,
+    /// One over the standard deviation of each row.
+    inverse_stds: Vec<f32>,
 }
 
 impl HiddenUnits<'_> {
+    /// Turns the layer's matrix product into its output, in place.
     #[inline(always)]
-    pub fn forward(&self, values: &mut MatrixMut<'_>) -> Slopes {
+    pub fn forward(&self, values: &mut MatrixMut<'_>) -> SavedUnits {
         let [rows, width] = values.shape();
-        let norm = self.layer.norm.as_ref().map(|_| (Scratch::new([rows, width]), vec![0.0; rows]));
-        let mut slopes = Slopes { activation: Scratch::new([rows, width]), norm };
+        let mut norm = self
+            .layer
+            .norm
+            .as_ref()
+            .map(|_| SavedNorm { normalized: ScratchMatrix::new([rows, width]), inverse_stds: vec![0.0; rows] });
+        let mut derivatives = ScratchMatrix::new([rows, width]);
         for index in 0..rows {
             let row = values.row(index);
-            self.drop_out(index, row);
-            if let (Some((gain, shift)), Some((normalized, scales))) = (&self.layer.norm, &mut slopes.norm) {
-                let center = mean_of(row, row, |x, _| x);
-                scales[index] =
-                    1.0 / (mean_of(row, row, |x, _| (x - center) * (x - center)) + Layer::NORM_EPSILON).sqrt();
-                let scale = scales[index];
-                let affine = self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]);
-                for ((x, kept), (gain, shift)) in row.iter_mut().zip(normalized.view_mut().row(index)).zip(affine) {
-                    *kept = (*x - center) * scale;
-                    *x = *kept * gain + shift;
-                }
+            self.apply_dropout(index, row);
+            if let (Some(affine), Some(saved)) = (&self.layer.norm, &mut norm) {
+                saved.inverse_stds[index] = self.layer_norm(affine, row, saved.normalized.view_mut().row(index));
             }
-            activate(self.activation, row, slopes.activation.view_mut().row(index));
+            activate(self.activation, row, derivatives.view_mut().row(index));
         }
-        slopes
+        SavedUnits { derivatives, norm }
     }
 
-    /// Turns the gradient of the layer's output into that of its product, in place. Adds the layer
-    /// norm's gradients to `weight_gradient`, which is laid out like the weights.
+    /// Turns the gradient of the layer's output into that of its matrix product, in place. Adds the layer
+    /// norm's gradients to `grad_weights`, which is laid out like the weights.
     #[inline(always)]
-    pub fn backward(&self, slopes: &Slopes, gradient: &mut MatrixMut<'_>, mut weight_gradient: Option<&mut [f32]>) {
+    pub fn backward(&self, saved: &SavedUnits, gradient: &mut MatrixMut<'_>, mut grad_weights: Option<&mut [f32]>) {
         for index in 0..gradient.shape()[0] {
             let row = gradient.row(index);
-            row.iter_mut().zip(slopes.activation.view().row(index)).for_each(|(g, slope)| *g *= slope);
-            if let (Some((gain, shift)), Some((normalized, scales))) = (&self.layer.norm, &slopes.norm) {
-                let normalized = normalized.view().row(index);
-                let scale = scales[index];
-                if let Some(sums) = &mut weight_gradient {
-                    sums[gain.clone()]
-                        .iter_mut()
-                        .zip(row.iter().zip(normalized))
-                        .for_each(|(sum, (g, x))| *sum += g * x);
-                    sums[shift.clone()].iter_mut().zip(row.iter()).for_each(|(sum, g)| *sum += g);
-                }
-                row.iter_mut().zip(&self.weights[gain.clone()]).for_each(|(g, gain)| *g *= gain);
-                let mean = mean_of(row, row, |g, _| g);
-                let alignment = mean_of(row, normalized, |g, x| g * x);
-                row.iter_mut().zip(normalized).for_each(|(g, x)| *g = (*g - mean - x * alignment) * scale);
+            for (grad, derivative) in row.iter_mut().zip(saved.derivatives.view().row(index)) {
+                *grad *= derivative;
             }
-            self.drop_out(index, row);
+            if let (Some((gain, shift)), Some(norm)) = (&self.layer.norm, &saved.norm) {
+                let normalized = norm.normalized.view().row(index);
+                if let Some(grad_weights) = &mut grad_weights {
+                    for (grad_gain, (grad, x)) in grad_weights[gain.clone()].iter_mut().zip(row.iter().zip(normalized))
+                    {
+                        *grad_gain += grad * x;
+                    }
+                    add_assign(&mut grad_weights[shift.clone()], row);
+                }
+                layer_norm_backward(row, &self.weights[gain.clone()], normalized, norm.inverse_stds[index]);
+            }
+            self.apply_dropout(index, row);
         }
     }
 
+    /// Applies layer norm to `row` in place and fills in `normalized`. Returns one over the standard deviation.
     #[inline(always)]
-    fn drop_out(&self, index: usize, row: &mut [f32]) {
+    fn layer_norm(&self, (gain, shift): &(Range<usize>, Range<usize>), row: &mut [f32], normalized: &mut [f32]) -> f32 {
+        let width = row.len() as f32;
+        let mean = vector_sum(row) / width;
+        let variance = sum_pairs(row, row, |x, _| (x - mean) * (x - mean)) / width;
+        let inverse_std = 1.0 / (variance + Layer::NORM_EPSILON).sqrt();
+        let affine = self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]);
+        for ((x, normalized), (gain, shift)) in row.iter_mut().zip(normalized).zip(affine) {
+            *normalized = (*x - mean) * inverse_std;
+            *x = *normalized * gain + shift;
+        }
+        inverse_std
+    }
+
+    #[inline(always)]
+    fn apply_dropout(&self, index: usize, row: &mut [f32]) {
         if let Some(dropout) = self.dropout {
-            let first = (self.first_row + index) * row.len();
-            row.iter_mut().enumerate().for_each(|(unit, x)| *x *= dropout.factor(first + unit));
+            let first_unit = (self.first_row + index) * row.len();
+            for (unit, x) in row.iter_mut().enumerate() {
+                *x *= dropout.factor(first_unit + unit);
+            }
         }
     }
 }
 
+/// Turns the gradient of one row of a layer norm's output into that of its input, in place.
 #[inline(always)]
-fn mean_of(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
-    sum_of(a, b, term) / a.len() as f32
+fn layer_norm_backward(gradient: &mut [f32], gains: &[f32], normalized: &[f32], inverse_std: f32) {
+    for (grad, gain) in gradient.iter_mut().zip(gains) {
+        *grad *= gain;
+    }
+    let width = gradient.len() as f32;
+    let mean = vector_sum(gradient) / width;
+    let projection = sum_pairs(gradient, normalized, |grad, x| grad * x) / width;
+    for (grad, x) in gradient.iter_mut().zip(normalized) {
+        *grad = (*grad - mean - x * projection) * inverse_std;
+    }
 }

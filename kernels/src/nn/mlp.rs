@@ -6,18 +6,19 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 
 use super::layer::Layer;
-use super::pass::{Kept, Pass};
+use super::pass::{Pass, SavedLayer};
 use crate::gemm::{Engine, Precision};
 use crate::runtime::buffer::Buffer;
-use crate::runtime::extension::{Kernel, Operand, Trace, apply};
+use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
 use crate::runtime::matrix::{Matrix, MatrixMut};
-use crate::runtime::threads::{run_all, threads_for};
+use crate::runtime::scalar_math::add_assign;
+use crate::runtime::threads::{run_jobs, threads_for};
 
 /// A smaller block would spend more time copying weights than using them.
 const MIN_BLOCK_ROWS: usize = 32;
 
-/// A stack of dense networks with `weights` [M, size], from `input` [1 or M, B, inputs] to [M, B, outputs].
+/// Runs a stack of M dense networks with `weights` [M, size], from `input` [1 or M, B, inputs] to [M, B, outputs].
 pub fn mlp(
     layers: &Arc<[Layer]>,
     precision: Precision,
@@ -28,7 +29,7 @@ pub fn mlp(
     mlp_with(Isa::best(), layers, precision, weights, input, dropout_seed)
 }
 
-/// [`mlp`] on a chosen instruction set, for tests.
+/// Runs [`mlp`] on a chosen instruction set, for tests.
 pub fn mlp_with(
     isa: Isa,
     layers: &Arc<[Layer]>,
@@ -37,73 +38,87 @@ pub fn mlp_with(
     input: &Tensor<3>,
     dropout_seed: Option<u64>,
 ) -> Option<Tensor<3>> {
-    let [groups, rows, inputs] = input.dims();
-    let [members, size] = weights.dims();
+    let [groups, batch_size, inputs] = input.dims();
+    let [members, member_size] = weights.dims();
     let outputs = layers.last()?.outputs;
     assert!(inputs == layers[0].inputs && (groups == 1 || groups == members), "the input does not fit the network");
-    let threads = threads_for(members * rows * size);
+    let threads = threads_for(members * batch_size * member_size);
     // The fewest blocks for each member that give every thread as many.
-    let blocks =
-        (1..=threads).find(|blocks| (blocks * members).is_multiple_of(threads))?.min(rows / MIN_BLOCK_ROWS).max(1);
+    let balanced_blocks = (1..=threads).find(|blocks| (blocks * members).is_multiple_of(threads))?;
+    let blocks_per_member = balanced_blocks.min(batch_size / MIN_BLOCK_ROWS).max(1);
     let kernel = FusedMlp {
         engine: Engine { isa, precision },
         layers: layers.clone(),
         dropout_seed,
-        shape: Shape { groups, members, rows, inputs, outputs, size },
-        blocks,
+        dims: Dims { groups, members, batch_size, inputs, outputs, member_size },
+        blocks_per_member,
         threads,
     };
-    Some(apply(kernel, [Operand::of(input)?, Operand::of(weights)?], [members, rows, outputs]))
+    Some(apply(kernel, [Operand::new(input)?, Operand::new(weights)?], [members, batch_size, outputs]))
 }
 
 struct FusedMlp {
     engine: Engine,
     layers: Arc<[Layer]>,
     dropout_seed: Option<u64>,
-    shape: Shape,
-    /// For each member.
-    blocks: usize,
+    dims: Dims,
+    /// The number of jobs that each member's batch is cut into.
+    blocks_per_member: usize,
     threads: usize,
 }
 
 #[derive(Clone, Copy)]
-struct Shape {
-    /// Of the input: 1 or `members`.
+struct Dims {
+    /// The input's first axis: 1 if the members share it, and otherwise `members`.
     groups: usize,
     members: usize,
-    rows: usize,
+    batch_size: usize,
     inputs: usize,
     outputs: usize,
-    /// One member's weights.
-    size: usize,
+    /// The number of weights in one member.
+    member_size: usize,
+}
+
+/// One job's share of the backward pass.
+struct BackwardJob<'a> {
+    rows: Range<usize>,
+    saved: Vec<SavedLayer>,
+    grad_input: Option<MatrixMut<'a>>,
+    grad_weights: Option<&'a mut [f32]>,
 }
 
 impl FusedMlp {
-    /// The rows of each job, counted through all members. No job spans two.
+    /// The rows of each job, counted through all members. No job spans two members.
     fn jobs(&self) -> impl Iterator<Item = Range<usize>> {
-        let edge = |job: usize| job * self.shape.rows / self.blocks;
-        (0..self.shape.members * self.blocks).map(move |job| edge(job)..edge(job + 1))
+        let first_row = |job: usize| job * self.dims.batch_size / self.blocks_per_member;
+        (0..self.dims.members * self.blocks_per_member).map(move |job| first_row(job)..first_row(job + 1))
     }
 
     /// Cuts a [M, B, width] array into each job's part.
-    fn parts<'a>(&self, mut array: &'a mut [f32], width: usize) -> impl Iterator<Item = MatrixMut<'a>> {
-        self.jobs().map_while(move |rows| Some(MatrixMut::new(array.split_off_mut(..rows.len() * width)?, width)))
+    fn split_by_job<'a>(&self, mut array: &'a mut [f32], width: usize) -> impl Iterator<Item = MatrixMut<'a>> {
+        self.jobs().map_while(move |rows| {
+            let part = array.split_off_mut(..rows.len() * width)?;
+            Some(MatrixMut::new(part, width))
+        })
     }
 
-    fn pass<'a>(&'a self, [input, weights]: [&'a [f32]; 2], job: &Range<usize>) -> Pass<'a> {
-        let Shape { groups, rows, inputs, size, .. } = self.shape;
+    /// The pass of the job that has these `rows`.
+    fn pass<'a>(&'a self, [input, weights]: [&'a [f32]; 2], rows: &Range<usize>) -> Pass<'a> {
+        let Dims { groups, batch_size, inputs, member_size, .. } = self.dims;
+        let member = rows.start / batch_size;
+        let first_input_row = rows.start % (groups * batch_size);
         Pass {
             engine: self.engine,
             layers: &self.layers,
-            weights: &weights[job.start / rows * size..][..size],
-            input: Matrix::new(&input[job.start % (groups * rows) * inputs..][..job.len() * inputs], inputs),
+            weights: &weights[member * member_size..][..member_size],
+            input: Matrix::new(&input[first_input_row * inputs..][..rows.len() * inputs], inputs),
             dropout_seed: self.dropout_seed,
-            first_row: job.start,
+            first_row: rows.start,
         }
     }
 
     /// Adds up each run of `count` consecutive arrays of `length` floats.
-    fn sum_runs(&self, mut arrays: Buffer, length: usize, count: usize) -> Buffer {
+    fn sum_consecutive(&self, mut arrays: Buffer, length: usize, count: usize) -> Buffer {
         if count == 1 {
             return arrays;
         }
@@ -114,7 +129,7 @@ impl FusedMlp {
                 #[inline(always)]
                 || {
                     for other in rest.chunks(length) {
-                        sum.iter_mut().zip(other).for_each(|(sum, value)| *sum += value);
+                        add_assign(sum, other);
                     }
                 },
             );
@@ -128,48 +143,55 @@ impl FusedMlp {
 }
 
 impl Kernel<2> for FusedMlp {
-    /// By job, then layer.
-    type Saved = Vec<Vec<Kept>>;
+    /// What each job saved of each layer.
+    type Saved = Vec<Vec<SavedLayer>>;
 
     fn forward(&self, inputs: [&[f32]; 2], is_tracked: bool) -> (Buffer, Self::Saved) {
-        let Shape { members, rows, outputs, .. } = self.shape;
-        let mut output = Buffer::new(members * rows * outputs);
-        let jobs = self.jobs().zip(self.parts(&mut output, outputs)).collect();
-        let saved = run_all(self.threads, jobs, |(job, mut output)| {
-            let kept = self.pass(inputs, &job).forward(&mut output);
-            if is_tracked { kept } else { Vec::new() }
+        let Dims { members, batch_size, outputs, .. } = self.dims;
+        let mut output = Buffer::new(members * batch_size * outputs);
+        let jobs = self.jobs().zip(self.split_by_job(&mut output, outputs)).collect();
+        let saved = run_jobs(self.threads, jobs, |(rows, mut output)| {
+            let saved = self.pass(inputs, &rows).forward(&mut output);
+            if is_tracked { saved } else { Vec::new() }
         });
         (output, saved)
     }
 
     fn backward(
         &self,
-        trace: Trace<'_, Self::Saved, 2>,
-        gradient: &[f32],
-        [input_wanted, weights_wanted]: [bool; 2],
+        context: Context<'_, Self::Saved, 2>,
+        grad_output: &[f32],
+        [input_needs_grad, weights_need_grad]: [bool; 2],
     ) -> [Option<Buffer>; 2] {
-        let Shape { groups, members, rows, inputs, outputs, size } = self.shape;
-        let room = |wanted: bool, length: usize| Buffer::new(if wanted { length } else { 0 });
+        let Dims { groups, members, batch_size, inputs, outputs, member_size } = self.dims;
         // Each job has a weight gradient of its own, and each member an input gradient.
-        let mut of_input = room(input_wanted, members * rows * inputs);
-        let mut of_weights = room(weights_wanted, members * self.blocks * size);
+        // A gradient that is not needed has an empty buffer, which gives no job a part.
+        let mut grad_input = Buffer::new(if input_needs_grad { members * batch_size * inputs } else { 0 });
+        let mut grad_weights =
+            Buffer::new(if weights_need_grad { members * self.blocks_per_member * member_size } else { 0 });
         {
-            let mut input_parts = self.parts(&mut of_input, inputs);
-            let mut weight_parts = of_weights.chunks_mut(size);
+            let mut input_parts = self.split_by_job(&mut grad_input, inputs);
+            let mut weight_parts = grad_weights.chunks_mut(member_size);
             let jobs = self
                 .jobs()
-                .zip(trace.saved)
-                .map(|(job, kept)| (job, kept, input_parts.next(), weight_parts.next()))
+                .zip(context.saved)
+                .map(|(rows, saved)| BackwardJob {
+                    rows,
+                    saved,
+                    grad_input: input_parts.next(),
+                    grad_weights: weight_parts.next(),
+                })
                 .collect();
-            run_all(self.threads, jobs, |(job, kept, of_input, of_weights)| {
-                let ends = [trace.output, gradient]
-                    .map(|all| Matrix::new(&all[job.start * outputs..job.end * outputs], outputs));
-                self.pass(trace.inputs, &job).backward(&kept, ends, of_input, of_weights);
+            run_jobs(self.threads, jobs, |BackwardJob { rows, saved, grad_input, grad_weights }| {
+                let elements = rows.start * outputs..rows.end * outputs;
+                let output = Matrix::new(&context.output[elements.clone()], outputs);
+                let grad_output = Matrix::new(&grad_output[elements], outputs);
+                self.pass(context.inputs, &rows).backward(&saved, output, grad_output, grad_input, grad_weights);
             });
         }
         [
-            input_wanted.then(|| self.sum_runs(of_input, rows * inputs, members / groups)),
-            weights_wanted.then(|| self.sum_runs(of_weights, size, self.blocks)),
+            input_needs_grad.then(|| self.sum_consecutive(grad_input, batch_size * inputs, members / groups)),
+            weights_need_grad.then(|| self.sum_consecutive(grad_weights, member_size, self.blocks_per_member)),
         ]
     }
 }

@@ -6,46 +6,56 @@ use burn::tensor::Tensor;
 
 use super::layer::Layer;
 use crate::runtime::buffer::Buffer;
-use crate::runtime::extension::{Kernel, Operand, Trace, apply};
+use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
-use crate::runtime::threads::{run_all, threads_for};
+use crate::runtime::threads::{run_jobs, threads_for};
 
 /// A weight's noise takes about as long as this many multiply-adds of a matrix product.
-const COST: usize = 32;
+const COST_PER_WEIGHT: usize = 32;
 
-/// `mean + sigma * noise(layers, factors)`, fused.
+/// Computes `mean + sigma * noise`, all [M, size]. No gradient reaches `factors`.
+///
+/// For each member, `factors` has a value for each of a layer's inputs and then its outputs, layer after layer. The
+/// noise of a weight is the product of its two factors, and that of a bias is the factor of its output.
 pub fn perturb(layers: &Arc<[Layer]>, mean: &Tensor<2>, sigma: &Tensor<2>, factors: &Tensor<2>) -> Option<Tensor<2>> {
-    let kernel = Perturb { layers: layers.clone(), size: mean.dims()[1], units: factors.dims()[1] };
-    Some(apply(kernel, [Operand::of(mean)?, Operand::of(sigma)?, Operand::of(factors)?], mean.dims()))
+    let kernel = Perturb { layers: layers.clone(), member_size: mean.dims()[1], factors_per_member: factors.dims()[1] };
+    Some(apply(kernel, [Operand::new(mean)?, Operand::new(sigma)?, Operand::new(factors)?], mean.dims()))
 }
 
 struct Perturb {
     layers: Arc<[Layer]>,
-    /// One member's weights, and its factors.
-    size: usize,
-    units: usize,
+    /// The number of weights in one member.
+    member_size: usize,
+    factors_per_member: usize,
 }
 
 impl Perturb {
-    /// `combine(a, b, noise)` for every weight of every member.
-    fn map(&self, a: &[f32], b: &[f32], factors: &[f32], combine: impl Fn(f32, f32, f32) -> f32 + Sync) -> Buffer {
+    /// Computes `combine(a, b, noise)` for every weight of every member.
+    fn map_with_noise(
+        &self,
+        a: &[f32],
+        b: &[f32],
+        factors: &[f32],
+        combine: impl Fn(f32, f32, f32) -> f32 + Sync,
+    ) -> Buffer {
         let mut result = Buffer::new(a.len());
-        let operands = a.chunks(self.size).zip(b.chunks(self.size)).zip(factors.chunks(self.units));
-        let jobs: Vec<_> = result.chunks_mut(self.size).zip(operands).collect();
-        run_all(threads_for(COST * a.len()), jobs, |(result, ((a, b), mut factors))| {
+        let operands =
+            a.chunks(self.member_size).zip(b.chunks(self.member_size)).zip(factors.chunks(self.factors_per_member));
+        let jobs: Vec<_> = result.chunks_mut(self.member_size).zip(operands).collect();
+        run_jobs(threads_for(COST_PER_WEIGHT * a.len()), jobs, |(result, ((a, b), mut factors))| {
             Isa::best().vectorized(
                 #[inline(always)]
                 || {
                     for layer in self.layers.iter() {
-                        let (inputs, outputs);
-                        (inputs, factors) = factors.split_at(layer.inputs);
-                        (outputs, factors) = factors.split_at(layer.outputs);
+                        let (input_factors, rest) = factors.split_at(layer.inputs);
+                        let (output_factors, rest) = rest.split_at(layer.outputs);
+                        factors = rest;
                         // The biases follow the weights as one more row, whose input factor is 1.
-                        for (row, input) in inputs.iter().chain(&[1.0]).enumerate() {
+                        for (row, input_factor) in input_factors.iter().chain(&[1.0]).enumerate() {
                             let start = layer.weight.start + row * layer.outputs;
-                            let operands = a[start..].iter().zip(&b[start..]).zip(outputs);
-                            for (result, ((&a, &b), output)) in result[start..].iter_mut().zip(operands) {
-                                *result = combine(a, b, input * output);
+                            let operands = a[start..].iter().zip(&b[start..]).zip(output_factors);
+                            for (result, ((&a, &b), output_factor)) in result[start..].iter_mut().zip(operands) {
+                                *result = combine(a, b, input_factor * output_factor);
                             }
                         }
                     }
@@ -60,11 +70,15 @@ impl Kernel<3> for Perturb {
     type Saved = ();
 
     fn forward(&self, [mean, sigma, factors]: [&[f32]; 3], _: bool) -> (Buffer, ()) {
-        (self.map(mean, sigma, factors, |mean, sigma, noise| mean + sigma * noise), ())
+        (self.map_with_noise(mean, sigma, factors, |mean, sigma, noise| mean + sigma * noise), ())
     }
 
-    fn backward(&self, trace: Trace<'_, (), 3>, gradient: &[f32], [mean, sigma, _]: [bool; 3]) -> [Option<Buffer>; 3] {
-        let of_sigma = || self.map(gradient, gradient, trace.inputs[2], |gradient, _, noise| gradient * noise);
-        [mean.then(|| Buffer::copy_of(gradient)), sigma.then(of_sigma), None]
+    fn backward(&self, context: Context<'_, (), 3>, grad_output: &[f32], needs_grad: [bool; 3]) -> [Option<Buffer>; 3] {
+        let [mean_needs_grad, sigma_needs_grad, _] = needs_grad;
+        let [_, _, factors] = context.inputs;
+        let grad_mean = mean_needs_grad.then(|| Buffer::copy_of(grad_output));
+        let grad_sigma = sigma_needs_grad
+            .then(|| self.map_with_noise(grad_output, grad_output, factors, |grad, _, noise| grad * noise));
+        [grad_mean, grad_sigma, None]
     }
 }

@@ -1,4 +1,4 @@
-//! The optimizer's step and the target's move, in one pass over memory and in place.
+//! The optimizer's step and the target network's Polyak update, in one pass over memory and in place.
 
 use burn::backend::Flex;
 use burn::backend::flex::FlexTensor;
@@ -7,12 +7,13 @@ use serde::Deserialize;
 
 use crate::runtime::extension::Operand;
 use crate::runtime::isa::Isa;
-use crate::runtime::threads::{run_all, threads_for};
+use crate::runtime::threads::{run_jobs, threads_for};
 
 /// A weight's step takes about as long as this many multiply-adds of a matrix product.
-const COST: usize = 64;
-/// The moments of a dead unit decay into subnormal numbers, which are a hundred times slower.
-const NEGLIGIBLE: f32 = 1e-30;
+const COST_PER_WEIGHT: usize = 64;
+/// A smaller moment becomes 0. Otherwise those of a dead unit would decay into subnormal numbers, which are a hundred
+/// times slower.
+const MIN_MOMENT: f32 = 1e-30;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -27,13 +28,13 @@ pub struct OptimizerStep {
     pub kind: OptimizerKind,
     pub learning_rate: f32,
     pub epsilon: f32,
-    /// What is kept of each moment.
+    /// The decay rates (Adam's betas): the fraction that is kept of the first moment, and of the second.
     pub decays: [f32; 2],
-    /// Adam's factors for moments that started at 0.
+    /// Adam's bias corrections: a factor for each moment, which makes up for its start at 0.
     pub corrections: [f32; 2],
-    /// What weight decay leaves of each weight.
+    /// The fraction of each weight that weight decay leaves.
     pub shrink: f32,
-    /// The share of the new weights that the target takes.
+    /// The fraction of the way to the new weights that the target moves.
     pub polyak: f32,
 }
 
@@ -48,6 +49,7 @@ pub fn optimize(
     optimize_with(Isa::best(), step, weights, moments, target, gradient)
 }
 
+/// Runs [`optimize`] on a chosen instruction set, for tests.
 pub fn optimize_with(
     isa: Isa,
     step: OptimizerStep,
@@ -57,25 +59,30 @@ pub fn optimize_with(
     gradient: &Tensor<2>,
 ) -> bool {
     let mut tensors: Vec<&mut Tensor<2>> = [weights, mean, square].into_iter().chain(target).collect();
-    let contiguous = |tensor: &Tensor<2>| Operand::of(tensor).map(|operand| operand.contiguous());
+    let contiguous = |tensor: &Tensor<2>| Operand::new(tensor).map(|operand| operand.contiguous());
     let arrays: Option<Vec<FlexTensor>> = tensors.iter().map(|tensor| contiguous(tensor)).collect();
-    let (Some(mut arrays), Some(gradient)) = (arrays, contiguous(gradient)) else { return false };
+    let Some(mut arrays) = arrays else { return false };
+    let Some(gradient) = contiguous(gradient) else { return false };
     // Letting go of the tensors leaves `arrays` as the only holders, unless a copy is still in use.
-    tensors.iter_mut().for_each(|tensor| drop(tensor.extract()));
+    for tensor in &mut tensors {
+        drop(tensor.extract());
+    }
 
     let gradient: &[f32] = gradient.storage();
-    let threads = threads_for(COST * gradient.len());
-    let share = gradient.len().div_ceil(threads);
-    let mut shares: Vec<_> = arrays.iter_mut().map(|array| array.storage_mut::<f32>().chunks_mut(share)).collect();
-    let jobs = gradient
-        .chunks(share)
-        .map(|gradient| (gradient, shares.iter_mut().filter_map(Iterator::next).collect()))
-        .collect();
-    run_all(threads, jobs, |(gradient, mut arrays): (_, Vec<&mut [f32]>)| {
-        if let [weights, mean, square, target @ ..] = &mut arrays[..] {
+    let threads = threads_for(COST_PER_WEIGHT * gradient.len());
+    let job_size = gradient.len().div_ceil(threads);
+    let mut chunks: Vec<_> = arrays.iter_mut().map(|array| array.storage_mut::<f32>().chunks_mut(job_size)).collect();
+    let mut jobs = Vec::with_capacity(threads);
+    for gradient in gradient.chunks(job_size) {
+        let parts: Vec<&mut [f32]> = chunks.iter_mut().filter_map(Iterator::next).collect();
+        jobs.push((gradient, parts));
+    }
+    run_jobs(threads, jobs, |(gradient, mut parts)| {
+        if let [weights, mean, square, target @ ..] = &mut parts[..] {
+            let target = target.first_mut().map(|target| &mut **target);
             isa.vectorized(
                 #[inline(always)]
-                || advance(step, gradient, [weights, mean, square], target.first_mut().map(|target| &mut **target)),
+                || update(step, gradient, weights, [mean, square], target),
             );
         }
     });
@@ -86,35 +93,34 @@ pub fn optimize_with(
     true
 }
 
+/// Updates one thread's part of the weights, of the two moments and of the target.
 #[inline(always)]
-fn advance(
+fn update(
     step: OptimizerStep,
     gradient: &[f32],
-    [weights, mean, square]: [&mut [f32]; 3],
+    weights: &mut [f32],
+    [mean, square]: [&mut [f32]; 2],
     mut target: Option<&mut [f32]>,
 ) {
-    /// Short enough that the new weights are still in the L1 cache when the target reads them.
-    const STRETCH: usize = 1024;
+    /// A block is short enough that the new weights are still in the L1 cache when the target reads them.
+    const BLOCK_SIZE: usize = 1024;
     let OptimizerStep { learning_rate, epsilon, decays, corrections, shrink, polyak, .. } = step;
     let is_adam = step.kind == OptimizerKind::Adam;
-    let flush = |moment: f32| if moment.abs() < NEGLIGIBLE { 0.0 } else { moment };
+    let flush_to_zero = |moment: f32| if moment.abs() < MIN_MOMENT { 0.0 } else { moment };
 
-    for start in (0..gradient.len()).step_by(STRETCH) {
-        let stretch = start..gradient.len().min(start + STRETCH);
-        let moments = mean[stretch.clone()].iter_mut().zip(&mut square[stretch.clone()]);
-        for ((weight, &gradient), (mean, square)) in
-            weights[stretch.clone()].iter_mut().zip(&gradient[stretch.clone()]).zip(moments)
-        {
-            *mean = flush(*mean * decays[0] + gradient * (1.0 - decays[0]));
-            *square = flush(*square * decays[1] + gradient * gradient * (1.0 - decays[1]));
-            let (direction, variance) = match is_adam {
-                true => (*mean * corrections[0], *square * corrections[1]),
-                false => (gradient, (*square - *mean * *mean).max(0.0)),
-            };
+    for start in (0..gradient.len()).step_by(BLOCK_SIZE) {
+        let block = start..gradient.len().min(start + BLOCK_SIZE);
+        let moments = mean[block.clone()].iter_mut().zip(&mut square[block.clone()]);
+        let weights_and_gradients = weights[block.clone()].iter_mut().zip(&gradient[block.clone()]);
+        for ((weight, &gradient), (mean, square)) in weights_and_gradients.zip(moments) {
+            *mean = flush_to_zero(*mean * decays[0] + gradient * (1.0 - decays[0]));
+            *square = flush_to_zero(*square * decays[1] + gradient * gradient * (1.0 - decays[1]));
+            let direction = if is_adam { *mean * corrections[0] } else { gradient };
+            let variance = if is_adam { *square * corrections[1] } else { (*square - *mean * *mean).max(0.0) };
             *weight = *weight * shrink - direction / (variance.sqrt() + epsilon) * learning_rate;
         }
         if let Some(target) = &mut target {
-            for (target, weight) in target[stretch.clone()].iter_mut().zip(&weights[stretch]) {
+            for (target, weight) in target[block.clone()].iter_mut().zip(&weights[block]) {
                 *target = *target * (1.0 - polyak) + weight * polyak;
             }
         }

@@ -3,13 +3,13 @@
 use burn::tensor::Tensor;
 
 use crate::runtime::buffer::Buffer;
-use crate::runtime::extension::{Kernel, Operand, Trace, apply};
+use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
-use crate::runtime::scalar_math::{exp, sum_of};
+use crate::runtime::scalar_math::{exp, scale, sum_pairs, vector_sum};
 
-/// burn's `softmax(logits, D - 1)`, except that no probability falls below about 1e-13.
+/// Computes burn's `softmax(logits, D - 1)`, except that no probability falls below about 1e-13.
 pub fn softmax<const D: usize>(logits: &Tensor<D>) -> Option<Tensor<D>> {
-    Some(apply(Softmax { width: logits.dims()[D - 1] }, [Operand::of(logits)?], logits.dims()))
+    Some(apply(Softmax { width: logits.dims()[D - 1] }, [Operand::new(logits)?], logits.dims()))
 }
 
 struct Softmax {
@@ -25,33 +25,40 @@ impl Kernel<1> for Softmax {
             #[inline(always)]
             || {
                 for (shifted, row) in output.chunks_exact_mut(self.width).zip(logits.chunks_exact(self.width)) {
-                    let largest = row.iter().map(|&logit| ordered(logit.to_bits() as i32)).max().unwrap_or(0);
-                    let largest = f32::from_bits(ordered(largest) as u32);
-                    shifted.iter_mut().zip(row).for_each(|(shifted, logit)| *shifted = logit - largest);
+                    let max_bits = row.iter().map(|&logit| sortable_bits(logit.to_bits() as i32)).max().unwrap_or(0);
+                    let max_logit = f32::from_bits(sortable_bits(max_bits) as u32);
+                    for (shifted, logit) in shifted.iter_mut().zip(row) {
+                        *shifted = logit - max_logit;
+                    }
                 }
-                // One long loop, since rows are too short to fill the vectors.
-                output.iter_mut().for_each(|value| *value = exp(*value));
+                // This is one long loop, since rows are too short to fill the vectors.
+                for value in output.iter_mut() {
+                    *value = exp(*value);
+                }
                 for row in output.chunks_exact_mut(self.width) {
-                    let scale = 1.0 / sum_of(row, row, |value, _| value);
-                    row.iter_mut().for_each(|value| *value *= scale);
+                    let total = vector_sum(row);
+                    scale(row, 1.0 / total);
                 }
             },
         );
         (output, ())
     }
 
-    fn backward(&self, trace: Trace<'_, (), 1>, gradient: &[f32], _: [bool; 1]) -> [Option<Buffer>; 1] {
-        let mut found = Buffer::copy_of(gradient);
-        for (row, probabilities) in found.chunks_exact_mut(self.width).zip(trace.output.chunks_exact(self.width)) {
-            let mean = sum_of(row, probabilities, |g, p| g * p);
-            row.iter_mut().zip(probabilities).for_each(|(g, p)| *g = (*g - mean) * p);
+    fn backward(&self, context: Context<'_, (), 1>, grad_output: &[f32], _: [bool; 1]) -> [Option<Buffer>; 1] {
+        let mut grad_logits = Buffer::copy_of(grad_output);
+        let rows = grad_logits.chunks_exact_mut(self.width);
+        for (row, probabilities) in rows.zip(context.output.chunks_exact(self.width)) {
+            let mean = sum_pairs(row, probabilities, |grad, probability| grad * probability);
+            for (grad, probability) in row.iter_mut().zip(probabilities) {
+                *grad = (*grad - mean) * probability;
+            }
         }
-        [Some(found)]
+        [Some(grad_logits)]
     }
 }
 
 /// Makes a float's bits sort as an integer, whose maximum vectorizes. It is its own inverse.
 #[inline(always)]
-fn ordered(bits: i32) -> i32 {
+fn sortable_bits(bits: i32) -> i32 {
     bits ^ ((bits >> 31) & i32::MAX)
 }

@@ -6,45 +6,75 @@ use std::ops::{Deref, DerefMut};
 
 use burn_std::{AccessError, AccessPolicy, AllocationController, AllocationProperty, Bytes};
 
-/// Floats in a cache line.
-pub const LINE: usize = 16;
-/// The most that one thread keeps for later.
-const MAX_SPARE_LINES: usize = 4 << 20;
+/// The number of floats in a cache line.
+pub const FLOATS_PER_LINE: usize = 16;
+/// The most cache lines that one thread keeps for reuse.
+const MAX_POOLED_LINES: usize = 4 << 20;
 
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
-struct Line([f32; LINE]);
+struct CacheLine([f32; FLOATS_PER_LINE]);
 
+/// The memory of one thread's dropped buffers.
 #[derive(Default)]
-struct Spare {
-    /// By size class, the most recently used last.
-    classes: Vec<Vec<Vec<Line>>>,
+struct Pool {
+    /// The free allocations of each size class, with the most recently used last.
+    free_lists: Vec<Vec<Vec<CacheLine>>>,
+    /// The cache lines in all the free lists.
     lines: usize,
 }
 
-thread_local! {
-    static SPARE: RefCell<Spare> = RefCell::default();
+impl Pool {
+    fn take(&mut self, class: SizeClass) -> Option<Vec<CacheLine>> {
+        let memory = self.free_lists.get_mut(class.index)?.pop()?;
+        self.lines -= class.lines;
+        Some(memory)
+    }
+
+    /// Keeps `memory` for reuse, or frees it if the pool is full.
+    fn put(&mut self, memory: Vec<CacheLine>) {
+        let class = size_class(memory.len());
+        if class.lines == 0 || self.lines + class.lines > MAX_POOLED_LINES {
+            return;
+        }
+        if self.free_lists.len() <= class.index {
+            self.free_lists.resize(class.index + 1, Vec::new());
+        }
+        self.free_lists[class.index].push(memory);
+        self.lines += class.lines;
+    }
 }
 
-/// Sizes are rounded up to one of four classes for each power of two. Gives the class and its size.
-fn size_class(lines: usize) -> (usize, usize) {
+thread_local! {
+    static POOL: RefCell<Pool> = RefCell::default();
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct SizeClass {
+    index: usize,
+    /// The size of every allocation in the class.
+    lines: usize,
+}
+
+/// Rounds a size up to one of four classes for each power of two.
+fn size_class(lines: usize) -> SizeClass {
     let shift = lines.max(4).ilog2() - 2;
     let steps = lines.div_ceil(1 << shift);
-    (4 * shift as usize + steps, steps << shift)
+    SizeClass { index: 4 * shift as usize + steps, lines: steps << shift }
 }
 
 /// Floats that start on a cache line and hold whatever their last user left.
 pub struct Buffer {
-    memory: Vec<Line>,
+    memory: Vec<CacheLine>,
     length: usize,
 }
 
 impl Buffer {
     pub fn new(length: usize) -> Self {
-        let (class, lines) = size_class(length.div_ceil(LINE));
-        let reused =
-            SPARE.with_borrow_mut(|spare| spare.classes.get_mut(class)?.pop().inspect(|_| spare.lines -= lines));
-        Self { memory: reused.unwrap_or_else(|| vec![Line([0.0; LINE]); lines]), length }
+        let class = size_class(length.div_ceil(FLOATS_PER_LINE));
+        let reused = POOL.with_borrow_mut(|pool| pool.take(class));
+        let memory = reused.unwrap_or_else(|| vec![CacheLine([0.0; FLOATS_PER_LINE]); class.lines]);
+        Self { memory, length }
     }
 
     pub fn copy_of(values: &[f32]) -> Self {
@@ -57,7 +87,7 @@ impl Buffer {
         self.length = self.length.min(length);
     }
 
-    /// Storage for a tensor, which hands the memory back here when it is dropped.
+    /// Makes the buffer a tensor's storage. The memory returns to the pool when the tensor is dropped.
     pub fn into_bytes(self) -> Bytes {
         let bytes = size_of_val(&*self);
         // SAFETY: every float of a buffer is initialized, and `memory` gives exactly these bytes.
@@ -68,15 +98,7 @@ impl Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         // While the thread is ending there is nowhere to keep the memory, and it is freed.
-        let _ = SPARE.try_with(|spare| {
-            let spare = &mut *spare.borrow_mut();
-            let (class, lines) = size_class(self.memory.len());
-            if lines > 0 && spare.lines + lines <= MAX_SPARE_LINES {
-                spare.classes.resize(spare.classes.len().max(class + 1), Vec::new());
-                spare.classes[class].push(std::mem::take(&mut self.memory));
-                spare.lines += lines;
-            }
-        });
+        let _ = POOL.try_with(|pool| pool.borrow_mut().put(std::mem::take(&mut self.memory)));
     }
 }
 
@@ -125,9 +147,10 @@ mod tests {
     fn a_size_class_is_big_enough_and_has_one_size() {
         let mut sizes = std::collections::HashMap::new();
         for lines in 0..5000 {
-            let (class, size) = size_class(lines);
-            assert!((lines..=lines + lines / 4).contains(&size) && size_class(size) == (class, size), "{lines}");
-            assert_eq!(*sizes.entry(class).or_insert(size), size);
+            let class = size_class(lines);
+            assert!((lines..=lines + lines / 4).contains(&class.lines), "{lines}");
+            assert_eq!(size_class(class.lines), class, "{lines}");
+            assert_eq!(*sizes.entry(class.index).or_insert(class.lines), class.lines);
         }
     }
 

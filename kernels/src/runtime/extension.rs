@@ -1,4 +1,4 @@
-//! A burn backend extension: makes a kernel on slices into one differentiable operation.
+//! A burn backend extension that makes a kernel on slices into one differentiable operation.
 
 use std::fmt;
 
@@ -18,14 +18,20 @@ pub trait Kernel<const N: usize>: Send + Sync + 'static {
     /// What the forward pass leaves for the backward one, besides its inputs and output.
     type Saved: Send;
 
-    /// `Saved` will be used only if `is_tracked`.
+    /// Computes the output, and what to save. The saved value is used only if `is_tracked`.
     fn forward(&self, inputs: [&[f32]; N], is_tracked: bool) -> (Buffer, Self::Saved);
 
-    /// The gradient of each input that is `wanted`, from that of the output.
-    fn backward(&self, trace: Trace<'_, Self::Saved, N>, gradient: &[f32], wanted: [bool; N]) -> [Option<Buffer>; N];
+    /// Computes the gradient of each input that `needs_grad`, from the gradient of the output.
+    fn backward(
+        &self,
+        context: Context<'_, Self::Saved, N>,
+        grad_output: &[f32],
+        needs_grad: [bool; N],
+    ) -> [Option<Buffer>; N];
 }
 
-pub struct Trace<'a, Saved, const N: usize> {
+/// What the backward pass knows of the forward one.
+pub struct Context<'a, Saved, const N: usize> {
     pub inputs: [&'a [f32]; N],
     pub output: &'a [f32],
     pub saved: Saved,
@@ -38,8 +44,8 @@ pub enum Operand {
 }
 
 impl Operand {
-    /// `None` for a tensor of another device.
-    pub fn of<const D: usize>(tensor: &Tensor<D>) -> Option<Self> {
+    /// Returns `None` for a tensor of another device.
+    pub fn new<const D: usize>(tensor: &Tensor<D>) -> Option<Self> {
         if tensor.is_tracked() {
             tensor.clone().try_into_primitive::<Autodiff<Flex>>().ok().map(Self::Tracked)
         } else {
@@ -47,7 +53,7 @@ impl Operand {
         }
     }
 
-    /// Its values in row-major order. They are copied only if they were not already so.
+    /// The tensor's values in row-major order. They are copied only if they lie in another order.
     pub fn contiguous(&self) -> FlexTensor {
         match self {
             Self::Constant(tensor) => tensor.to_contiguous(),
@@ -56,6 +62,7 @@ impl Operand {
     }
 }
 
+/// Runs `kernel` to give a tensor of `shape`, and puts it on the autodiff tape if any operand is tracked.
 pub fn apply<K: Kernel<N>, const N: usize, const D: usize>(
     kernel: K,
     operands: [Operand; N],
@@ -64,7 +71,7 @@ pub fn apply<K: Kernel<N>, const N: usize, const D: usize>(
     let inputs = operands.each_ref().map(Operand::contiguous);
     let is_tracked = operands.iter().any(|operand| matches!(operand, Operand::Tracked(_)));
     let (output, saved) = kernel.forward(inputs.each_ref().map(FlexTensor::storage), is_tracked);
-    let output = flex(output, shape.into());
+    let output = flex_tensor(output, shape.into());
     if !is_tracked {
         return Tensor::from_primitive::<Flex>(output);
     }
@@ -72,44 +79,44 @@ pub fn apply<K: Kernel<N>, const N: usize, const D: usize>(
         Operand::Constant(tensor) => Autodiff::<Flex>::from_inner(tensor).node(),
         Operand::Tracked(tensor) => tensor.node(),
     });
-    let record = Record { kernel, inputs, output: output.clone(), saved };
-    Tensor::from_primitive::<Autodiff<Flex>>(
-        match record.prepare::<NoCheckpointing>(nodes).compute_bound().stateful() {
-            OpsKind::Tracked(step) => step.finish((), output),
-            OpsKind::UnTracked(step) => step.finish(output),
-        },
-    )
+    let entry = TapeEntry { kernel, inputs, output: output.clone(), saved };
+    let tracked_output = match entry.prepare::<NoCheckpointing>(nodes).compute_bound().stateful() {
+        OpsKind::Tracked(step) => step.finish((), output),
+        OpsKind::UnTracked(step) => step.finish(output),
+    };
+    Tensor::from_primitive::<Autodiff<Flex>>(tracked_output)
 }
 
-fn flex(values: Buffer, shape: Shape) -> FlexTensor {
+fn flex_tensor(values: Buffer, shape: Shape) -> FlexTensor {
     FlexTensor::from_data(TensorData::from_bytes(values.into_bytes(), shape, DType::F32))
 }
 
-/// One use of a kernel, on the autodiff tape. Each use has its own, so a graph may hold many.
-struct Record<K: Kernel<N>, const N: usize> {
+/// One use of a kernel, on the autodiff tape. Each use has its own entry, so a graph may hold many.
+struct TapeEntry<K: Kernel<N>, const N: usize> {
     kernel: K,
     inputs: [FlexTensor; N],
     output: FlexTensor,
     saved: K::Saved,
 }
 
-impl<K: Kernel<N>, const N: usize> fmt::Debug for Record<K, N> {
+impl<K: Kernel<N>, const N: usize> fmt::Debug for TapeEntry<K, N> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(std::any::type_name::<K>())
     }
 }
 
-impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for Record<K, N> {
+impl<K: Kernel<N>, const N: usize> Backward<Flex, N> for TapeEntry<K, N> {
     type State = ();
 
     fn backward(self, ops: Ops<(), N>, gradients: &mut Gradients, _: &mut Checkpointer) {
         let Self { kernel, inputs, output, saved } = self;
-        let gradient = gradients.consume::<Flex>(&ops.node).to_contiguous();
-        let trace = Trace { inputs: inputs.each_ref().map(FlexTensor::storage), output: output.storage(), saved };
-        let found = kernel.backward(trace, gradient.storage(), ops.parents.each_ref().map(Option::is_some));
-        for ((parent, values), input) in ops.parents.into_iter().zip(found).zip(inputs) {
-            if let (Some(parent), Some(values)) = (parent, values) {
-                gradients.register::<Flex>(parent.id, flex(values, input.shape()));
+        let grad_output = gradients.consume::<Flex>(&ops.node).to_contiguous();
+        let context = Context { inputs: inputs.each_ref().map(FlexTensor::storage), output: output.storage(), saved };
+        let needs_grad = ops.parents.each_ref().map(Option::is_some);
+        let grad_inputs = kernel.backward(context, grad_output.storage(), needs_grad);
+        for ((parent, grad_input), input) in ops.parents.into_iter().zip(grad_inputs).zip(inputs) {
+            if let (Some(parent), Some(grad_input)) = (parent, grad_input) {
+                gradients.register::<Flex>(parent.id, flex_tensor(grad_input, input.shape()));
             }
         }
     }

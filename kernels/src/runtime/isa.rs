@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-/// An instruction set that this processor has: there is no other way to get one.
+/// An instruction set that this processor has. Unsafe code relies on there being no way to make any other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Isa(Level);
 
@@ -20,27 +20,13 @@ pub enum Level {
 }
 
 impl Isa {
-    /// From the plainest to the best.
+    /// Every instruction set that this processor has, from the plainest to the best.
     pub fn available() -> Vec<Self> {
         #[cfg(target_arch = "x86_64")]
-        let vector = {
-            let avx2 = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma");
-            let avx512 = avx2 && is_x86_feature_detected!("avx512f");
-            let bf16 = avx512 && is_x86_feature_detected!("avx512bf16");
-            [
-                (avx2, Level::Avx2),
-                (avx512, Level::Avx512),
-                (bf16, Level::Avx512Bf16),
-                (bf16 && is_x86_feature_detected!("avx512bw") && amx_is_granted(), Level::Amx),
-            ]
-        };
+        let vector_levels = x86_levels();
         #[cfg(not(target_arch = "x86_64"))]
-        let vector = [];
-        [(true, Level::Portable)]
-            .into_iter()
-            .chain(vector)
-            .filter_map(|(present, level)| present.then_some(Self(level)))
-            .collect()
+        let vector_levels = [];
+        std::iter::once(Level::Portable).chain(vector_levels).map(Self).collect()
     }
 
     pub fn best() -> Self {
@@ -78,15 +64,28 @@ impl Isa {
     }
 }
 
+/// The vector instruction sets that this processor has, from the plainest to the best.
+#[cfg(target_arch = "x86_64")]
+fn x86_levels() -> impl Iterator<Item = Level> {
+    let has_avx2 = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma");
+    let has_avx512 = has_avx2 && is_x86_feature_detected!("avx512f");
+    let has_bf16 = has_avx512 && is_x86_feature_detected!("avx512bf16");
+    let has_amx = has_bf16 && is_x86_feature_detected!("avx512bw") && amx_is_granted();
+    let levels =
+        [(has_avx2, Level::Avx2), (has_avx512, Level::Avx512), (has_bf16, Level::Avx512Bf16), (has_amx, Level::Amx)];
+    levels.into_iter().filter_map(|(is_present, level)| is_present.then_some(level))
+}
+
 /// Whether the processor has AMX for bf16, and the system lets this process use it.
 #[cfg(target_arch = "x86_64")]
 fn amx_is_granted() -> bool {
     use std::arch::{asm, x86_64::__cpuid_count};
     const BF16_AND_TILES: u32 = 1 << 22 | 1 << 24;
+    const SYS_ARCH_PRCTL: i64 = 158;
     if !cfg!(target_os = "linux") || __cpuid_count(7, 0).edx & BF16_AND_TILES != BF16_AND_TILES {
         return false;
     }
-    let mut status: i64 = 158;
+    let mut status: i64 = SYS_ARCH_PRCTL;
     // SAFETY: this is Linux's arch_prctl(ARCH_REQ_XCOMP_PERM, XFEATURE_XTILEDATA), which touches no memory.
     unsafe { asm!("syscall", inout("rax") status, in("rdi") 0x1023, in("rsi") 18, out("rcx") _, out("r11") _) };
     status == 0

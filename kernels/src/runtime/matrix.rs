@@ -1,22 +1,24 @@
-//! Views of slices as matrices. A view's every element lies inside its slice.
+//! Views of slices as matrices. Every element of a view lies inside its slice.
 
-use super::buffer::{Buffer, LINE};
+use super::buffer::{Buffer, FLOATS_PER_LINE};
 
+/// A read-only view, either row-major or column-major.
 #[derive(Clone, Copy)]
 pub struct Matrix<'a> {
     data: &'a [f32],
     shape: [usize; 2],
-    /// One of the two is 1.
+    /// The floats from one row to the next, and from one column to the next. One of the two is 1.
     strides: [usize; 2],
 }
 
 impl<'a> Matrix<'a> {
-    /// Row-major, with rows `stride` apart.
+    /// Views `data` as row-major, with rows `stride` floats apart.
     pub fn strided(data: &'a [f32], shape: [usize; 2], stride: usize) -> Self {
         assert_fits(data, shape, stride);
         Self { data, shape, strides: [stride, 1] }
     }
 
+    /// Views all of `data` as row-major, with no gap between rows.
     pub fn new(data: &'a [f32], columns: usize) -> Self {
         Self::strided(data, [data.len() / columns, columns], columns)
     }
@@ -37,9 +39,9 @@ impl<'a> Matrix<'a> {
         self.strides[1] == 1
     }
 
-    /// Whether its rows lie as a [`Scratch`]'s do.
-    pub fn suits_the_cache(&self) -> bool {
-        self.data.as_ptr().addr().is_multiple_of(4 * LINE) && self.strides[0] == padded(self.shape[1])
+    /// Whether the rows are aligned and padded as those of a [`ScratchMatrix`] are.
+    pub fn is_cache_aligned(&self) -> bool {
+        self.data.as_ptr().addr().is_multiple_of(4 * FLOATS_PER_LINE) && self.strides[0] == padded_stride(self.shape[1])
     }
 
     #[inline(always)]
@@ -47,7 +49,7 @@ impl<'a> Matrix<'a> {
         self.data[row * self.strides[0] + column * self.strides[1]]
     }
 
-    /// Of a row-major matrix.
+    /// One row of the matrix, which must be row-major.
     #[inline(always)]
     pub fn row(&self, row: usize) -> &'a [f32] {
         &self.data[row * self.strides[0]..][..self.shape[1]]
@@ -59,7 +61,7 @@ impl<'a> Matrix<'a> {
     }
 }
 
-/// Always row-major.
+/// A writable view, which is always row-major.
 pub struct MatrixMut<'a> {
     data: &'a mut [f32],
     shape: [usize; 2],
@@ -97,15 +99,15 @@ fn assert_fits(data: &[f32], [rows, columns]: [usize; 2], stride: usize) {
 }
 
 /// A matrix in reused memory, with its rows placed to suit the cache.
-pub struct Scratch {
+pub struct ScratchMatrix {
     buffer: Buffer,
     shape: [usize; 2],
     stride: usize,
 }
 
-impl Scratch {
+impl ScratchMatrix {
     pub fn new(shape: [usize; 2]) -> Self {
-        let stride = padded(shape[1]);
+        let stride = padded_stride(shape[1]);
         let buffer = Buffer::new(shape[0] * stride);
         assert_fits(&buffer, shape, stride);
         Self { buffer, shape, stride }
@@ -120,8 +122,8 @@ impl Scratch {
     }
 }
 
-/// Whole cache lines, but never a large power of two: such rows compete for the same few cache sets.
-fn padded(columns: usize) -> usize {
-    let lines = columns.div_ceil(LINE);
-    LINE * (lines + usize::from(lines.is_multiple_of(8)))
+/// A row's stride is whole cache lines, but never a large power of two: such rows compete for the same few cache sets.
+fn padded_stride(columns: usize) -> usize {
+    let lines = columns.div_ceil(FLOATS_PER_LINE);
+    FLOATS_PER_LINE * (lines + usize::from(lines.is_multiple_of(8)))
 }

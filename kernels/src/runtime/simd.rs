@@ -14,7 +14,7 @@ pub mod portable;
 /// the lanes that it reads or writes.
 pub trait Vector: Copy {
     const LANES: usize;
-    /// Registers across a tile, chosen so that six rows of them leave a few spare.
+    /// The registers across one row of the microkernel's tile, chosen so that six rows leave a few registers spare.
     const TILE_WIDTH: usize;
 
     unsafe fn splat(value: f32) -> Self;
@@ -22,18 +22,19 @@ pub trait Vector: Copy {
     /// Reads `count <= LANES` lanes and zeroes the rest.
     unsafe fn load_first(from: *const f32, count: usize) -> Self;
     unsafe fn store(self, to: *mut f32);
+    /// Writes the first `count <= LANES` lanes.
     unsafe fn store_first(self, to: *mut f32, count: usize);
-    /// `self + a * b`.
+    /// Computes `self + a * b`.
     unsafe fn add_product(self, a: Self, b: Self) -> Self;
-    /// 0 wherever `gate <= 0`. NaN passes.
-    unsafe fn gated(self, gate: Self) -> Self;
-    /// The lanes of both, taken in turn: the first half of that sequence, and the second.
+    /// Zeroes each lane where `gate <= 0`. A lane whose gate is NaN is kept.
+    unsafe fn zero_unless_positive(self, gate: Self) -> Self;
+    /// Takes the lanes of both vectors in turn, and returns the first and second halves of that sequence.
     unsafe fn interleave(self, other: Self) -> [Self; 2];
-    /// The two bf16 values in each lane: the low one, and the high one.
-    unsafe fn halves(self) -> [Self; 2];
+    /// Widens the two bf16 values in each lane to f32, and returns the low ones and then the high ones.
+    unsafe fn unpack_bf16(self) -> [Self; 2];
 }
 
-/// Of the first `V::LANES` vectors. Interleaving the two halves of a square log2(side) times transposes it.
+/// Transposes the square that the first `V::LANES` vectors make, by interleaving its two halves log2(side) times.
 ///
 /// # Safety
 ///
@@ -50,8 +51,10 @@ pub unsafe fn transposed<V: Vector>(mut square: [V; 16]) -> [V; 16] {
     square
 }
 
-/// How a tile multiplies what is in the lanes.
-pub trait Multiply<V> {
+/// How the microkernel multiplies what is in the lanes.
+pub trait MultiplyAdd<V> {
+    /// Adds the products of `a` and `b` to `sum`.
+    ///
     /// # Safety
     ///
     /// As for [`Vector`].
@@ -59,9 +62,9 @@ pub trait Multiply<V> {
 }
 
 /// Each lane is one f32.
-pub struct Singles;
+pub struct NativeF32;
 
-impl<V: Vector> Multiply<V> for Singles {
+impl<V: Vector> MultiplyAdd<V> for NativeF32 {
     #[inline(always)]
     unsafe fn accumulate(sum: V, a: V, b: V) -> V {
         // SAFETY: the caller's promise.
@@ -70,15 +73,15 @@ impl<V: Vector> Multiply<V> for Singles {
 }
 
 /// Each lane is two bf16 values, on a processor with no instruction for them.
-pub struct EmulatedPairs;
+pub struct EmulatedBf16;
 
-impl<V: Vector> Multiply<V> for EmulatedPairs {
+impl<V: Vector> MultiplyAdd<V> for EmulatedBf16 {
     #[inline(always)]
     unsafe fn accumulate(sum: V, a: V, b: V) -> V {
         // SAFETY: the caller's promise.
         unsafe {
-            let [a_low, a_high] = a.halves();
-            let [b_low, b_high] = b.halves();
+            let [a_low, a_high] = a.unpack_bf16();
+            let [b_low, b_high] = b.unpack_bf16();
             sum.add_product(a_high, b_high).add_product(a_low, b_low)
         }
     }

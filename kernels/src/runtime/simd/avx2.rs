@@ -5,8 +5,11 @@ use std::arch::x86_64::*;
 
 use super::Vector;
 
+/// # Safety
+///
+/// AVX2 is present.
 #[inline(always)]
-unsafe fn first(count: usize) -> __m256i {
+unsafe fn first_lanes_mask(count: usize) -> __m256i {
     _mm256_cmpgt_epi32(_mm256_set1_epi32(count as i32), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7))
 }
 
@@ -26,7 +29,7 @@ impl Vector for __m256 {
 
     #[inline(always)]
     unsafe fn load_first(from: *const f32, count: usize) -> Self {
-        _mm256_maskload_ps(from, first(count))
+        _mm256_maskload_ps(from, first_lanes_mask(count))
     }
 
     #[inline(always)]
@@ -36,7 +39,7 @@ impl Vector for __m256 {
 
     #[inline(always)]
     unsafe fn store_first(self, to: *mut f32, count: usize) {
-        _mm256_maskstore_ps(to, first(count), self)
+        _mm256_maskstore_ps(to, first_lanes_mask(count), self)
     }
 
     #[inline(always)]
@@ -45,7 +48,7 @@ impl Vector for __m256 {
     }
 
     #[inline(always)]
-    unsafe fn gated(self, gate: Self) -> Self {
+    unsafe fn zero_unless_positive(self, gate: Self) -> Self {
         _mm256_and_ps(self, _mm256_cmp_ps::<_CMP_NLE_UQ>(gate, _mm256_setzero_ps()))
     }
 
@@ -57,7 +60,7 @@ impl Vector for __m256 {
     }
 
     #[inline(always)]
-    unsafe fn halves(self) -> [Self; 2] {
+    unsafe fn unpack_bf16(self) -> [Self; 2] {
         let bits = _mm256_castps_si256(self);
         [
             _mm256_castsi256_ps(_mm256_slli_epi32::<16>(bits)),

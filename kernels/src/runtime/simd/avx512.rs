@@ -1,13 +1,13 @@
-//! Sixteen lanes, with AVX-512F, and its bf16 extension.
+//! Sixteen lanes, with AVX-512F and its bf16 extension.
 #![allow(unsafe_op_in_unsafe_fn, reason = "each body is intrinsics whose safety is the trait's contract")]
 
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::{Multiply, Vector};
+use super::{MultiplyAdd, Vector};
 
 #[inline(always)]
-fn first(count: usize) -> __mmask16 {
+fn first_lanes_mask(count: usize) -> __mmask16 {
     ((1u32 << count) - 1) as __mmask16
 }
 
@@ -27,7 +27,7 @@ impl Vector for __m512 {
 
     #[inline(always)]
     unsafe fn load_first(from: *const f32, count: usize) -> Self {
-        _mm512_maskz_loadu_ps(first(count), from)
+        _mm512_maskz_loadu_ps(first_lanes_mask(count), from)
     }
 
     #[inline(always)]
@@ -37,7 +37,7 @@ impl Vector for __m512 {
 
     #[inline(always)]
     unsafe fn store_first(self, to: *mut f32, count: usize) {
-        _mm512_mask_storeu_ps(to, first(count), self)
+        _mm512_mask_storeu_ps(to, first_lanes_mask(count), self)
     }
 
     #[inline(always)]
@@ -46,7 +46,7 @@ impl Vector for __m512 {
     }
 
     #[inline(always)]
-    unsafe fn gated(self, gate: Self) -> Self {
+    unsafe fn zero_unless_positive(self, gate: Self) -> Self {
         _mm512_maskz_mov_ps(_mm512_cmp_ps_mask::<_CMP_NLE_UQ>(gate, _mm512_setzero_ps()), self)
     }
 
@@ -58,7 +58,7 @@ impl Vector for __m512 {
     }
 
     #[inline(always)]
-    unsafe fn halves(self) -> [Self; 2] {
+    unsafe fn unpack_bf16(self) -> [Self; 2] {
         let bits = _mm512_castps_si512(self);
         [
             _mm512_castsi512_ps(_mm512_slli_epi32::<16>(bits)),
@@ -67,10 +67,10 @@ impl Vector for __m512 {
     }
 }
 
-/// Each lane is two bf16 values, and one instruction adds both products. Needs AVX-512 BF16.
-pub struct NativePairs;
+/// Each lane is two bf16 values, and one instruction adds both products. It needs AVX-512 BF16.
+pub struct NativeBf16;
 
-impl Multiply<__m512> for NativePairs {
+impl MultiplyAdd<__m512> for NativeBf16 {
     #[inline(always)]
     unsafe fn accumulate(sum: __m512, a: __m512, b: __m512) -> __m512 {
         _mm512_dpbf16_ps(sum, transmute::<__m512, __m512bh>(a), transmute::<__m512, __m512bh>(b))

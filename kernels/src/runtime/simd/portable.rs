@@ -43,14 +43,14 @@ impl Vector for Portable {
     #[inline(always)]
     unsafe fn add_product(self, a: Self, b: Self) -> Self {
         // Without a fused instruction, `mul_add` is a slow library call.
-        let fused = cfg!(target_arch = "aarch64");
+        let has_fma = cfg!(target_arch = "aarch64");
         Self(from_fn(|lane| {
-            if fused { a.0[lane].mul_add(b.0[lane], self.0[lane]) } else { self.0[lane] + a.0[lane] * b.0[lane] }
+            if has_fma { a.0[lane].mul_add(b.0[lane], self.0[lane]) } else { self.0[lane] + a.0[lane] * b.0[lane] }
         }))
     }
 
     #[inline(always)]
-    unsafe fn gated(self, gate: Self) -> Self {
+    unsafe fn zero_unless_positive(self, gate: Self) -> Self {
         Self(from_fn(|lane| if gate.0[lane] <= 0.0 { 0.0 } else { self.0[lane] }))
     }
 
@@ -62,7 +62,7 @@ impl Vector for Portable {
     }
 
     #[inline(always)]
-    unsafe fn halves(self) -> [Self; 2] {
+    unsafe fn unpack_bf16(self) -> [Self; 2] {
         [
             Self(self.0.map(|pair| f32::from_bits(pair.to_bits() << 16))),
             Self(self.0.map(|pair| f32::from_bits(pair.to_bits() & !0xffff))),
