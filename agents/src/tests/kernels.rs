@@ -13,6 +13,9 @@ use crate::nn::{Architecture, Init, Mlp, Network, encoder, noisy};
 use crate::optim;
 use crate::testing::{device, random};
 
+const ACTIVATIONS: [Activation; 5] =
+    [Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish, Activation::Sigmoid];
+
 fn normals<const D: usize>(shape: [usize; D], random: &mut Random) -> Tensor<D> {
     to_device(random.normals(shape.iter().product()), shape, &device())
 }
@@ -28,7 +31,7 @@ fn assert_near(actual: &[f32], expected: &[f32], tolerance: f32) {
 }
 
 /// The output, then the gradient of a random projection of it for each operand that is tracked.
-fn outcome<const A: usize, const B: usize, const D: usize>(
+fn output_and_gradients<const A: usize, const B: usize, const D: usize>(
     (a, b): (&Tensor<A>, &Tensor<B>),
     tracked: [bool; 2],
     function: impl FnOnce(Tensor<A>, Tensor<B>) -> Tensor<D>,
@@ -36,18 +39,22 @@ fn outcome<const A: usize, const B: usize, const D: usize>(
     let a = if tracked[0] { a.clone().autodiff().require_grad() } else { a.clone() };
     let b = if tracked[1] { b.clone().autodiff().require_grad() } else { b.clone() };
     let output = function(a.clone(), b.clone());
-    let mut found = vec![to_host(output.clone())];
+    let mut arrays = vec![to_host(output.clone())];
     if output.is_tracked() {
-        let tape = (output.clone() * normals(output.dims(), &mut random())).sum().backward();
-        found.extend(a.grad(&tape).map(to_host).into_iter().chain(b.grad(&tape).map(to_host)));
+        let projection = normals(output.dims(), &mut random());
+        let gradients = (output * projection).sum().backward();
+        arrays.extend(a.grad(&gradients).map(to_host));
+        arrays.extend(b.grad(&gradients).map(to_host));
     }
-    found
+    arrays
 }
 
 #[track_caller]
-fn assert_same_outcome(actual: &[Vec<f32>], expected: &[Vec<f32>], tolerance: f32) {
+fn assert_all_near(actual: &[Vec<f32>], expected: &[Vec<f32>], tolerance: f32) {
     assert_eq!(actual.len(), expected.len());
-    actual.iter().zip(expected).for_each(|(actual, expected)| assert_near(actual, expected, tolerance));
+    for (actual, expected) in actual.iter().zip(expected) {
+        assert_near(actual, expected, tolerance);
+    }
 }
 
 fn network(architecture: &Architecture, members: usize, random: &mut Random) -> Mlp {
@@ -56,37 +63,50 @@ fn network(architecture: &Architecture, members: usize, random: &mut Random) -> 
         .map(|values| normals(values.dims(), random) * 0.05 + values)
 }
 
-/// Mostly small and odd, sometimes past a tile or a block.
+/// A side of a matrix, which is mostly small and odd, and sometimes larger than a tile or a block.
 fn side() -> impl Strategy<Value = usize> {
     prop_oneof![1 => Just(1), 3 => 1..20usize, 3 => 20..70usize, 1 => select(&[64, 128, 256, 257, 289, 600][..])]
 }
 
 fn activation() -> impl Strategy<Value = Activation> {
-    select(&[Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish, Activation::Sigmoid][..])
+    select(&ACTIVATIONS[..])
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(0), max_shrink_iters: 20, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        rng_seed: RngSeed::Fixed(0),
+        max_shrink_iters: 20,
+        ..Default::default()
+    })]
 
     #[test]
     fn the_fused_network_has_the_values_and_gradients_of_the_plain_one(
-        (widths, members, rows) in (prop::collection::vec(side(), 2..5), 1..4usize, side()),
-        (activation, [is_trunk, layer_norm, drops, shared]) in (activation(), any::<[bool; 4]>()),
+        (widths, members, batch_size) in (prop::collection::vec(side(), 2..5), 1..4usize, side()),
+        (activation, [is_trunk, layer_norm, has_dropout, shares_input]) in (activation(), any::<[bool; 4]>()),
         (tracked, threads, seed) in (any::<[bool; 2]>(), 1..4usize, any::<u64>()),
     ) {
         let mut random = Random::new(seed, Stream::Learner);
         // Normalizing a handful of values divides rounding errors by a deviation near 0.
         let layer_norm = layer_norm && widths[1..].iter().all(|&width| width > 6);
-        let architecture = Architecture { widths, activation, is_trunk, layer_norm, dropout: if drops { 0.2 } else { 0.0 }, precision: Precision::F32 };
+        let dropout = if has_dropout { 0.2 } else { 0.0 };
+        let precision = Precision::F32;
+        let architecture = Architecture { widths, activation, is_trunk, layer_norm, dropout, precision };
         let net = network(&architecture, members, &mut random);
-        let input = normals([if shared { 1 } else { members }, rows, architecture.widths[0]], &mut random) * 2.0;
+        let groups = if shares_input { 1 } else { members };
+        let input = normals([groups, batch_size, architecture.widths[0]], &mut random) * 2.0;
         let operands = (&input, &net.weights.values);
 
-        let expected = outcome(operands, tracked, |input, weights| net.map(|_| weights.clone()).compose(input, Some(seed)));
+        let expected = output_and_gradients(operands, tracked, |input, weights| {
+            net.map(|_| weights.clone()).compose(input, Some(seed))
+        });
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         for isa in Isa::available() {
-            let fused = |input, weights: Tensor<2>| mlp_with(isa, &net.layers, net.precision, &weights, &input, Some(seed)).unwrap();
-            assert_same_outcome(&pool.install(|| outcome(operands, tracked, fused)), &expected, 1e-4);
+            let fused = |input, weights: Tensor<2>| {
+                mlp_with(isa, &net.layers, net.precision, &weights, &input, Some(seed)).unwrap()
+            };
+            let actual = pool.install(|| output_and_gradients(operands, tracked, fused));
+            assert_all_near(&actual, &expected, 1e-4);
         }
     }
 
@@ -94,62 +114,98 @@ proptest! {
     fn the_fused_optimizer_takes_the_plain_step(
         (size, [is_adam, has_target]) in (prop_oneof![1..3000usize, Just(20_001)], any::<[bool; 2]>()),
     ) {
-        let kind = if is_adam { OptimizerKind::Adam } else { OptimizerKind::Rmsprop };
-        let step = OptimizerStep { kind, learning_rate: 0.1, epsilon: 0.01, decays: [0.9, 0.95], corrections: [2.0, 3.0], shrink: 0.99, polyak: 0.25 };
+        let step = OptimizerStep {
+            kind: if is_adam { OptimizerKind::Adam } else { OptimizerKind::Rmsprop },
+            learning_rate: 0.1,
+            epsilon: 0.01,
+            decays: [0.9, 0.95],
+            corrections: [2.0, 3.0],
+            shrink: 0.99,
+            polyak: 0.25,
+        };
         let mut random = random();
         let [weights, mean, square, target, gradient] = [(); 5].map(|()| normals([3, size], &mut random));
         let square = square.abs() + mean.clone().square() + 0.1;
-        let after = |isa: Option<Isa>| {
+        // With no instruction set, this takes the plain step.
+        let state_after_step = |isa: Option<Isa>| {
             let mut weights = weights.clone();
             let mut moments = [mean.clone(), square.clone()];
             let mut target = target.clone();
+            let moving_target = has_target.then_some(&mut target);
             match isa {
-                Some(isa) => assert!(optimize_with(isa, step, &mut weights, &mut moments, has_target.then_some(&mut target), &gradient)),
-                None => optim::step::compose(step, &mut weights, &mut moments, has_target.then_some(&mut target), gradient.clone()),
+                Some(isa) => assert!(optimize_with(isa, step, &mut weights, &mut moments, moving_target, &gradient)),
+                None => optim::step::compose(step, &mut weights, &mut moments, moving_target, gradient.clone()),
             }
             [weights, target].into_iter().chain(moments).map(to_host).collect::<Vec<_>>()
         };
         for isa in Isa::available() {
-            assert_same_outcome(&rayon::scope(|_| after(Some(isa))), &after(None), 1e-6);
+            let fused = rayon::scope(|_| state_after_step(Some(isa)));
+            assert_all_near(&fused, &state_after_step(None), 1e-6);
         }
     }
 
     #[test]
-    fn fused_noise_has_the_values_and_gradients_of_the_plain_sum(widths in prop::collection::vec(1..40usize, 2..5), members in 1..4usize) {
+    fn fused_noise_has_the_values_and_gradients_of_the_plain_sum(
+        widths in prop::collection::vec(1..40usize, 2..5),
+        members in 1..4usize,
+    ) {
         let mut random = random();
         let net = network(&Architecture::new(widths, Activation::Relu, Precision::F32), members, &mut random);
-        let factors = normals([members, net.layers.iter().map(|layer| layer.inputs + layer.outputs).sum()], &mut random);
-        let operands = (&net.weights.values, &normals(net.weights.values.dims(), &mut random));
-        let fused = outcome(operands, [true; 2], |mean, sigma| perturb(&net.layers, &mean, &sigma, &factors).unwrap());
-        assert_same_outcome(&fused, &outcome(operands, [true; 2], |mean, sigma| mean + sigma * noisy::noise(&net.layers, &factors)), 1e-6);
+        let factors_per_member = net.layers.iter().map(|layer| layer.inputs + layer.outputs).sum();
+        let factors = normals([members, factors_per_member], &mut random);
+        let sigma = normals(net.weights.values.dims(), &mut random);
+        let operands = (&net.weights.values, &sigma);
+        let fused = output_and_gradients(operands, [true; 2], |mean, sigma| {
+            perturb(&net.layers, &mean, &sigma, &factors).unwrap()
+        });
+        let plain = output_and_gradients(operands, [true; 2], |mean, sigma| {
+            mean + sigma * noisy::noise(&net.layers, &factors)
+        });
+        assert_all_near(&fused, &plain, 1e-6);
     }
 
     #[test]
     fn fused_softmax_has_the_values_and_gradients_of_burns((rows, width, spread) in (1..9usize, side(), 0.1..40f32)) {
         let logits = normals([rows, width], &mut random()) * spread - 100.0;
-        let fused = outcome((&logits, &logits), [true, false], |logits, _| softmax(&logits).unwrap());
-        assert_same_outcome(&fused, &outcome((&logits, &logits), [true, false], |logits, _| burn::tensor::activation::softmax(logits, 1)), 1e-5);
+        let operands = (&logits, &logits);
+        let fused = output_and_gradients(operands, [true, false], |logits, _| softmax(&logits).unwrap());
+        let plain =
+            output_and_gradients(operands, [true, false], |logits, _| burn::tensor::activation::softmax(logits, 1));
+        assert_all_near(&fused, &plain, 1e-5);
     }
 
     #[test]
-    fn the_fused_squash_has_the_values_and_gradients_of_the_plain_one((rows, actions, spread) in (side(), 1..18usize, 0.1..12f32)) {
+    fn the_fused_squash_has_the_values_and_gradients_of_the_plain_one(
+        (batch_size, action_size, spread) in (side(), 1..18usize, 0.1..12f32),
+    ) {
         let mut random = random();
-        let [mean, log_std, noise] = [spread, spread, 1.0].map(|spread| normals([1, rows, actions], &mut random) * spread);
-        let joined = |(action, log_prob): (Tensor<3>, Tensor<2>)| Tensor::cat(vec![action, log_prob.unsqueeze_dim(2) * 0.01], 2);
-        let fused = outcome((&mean, &log_std), [true; 2], |mean, log_std| joined(squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap()));
-        let plain = outcome((&mean, &log_std), [true; 2], |mean, log_std| joined(tanh_gaussian::squash(mean, log_std, noise.clone())));
-        assert_same_outcome(&fused, &plain, 1e-5);
+        let shape = [1, batch_size, action_size];
+        let mean = normals(shape, &mut random) * spread;
+        let log_std = normals(shape, &mut random) * spread;
+        let noise = normals(shape, &mut random);
+        let concatenate = |(action, log_prob): (Tensor<3>, Tensor<2>)| {
+            Tensor::cat(vec![action, log_prob.unsqueeze_dim(2) * 0.01], 2)
+        };
+        let fused = output_and_gradients((&mean, &log_std), [true; 2], |mean, log_std| {
+            concatenate(squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap())
+        });
+        let plain = output_and_gradients((&mean, &log_std), [true; 2], |mean, log_std| {
+            concatenate(tanh_gaussian::squash(mean, log_std, noise.clone()))
+        });
+        assert_all_near(&fused, &plain, 1e-5);
     }
 
     #[test]
     fn fused_patches_have_the_values_and_gradients_of_the_plain_ones(
-        [groups, rows, channels, side, stride] in prop::array::uniform5(1..5usize),
+        [groups, batch_size, channels, side, stride] in prop::array::uniform5(1..5usize),
         [height, width] in prop::array::uniform2(4..12usize),
     ) {
-        let images = normals([groups, rows, height, width, channels], &mut random());
+        let images = normals([groups, batch_size, height, width, channels], &mut random());
         let window = Window { side, stride };
-        let fused = outcome((&images, &images), [true, false], |images, _| im2col(&images, window).unwrap());
-        assert_same_outcome(&fused, &outcome((&images, &images), [true, false], |images, _| encoder::im2col(images, window)), 1e-6);
+        let operands = (&images, &images);
+        let fused = output_and_gradients(operands, [true, false], |images, _| im2col(&images, window).unwrap());
+        let plain = output_and_gradients(operands, [true, false], |images, _| encoder::im2col(images, window));
+        assert_all_near(&fused, &plain, 1e-6);
     }
 }
 
@@ -158,34 +214,41 @@ fn a_network_can_be_used_several_times_in_one_graph() {
     let net = network(&Architecture::new(vec![5, 33, 5], Activation::Mish, Precision::F32), 2, &mut random());
     let operands = (&normals([1, 9, 5], &mut random()), &net.weights.values);
     let chain = |step: fn(&Mlp, Tensor<3>) -> Tensor<3>| {
-        outcome(operands, [true; 2], |input, weights| {
-            (0..4).fold(input, |x, _| step(&net.map(|_| weights.clone()), x.clone()) + x)
+        output_and_gradients(operands, [true; 2], |input, weights| {
+            let mut x = input;
+            for _ in 0..4 {
+                x = step(&net.map(|_| weights.clone()), x.clone()) + x;
+            }
+            x
         })
     };
-    assert_same_outcome(&chain(Mlp::forward), &chain(|net, x| net.compose(x, None)), 1e-5);
+    assert_all_near(&chain(Mlp::forward), &chain(|net, x| net.compose(x, None)), 1e-5);
 }
 
 #[test]
 fn a_bf16_network_is_near_the_f32_one_but_not_the_same() {
     let net = network(&Architecture::new(vec![23, 64, 64, 3], Activation::Tanh, Precision::Bf16), 2, &mut random());
     let operands = (&normals([1, 50, 23], &mut random()), &net.weights.values);
-    let rounded = outcome(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).forward(input));
-    let exact = outcome(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).compose(input, None));
-    assert_same_outcome(&rounded, &exact, 2e-2);
+    let rounded =
+        output_and_gradients(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).forward(input));
+    let exact =
+        output_and_gradients(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).compose(input, None));
+    assert_all_near(&rounded, &exact, 2e-2);
     assert!(rounded[0].iter().zip(&exact[0]).any(|(a, b)| (a - b).abs() > 1e-4));
 }
 
 #[test]
 fn activations_hold_at_extreme_values_and_pass_nan_on() {
-    for activation in [Activation::Relu, Activation::Tanh, Activation::Gelu, Activation::Mish, Activation::Sigmoid] {
+    for activation in ACTIVATIONS {
         let architecture = Architecture { is_trunk: true, ..Architecture::new(vec![1, 1], activation, Precision::F32) };
         let net = network(&architecture, 1, &mut random());
         let identity = to_device(vec![1.0, 0.0], [1, 2], &device());
         let net = net.map(|_| identity.clone());
         for x in [-1e4, -80.0, -20.0, 20.0, 80.0, 1e4] {
             let operands = (&to_device(vec![x], [1, 1, 1], &device()), &identity);
-            let expected = outcome(operands, [true, false], |input, _| net.compose(input, None));
-            assert_same_outcome(&outcome(operands, [true, false], |input, _| net.forward(input)), &expected, 1e-5);
+            let expected = output_and_gradients(operands, [true, false], |input, _| net.compose(input, None));
+            let fused = output_and_gradients(operands, [true, false], |input, _| net.forward(input));
+            assert_all_near(&fused, &expected, 1e-5);
         }
         assert!(to_host(net.forward(to_device(vec![f32::NAN], [1, 1, 1], &device())))[0].is_nan());
     }
