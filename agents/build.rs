@@ -12,10 +12,12 @@ fn main() -> Result<(), Box<dyn Error>> {
         let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".toml")) else { continue };
         let text = fs::read_to_string(&path)?;
         let family = text.lines().find_map(|line| line.strip_prefix("family = \"")?.strip_suffix('"'));
-        let module = family.ok_or(format!("{path:?} has no line `family = \"MODULE\"`"))?.replace('-', "_");
-        let module = module.replace('/', "::");
+        let family = family.ok_or(format!("{path:?} has no line `family = \"MODULE\"`"))?;
+        let module = family.replace('-', "_").replace('/', "::");
         entries.push(format!("({name:?}, {text:?}, &crate::algorithms::{module}::FAMILY),\n"));
     }
     entries.sort();
-    Ok(fs::write(Path::new(&env::var("OUT_DIR")?).join("presets.rs"), format!("&[{}]", entries.concat()))?)
+    let out_file = Path::new(&env::var("OUT_DIR")?).join("presets.rs");
+    fs::write(out_file, format!("&[{}]", entries.concat()))?;
+    Ok(())
 }

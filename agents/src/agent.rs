@@ -1,4 +1,5 @@
-//! What the learner and the actors see of an algorithm.
+//! What the learner and the actors see of an algorithm: an [`Agent`] that learns and a [`Policy`] that acts.
+//! This layer also has what the families of algorithms share to build those two, such as exploration rules.
 
 mod acting;
 mod builder;
@@ -22,38 +23,50 @@ pub use normalizing::Normalizing;
 pub(crate) use probe::Prediction;
 pub use probe::{Predicted, Probe};
 
-/// The learning side.
+/// The learning side of an algorithm, which the learner owns.
 pub trait Agent: Send {
     /// Learns from one batch. `progress` runs from 0 to 1 over the run, for schedules.
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics;
 
-    /// All that acting needs, as it is now.
+    /// The current weights that acting needs, which actors pass to [`Policy::load`].
     fn weights(&self) -> LazyWeights;
 
-    /// `None` for a method whose values are not estimates of a return.
+    /// A copy of the networks, to measure the critic's bias with. It is `None` for a method whose values are not
+    /// estimates of a return.
     fn probe(&self) -> Option<Probe>;
 
-    /// Passes everything that later updates depend on through the archive.
+    /// Shows `visitor` everything that later updates depend on: networks, optimizer moments, counters and random
+    /// streams. This is the state visitor's entry, and it calls `visit_state` on each part of the agent.
+    ///
+    /// It is an exchange because state flows either way: a saving visitor copies each value out, and a restoring one
+    /// overwrites it. One list thus serves both, and nothing can be saved but not restored. To make or load a
+    /// checkpoint, call [`AgentState::of`](crate::nn::AgentState::of) or [`restore`](crate::nn::AgentState::restore).
+    #[doc(alias = "visit_state")]
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid>;
 }
 
-/// The acting side.
+/// The acting side of an algorithm, which each actor owns.
 pub trait Policy: Send {
+    /// Takes the weights that [`Agent::weights`] gave.
     fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid>;
 
-    /// Takes `rows` rows of each observation field, frames stacked, and gives the action column.
-    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8>;
+    /// Takes a column of `batch_size` values for each observation field, frames stacked, and gives the action column.
+    /// A column is the bytes of a field's values, end to end.
+    fn act(&mut self, observation: &[Vec<u8>], batch_size: usize, mode: Mode) -> Vec<u8>;
 
-    /// [`Self::act`] in exploration, with a column for each extra field of [`crate::registry::Algorithm::recorded`].
-    fn act_for_replay(&mut self, observation: &[Vec<u8>], rows: usize, env_steps: u64) -> (Vec<u8>, Vec<Vec<u8>>);
+    /// Explores as [`Self::act`] does. Gives the action column, and a column for each extra field of
+    /// `Algorithm::recorded`.
+    fn act_for_replay(&mut self, observation: &[Vec<u8>], batch_size: usize, env_steps: u64)
+    -> (Vec<u8>, Vec<Vec<u8>>);
 
     /// The stream that it explores with, which is all of its state besides the weights.
     fn random(&mut self) -> &mut Random;
 
-    /// [`Mode::Evaluate`] as an ONNX model, from the observation's fields to the action.
+    /// The policy under [`Mode::Evaluate`] as an ONNX model, from the observation's fields to the action.
     fn to_onnx(&self) -> Vec<u8>;
 }
 
+/// What a policy is acting for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     /// Gather experience, this many steps into the run.

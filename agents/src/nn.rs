@@ -1,4 +1,5 @@
-//! Stacked networks: every weight has a leading axis of members, and a lone network has one member.
+//! Neural networks, their inputs and their weights. Every network is a stacked ensemble: each weight has a leading
+//! axis of members, and a lone network has one member.
 
 mod array;
 pub mod encoder;

@@ -15,9 +15,11 @@ use crate::base::to_host;
 pub use messages::Attribute;
 use messages::{Model, OperatorSet, ValueInfo, element_type};
 
+/// A graph under construction. Operations on its [`Value`]s add nodes to it.
 #[derive(Default)]
 pub struct Graph {
     message: RefCell<messages::Graph>,
+    /// The name of each value, by its index.
     names: RefCell<Vec<String>>,
 }
 
@@ -29,10 +31,10 @@ pub struct Value<'g> {
 }
 
 impl Graph {
-    /// An input with a leading axis of rows.
+    /// Adds an input, which has a batch axis before `shape`.
     pub fn input(&self, name: &str, dtype: Dtype, shape: &[usize]) -> Value<'_> {
-        self.message.borrow_mut().input.push(ValueInfo::rows(name, dtype, shape));
-        self.named(Some(name))
+        self.message.borrow_mut().input.push(ValueInfo::batched(name, dtype, shape));
+        self.new_value(Some(name))
     }
 
     /// The input of standard normal draws, [1, B, width], for a policy that is random even in evaluation.
@@ -54,7 +56,7 @@ impl Graph {
     }
 
     pub fn node(&self, operator: &str, inputs: &[Value<'_>], attributes: Vec<Attribute>) -> Value<'_> {
-        let output = self.named(None);
+        let output = self.new_value(None);
         self.push_node(operator, inputs, attributes, &[output]);
         output
     }
@@ -63,10 +65,10 @@ impl Graph {
         self.node("Concat", parts, vec![Attribute::int("axis", axis)])
     }
 
-    /// The file of a model whose one output is `value`, with a leading axis of rows.
+    /// The file of a model whose one output is `value`, which has a batch axis before `shape`.
     pub fn encode(&self, value: Value<'_>, name: &str, dtype: Dtype, shape: &[usize]) -> Vec<u8> {
-        self.push_node("Identity", &[value], Vec::new(), &[self.named(Some(name))]);
-        let output = vec![ValueInfo::rows(name, dtype, shape)];
+        self.push_node("Identity", &[value], Vec::new(), &[self.new_value(Some(name))]);
+        let output = vec![ValueInfo::batched(name, dtype, shape)];
         let model = Model {
             ir_version: messages::IR_VERSION,
             producer_name: "covey".into(),
@@ -77,14 +79,14 @@ impl Graph {
     }
 
     fn push_node(&self, operator: &str, inputs: &[Value<'_>], attribute: Vec<Attribute>, outputs: &[Value<'_>]) {
-        let [input, output] =
-            [inputs.iter().map(|value| value.name()).collect(), outputs.iter().map(|value| value.name()).collect()];
+        let input = inputs.iter().map(|value| value.name()).collect();
+        let output = outputs.iter().map(|value| value.name()).collect();
         let node = messages::Node { input, output, op_type: operator.into(), attribute };
         self.message.borrow_mut().node.push(node);
     }
 
     fn constant(&self, dtype: Dtype, data: &[u8], shape: &[usize]) -> Value<'_> {
-        let value = self.named(None);
+        let value = self.new_value(None);
         self.message.borrow_mut().initializer.push(messages::Tensor {
             dims: shape.iter().map(|&side| side as i64).collect(),
             data_type: element_type(dtype),
@@ -94,7 +96,7 @@ impl Graph {
         value
     }
 
-    fn named(&self, name: Option<&str>) -> Value<'_> {
+    fn new_value(&self, name: Option<&str>) -> Value<'_> {
         let mut names = self.names.borrow_mut();
         let index = names.len();
         names.push(name.map_or_else(|| format!("covey/{index}"), str::to_owned));
@@ -107,17 +109,17 @@ impl Value<'_> {
         self.graph.names.borrow()[self.index].clone()
     }
 
-    /// An operator that takes this value first.
+    /// Applies an ONNX operator whose first input is this value.
     pub fn apply(self, operator: &str, others: &[Self]) -> Self {
         self.graph.node(operator, &[&[self], others].concat(), Vec::new())
     }
 
-    fn with(self, operator: &str, attribute: Attribute) -> Self {
+    fn apply_with_attribute(self, operator: &str, attribute: Attribute) -> Self {
         self.graph.node(operator, &[self], vec![attribute])
     }
 
     pub fn cast(self, dtype: Dtype) -> Self {
-        self.with("Cast", Attribute::int("to", element_type(dtype).into()))
+        self.apply_with_attribute("Cast", Attribute::int("to", element_type(dtype).into()))
     }
 
     /// A 0 keeps that axis as it is, and a -1 takes what is left.
@@ -126,7 +128,7 @@ impl Value<'_> {
     }
 
     pub fn permute(self, axes: &[i64]) -> Self {
-        self.with("Transpose", Attribute::ints("perm", axes))
+        self.apply_with_attribute("Transpose", Attribute::ints("perm", axes))
     }
 
     pub fn repeat(self, times: &[i64]) -> Self {
@@ -134,7 +136,10 @@ impl Value<'_> {
     }
 
     pub fn narrow(self, axis: i64, start: usize, length: usize) -> Self {
-        self.apply("Slice", &[start as i64, (start + length) as i64, axis].map(|number| self.graph.ints(&[number])))
+        let starts = self.graph.ints(&[start as i64]);
+        let ends = self.graph.ints(&[(start + length) as i64]);
+        let axes = self.graph.ints(&[axis]);
+        self.apply("Slice", &[starts, ends, axes])
     }
 
     pub fn matmul(self, other: Self) -> Self {
@@ -150,24 +155,26 @@ impl Value<'_> {
     }
 
     pub fn softmax(self, axis: i64) -> Self {
-        self.with("Softmax", Attribute::int("axis", axis))
+        self.apply_with_attribute("Softmax", Attribute::int("axis", axis))
     }
 
     pub fn mean_dim(self, axis: i64) -> Self {
-        self.with("ReduceMean", Attribute::ints("axes", &[axis]))
+        self.apply_with_attribute("ReduceMean", Attribute::ints("axes", &[axis]))
     }
 
-    /// So many of the last axis, in rising order.
+    /// The `count` lowest values along the last axis, in ascending order.
     pub fn lowest(self, count: usize) -> Self {
         let graph = self.graph;
-        let outputs = [(); 2].map(|()| self.graph.named(None));
-        graph.push_node("TopK", &[self, graph.ints(&[count as i64])], vec![Attribute::int("largest", 0)], &outputs);
-        outputs[0]
+        let values = graph.new_value(None);
+        let indices = graph.new_value(None);
+        let inputs = [self, graph.ints(&[count as i64])];
+        graph.push_node("TopK", &inputs, vec![Attribute::int("largest", 0)], &[values, indices]);
+        values
     }
 
-    /// Of equal values, the first.
+    /// The index of the highest value, and the first such if several are equal.
     pub fn argmax(self, axis: i64) -> Self {
-        self.with("ArgMax", Attribute::int("axis", axis))
+        self.apply_with_attribute("ArgMax", Attribute::int("axis", axis))
     }
 }
 

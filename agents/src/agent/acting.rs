@@ -1,4 +1,4 @@
-//! From a method's rule for choosing actions to a [`Policy`].
+//! Turning a method's rule for choosing actions into a [`Policy`].
 
 use burn::tensor::Tensor;
 use covey_proto::{Invalid, rollout};
@@ -11,10 +11,10 @@ use crate::onnx::{Graph, Value};
 
 /// The networks that a method acts with, and how.
 pub trait ActingRule: Network + Send {
-    /// The action column.
+    /// Chooses an action for each observation, and gives the action column.
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8>;
 
-    /// For an on-policy method: an exploring action column, and those that say how it was drawn.
+    /// An on-policy method gives an exploring action column, and the extra columns that say how it was drawn.
     fn act_for_rollout(&self, _: &AgentSpec, _: &Inputs, _: &mut Random) -> Option<(Vec<u8>, Vec<Vec<u8>>)> {
         None
     }
@@ -24,15 +24,13 @@ pub trait ActingRule: Network + Send {
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g>;
 }
 
-/// What [`Graph::noise`] stands for, [1, B, width].
+/// The standard normal draws [1, B, width] that [`Graph::noise`] stands for in an exported policy.
 pub fn acting_noise(spec: &AgentSpec, observation: &Inputs, width: usize, random: &mut Random) -> Tensor<3> {
-    to_device(
-        random.plain_normals(observation.batch_size() * width),
-        [1, observation.batch_size(), width],
-        &spec.device,
-    )
+    let batch_size = observation.batch_size();
+    to_device(random.box_muller_normals(batch_size * width), [1, batch_size, width], &spec.device)
 }
 
+/// The [`Policy`] that follows an [`ActingRule`], on normalized observations if the settings ask for them.
 pub struct Acting<Rule> {
     pub spec: AgentSpec,
     pub normalizer: Option<Normalizer>,
@@ -44,16 +42,21 @@ impl<Rule: ActingRule + 'static> Acting<Rule> {
     pub fn boxed(
         spec: AgentSpec,
         mut random: Random,
-        rule: impl FnOnce(&AgentSpec, &mut Random) -> Rule,
+        new_rule: impl FnOnce(&AgentSpec, &mut Random) -> Rule,
     ) -> Box<dyn Policy> {
-        Box::new(Self { rule: rule(&spec, &mut random), normalizer: Normalizer::new(&spec), spec, random })
+        let rule = new_rule(&spec, &mut random);
+        let normalizer = Normalizer::new(&spec);
+        Box::new(Self { spec, normalizer, rule, random })
     }
 }
 
 impl<Rule> Acting<Rule> {
-    fn inputs(&self, observation: &[Vec<u8>], rows: usize) -> Inputs {
-        let raw = self.spec.observations.inputs(observation, rows, &self.spec.device);
-        self.normalizer.iter().fold(raw, |observation, normalizer| normalizer.apply(observation))
+    fn inputs(&self, observation: &[Vec<u8>], batch_size: usize) -> Inputs {
+        let raw = self.spec.observations.inputs(observation, batch_size, &self.spec.device);
+        match &self.normalizer {
+            Some(normalizer) => normalizer.apply(raw),
+            None => raw,
+        }
     }
 }
 
@@ -63,17 +66,24 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
         self.rule.load(snapshot)
     }
 
-    fn act(&mut self, observation: &[Vec<u8>], rows: usize, mode: Mode) -> Vec<u8> {
-        self.rule.act(&self.spec, &self.inputs(observation, rows), mode, &mut self.random)
+    fn act(&mut self, observation: &[Vec<u8>], batch_size: usize, mode: Mode) -> Vec<u8> {
+        let inputs = self.inputs(observation, batch_size);
+        self.rule.act(&self.spec, &inputs, mode, &mut self.random)
     }
 
-    fn act_for_replay(&mut self, observation: &[Vec<u8>], rows: usize, env_steps: u64) -> (Vec<u8>, Vec<Vec<u8>>) {
-        let inputs = self.inputs(observation, rows);
-        let Some((actions, mut extras)) = self.rule.act_for_rollout(&self.spec, &inputs, &mut self.random) else {
-            return (self.rule.act(&self.spec, &inputs, Mode::Explore { env_steps }, &mut self.random), Vec::new());
-        };
-        extras.extend(rollout::history_columns(observation, rows, self.spec.settings.frame_stack));
-        (actions, extras)
+    fn act_for_replay(
+        &mut self,
+        observation: &[Vec<u8>],
+        batch_size: usize,
+        env_steps: u64,
+    ) -> (Vec<u8>, Vec<Vec<u8>>) {
+        let inputs = self.inputs(observation, batch_size);
+        if let Some((actions, mut extras)) = self.rule.act_for_rollout(&self.spec, &inputs, &mut self.random) {
+            extras.extend(rollout::history_columns(observation, batch_size, self.spec.settings.frame_stack));
+            return (actions, extras);
+        }
+        let actions = self.rule.act(&self.spec, &inputs, Mode::Explore { env_steps }, &mut self.random);
+        (actions, Vec::new())
     }
 
     fn random(&mut self) -> &mut Random {
@@ -82,9 +92,10 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
 
     fn to_onnx(&self) -> Vec<u8> {
         let graph = Graph::default();
-        let observation = self.spec.observations.export(&graph);
-        let observation =
-            self.normalizer.iter().fold(observation, |observation, normalizer| normalizer.export(observation));
-        self.spec.actions.finish_model(self.rule.export(&observation))
+        let mut observation = self.spec.observations.export(&graph);
+        if let Some(normalizer) = &self.normalizer {
+            observation = normalizer.export(observation);
+        }
+        self.spec.actions.encode_onnx(self.rule.export(&observation))
     }
 }

@@ -1,4 +1,4 @@
-//! What an update family must provide.
+//! What a family of algorithms must provide.
 
 use std::sync::Arc;
 
@@ -11,8 +11,9 @@ use crate::base::{ActionKind, Random};
 use crate::data::AgentSpec;
 use crate::data::rollouts::Rounds;
 
-/// A family's own settings, from which it builds both sides.
+/// A family's own settings, from which it builds its [`Agent`] and its [`Policy`].
 pub trait AgentBuilder: Send + Sync {
+    /// Refuses settings that make no sense, alone or together.
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid>;
 
     /// Refuses spaces that it cannot handle, or sizes that would not fit in memory.
@@ -22,12 +23,12 @@ pub trait AgentBuilder: Send + Sync {
 
     fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy>;
 
-    /// `None` if it learns from replay.
+    /// How its rounds of fresh steps are gathered, or `None` if it learns from replay.
     fn rounds(&self) -> Option<Rounds> {
         None
     }
 
-    /// Independent batches in one update.
+    /// The number of independent batches in one update.
     fn draws(&self) -> usize {
         1
     }
@@ -36,11 +37,13 @@ pub trait AgentBuilder: Send + Sync {
 /// A preset that says `family = "MODULE"` gets that module's `FAMILY`, which is one of these.
 #[derive(Debug)]
 pub struct Family {
+    /// The kinds of action space that it handles.
     pub actions: &'static [ActionKind],
-    /// Weakest first.
+    /// The files that give its keys their defaults. A later one overrides an earlier one.
     pub parts: &'static [Part],
     pub is_on_policy: bool,
     pub is_tabular: bool,
+    /// Reads the family's own settings from those of a run.
     pub read: fn(&toml::Table) -> Result<Arc<dyn AgentBuilder>, Invalid>,
 }
 
@@ -51,6 +54,7 @@ pub struct Part {
     pub text: &'static str,
 }
 
+/// The [`Part`]s with these names, whose text is compiled into the binary.
 macro_rules! parts {
     ($($name:literal),+) => {
         &[$($crate::agent::Part {
@@ -62,17 +66,17 @@ macro_rules! parts {
 pub(crate) use parts;
 
 impl Family {
-    /// For a family whose networks learn from replay.
-    pub const fn of<Own: AgentBuilder + DeserializeOwned + 'static>(
+    /// A family whose networks learn from replay.
+    pub const fn of<Builder: AgentBuilder + DeserializeOwned + 'static>(
         actions: &'static [ActionKind],
         parts: &'static [Part],
     ) -> Self {
-        Self { actions, parts, is_on_policy: false, is_tabular: false, read: read::<Own> }
+        Self { actions, parts, is_on_policy: false, is_tabular: false, read: read::<Builder> }
     }
 }
 
-fn read<Own: AgentBuilder + DeserializeOwned + 'static>(
+fn read<Builder: AgentBuilder + DeserializeOwned + 'static>(
     settings: &toml::Table,
 ) -> Result<Arc<dyn AgentBuilder>, Invalid> {
-    Ok(Arc::new(read_settings::<Own>(settings)?))
+    Ok(Arc::new(read_settings::<Builder>(settings)?))
 }

@@ -16,7 +16,7 @@ use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
 
-/// Standard deviations, on actions in [-1, 1].
+/// The standard deviations of the noise on actions in [-1, 1]. `presets/parts/noise.toml` says what each is for.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Noise {
     explore: f32,
@@ -31,20 +31,24 @@ impl Noise {
         not_negative("noise.target_clip", self.target_clip)
     }
 
-    /// Adds clipped noise to a target's action, of any shape.
+    /// TD3's target policy smoothing: adds clipped noise to a target's action, of any shape.
     pub fn smooth(&self, action: Tensor<3>, random: &mut Random) -> Tensor<3> {
-        perturb(action, self.target, self.target_clip, random)
+        add_noise(action, self.target, self.target_clip, random)
     }
 }
 
-fn perturb(action: Tensor<3>, deviation: f32, limit: f32, random: &mut Random) -> Tensor<3> {
-    if deviation == 0.0 {
+/// Adds Gaussian noise that is clipped to ±`clip`, and keeps the action in [-1, 1].
+fn add_noise(action: Tensor<3>, std: f32, clip: f32, random: &mut Random) -> Tensor<3> {
+    if std == 0.0 {
         return action;
     }
-    let noise = random.normals(action.shape().num_elements()).into_iter().map(|e| (e * deviation).clamp(-limit, limit));
-    (action.clone() + to_device(noise.collect(), action.dims(), &action.device())).clamp(-1.0, 1.0)
+    let normals = random.normals(action.shape().num_elements());
+    let noise = normals.into_iter().map(|normal| (normal * std).clamp(-clip, clip)).collect();
+    let noise = to_device(noise, action.dims(), &action.device());
+    (action + noise).clamp(-1.0, 1.0)
 }
 
+/// The policy network of DDPG and TD3.
 #[derive(Clone)]
 pub struct Deterministic {
     encoder: Encoder,
@@ -63,14 +67,15 @@ impl Deterministic {
         }
     }
 
-    /// [1, B, A].
+    /// The action [1, B, A] in [-1, 1], without noise.
     pub fn action(&self, observation: &Inputs) -> Tensor<3> {
         self.mlp.forward(self.encoder.forward(observation, None)).tanh()
     }
 
+    /// The action, with exploration noise unless `mode` is evaluation.
     pub fn play(&self, observation: &Inputs, mode: Mode, random: &mut Random) -> Tensor<3> {
-        let deviation = if mode == Mode::Evaluate { 0.0 } else { self.noise.explore };
-        perturb(self.action(observation), deviation, f32::INFINITY, random)
+        let std = if mode == Mode::Evaluate { 0.0 } else { self.noise.explore };
+        add_noise(self.action(observation), std, f32::INFINITY, random)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Choosing the best action, but for a random one now and then.
+//! Epsilon-greedy exploration: the best action, or with probability ε a random one.
 
 use covey_proto::Invalid;
 use serde::Deserialize;
@@ -8,6 +8,7 @@ use crate::base::Random;
 use crate::base::settings::unit_interval;
 use crate::data::ActionSpace;
 
+/// A linear schedule for ε over environment steps.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Epsilon {
     epsilon_start: f32,
@@ -21,22 +22,23 @@ impl Epsilon {
         unit_interval("exploration.epsilon_end", self.epsilon_end)
     }
 
+    /// ε, the probability of a random action. It is 0 in evaluation.
     pub fn chance(&self, mode: Mode) -> f64 {
         let Mode::Explore { env_steps } = mode else { return 0.0 };
-        let done = if env_steps < self.epsilon_steps { env_steps as f32 / self.epsilon_steps as f32 } else { 1.0 };
-        f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * done)
+        let progress = if env_steps < self.epsilon_steps { env_steps as f32 / self.epsilon_steps as f32 } else { 1.0 };
+        f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * progress)
     }
 
-    /// The action column, from `scores` [B, A].
+    /// Chooses epsilon-greedily by `scores` [B, A], and gives the action column.
     pub fn choose(&self, scores: &[f32], actions: &ActionSpace, mode: Mode, random: &mut Random) -> Vec<u8> {
-        let chance = self.chance(mode);
+        let epsilon = self.chance(mode);
         let count = actions.size();
-        let choose = |scores| if random.uniform(0.0, 1.0) < chance { random.below(count) } else { best(scores) };
+        let choose = |scores| if random.uniform(0.0, 1.0) < epsilon { random.below(count) } else { best(scores) };
         actions.column_of_indices(scores.chunks(count).map(choose))
     }
 }
 
-/// Of equal scores, the first.
+/// The argmax: the index of the highest score, and the first such if several are equal.
 pub fn best(scores: &[f32]) -> usize {
     (1..scores.len()).fold(0, |best, index| if scores[index] > scores[best] { index } else { best })
 }

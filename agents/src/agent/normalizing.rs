@@ -20,13 +20,15 @@ pub struct Normalizing {
 impl Agent for Normalizing {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
         self.updates += 1;
-        // A round is learned from as its actors saw it, and counts only for the next.
+        // A round is normalized as its actors saw it, so its own statistics count only from the next round on.
         let frozen = batch.rollout.is_some().then(|| self.normalizer.clone());
         if let Some(vector) = &batch.observation.vector {
-            self.normalizer.observe(vector.clone().flatten(0, 1), 1.0 / self.updates.min(MEMORY_UPDATES) as f32);
+            let weight = 1.0 / self.updates.min(MEMORY_UPDATES) as f32;
+            self.normalizer.update(vector.clone().flatten(0, 1), weight);
         }
-        let [observation, next_observation] = [&batch.observation, &batch.next_observation]
-            .map(|observation| frozen.as_ref().unwrap_or(&self.normalizer).apply(observation.clone()));
+        let normalizer = frozen.as_ref().unwrap_or(&self.normalizer);
+        let observation = normalizer.apply(batch.observation.clone());
+        let next_observation = normalizer.apply(batch.next_observation.clone());
         self.agent.update(&Transitions { observation, next_observation, ..batch.clone() }, progress)
     }
 
@@ -41,7 +43,7 @@ impl Agent for Normalizing {
     }
 
     fn probe(&self) -> Option<Probe> {
-        self.agent.probe().map(|probe| probe.behind(self.normalizer.clone()))
+        self.agent.probe().map(|probe| probe.with_normalizer(self.normalizer.clone()))
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {

@@ -1,4 +1,4 @@
-//! What a critic predicts for the policy whose values it is learning, to hold against what that policy earns.
+//! What a critic predicts for the policy whose values it is learning, to compare with what that policy earns.
 
 use burn::tensor::Tensor;
 
@@ -15,6 +15,7 @@ pub struct Probe {
 
 type Predict = dyn Fn(&AgentSpec, &Inputs, &mut Random) -> Prediction + Send;
 
+/// The actions for a batch of observations, and what the critic predicts for them.
 pub(crate) struct Prediction {
     /// The action column.
     pub actions: Vec<u8>,
@@ -22,33 +23,30 @@ pub(crate) struct Prediction {
     pub values: Tensor<2>,
     /// What the critic's targets add for choosing it, [1, B]: the entropy bonus.
     pub bonus: Option<Tensor<2>>,
-    /// Behind `values`, if the critic predicts a distribution.
+    /// The distribution behind `values`, if the critic predicts one.
     pub returns: Option<ReturnDistribution>,
 }
 
 impl Prediction {
-    /// Of the action with the best mean of `values` [M, B, A].
+    /// The prediction for the action whose `values` [M, B, A] have the highest mean over the members.
     pub fn greedy(spec: &AgentSpec, values: Tensor<3>) -> Self {
-        let [members, rows, _] = values.dims();
+        let [members, batch_size, _] = values.dims();
         let best = values.clone().mean_dim(0).argmax(2);
-        let actions =
-            spec.actions.column_of_indices(to_host(best.clone().float()).into_iter().map(|index| index as usize));
-        Self {
-            actions,
-            values: values.gather(2, best.expand([members, rows, 1])).squeeze_dim(2),
-            bonus: None,
-            returns: None,
-        }
+        let indices = to_host(best.clone().float()).into_iter().map(|index| index as usize);
+        let actions = spec.actions.column_of_indices(indices);
+        let values = values.gather(2, best.expand([members, batch_size, 1])).squeeze_dim(2);
+        Self { actions, values, bonus: None, returns: None }
     }
 }
 
-/// One row of a [`Prediction`].
+/// What the critic predicts for one observation and the action chosen there.
 #[derive(Debug, Clone, Copy)]
 pub struct Predicted {
     /// The members' mean. It leaves out this step's bonus, and includes those of all later steps.
     pub value: f64,
-    /// Their standard deviation, if there are several.
+    /// The members' standard deviation, if there are several.
     pub disagreement: Option<f64>,
+    /// This step's entropy bonus, or 0 if the method has none.
     pub bonus: f64,
 }
 
@@ -60,7 +58,7 @@ impl Probe {
         Self { spec: spec.clone(), predict: Box::new(predict) }
     }
 
-    pub(crate) fn behind(self, normalizer: Normalizer) -> Self {
+    pub(crate) fn with_normalizer(self, normalizer: Normalizer) -> Self {
         let Self { spec, predict } = self;
         Self::new(&spec, move |spec, observation, random| predict(spec, &normalizer.apply(observation.clone()), random))
     }
@@ -71,11 +69,12 @@ impl Probe {
     }
 
     /// The first member's atoms and their weights, in its own order, for one observation and the action chosen there.
-    /// Empty if the critic predicts a number.
+    /// The list is empty if the critic predicts a number.
     pub fn atoms(&self, observation: &[Vec<u8>], random: &mut Random) -> Vec<(f64, f64)> {
         let observation = self.spec.observations.inputs(observation, 1, &self.spec.device);
         let Some(returns) = (self.predict)(&self.spec, &observation, random).returns else { return Vec::new() };
-        let [values, weights] = [returns.values, returns.weights].map(|part| to_host(part).into_iter().map(f64::from));
+        let values = to_host(returns.values).into_iter().map(f64::from);
+        let weights = to_host(returns.weights).into_iter().map(f64::from);
         values.zip(weights).take(returns.count).collect()
     }
 
@@ -83,23 +82,22 @@ impl Probe {
         self.spec.settings.gamma
     }
 
-    /// Takes what [`crate::agent::Policy::act`] takes, and gives the action column with each row's prediction.
-    pub fn act(&self, observation: &[Vec<u8>], rows: usize, random: &mut Random) -> (Vec<u8>, Vec<Predicted>) {
-        let observation = self.spec.observations.inputs(observation, rows, &self.spec.device);
+    /// Takes what [`crate::agent::Policy::act`] takes, and gives the action column with a prediction for each action.
+    pub fn act(&self, observation: &[Vec<u8>], batch_size: usize, random: &mut Random) -> (Vec<u8>, Vec<Predicted>) {
+        let observation = self.spec.observations.inputs(observation, batch_size, &self.spec.device);
         let Prediction { actions, values, bonus, .. } = (self.predict)(&self.spec, &observation, random);
         let values = to_host(values);
-        let bonuses = bonus.map_or_else(|| vec![0.0; rows], to_host);
-        let members = (values.len() / rows) as f64;
-        let predicted = |(row, &bonus): (usize, &f32)| {
-            let own = || values[row..].iter().step_by(rows).map(|&value| f64::from(value));
-            let value = own().sum::<f64>() / members;
-            let squares: f64 = own().map(|one| (one - value).powi(2)).sum();
-            Predicted {
-                value,
-                disagreement: (members > 1.0).then(|| (squares / (members - 1.0)).sqrt()),
-                bonus: bonus.into(),
-            }
-        };
-        (actions, bonuses.iter().enumerate().map(predicted).collect())
+        let bonuses = bonus.map_or_else(|| vec![0.0; batch_size], to_host);
+        let members = (values.len() / batch_size) as f64;
+
+        let mut predictions = Vec::with_capacity(batch_size);
+        for (index, &bonus) in bonuses.iter().enumerate() {
+            let member_values = || values[index..].iter().step_by(batch_size).map(|&value| f64::from(value));
+            let mean = member_values().sum::<f64>() / members;
+            let sum_of_squares: f64 = member_values().map(|value| (value - mean).powi(2)).sum();
+            let disagreement = (members > 1.0).then(|| (sum_of_squares / (members - 1.0)).sqrt());
+            predictions.push(Predicted { value: mean, disagreement, bonus: bonus.into() });
+        }
+        (actions, predictions)
     }
 }

@@ -22,8 +22,9 @@ impl FromStr for DeviceName {
     type Err = Invalid;
 
     fn from_str(name: &str) -> Result<Self, Invalid> {
-        let (kind, index) = name.split_once(':').map_or((name, Ok(0)), |(kind, index)| (kind, index.parse::<u8>()));
-        match (name, kind, index.map(usize::from)) {
+        let (kind, index) = name.split_once(':').unwrap_or((name, "0"));
+        let index = index.parse::<u8>().map(usize::from);
+        match (name, kind, index) {
             ("cpu", ..) => Ok(Self::Cpu),
             ("auto", ..) => Ok(Self::Auto),
             ("libtorch", ..) => Ok(Self::LibTorch),
@@ -56,11 +57,11 @@ impl fmt::Display for DeviceName {
 }
 
 impl DeviceName {
-    /// A device that has been seen to work, and which one `auto` came to.
+    /// Opens the device and checks that it works. The name that comes back says which device `auto` chose.
     pub(crate) fn open(self) -> Result<(Self, Device), Invalid> {
         let (feature, remedy) = match self {
             Self::Cpu => return Ok((self, Device::flex())),
-            Self::Auto => return Ok(best()),
+            Self::Auto => return Ok(first_working_gpu_or_cpu()),
             Self::LibTorch => ("tch", "put LibTorch's lib folder on LD_LIBRARY_PATH"),
             Self::LibTorchCuda(_) => {
                 ("tch", "check the GPU's number with nvidia-smi, and that LibTorch is a CUDA build")
@@ -78,7 +79,7 @@ impl DeviceName {
         device.filter(works).map(|device| (self, device)).ok_or_else(absent)
     }
 
-    /// `None` if its feature is off.
+    /// Returns `None` if the device's Cargo feature is off.
     #[allow(deprecated, reason = "burn means to drop LibTorch, which is why it is a feature")]
     fn device(self) -> Option<Device> {
         match self {
@@ -95,25 +96,25 @@ impl DeviceName {
     }
 }
 
-/// The first GPU that works. LibTorch's CPU device and a software driver are never chosen.
-fn best() -> (DeviceName, Device) {
-    let cards =
+/// LibTorch's CPU device and a software driver are never chosen.
+fn first_working_gpu_or_cpu() -> (DeviceName, Device) {
+    let gpus =
         [DeviceName::Cuda(0), DeviceName::LibTorchCuda(0)].into_iter().filter_map(|name| Some((name, name.device()?)));
     #[cfg(feature = "wgpu")]
-    let cards = {
+    let gpus = {
         use burn::tensor::DeviceKind::{DiscreteGpu, IntegratedGpu};
-        cards.chain([DiscreteGpu(0), IntegratedGpu(0)].map(|kind| (DeviceName::Wgpu, Device::wgpu(kind))))
+        gpus.chain([DiscreteGpu(0), IntegratedGpu(0)].map(|kind| (DeviceName::Wgpu, Device::wgpu(kind))))
     };
-    cards.into_iter().find(|(_, device)| works(device)).unwrap_or((DeviceName::Cpu, Device::flex()))
+    gpus.into_iter().find(|(_, device)| works(device)).unwrap_or((DeviceName::Cpu, Device::flex()))
 }
 
 /// burn opens a device on first use and panics, on any of its threads, if it cannot.
 fn works(device: &Device) -> bool {
-    let usual = std::panic::take_hook();
+    let previous_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(|_| {}));
     let sum = || Tensor::<1>::ones([2], device).sum().into_scalar::<f32>();
     let works = std::panic::catch_unwind(std::panic::AssertUnwindSafe(sum)).is_ok_and(|sum| sum == 2.0);
-    std::panic::set_hook(usual);
+    std::panic::set_hook(previous_hook);
     works
 }
 

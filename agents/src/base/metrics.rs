@@ -1,19 +1,21 @@
-//! What updates found. It stays on the device until it is read, so that no update waits for it.
+//! An update's metrics and new priorities. They stay on the device until read, so that no update waits for them.
 
 use burn::tensor::{Device, Tensor};
 
 use super::transfer::to_host;
 
+/// One update's metrics, still on the device.
 #[derive(Default)]
 pub struct DeviceMetrics {
     metrics: Vec<(&'static str, Tensor<1>)>,
     priorities: Option<Tensor<1>>,
 }
 
+/// One update's metrics, on the host.
 pub struct Metrics {
     /// Losses and other scalars, in the order in which they were computed.
     pub metrics: Vec<(&'static str, f32)>,
-    /// A new priority for each row of the batch, if it came with importance weights.
+    /// A new priority for each transition of the batch, if it came with importance weights.
     pub priorities: Vec<f32>,
 }
 
@@ -22,7 +24,7 @@ impl DeviceMetrics {
         self.metrics.push((name, value));
     }
 
-    /// For a number that is on the host already.
+    /// Records a number that is on the host already.
     pub(crate) fn record_host(&mut self, name: &'static str, value: f32, device: &Device) {
         self.record(name, Tensor::full([1], value, device));
     }
@@ -31,17 +33,24 @@ impl DeviceMetrics {
         self.priorities = Some(priorities);
     }
 
-    /// Reads them all with one trip to the device.
-    pub fn read(reports: &[Self]) -> Vec<Metrics> {
-        let tensors = reports
-            .iter()
-            .flat_map(|metrics| metrics.metrics.iter().map(|(_, value)| value).chain(&metrics.priorities));
-        let tensors: Vec<_> = tensors.cloned().collect();
-        let mut values = if tensors.is_empty() { Vec::new() } else { to_host(Tensor::cat(tensors, 0)) }.into_iter();
-        let reading = |metrics: &Self| Metrics {
-            metrics: metrics.metrics.iter().map(|&(name, _)| name).zip(values.by_ref()).collect(),
-            priorities: values.by_ref().take(metrics.priorities.as_ref().map_or(0, |rows| rows.dims()[0])).collect(),
-        };
-        reports.iter().map(reading).collect()
+    /// Reads the metrics of several updates with one trip to the device.
+    pub fn read(updates: &[Self]) -> Vec<Metrics> {
+        let mut tensors = Vec::new();
+        for update in updates {
+            tensors.extend(update.metrics.iter().map(|(_, value)| value.clone()));
+            tensors.extend(update.priorities.clone());
+        }
+        let values = if tensors.is_empty() { Vec::new() } else { to_host(Tensor::cat(tensors, 0)) };
+
+        let mut values = values.into_iter();
+        let mut on_host = Vec::with_capacity(updates.len());
+        for update in updates {
+            let names = update.metrics.iter().map(|&(name, _)| name);
+            let metrics = names.zip(values.by_ref()).collect();
+            let priority_count = update.priorities.as_ref().map_or(0, |priorities| priorities.dims()[0]);
+            let priorities = values.by_ref().take(priority_count).collect();
+            on_host.push(Metrics { metrics, priorities });
+        }
+        on_host
     }
 }

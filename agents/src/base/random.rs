@@ -12,11 +12,12 @@ pub enum Stream {
     Sampler,
     Evaluation,
     Environment,
-    /// For a policy that is random even in evaluation.
+    /// The noise of a policy that is random even in evaluation.
     Noise,
     Actor(u32),
 }
 
+/// A stream of random numbers, whose state a checkpoint can hold.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Random(Xoshiro256PlusPlus);
 
@@ -53,16 +54,18 @@ impl Random {
         low + (high - low) * self.0.random::<f64>()
     }
 
+    /// A uniform draw from `0..count`.
     pub fn below(&mut self, count: usize) -> usize {
         self.0.random_range(0..count)
     }
 
-    /// An index, in proportion to `weights` that sum to `total`. `None` if rounding leaves their sum short of the draw.
+    /// Draws an index in proportion to `weights`, which sum to `total`. Returns `None` if rounding leaves their sum
+    /// short of the draw.
     pub(crate) fn by_weight(&mut self, weights: impl IntoIterator<Item = f32>, total: f32) -> Option<usize> {
-        let mut left = total * self.uniform(0.0, 1.0) as f32;
+        let mut remaining = total * self.uniform(0.0, 1.0) as f32;
         weights.into_iter().position(|weight| {
-            left -= weight;
-            left < 0.0
+            remaining -= weight;
+            remaining < 0.0
         })
     }
 
@@ -74,14 +77,18 @@ impl Random {
         (0..count).map(|_| self.0.sample(StandardNormal)).collect()
     }
 
-    /// Normals by Box and Muller's formula. It is slower, but simple enough for a test in another language to repeat.
-    pub(crate) fn plain_normals(&mut self, count: usize) -> Vec<f32> {
-        let mut normal =
-            || (-2.0 * self.uniform(1.0, 0.0).ln()).sqrt() * self.uniform(0.0, std::f64::consts::TAU).cos();
+    /// Draws normals by the Box-Muller transform. It is slower than [`Self::normals`], but simple enough for a test in
+    /// another language to repeat.
+    pub(crate) fn box_muller_normals(&mut self, count: usize) -> Vec<f32> {
+        let mut normal = || {
+            let radius = (-2.0 * self.uniform(1.0, 0.0).ln()).sqrt();
+            let angle = self.uniform(0.0, std::f64::consts::TAU);
+            radius * angle.cos()
+        };
         (0..count).map(|_| normal() as f32).collect()
     }
 
-    /// `amount` different numbers from `0..count`.
+    /// Draws `amount` numbers from `0..count`, without replacement.
     pub(crate) fn distinct(&mut self, count: usize, amount: usize) -> Vec<usize> {
         rand::seq::index::sample(&mut self.0, count, amount).into_vec()
     }

@@ -1,18 +1,19 @@
-//! What a reward is worth to the learner. Replay keeps the reward itself.
+//! Transforming rewards for the learner: a clip, a power and a scale. Replay keeps the reward itself.
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::settings::{not_negative, positive};
 
+/// The settings under `[reward]`.
 #[derive(Debug, Clone, Copy, Deserialize)]
-pub struct Utility {
+pub struct RewardTransform {
     limit: f32,
     power: f32,
     scale: f32,
 }
 
-impl Utility {
+impl RewardTransform {
     pub fn check(&self, n_step: usize) -> Result<(), Invalid> {
         not_negative("reward.limit", self.limit)?;
         positive("reward.power", self.power)?;
@@ -25,8 +26,9 @@ impl Utility {
     }
 
     pub fn of(&self, reward: f32) -> f32 {
-        let reward = if self.limit > 0.0 { reward.clamp(-self.limit, self.limit) } else { reward };
-        self.scale * if self.power == 1.0 { reward } else { reward.abs().powf(self.power).copysign(reward) }
+        let clipped = if self.limit > 0.0 { reward.clamp(-self.limit, self.limit) } else { reward };
+        let powered = if self.power == 1.0 { clipped } else { clipped.abs().powf(self.power).copysign(clipped) };
+        self.scale * powered
     }
 }
 
@@ -36,7 +38,10 @@ mod tests {
 
     #[test]
     fn a_penalty_stays_a_penalty_under_any_power_and_is_clipped_first() {
-        assert_eq!([-70.0, 3.0].map(|reward| Utility { limit: 10.0, power: 2.0, scale: 0.5 }.of(reward)), [-50.0, 4.5]);
-        assert_eq!(Utility { limit: 0.0, power: 0.5, scale: 1.0 }.of(-64.0), -8.0);
+        assert_eq!(
+            [-70.0, 3.0].map(|reward| RewardTransform { limit: 10.0, power: 2.0, scale: 0.5 }.of(reward)),
+            [-50.0, 4.5]
+        );
+        assert_eq!(RewardTransform { limit: 0.0, power: 0.5, scale: 1.0 }.of(-64.0), -8.0);
     }
 }

@@ -5,7 +5,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::reward::Utility;
+use super::reward::RewardTransform;
 
 const MAX_HIDDEN_LAYERS: usize = 64;
 
@@ -23,7 +23,7 @@ pub(crate) struct SharedSettings {
     pub prioritized: bool,
     pub precision: Precision,
     pub normalize_observations: bool,
-    pub reward: Utility,
+    pub reward: RewardTransform,
     pub optimizer: OptimizerSettings,
     pub target: TargetSettings,
     pub priority: PrioritySettings,
@@ -42,7 +42,7 @@ pub(crate) struct OptimizerSettings {
 pub(crate) struct TargetSettings {
     pub polyak: f32,
     pub every_updates: u64,
-    /// Only families that prune have these two.
+    /// Only the families that offer pruned Q-learning have the keys `copies` and `chained`.
     #[serde(default = "one")]
     pub copies: usize,
     #[serde(default)]
@@ -54,6 +54,7 @@ fn one() -> usize {
 }
 
 impl TargetSettings {
+    /// The settings for one target network, or for none if `every_updates` is 0.
     pub fn single(polyak: f32, every_updates: u64) -> Self {
         Self { polyak, every_updates, copies: 1, chained: false }
     }
@@ -127,6 +128,7 @@ impl SharedSettings {
         Ok(())
     }
 
+    /// The learning rate on its linear schedule, where `progress` runs from 0 to 1 over the run.
     pub fn learning_rate_at(&self, progress: f32) -> f32 {
         self.learning_rate * (1.0 + (self.optimizer.final_rate_share - 1.0) * progress.clamp(0.0, 1.0))
     }
@@ -156,13 +158,13 @@ pub fn read_settings<T: DeserializeOwned>(settings: &toml::Table) -> Result<T, I
 /// The candidate most like a mistyped word, if any is like it at all.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
-    let likeness = |candidate: &str| {
+    let similarity = |candidate: &str| {
         let candidate = candidate.to_lowercase();
         let whole = strsim::normalized_damerau_levenshtein(&word, &candidate);
         // "capacity" should find "replay.capacity", and "warmup" "warmup_steps".
         let contained = word.len() > 2 && candidate.contains(&word);
         if contained { 0.6 + 0.4 * whole } else { whole }
     };
-    let scored = candidates.into_iter().map(|candidate| (likeness(candidate), candidate));
+    let scored = candidates.into_iter().map(|candidate| (similarity(candidate), candidate));
     scored.filter(|&(score, _)| score >= 0.4).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, candidate)| candidate)
 }

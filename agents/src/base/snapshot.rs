@@ -9,9 +9,10 @@ use safetensors::tensor::TensorView;
 /// The one metadata key. Several would be written in a random order.
 const HEADER_KEY: &str = "covey";
 
+/// Named tensors on the host.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Snapshot {
-    /// Shape and values, by name.
+    /// Each tensor's shape and values, by name.
     pub tensors: BTreeMap<String, (Vec<usize>, Vec<f32>)>,
     /// Free text that travels with the weights.
     pub header: String,
@@ -25,13 +26,14 @@ impl Snapshot {
     pub fn encode(&self) -> Result<Vec<u8>, Invalid> {
         const { assert!(cfg!(target_endian = "little"), "safetensors files are little-endian") };
         self.check_finite()?;
-        let views = self.tensors.iter().map(|(name, (shape, values))| {
-            Ok((name, TensorView::new(safetensors::Dtype::F32, shape.clone(), bytemuck::cast_slice(values))?))
-        });
+        let unwritable = |error| Invalid(format!("the weights cannot be written: {error}"));
+        let mut views = Vec::with_capacity(self.tensors.len());
+        for (name, (shape, values)) in &self.tensors {
+            let view = TensorView::new(safetensors::Dtype::F32, shape.clone(), bytemuck::cast_slice(values));
+            views.push((name, view.map_err(unwritable)?));
+        }
         let metadata = HashMap::from([(HEADER_KEY.to_owned(), self.header.clone())]);
-        let bytes =
-            views.collect::<Result<Vec<_>, _>>().and_then(|views| safetensors::serialize(views, Some(metadata)));
-        bytes.map_err(|error| Invalid(format!("the weights cannot be written: {error}")))
+        safetensors::serialize(views, Some(metadata)).map_err(unwritable)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Invalid> {
@@ -49,7 +51,9 @@ impl Snapshot {
 
     pub fn check_finite(&self) -> Result<(), Invalid> {
         for (name, (_, values)) in &self.tensors {
-            require!(values.iter().fold(true, |all, x| all & x.is_finite()), "the weights {name:?} are not finite");
+            // Unlike `all`, this fold has no early exit, so the compiler can vectorize it.
+            let is_finite = values.iter().fold(true, |all, x| all & x.is_finite());
+            require!(is_finite, "the weights {name:?} are not finite");
         }
         Ok(())
     }

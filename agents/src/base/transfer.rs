@@ -8,9 +8,9 @@ pub fn to_device<const D: usize>(values: Vec<f32>, shape: [usize; D], device: &D
     Tensor::from_data(TensorData::new(values, shape), device)
 }
 
-/// Standard normal draws, [1, rows, width].
-pub fn normals(rows: usize, width: usize, random: &mut Random, device: &Device) -> Tensor<3> {
-    to_device(random.normals(rows * width), [1, rows, width], &device.clone().inner())
+/// Standard normal draws, [1, B, width].
+pub fn normals(batch_size: usize, width: usize, random: &mut Random, device: &Device) -> Tensor<3> {
+    to_device(random.normals(batch_size * width), [1, batch_size, width], &device.clone().inner())
 }
 
 pub fn indices_to_device<const D: usize>(indices: Vec<i64>, shape: [usize; D], device: &Device) -> Tensor<D, Int> {

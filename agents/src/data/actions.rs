@@ -1,7 +1,8 @@
-//! Between the actions that are played and those that networks see.
+//! Converting between the actions that are played and those that networks see.
 //!
 //! Networks see a continuous action in [-1, 1] and a discrete one as an index from 0.
-//! Environments and replay see it in the environment's own scale.
+//! Environments and replay see it in the environment's own scale, in a column: the bytes of a batch's actions,
+//! end to end.
 
 use covey_proto::{Dtype, Field, Invalid, require};
 
@@ -15,9 +16,10 @@ pub struct ActionSpace {
 
 impl ActionSpace {
     pub fn new(field: &Field) -> Result<Self, Invalid> {
-        let supported = match field.categorical {
-            true => field.dtype == Dtype::Int64 && field.elements() == 1,
-            false => field.dtype == Dtype::Float32 && !field.low.is_empty(),
+        let supported = if field.categorical {
+            field.dtype == Dtype::Int64 && field.elements() == 1
+        } else {
+            field.dtype == Dtype::Float32 && !field.low.is_empty()
         };
         require!(supported, "actions must be one int64 choice (Discrete), or float32 values with finite bounds (Box)");
         Ok(Self { field: field.clone() })
@@ -32,58 +34,64 @@ impl ActionSpace {
         if self.field.categorical { self.field.choices(0) } else { self.field.elements() }
     }
 
-    /// A column of uniformly random actions.
-    pub fn random(&self, rows: usize, random: &mut Random) -> Vec<u8> {
+    /// A column of `count` uniformly random actions.
+    pub fn random(&self, count: usize, random: &mut Random) -> Vec<u8> {
         match self.kind() {
-            ActionKind::Discrete => self.column_of_indices((0..rows).map(|_| random.below(self.size()))),
-            ActionKind::Continuous => self.column_of_normalized(
-                &(0..rows * self.size()).map(|_| random.uniform(-1.0, 1.0) as f32).collect::<Vec<_>>(),
-            ),
+            ActionKind::Discrete => self.column_of_indices((0..count).map(|_| random.below(self.size()))),
+            ActionKind::Continuous => {
+                let normalized: Vec<f32> = (0..count * self.size()).map(|_| random.uniform(-1.0, 1.0) as f32).collect();
+                self.column_of_normalized(&normalized)
+            }
         }
     }
 
+    /// The column of the discrete actions with these indices.
     pub(crate) fn column_of_indices(&self, indices: impl Iterator<Item = usize>) -> Vec<u8> {
         let first = self.field.bounds(0).0 as i64;
         indices.flat_map(|index| first.saturating_add(index as i64).to_le_bytes()).collect()
     }
 
-    /// A column as networks see it.
+    /// The column of these continuous actions, rescaled from [-1, 1] to the environment's bounds.
+    pub(crate) fn column_of_normalized(&self, normalized: &[f32]) -> Vec<u8> {
+        let rescale = |action: f32, low: f64, high: f64| {
+            (low + (f64::from(action) + 1.0) / 2.0 * (high - low)).clamp(low, high) as f32
+        };
+        let actions = normalized.iter().zip(self.bounds()).map(|(&action, (low, high))| rescale(action, low, high));
+        actions.flat_map(f32::to_le_bytes).collect()
+    }
+
+    /// A column's actions as networks see them.
     pub(crate) fn inputs(&self, column: &[u8]) -> Vec<f32> {
-        let input = |(action, (low, high)): (f64, (f64, f64))| match self.kind() {
+        let normalize = |action: f64, low: f64, high: f64| match self.kind() {
             ActionKind::Discrete => (action.clamp(low, high) - low) as f32,
             ActionKind::Continuous if high > low => (2.0 * (action - low) / (high - low) - 1.0) as f32,
             ActionKind::Continuous => 0.0,
         };
-        self.field.dtype.to_f64(column).into_iter().zip(self.bounds()).map(input).collect()
+        let actions = self.field.dtype.to_f64(column);
+        actions.into_iter().zip(self.bounds()).map(|(action, (low, high))| normalize(action, low, high)).collect()
     }
 
-    pub(crate) fn column_of_normalized(&self, units: &[f32]) -> Vec<u8> {
-        let played = units
-            .iter()
-            .zip(self.bounds())
-            .map(|(&unit, (low, high))| (low + (f64::from(unit) + 1.0) / 2.0 * (high - low)).clamp(low, high) as f32);
-        played.flat_map(f32::to_le_bytes).collect()
-    }
-
-    /// The ONNX file of a model that plays `output` [1, B, A]: units, or the highest of scores.
-    pub(crate) fn finish_model(&self, output: Value<'_>) -> Vec<u8> {
+    /// The ONNX file of a model that plays `output` [1, B, A]: an action in [-1, 1], or a score for each choice.
+    pub(crate) fn encode_onnx(&self, output: Value<'_>) -> Vec<u8> {
         let Field { name, dtype, shape, .. } = &self.field;
         let graph = output.graph;
-        let each = |of: fn(f64, f64) -> f64| {
-            let values: Vec<f32> = self.bounds().take(self.size()).map(|(low, high)| of(low, high) as f32).collect();
+        let from_bounds = |f: fn(f64, f64) -> f64| {
+            let values: Vec<f32> = self.bounds().take(self.size()).map(|(low, high)| f(low, high) as f32).collect();
             graph.floats(&values, &[self.size()])
         };
-        let played = match self.kind() {
+        let action = match self.kind() {
             ActionKind::Discrete => output.argmax(2) + graph.ints(&[self.field.bounds(0).0 as i64]),
-            ActionKind::Continuous => (output * each(|low, high| (high - low) / 2.0)
-                + each(|low, high| (high + low) / 2.0))
-            .clamp(each(|low, _| low), each(|_, high| high)),
+            ActionKind::Continuous => {
+                let scaled = output * from_bounds(|low, high| (high - low) / 2.0);
+                let shifted = scaled + from_bounds(|low, high| (high + low) / 2.0);
+                shifted.clamp(from_bounds(|low, _| low), from_bounds(|_, high| high))
+            }
         };
-        let rows: Vec<i64> = std::iter::once(-1).chain(shape.iter().map(|&side| side as i64)).collect();
-        graph.encode(played.reshape(&rows), name, *dtype, shape)
+        let batched_shape: Vec<i64> = std::iter::once(-1).chain(shape.iter().map(|&side| side as i64)).collect();
+        graph.encode(action.reshape(&batched_shape), name, *dtype, shape)
     }
 
-    /// The bounds of each element of a column.
+    /// The bounds `(low, high)` of each element of a column, repeated without end.
     fn bounds(&self) -> impl Iterator<Item = (f64, f64)> {
         (0..self.field.elements()).map(|element| self.field.bounds(element)).cycle()
     }

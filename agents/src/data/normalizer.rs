@@ -5,10 +5,11 @@ use burn::tensor::Tensor;
 use super::AgentSpec;
 use crate::nn::{Array, Function, GraphInputs, Inputs, Weights, network_of};
 
-/// In deviations.
-const LIMIT: f32 = 5.0;
-const LEAST_VARIANCE: f32 = 1e-4;
+/// Standardized observations are clipped at this many standard deviations.
+const CLIP: f32 = 5.0;
+const MIN_VARIANCE: f32 = 1e-4;
 
+/// The running mean and variance of all that is not an image in an observation.
 #[derive(Clone)]
 pub struct Normalizer {
     mean: Weights,
@@ -18,7 +19,7 @@ pub struct Normalizer {
 network_of!(Normalizer: mean, variance);
 
 impl Normalizer {
-    /// `None` if it is switched off, or if there are only images, which have their scale already.
+    /// Returns `None` if normalization is off, or if there are only images, which have their scale already.
     pub fn new(spec: &AgentSpec) -> Option<Self> {
         let width = spec.observations.vector_width();
         (spec.settings.normalize_observations && width > 0).then(|| Self {
@@ -32,26 +33,31 @@ impl Normalizer {
     }
 
     pub fn export<'g>(&self, inputs: GraphInputs<'g>) -> GraphInputs<'g> {
-        let statistics = self.statistics().map(|row| inputs.graph.tensor(row));
+        let statistics = self.statistics().map(|statistic| inputs.graph.tensor(statistic));
         GraphInputs { vector: inputs.vector.map(|vector| standardize(vector, statistics)), ..inputs }
     }
 
+    /// The mean and the variance, each [1, 1, width].
     fn statistics(&self) -> [Tensor<3>; 2] {
         [&self.mean, &self.variance].map(|block| block.values.clone().unsqueeze())
     }
 
-    /// Gives `rows` [B, width] this `share` of all that has been seen.
-    pub fn observe(&mut self, rows: Tensor<2>, share: f32) {
-        let mean = rows.clone().mean_dim(0);
-        let shift = mean.clone() - self.mean.values.clone();
-        let variance = (rows - mean).square().mean_dim(0);
-        self.variance.values.inplace(|old| (old + shift.clone().square() * share) * (1.0 - share) + variance * share);
-        self.mean.values.inplace(|old| old + shift * share);
+    /// Mixes the statistics of `observations` [B, width] into the running ones, with a `weight` of 0 to 1.
+    pub fn update(&mut self, observations: Tensor<2>, weight: f32) {
+        let batch_mean = observations.clone().mean_dim(0);
+        let delta = batch_mean.clone() - self.mean.values.clone();
+        let batch_variance = (observations - batch_mean).square().mean_dim(0);
+        self.variance
+            .values
+            .inplace(|old| (old + delta.clone().square() * weight) * (1.0 - weight) + batch_variance * weight);
+        self.mean.values.inplace(|old| old + delta * weight);
     }
 }
 
 fn standardize<T: Array>(vector: T, [mean, variance]: [T; 2]) -> T {
-    ((vector - mean) / variance.clip(LEAST_VARIANCE, f32::MAX).elementwise(Function::Sqrt)).clip(-LIMIT, LIMIT)
+    let centered = vector - mean;
+    let std = variance.clip(MIN_VARIANCE, f32::MAX).elementwise(Function::Sqrt);
+    (centered / std).clip(-CLIP, CLIP)
 }
 
 #[cfg(test)]
@@ -62,8 +68,8 @@ mod tests {
     #[test]
     fn two_batches_give_the_statistics_of_both_and_outliers_are_clipped() {
         let mut normalizer = Normalizer::new(&spec::<toml::Table>("sac", "normalize_observations = true").0).unwrap();
-        normalizer.observe(tensor([[1.0, 7.0, 0.0], [3.0, 7.0, 0.0]]), 1.0);
-        normalizer.observe(tensor([[5.0, 7.0, 0.0], [7.0, 7.0, 0.0]]), 0.5);
+        normalizer.update(tensor([[1.0, 7.0, 0.0], [3.0, 7.0, 0.0]]), 1.0);
+        normalizer.update(tensor([[5.0, 7.0, 0.0], [7.0, 7.0, 0.0]]), 0.5);
         let observation = normalizer.apply(Inputs { vector: Some(tensor([[[9.0, 7.0, -1.0]]])), images: Vec::new() });
         assert_close(observation.vector.unwrap(), &[5f32.sqrt(), 0.0, -5.0]);
     }

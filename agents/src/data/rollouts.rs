@@ -9,18 +9,20 @@ use crate::base::settings::SharedSettings;
 /// How a method's rounds are gathered. One round is one update.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rounds {
-    /// In steps or, if they must be whole, in episodes.
+    /// The size of a round, in steps or, if episodes must be whole, in episodes.
     pub quota: u64,
     /// If episodes must be whole, the steps after which one is cut off.
     pub max_episode_steps: Option<u64>,
-    /// Updates by which the parameters that chose an action may be behind.
+    /// The number of updates by which the parameters that chose an action may be behind.
     pub max_lag: u64,
 }
 
 impl Rounds {
     pub(crate) fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
-        let (key, most) = if self.max_episode_steps.is_some() { ("episodes", 1 << 16) } else { ("steps", 1 << 24) };
-        require!((1..=most).contains(&self.quota), "rollout.{key} is {}; it must be 1 to {most}", self.quota);
+        let in_episodes = self.max_episode_steps.is_some();
+        let key = if in_episodes { "episodes" } else { "steps" };
+        let max = if in_episodes { 1 << 16 } else { 1 << 24 };
+        require!((1..=max).contains(&self.quota), "rollout.{key} is {}; it must be 1 to {max}", self.quota);
         require!(self.max_lag <= 2, "rollout.max_lag is {}; it must be 0 to 2", self.max_lag);
         require!(self.max_episode_steps != Some(0), "rollout.max_episode_steps is 0; it must be at least 1");
         require!(
@@ -32,63 +34,66 @@ impl Rounds {
     }
 }
 
-/// What a round's rows have besides their tensors. It stays on the host, where recursions over time are cheap.
+/// What a round's steps have besides their tensors. It stays on the host, where recursions over time are cheap.
 #[derive(Debug, Clone, Default)]
 pub struct Rollout {
     pub rewards: Vec<f32>,
-    /// Gamma, or 0 after a terminal state.
+    /// Each step's discount: γ, or 0 after a terminal state.
     pub discounts: Vec<f32>,
-    /// The next row is not this one's next step.
+    /// Whether the step is the last of an unbroken run, so that the next entry is not its successor.
     pub is_cut: Vec<bool>,
-    /// [B, A] before they were clipped, or each choice's index.
+    /// The sampled actions [B, A] before they were clipped, or each discrete action's index.
     pub samples: Vec<f32>,
-    /// Of the policy that acted.
+    /// Each sample's log-probability under the behavior policy, which is the one that acted.
     pub log_probs: Vec<f32>,
 }
 
 impl Rollout {
+    /// Returns `None` for a batch that was drawn from replay.
     pub(crate) fn new(batch: &Batch, spec: &AgentSpec) -> Option<Self> {
+        let is_cut = batch.cuts.clone()?;
+        // The extra columns are in the order of `recorded`.
         let extra = |index: usize| Dtype::Float32.to_f32(&batch.extras()[index]);
-        Some(Self {
-            is_cut: batch.cuts.clone()?,
-            rewards: batch.reward().into_iter().map(|reward| spec.settings.reward.of(reward)).collect(),
-            discounts: batch.discount(),
-            samples: if spec.actions.kind() == ActionKind::Discrete {
-                spec.actions.inputs(batch.action())
-            } else {
-                extra(1)
-            },
-            log_probs: extra(0),
-        })
+        let log_probs = extra(0);
+        let samples = match spec.actions.kind() {
+            ActionKind::Discrete => spec.actions.inputs(batch.action()),
+            ActionKind::Continuous => extra(1),
+        };
+        let rewards = batch.reward().into_iter().map(|reward| spec.settings.reward.of(reward)).collect();
+        Some(Self { rewards, discounts: batch.discount(), is_cut, samples, log_probs })
     }
 
-    /// The largest difference from these log-probabilities. It is rounding alone if their policy took every step.
+    /// The largest difference between `log_probs` and the behavior policy's. It is only rounding error if the policy
+    /// that gave `log_probs` took every step.
     pub fn behavior_gap(&self, log_probs: &[f32]) -> f32 {
-        log_probs.iter().zip(&self.log_probs).map(|(now, then)| (now - then).abs()).fold(0.0, f32::max)
+        log_probs.iter().zip(&self.log_probs).map(|(current, behavior)| (current - behavior).abs()).fold(0.0, f32::max)
     }
 
-    /// The rows of each unbroken run of steps.
+    /// The indices of each unbroken run of steps.
     pub fn runs(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
         let mut end = 0;
         self.is_cut.split_inclusive(|&is_cut| is_cut).map(move |run| {
+            let start = end;
             end += run.len();
-            end - run.len()..end
+            start..end
         })
     }
 }
 
-/// No honest log-probability or sample comes near it, and their squares stay finite.
+/// The bound on a recorded log-probability or sample. No honest one comes near it, and its square is finite.
 pub const EXTRA_LIMIT: f32 = 1e6;
 
-/// With the extra columns that actors record, in the order of [`crate::agent::Policy::act_for_replay`].
+/// The schema with the extra columns that actors record, in the order in which `Policy::act_for_replay` gives them.
 pub fn recorded(schema: &Schema, frame_stack: usize) -> Result<Schema, Invalid> {
     let bounded = |name, shape| Field {
         low: vec![-f64::from(EXTRA_LIMIT)],
         high: vec![EXTRA_LIMIT.into()],
         ..Field::new(name, Dtype::Float32, shape)
     };
-    let sample = (!schema.action().categorical).then(|| bounded("sample", &schema.action().shape));
-    let extras =
-        [bounded("log_probability", &[])].into_iter().chain(sample).chain(rollout::history_fields(schema, frame_stack));
-    Schema::new(schema.observation().to_vec(), schema.action().clone(), extras.collect())
+    let mut extras = vec![bounded("log_probability", &[])];
+    if !schema.action().categorical {
+        extras.push(bounded("sample", &schema.action().shape));
+    }
+    extras.extend(rollout::history_fields(schema, frame_stack));
+    Schema::new(schema.observation().to_vec(), schema.action().clone(), extras)
 }

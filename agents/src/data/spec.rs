@@ -8,7 +8,7 @@ use crate::base::Random;
 use crate::base::settings::SharedSettings;
 use crate::nn::{Architecture, Encoder, Init, Observations};
 
-/// Floats in one network, or in one layer's activations for a batch.
+/// The most floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
 
 #[derive(Clone)]
@@ -20,30 +20,32 @@ pub struct AgentSpec {
 }
 
 impl AgentSpec {
-    /// Refuses an ensemble of these networks if it is too large, on `rows` rows for each of a batch's.
-    pub fn check_size(&self, members: usize, outputs: usize, rows: usize) -> Result<(), Invalid> {
+    /// Refuses an ensemble that is too large. Its networks run `inputs_per_transition` times on each transition.
+    pub fn check_size(&self, members: usize, outputs: usize, inputs_per_transition: usize) -> Result<(), Invalid> {
         let batch_size = self.settings.batch_size;
-        let widths = [&[self.observations.features()], &self.settings.hidden[..], &[outputs]].concat();
-        let floats = |pair: &[usize]| {
-            pair[0].max(batch_size.saturating_mul(rows)).saturating_mul(pair[1]).saturating_mul(members)
-        };
+        let rows = batch_size.saturating_mul(inputs_per_transition);
+        let widths = self.widths(0, outputs);
+        // A layer counts for its weights or for its activations, whichever are more.
+        let layer_floats = |pair: &[usize]| pair[0].max(rows).saturating_mul(pair[1]).saturating_mul(members);
+        let floats = widths.windows(2).map(layer_floats).fold(0, usize::saturating_add);
         require!(
-            widths.windows(2).map(floats).fold(0, usize::saturating_add) <= MAX_FLOATS,
+            floats <= MAX_FLOATS,
             "{members} networks of widths {widths:?} with batch_size {batch_size} are too large; reduce hidden or batch_size"
         );
         Ok(())
     }
 
-    /// With no more hidden layers than `most` has, and none wider, unless that is empty.
-    pub fn with_hidden_at_most(mut self, most: &[usize]) -> Self {
-        if !most.is_empty() {
-            self.settings.hidden = self.settings.hidden.iter().zip(most).map(|(&own, &most)| own.min(most)).collect();
+    /// The spec with no more hidden layers than `max_hidden` has, and none wider, unless `max_hidden` is empty.
+    pub fn with_hidden_at_most(mut self, max_hidden: &[usize]) -> Self {
+        if !max_hidden.is_empty() {
+            let hidden = self.settings.hidden.iter().zip(max_hidden).map(|(&width, &max)| width.min(max));
+            self.settings.hidden = hidden.collect();
         }
         self
     }
 
-    pub fn check_max_hidden(most: &[usize]) -> Result<(), Invalid> {
-        require!(!most.contains(&0), "policy.max_hidden is {most:?}; each width must be at least 1");
+    pub fn check_max_hidden(max_hidden: &[usize]) -> Result<(), Invalid> {
+        require!(!max_hidden.contains(&0), "policy.max_hidden is {max_hidden:?}; each width must be at least 1");
         Ok(())
     }
 
@@ -52,9 +54,13 @@ impl AgentSpec {
         Encoder::new(name, &self.observations, self.settings.precision, members, init, random, &self.device)
     }
 
-    /// The shape of a network from the observation's features, and `more` inputs beside them.
-    pub fn architecture(&self, more: usize, outputs: usize) -> Architecture {
-        let widths = [&[self.observations.features() + more], &self.settings.hidden[..], &[outputs]].concat();
-        Architecture::new(widths, self.settings.activation, self.settings.precision)
+    /// The shape of a network that takes the observation's features and `extra_inputs` beside them, such as an action.
+    pub fn architecture(&self, extra_inputs: usize, outputs: usize) -> Architecture {
+        Architecture::new(self.widths(extra_inputs, outputs), self.settings.activation, self.settings.precision)
+    }
+
+    fn widths(&self, extra_inputs: usize, outputs: usize) -> Vec<usize> {
+        let inputs = self.observations.features() + extra_inputs;
+        [&[inputs], &self.settings.hidden[..], &[outputs]].concat()
     }
 }

@@ -10,35 +10,41 @@ use super::spec::AgentSpec;
 use crate::base::to_device;
 use crate::nn::Inputs;
 
-/// One update's rows, on the learner's device. Per-row tensors are [1, B].
+/// One update's batch of transitions (s, a, r, s'), on the learner's device.
+///
+/// A tensor's leading axis of 1 broadcasts over the members of an ensemble.
 #[derive(Clone)]
 pub struct Transitions {
     pub(crate) observation: Inputs,
     pub(crate) next_observation: Inputs,
-    /// [1, B, A] in [-1, 1], or [1, B, 1] with the index of a choice.
+    /// A continuous action [1, B, A] in [-1, 1], or a discrete action's index [1, B, 1].
     pub(crate) action: Tensor<3>,
+    /// The discounted reward of the n steps spanned, after the `[reward]` settings have shaped it, [1, B].
     pub(crate) reward: Tensor<2>,
-    /// Gamma to the number of steps spanned; 0 after a terminal state.
+    /// γ to the number of steps spanned, or 0 after a terminal state, [1, B].
     pub(crate) discount: Tensor<2>,
-    /// Importance weights, if the rows were drawn by priority.
+    /// The importance weights [1, B], under prioritized replay.
     pub(crate) weight: Option<Tensor<2>>,
-    /// If the rows are a round of fresh steps in order.
+    /// What on-policy methods need besides, if the batch is a round of fresh steps in order.
     pub(crate) rollout: Option<Arc<Rollout>>,
+    /// Each transition's key in replay, under which its new priority is written back.
     pub keys: Vec<u64>,
 }
 
 impl Transitions {
     pub(crate) fn new(batch: &Batch, spec: &AgentSpec) -> Self {
-        let per_row = |values| to_device(values, [1, batch.rows()], &spec.device);
+        let batch_size = batch.rows();
+        let per_transition = |values| to_device(values, [1, batch_size], &spec.device);
         let action = spec.actions.inputs(batch.action());
-        let width = action.len() / batch.rows();
+        let action_width = action.len() / batch_size;
+        let reward = batch.reward().into_iter().map(|reward| spec.settings.reward.of(reward)).collect();
         Self {
-            observation: spec.observations.inputs(batch.observation(), batch.rows(), &spec.device),
-            next_observation: spec.observations.inputs(batch.next_observation(), batch.rows(), &spec.device),
-            action: to_device(action, [1, batch.rows(), width], &spec.device),
-            reward: per_row(batch.reward().into_iter().map(|reward| spec.settings.reward.of(reward)).collect()),
-            discount: per_row(batch.discount()),
-            weight: batch.weights.clone().map(per_row),
+            observation: spec.observations.inputs(batch.observation(), batch_size, &spec.device),
+            next_observation: spec.observations.inputs(batch.next_observation(), batch_size, &spec.device),
+            action: to_device(action, [1, batch_size, action_width], &spec.device),
+            reward: per_transition(reward),
+            discount: per_transition(batch.discount()),
+            weight: batch.weights.clone().map(per_transition),
             rollout: Rollout::new(batch, spec).map(Arc::new),
             keys: batch.keys(),
         }
@@ -48,31 +54,32 @@ impl Transitions {
         self.reward.dims()[1]
     }
 
-    /// Some of the rows, without leaving the device.
-    pub(crate) fn narrow(&self, start: usize, rows: usize) -> Self {
+    /// The `length` transitions from `start` on, which stay on the device. Only the whole batch keeps its rollout.
+    pub(crate) fn narrow(&self, start: usize, length: usize) -> Self {
+        let is_whole = length == self.batch_size();
         Self {
-            observation: self.observation.narrow(start, rows),
-            next_observation: self.next_observation.narrow(start, rows),
-            action: self.action.clone().narrow(1, start, rows),
-            reward: self.reward.clone().narrow(1, start, rows),
-            discount: self.discount.clone().narrow(1, start, rows),
-            weight: self.weight.clone().map(|weight| weight.narrow(1, start, rows)),
-            rollout: self.rollout.clone().filter(|_| rows == self.batch_size()),
-            keys: self.keys[start..][..rows].to_vec(),
+            observation: self.observation.narrow(start, length),
+            next_observation: self.next_observation.narrow(start, length),
+            action: self.action.clone().narrow(1, start, length),
+            reward: self.reward.clone().narrow(1, start, length),
+            discount: self.discount.clone().narrow(1, start, length),
+            weight: self.weight.clone().map(|weight| weight.narrow(1, start, length)),
+            rollout: if is_whole { self.rollout.clone() } else { None },
+            keys: self.keys[start..][..length].to_vec(),
         }
     }
 
-    /// r + discount * `next_value`, [1, B].
+    /// The TD target r + discount * `next_value`, [1, B].
     pub(crate) fn bootstrap(&self, next_value: Tensor<2>) -> Tensor<2> {
         self.reward.clone() + self.discount.clone() * next_value
     }
 
-    /// The mean of `losses` [any, rows], each counted by its row's importance weight.
-    /// `losses` may hold the rows in equal groups, [groups, B / groups].
+    /// The mean of `losses`, each multiplied by its transition's importance weight if there is one.
+    /// `losses` is [any, B], or holds the batch in equal groups as [groups, B / groups].
     pub(crate) fn weighted_mean(&self, losses: Tensor<2>) -> Tensor<1> {
-        let [_, rows] = losses.dims();
+        let [_, group_size] = losses.dims();
         match &self.weight {
-            Some(weight) => (losses * weight.clone().reshape([-1, rows as i32])).mean(),
+            Some(weight) => (losses * weight.clone().reshape([-1, group_size as i32])).mean(),
             None => losses.mean(),
         }
     }

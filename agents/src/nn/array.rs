@@ -9,7 +9,7 @@ use super::{Mlp, sorting};
 use crate::base::to_device;
 use crate::onnx::{Attribute, Value};
 
-/// Named as in ONNX.
+/// An elementwise function. Each variant has the name of its ONNX operator.
 #[derive(Debug, Clone, Copy)]
 pub enum Function {
     Erf,
@@ -21,7 +21,8 @@ pub enum Function {
     Tanh,
 }
 
-/// [M, R, N]. The first two axes broadcast, and operations along an axis use the last.
+/// An array [M, R, N] of R rows for each member. The first two axes broadcast, and an operation that is given no axis
+/// works along the last.
 pub trait Array:
     Clone
     + Add<Output = Self>
@@ -31,24 +32,25 @@ pub trait Array:
     + Add<f32, Output = Self>
     + Mul<f32, Output = Self>
 {
-    /// [1, 1, N], wherever this array is.
+    /// A constant [1, 1, N], on this array's device or in its graph.
     fn constant(&self, values: &[f32]) -> Self;
-    /// With a row for each of `other`'s.
+    /// Expands the first two axes to those of `other`.
     fn broadcast_like(self, other: &Self) -> Self;
-    /// Each row, of this `width`, so many times over.
+    /// Repeats each row so many `times` in succession. Rows have this `width`.
     fn repeat_rows(self, times: usize, width: usize) -> Self;
     fn forward(self, network: &Mlp) -> Self;
     fn elementwise(self, function: Function) -> Self;
     fn clip(self, low: f32, high: f32) -> Self;
     fn narrow(self, dim: usize, start: usize, length: usize) -> Self;
     fn cat(parts: Vec<Self>, dim: usize) -> Self;
-    /// [M, R, 1].
+    /// The dot product of each pair of rows, [M, R, 1].
     fn dot(self, other: Self) -> Self;
     fn cumsum(self, dim: usize) -> Self;
     fn softmax(self, dim: usize) -> Self;
-    /// Rows have this `width`.
+    /// Sorts each row in ascending order. Rows have this `width`.
     fn sorted(self, width: usize) -> Self;
-    /// For each of `at`, every table's entry k, where k of the rising `edges` are at or below it.
+    /// A `searchsorted` and a gather: for each element of `at`, every table's entry k, where k of the ascending `edges`
+    /// are at or below that element.
     fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N];
 
     fn powf(self, exponent: f32) -> Self {
@@ -133,10 +135,11 @@ impl Array for Tensor<3> {
     }
 
     fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N] {
-        let [edges, at] = [edges, at].map(Self::inner);
+        let edges = edges.inner();
+        let at = at.inner();
         let is_passed = (at.unsqueeze_dim::<4>(3) - edges.unsqueeze_dim(2)).greater_equal_scalar(0.0);
-        let places = is_passed.float().sum_dim(3).squeeze_dim::<3>(3).int();
-        tables.map(|table| table.gather(2, places.clone()))
+        let indices = is_passed.float().sum_dim(3).squeeze_dim::<3>(3).int();
+        tables.map(|table| table.gather(2, indices.clone()))
     }
 }
 
@@ -192,12 +195,12 @@ impl Array for Value<'_> {
     fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N] {
         let graph = at.graph;
         let is_passed = at.reshape(&[0, 0, -1, 1]).apply("GreaterOrEqual", &[edges.reshape(&[0, 0, 1, -1])]);
-        let places = is_passed.cast(Dtype::Int64).apply("ReduceSum", &[graph.ints(&[3])]).reshape(&[0, 0, -1]);
-        tables.map(|table| graph.node("GatherElements", &[table, places], vec![Attribute::int("axis", 2)]))
+        let indices = is_passed.cast(Dtype::Int64).apply("ReduceSum", &[graph.ints(&[3])]).reshape(&[0, 0, -1]);
+        tables.map(|table| graph.node("GatherElements", &[table, indices], vec![Attribute::int("axis", 2)]))
     }
 }
 
-/// The constant `value`, with the gradient of `surrogate`.
+/// A straight-through estimator: the constant `value`, with the gradient of `surrogate`.
 pub fn with_gradient_of<const D: usize>(value: Tensor<D>, surrogate: Tensor<D>) -> Tensor<D> {
     (surrogate.clone() - surrogate.inner()) + value
 }

@@ -1,45 +1,63 @@
-//! From inputs to one vector of features: images pass through a convolutional trunk.
+//! Turning observations into one vector of features: images pass through a convolutional trunk.
 
 use burn::tensor::{Device, Tensor};
 use covey_kernels::{Activation, Precision, Window};
 
 use super::observations::Image;
-use super::{Architecture, GraphInputs, Init, Inputs, Mlp, Network, Weights};
+use super::{Architecture, GraphInputs, Init, Inputs, Mlp, Network, Observations, Weights};
 use crate::base::Random;
 use crate::onnx::{Attribute, Value};
 
-/// Filters and window of each convolution: DQN's three for large images, MinAtar's one for small.
-fn convolutions(image: Image) -> &'static [(usize, Window)] {
-    const LARGE: [(usize, Window); 3] =
-        [(32, Window { side: 8, stride: 4 }), (64, Window { side: 4, stride: 2 }), (64, Window { side: 3, stride: 1 })];
-    const SMALL: [(usize, Window); 1] = [(16, Window { side: 3, stride: 1 })];
+struct ConvShape {
+    filters: usize,
+    window: Window,
+}
+
+/// The shape of each convolution: DQN's three for large images, and MinAtar's one for small ones.
+fn conv_shapes(image: Image) -> &'static [ConvShape] {
+    const LARGE: [ConvShape; 3] = [
+        ConvShape { filters: 32, window: Window { side: 8, stride: 4 } },
+        ConvShape { filters: 64, window: Window { side: 4, stride: 2 } },
+        ConvShape { filters: 64, window: Window { side: 3, stride: 1 } },
+    ];
+    const SMALL: [ConvShape; 1] = [ConvShape { filters: 16, window: Window { side: 3, stride: 1 } }];
     if image.height.min(image.width) >= 36 { &LARGE } else { &SMALL }
 }
 
+/// The number of features that the trunk gives for this image.
 pub fn trunk_features(image: Image) -> usize {
-    let shrink = |(height, width, _), &(filters, window): &(usize, Window)| {
-        (window.positions(height), window.positions(width), filters)
-    };
-    let (height, width, filters) = convolutions(image).iter().fold((image.height, image.width, 0), shrink);
-    height * width * filters
+    let Image { mut height, mut width, mut channels, .. } = image;
+    for &ConvShape { filters, window } in conv_shapes(image) {
+        height = window.positions(height);
+        width = window.positions(width);
+        channels = filters;
+    }
+    height * width * channels
 }
 
-/// Every member has trunks of its own. A convolution is a dense layer applied to each patch.
+/// A convolution, as a dense layer that is applied to each patch.
+#[derive(Clone)]
+struct Conv {
+    window: Window,
+    dense: Mlp,
+}
+
+/// One trunk of convolutions for each image of the observation. Every member has weights of its own.
 #[derive(Clone)]
 pub struct Encoder {
-    trunks: Vec<Vec<(Window, Mlp)>>,
+    trunks: Vec<Vec<Conv>>,
 }
 
 impl Network for Encoder {
     fn blocks(&mut self) -> Vec<&mut Weights> {
-        self.trunks.iter_mut().flatten().flat_map(|(_, layer)| layer.blocks()).collect()
+        self.trunks.iter_mut().flatten().flat_map(|conv| conv.dense.blocks()).collect()
     }
 }
 
 impl Encoder {
     pub fn new(
         name: &str,
-        observations: &super::Observations,
+        observations: &Observations,
         precision: Precision,
         members: usize,
         init: Init,
@@ -48,77 +66,86 @@ impl Encoder {
     ) -> Self {
         let mut trunks = Vec::new();
         for (index, image) in observations.images().enumerate() {
+            let mut trunk = Vec::new();
             let mut channels = image.channels;
-            let layer = |(depth, &(filters, window)): (usize, &(usize, Window))| {
-                let widths = vec![window.side * window.side * std::mem::replace(&mut channels, filters), filters];
+            for (depth, &ConvShape { filters, window }) in conv_shapes(image).iter().enumerate() {
+                let widths = vec![window.side * window.side * channels, filters];
                 let architecture =
                     Architecture { is_trunk: true, ..Architecture::new(widths, Activation::Relu, precision) };
-                (
-                    window,
-                    Mlp::new(&format!("{name}.image{index}.conv{depth}"), &architecture, members, init, random, device),
-                )
-            };
-            trunks.push(convolutions(image).iter().enumerate().map(layer).collect());
+                let name = format!("{name}.image{index}.conv{depth}");
+                trunk.push(Conv { window, dense: Mlp::new(&name, &architecture, members, init, random, device) });
+                channels = filters;
+            }
+            trunks.push(trunk);
         }
         Self { trunks }
     }
 
-    /// [G or M, B, features]: each image's, the vector, then `extra` [1, B, any] if given.
+    /// The features [G or M, B, features]: those of each image, then the vector, then `extra` [1, B, any] if given.
     pub fn forward(&self, inputs: &Inputs, extra: Option<Tensor<3>>) -> Tensor<3> {
-        let observation = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
-            trunk.iter().fold(image.clone(), |image, (window, layer)| convolve(image, *window, layer)).flatten(2, 4)
-        });
-        let mut parts: Vec<Tensor<3>> = observation.chain(inputs.vector.clone()).chain(extra).collect();
+        let mut parts: Vec<Tensor<3>> = Vec::new();
+        for (trunk, image) in self.trunks.iter().zip(&inputs.images) {
+            let feature_maps = trunk.iter().fold(image.clone(), |image, conv| conv.forward(image));
+            parts.push(feature_maps.flatten(2, 4));
+        }
+        parts.extend(inputs.vector.clone());
+        parts.extend(extra);
         if parts.len() == 1 {
             return parts.remove(0);
         }
-        let [members, rows, _] = parts[0].dims();
-        let widen = |part: Tensor<3>| match part.dims() {
-            [1, _, width] if members > 1 => part.expand([members, rows, width]),
+        let [members, batch_size, _] = parts[0].dims();
+        let broadcast = |part: Tensor<3>| match part.dims() {
+            [1, _, width] if members > 1 => part.expand([members, batch_size, width]),
             _ => part,
         };
-        Tensor::cat(parts.into_iter().map(widen).collect(), 2)
+        Tensor::cat(parts.into_iter().map(broadcast).collect(), 2)
     }
 
     pub fn export<'g>(&self, inputs: &GraphInputs<'g>, extra: Option<Value<'g>>) -> Value<'g> {
-        let members = self.trunks.first().map_or(1, |trunk| trunk[0].1.weights.members() as i64);
-        let observation = self.trunks.iter().zip(&inputs.images).map(|(trunk, image)| {
-            let filters = trunk[trunk.len() - 1].1.layers[0].outputs as i64;
-            let planes = trunk.iter().fold(image.repeat(&[1, members, 1, 1]), |image, (window, layer)| {
-                export_convolution(image, *window, layer)
-            });
-            planes.reshape(&[0, members, filters, -1]).permute(&[1, 0, 3, 2]).reshape(&[0, 0, -1])
-        });
-        let shared = inputs.vector.into_iter().chain(extra).map(|part| part.repeat(&[members, 1, 1]));
-        inputs.graph.concat(&observation.chain(shared).collect::<Vec<_>>(), 2)
+        let members = self.trunks.first().map_or(1, |trunk| trunk[0].dense.weights.members() as i64);
+        let mut parts = Vec::new();
+        for (trunk, image) in self.trunks.iter().zip(&inputs.images) {
+            let filters = trunk[trunk.len() - 1].dense.outputs() as i64;
+            let feature_maps = trunk.iter().fold(image.repeat(&[1, members, 1, 1]), |image, conv| conv.export(image));
+            parts.push(feature_maps.reshape(&[0, members, filters, -1]).permute(&[1, 0, 3, 2]).reshape(&[0, 0, -1]));
+        }
+        for shared in inputs.vector.into_iter().chain(extra) {
+            parts.push(shared.repeat(&[members, 1, 1]));
+        }
+        inputs.graph.concat(&parts, 2)
     }
 }
 
-/// [B, M * channels, height, width] to [B, M * filters, height', width']: a group for each member.
-fn export_convolution<'g>(image: Value<'g>, Window { side, stride }: Window, mlp: &Mlp) -> Value<'g> {
-    let graph = image.graph;
-    let layer = &mlp.layers[0];
-    let members = mlp.weights.members();
-    let weight =
-        mlp.part(layer, &layer.weight).reshape([members, side, side, layer.inputs / (side * side), layer.outputs]);
-    let weight = graph.tensor(weight.permute([0, 4, 3, 1, 2]).flatten::<4>(0, 1));
-    let bias = graph.tensor(mlp.part(layer, &layer.bias).flatten::<1>(0, 2));
-    let attributes = vec![Attribute::int("group", members as i64), Attribute::ints("strides", &[stride as i64; 2])];
-    graph.node("Conv", &[image, weight, bias], attributes).apply("Relu", &[])
+impl Conv {
+    /// Maps [G, B, height, width, channels] to [M, B, height', width', filters].
+    fn forward(&self, image: Tensor<5>) -> Tensor<5> {
+        let window = self.window;
+        let [_, batch_size, height, width, _] = image.dims();
+        let patches = covey_kernels::im2col(&image, window).unwrap_or_else(|| im2col(image, window));
+        let filtered = self.dense.forward(patches);
+        let [members, _, filters] = filtered.dims();
+        filtered.reshape([members, batch_size, window.positions(height), window.positions(width), filters])
+    }
+
+    /// Maps [B, M * channels, height, width] to [B, M * filters, height', width'], with a group for each member.
+    fn export<'g>(&self, image: Value<'g>) -> Value<'g> {
+        let graph = image.graph;
+        let Window { side, stride } = self.window;
+        let layer = &self.dense.layers[0];
+        let members = self.dense.weights.members();
+        let channels = layer.inputs / (side * side);
+        let weight = self.dense.parameter(layer, &layer.weight).reshape([members, side, side, channels, layer.outputs]);
+        let weight = graph.tensor(weight.permute([0, 4, 3, 1, 2]).flatten::<4>(0, 1));
+        let bias = graph.tensor(self.dense.parameter(layer, &layer.bias).flatten::<1>(0, 2));
+        let attributes = vec![Attribute::int("group", members as i64), Attribute::ints("strides", &[stride as i64; 2])];
+        graph.node("Conv", &[image, weight, bias], attributes).apply("Relu", &[])
+    }
 }
 
-/// [G, B, height, width, channels] to [M, B, height', width', filters].
-fn convolve(image: Tensor<5>, window: Window, layer: &Mlp) -> Tensor<5> {
-    let [_, rows, height, width, _] = image.dims();
-    let filtered = layer.forward(covey_kernels::im2col(&image, window).unwrap_or_else(|| im2col(image, window)));
-    let [members, _, filters] = filtered.dims();
-    filtered.reshape([members, rows, window.positions(height), window.positions(width), filters])
-}
-
-/// [G, B, height, width, channels] to [G, B * height' * width', side * side * channels].
+/// Cuts images [G, B, height, width, channels] into patches [G, B * height' * width', side * side * channels].
 pub(crate) fn im2col(image: Tensor<5>, Window { side, stride }: Window) -> Tensor<3> {
-    let [groups, rows, height, width, channels] = image.dims();
-    let lines = image.reshape([groups * rows, height, width * channels]);
+    let [groups, batch_size, height, width, channels] = image.dims();
+    let lines = image.reshape([groups * batch_size, height, width * channels]);
     let strips: Tensor<4> = lines.unfold(2, side * channels, stride * channels);
     let squares: Tensor<5> = strips.unfold(1, side, stride);
     squares.swap_dims(3, 4).reshape([groups as i32, -1, (side * side * channels) as i32])
@@ -132,9 +159,7 @@ mod tests {
 
     use super::*;
     use crate::base::{to_device, to_host};
-    use crate::nn::Observations;
     use crate::testing::{assert_close, device, random};
-    use covey_kernels::Precision;
 
     #[test]
     fn a_dense_layer_on_patches_is_a_convolution() {
@@ -151,7 +176,8 @@ mod tests {
             Some(part(72, 4).reshape([4])),
             options,
         );
-        assert_close(convolve(image, Window { side: 3, stride: 2 }, &layer), &to_host(expected.permute([0, 2, 3, 1])));
+        let conv = Conv { window: Window { side: 3, stride: 2 }, dense: layer };
+        assert_close(conv.forward(image), &to_host(expected.permute([0, 2, 3, 1])));
     }
 
     #[test]

@@ -1,4 +1,7 @@
-//! A stack of multilayer perceptrons: the one network type, and where the fast kernels plug in.
+//! An ensemble of multilayer perceptrons: the one network type, and where the fast kernels plug in.
+//!
+//! Three functions compute the same network. [`Mlp::forward`] calls a fused kernel where there is one,
+//! [`Mlp::compose`] spells it out in tensor operations, and [`Mlp::export`] writes it to an ONNX graph.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,24 +13,48 @@ use super::{Weights, network_of};
 use crate::base::{Random, to_device};
 use crate::onnx::Value;
 
+/// How a network's weights are initialized.
 #[derive(Debug, Clone, Copy)]
 pub enum Init {
     /// Xavier-uniform weights and zero biases.
     Xavier,
     /// Weights and biases uniform in +-1 / sqrt(inputs), as in PyTorch.
     FanIn,
-    /// Zero biases, and weights with the variance of an orthogonal matrix's. That is scaled by the root of 2 in a
-    /// hidden layer, and by this in the last.
+    /// Zero biases, and uniform weights with the variance of an orthogonal matrix's, times a gain. The gain is
+    /// sqrt(2) in a hidden layer, and this number in the output layer.
     Gain(f64),
 }
 
-/// A hidden layer is linear, then dropout, then layer norm, then the activation.
+impl Init {
+    /// A layer's weights are drawn uniformly within plus or minus this.
+    fn weight_bound(self, layer: &Layer) -> f64 {
+        let &Layer { inputs, outputs, .. } = layer;
+        match self {
+            Self::Xavier => (6.0 / (inputs + outputs) as f64).sqrt(),
+            Self::FanIn => (inputs as f64).sqrt().recip(),
+            Self::Gain(output_gain) => {
+                let gain = if layer.activation.is_some() { 2f64.sqrt() } else { output_gain };
+                gain * (3.0 / inputs.max(outputs) as f64).sqrt()
+            }
+        }
+    }
+
+    /// A layer's biases are drawn uniformly within plus or minus this.
+    fn bias_bound(self, layer: &Layer) -> f64 {
+        match self {
+            Self::FanIn => self.weight_bound(layer),
+            Self::Xavier | Self::Gain(_) => 0.0,
+        }
+    }
+}
+
+/// The shape of one member. A hidden layer is linear, then dropout, then layer norm, then the activation.
 #[derive(Debug, Clone)]
 pub struct Architecture {
-    /// The input, then each layer's output.
+    /// The width of the input, then of each layer's output.
     pub widths: Vec<usize>,
     pub activation: Activation,
-    /// Treat the last layer as a hidden one, for a trunk that feeds other networks.
+    /// Whether the last layer is a hidden one too, as in a trunk that feeds other networks.
     pub is_trunk: bool,
     pub layer_norm: bool,
     pub dropout: f32,
@@ -39,32 +66,38 @@ impl Architecture {
         Self { widths, activation, is_trunk: false, layer_norm: false, dropout: 0.0, precision }
     }
 
+    /// The layers, whose parameters lie end to end among a member's weights.
     fn layers(&self) -> Arc<[Layer]> {
         let mut end = 0;
-        let mut next = |length: usize| {
+        let mut next_range = |length: usize| {
+            let start = end;
             end += length;
-            end - length..end
+            start..end
         };
-        let layer = |(index, pair): (usize, &[usize])| {
+        let mut layers = Vec::new();
+        for (index, pair) in self.widths.windows(2).enumerate() {
             let inputs = pair[0];
             let outputs = pair[1];
-            let is_hidden = self.is_trunk || index + 2 < self.widths.len();
-            Layer {
+            let is_last = index + 2 == self.widths.len();
+            let is_hidden = self.is_trunk || !is_last;
+            layers.push(Layer {
                 inputs,
                 outputs,
-                weight: next(inputs * outputs),
-                bias: next(outputs),
-                norm: (is_hidden && self.layer_norm).then(|| (next(outputs), next(outputs))),
+                weight: next_range(inputs * outputs),
+                bias: next_range(outputs),
+                norm: (is_hidden && self.layer_norm).then(|| (next_range(outputs), next_range(outputs))),
                 activation: is_hidden.then_some(self.activation),
                 dropout: if is_hidden { self.dropout } else { 0.0 },
-            }
-        };
-        self.widths.windows(2).enumerate().map(layer).collect()
+            });
+        }
+        layers.into()
     }
 }
 
+/// M multilayer perceptrons of one architecture, which are computed together.
 #[derive(Clone)]
 pub struct Mlp {
+    /// Each layer's sizes, and where its parameters lie in `weights`.
     pub layers: Arc<[Layer]>,
     pub precision: Precision,
     pub weights: Weights,
@@ -83,30 +116,24 @@ impl Mlp {
         device: &Device,
     ) -> Self {
         let layers = architecture.layers();
-        // For each part, the middle and half-width of its initial values.
         let mut layout = Vec::new();
-        let mut ranges = Vec::new();
-        for (index, &Layer { inputs, outputs, ref norm, activation, .. }) in layers.iter().enumerate() {
-            let (weight, bias) = match init {
-                Init::Xavier => ((6.0 / (inputs + outputs) as f64).sqrt(), 0.0),
-                Init::Gain(last) => {
-                    (activation.map_or(last, |_| 2f64.sqrt()) * (3.0 / inputs.max(outputs) as f64).sqrt(), 0.0)
-                }
-                Init::FanIn => ((inputs as f64).sqrt().recip(), (inputs as f64).sqrt().recip()),
+        let mut initial_ranges = Vec::new();
+        for (index, layer) in layers.iter().enumerate() {
+            // A parameter's initial values are uniform in `center` ± `bound`.
+            let mut add_parameter = |parameter: &str, shape: Vec<usize>, center: f64, bound: f64| {
+                layout.push((format!("{name}.{index}.{parameter}"), shape));
+                initial_ranges.push(center - bound..center + bound);
             };
-            let mut parts =
-                vec![("weight", vec![inputs, outputs], (0.0, weight)), ("bias", vec![outputs], (0.0, bias))];
-            if norm.is_some() {
-                parts.extend([("gain", vec![outputs], (1.0, 0.0)), ("shift", vec![outputs], (0.0, 0.0))]);
-            }
-            for (part, shape, range) in parts {
-                layout.push((format!("{name}.{index}.{part}"), shape));
-                ranges.push(range);
+            add_parameter("weight", vec![layer.inputs, layer.outputs], 0.0, init.weight_bound(layer));
+            add_parameter("bias", vec![layer.outputs], 0.0, init.bias_bound(layer));
+            if layer.norm.is_some() {
+                add_parameter("gain", vec![layer.outputs], 1.0, 0.0);
+                add_parameter("shift", vec![layer.outputs], 0.0, 0.0);
             }
         }
-        let weights = Weights::new(layout.into(), members, device, |part, length| {
-            let (middle, spread) = ranges[part];
-            (0..length).map(|_| random.uniform(middle - spread, middle + spread) as f32).collect()
+        let weights = Weights::new(layout.into(), members, device, |parameter, length| {
+            let range = &initial_ranges[parameter];
+            (0..length).map(|_| random.uniform(range.start, range.end) as f32).collect()
         });
         Self { layers, precision: architecture.precision, weights }
     }
@@ -125,7 +152,7 @@ impl Mlp {
         self.layers[self.layers.len() - 1].outputs
     }
 
-    /// [1 or M, B, inputs] to [M, B, outputs]. An input with one member is shared by all.
+    /// Maps [1 or M, B, inputs] to [M, B, outputs]. An input with one member is shared by all.
     pub fn forward(&self, input: Tensor<3>) -> Tensor<3> {
         self.forward_with_dropout(input, None)
     }
@@ -136,19 +163,19 @@ impl Mlp {
             .unwrap_or_else(|| self.compose(input, seed))
     }
 
-    /// The network in plain tensor operations: for devices without a kernel, and as its reference.
+    /// The network in plain tensor operations. This serves devices without a kernel, and is the kernel's reference.
     pub fn compose(&self, mut x: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
         let members = self.weights.members();
-        let rows = x.dims()[1];
+        let batch_size = x.dims()[1];
         for (index, layer) in self.layers.iter().enumerate() {
-            let part = |range| self.part(layer, range);
-            x = x.expand([members, rows, layer.inputs]).matmul(part(&layer.weight)) + part(&layer.bias);
+            let parameter = |range| self.parameter(layer, range);
+            x = x.expand([members, batch_size, layer.inputs]).matmul(parameter(&layer.weight)) + parameter(&layer.bias);
             if let Some(dropout) = covey_kernels::Dropout::new(layer.dropout, seed, index) {
-                let factors = (0..x.shape().num_elements()).map(|unit| dropout.factor(unit)).collect();
-                x = x.clone() * to_device(factors, x.dims(), &self.weights.values.device().inner());
+                let mask = (0..x.shape().num_elements()).map(|unit| dropout.factor(unit)).collect();
+                x = x.clone() * to_device(mask, x.dims(), &self.weights.values.device().inner());
             }
             if let Some((gain, shift)) = &layer.norm {
-                x = standardize(x) * part(gain) + part(shift);
+                x = standardize(x) * parameter(gain) + parameter(shift);
             }
             x = match layer.activation {
                 None => x,
@@ -162,19 +189,20 @@ impl Mlp {
         x
     }
 
-    /// One of a layer's parts, [M, inputs or 1, outputs].
-    pub fn part(&self, layer: &Layer, range: &Range<usize>) -> Tensor<3> {
+    /// The layer's parameter that lies at `range`, such as its weight or its bias, [M, inputs or 1, outputs].
+    pub fn parameter(&self, layer: &Layer, range: &Range<usize>) -> Tensor<3> {
         let values = self.weights.values.clone().narrow(1, range.start, range.len());
         values.reshape([self.weights.members(), range.len() / layer.outputs, layer.outputs])
     }
 
+    /// The network in an ONNX graph, without dropout.
     pub fn export<'g>(&self, mut x: Value<'g>) -> Value<'g> {
         let graph = x.graph;
         for layer in self.layers.iter() {
-            let part = |range| graph.tensor(self.part(layer, range));
-            x = x.matmul(part(&layer.weight)) + part(&layer.bias);
+            let parameter = |range| graph.tensor(self.parameter(layer, range));
+            x = x.matmul(parameter(&layer.weight)) + parameter(&layer.bias);
             if let Some((gain, shift)) = &layer.norm {
-                x = export_standardize(x) * part(gain) + part(shift);
+                x = export_standardize(x) * parameter(gain) + parameter(shift);
             }
             x = match layer.activation {
                 None => x,
@@ -195,6 +223,7 @@ pub fn standardize(x: Tensor<3>) -> Tensor<3> {
     centered.clone() / (centered.square().mean_dim(2) + Layer::NORM_EPSILON).sqrt()
 }
 
+/// [`standardize`] in an ONNX graph.
 pub fn export_standardize(x: Value<'_>) -> Value<'_> {
     let centered = x - x.mean_dim(2);
     centered / ((centered * centered).mean_dim(2) + Layer::NORM_EPSILON).apply("Sqrt", &[])

@@ -9,7 +9,7 @@ use super::{Mlp, Network, Weights, network_of};
 use crate::base::{Random, to_device};
 use crate::onnx::Value;
 
-/// An [`Mlp`] whose weights are the mean of the noise, if there is any noise.
+/// An [`Mlp`] whose weights are mean + sigma * noise. Without `sigma` it is a plain one.
 #[derive(Clone)]
 pub struct NoisyMlp {
     mean: Mlp,
@@ -19,23 +19,28 @@ pub struct NoisyMlp {
 network_of!(NoisyMlp: mean, sigma);
 
 impl NoisyMlp {
-    /// Each weight's deviation starts at `sigma0 / sqrt(inputs)`. `mean` has no layer norm.
+    /// Each weight's sigma starts at `sigma0 / sqrt(inputs)`. `mean` has no layer norm.
     pub fn new(mean: Mlp, sigma0: f32) -> Self {
         let sigma = (sigma0 > 0.0).then(|| {
             let layout = mean.weights.layout.iter().map(|(name, shape)| (format!("{name}_sigma"), shape.clone()));
-            let initial = |part: usize, length| vec![sigma0 / (mean.layers[part / 2].inputs as f32).sqrt(); length];
+            let initial = |parameter: usize, length| {
+                // Each layer has two parameters, its weight and its bias.
+                let layer = &mean.layers[parameter / 2];
+                vec![sigma0 / (layer.inputs as f32).sqrt(); length]
+            };
             Weights::new(layout.collect(), mean.weights.members(), &mean.weights.values.device(), initial)
         });
         Self { mean, sigma }
     }
 
-    /// With fresh noise from `random`, or with the mean weights alone if there is none.
+    /// Uses fresh noise from `random`, or the mean weights alone if there is no stream.
     pub fn forward(&self, input: Tensor<3>, random: Option<&mut Random>) -> Tensor<3> {
         let (Some(sigma), Some(random)) = (&self.sigma, random) else { return self.mean.forward(input) };
         let layers = &self.mean.layers;
         let members = sigma.members();
         let units: usize = layers.iter().map(|layer| layer.inputs + layer.outputs).sum();
-        let factors = random.normals(members * units).into_iter().map(|e| e.abs().sqrt().copysign(e)).collect();
+        let signed_sqrt = |normal: f32| normal.abs().sqrt().copysign(normal);
+        let factors = random.normals(members * units).into_iter().map(signed_sqrt).collect();
         let factors = to_device(factors, [members, units], &sigma.values.device().inner());
         let perturbed = |mean: Tensor<2>| {
             covey_kernels::perturb(layers, &mean, &sigma.values, &factors)
@@ -53,13 +58,16 @@ impl NoisyMlp {
 /// A weight gets the product of its two factors, and a bias that of its output.
 pub(crate) fn noise(layers: &[Layer], factors: &Tensor<2>) -> Tensor<2> {
     let mut start = 0;
-    let parts = layers.iter().flat_map(|layer| {
+    let mut parts = Vec::with_capacity(2 * layers.len());
+    for layer in layers {
         let inputs = factors.clone().narrow(1, start, layer.inputs);
         let outputs = factors.clone().narrow(1, start + layer.inputs, layer.outputs);
         start += layer.inputs + layer.outputs;
-        [(inputs.unsqueeze_dim::<3>(2) * outputs.clone().unsqueeze_dim(1)).flatten(1, 2), outputs]
-    });
-    Tensor::cat(parts.collect(), 1)
+        let outer_product = inputs.unsqueeze_dim::<3>(2) * outputs.clone().unsqueeze_dim(1);
+        parts.push(outer_product.flatten(1, 2));
+        parts.push(outputs);
+    }
+    Tensor::cat(parts, 1)
 }
 
 #[cfg(test)]

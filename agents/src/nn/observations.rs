@@ -1,4 +1,4 @@
-//! From observation columns to network inputs.
+//! Turning columns of observations, as bytes, into network inputs.
 
 use burn::tensor::{Device, Tensor};
 use covey_proto::{Dtype, Field};
@@ -8,6 +8,7 @@ use super::{GraphInputs, Inputs};
 use crate::base::to_device;
 use crate::onnx::{Graph, Value};
 
+/// The shape of an observation field that is an image.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Image {
     pub height: usize,
@@ -19,16 +20,21 @@ pub struct Image {
 impl Image {
     /// An image has three axes, with two sides of 5 or more, or two axes of 36 or more bytes.
     fn of(field: &Field) -> Option<Self> {
-        let image = |height, width, channels, channels_first| Some(Self { height, width, channels, channels_first });
+        if field.categorical {
+            return None;
+        }
         match field.shape[..] {
-            _ if field.categorical => None,
             [channels, height, width]
                 if height.min(width) >= 5 && channels < width && (height == width || channels <= 4) =>
             {
-                image(height, width, channels, true)
+                Some(Self { height, width, channels, channels_first: true })
             }
-            [height, width, channels] if height.min(width) >= 5 => image(height, width, channels, false),
-            [height, width] if height.min(width) >= 36 && field.dtype == Dtype::Uint8 => image(height, width, 1, false),
+            [height, width, channels] if height.min(width) >= 5 => {
+                Some(Self { height, width, channels, channels_first: false })
+            }
+            [height, width] if height.min(width) >= 36 && field.dtype == Dtype::Uint8 => {
+                Some(Self { height, width, channels: 1, channels_first: false })
+            }
             _ => None,
         }
     }
@@ -53,10 +59,10 @@ impl Observations {
 
     /// How many values each one-hot part of the vector has, in order. `None` unless all fields are choices.
     pub fn choices(&self) -> Option<Vec<usize>> {
-        let of_field = |field: &Field| {
+        let choices_of = |field: &Field| {
             (0..field.elements()).map(|element| field.choices(element)).collect::<Vec<_>>().repeat(self.frames)
         };
-        self.fields.iter().all(|field| field.categorical).then(|| self.fields.iter().flat_map(of_field).collect())
+        self.fields.iter().all(|field| field.categorical).then(|| self.fields.iter().flat_map(choices_of).collect())
     }
 
     /// The width of what an [`super::Encoder`] gives.
@@ -64,28 +70,31 @@ impl Observations {
         self.vector_width() + self.images().map(trunk_features).sum::<usize>()
     }
 
-    /// Of [`Inputs::vector`].
+    /// The width of [`Inputs::vector`].
     pub fn vector_width(&self) -> usize {
         self.fields.iter().filter(|field| Image::of(field).is_none()).map(vector_width).sum::<usize>() * self.frames
     }
 
-    pub fn inputs(&self, columns: &[impl AsRef<[u8]>], rows: usize, device: &Device) -> Inputs {
+    /// Takes a column of `batch_size` values for each field.
+    pub fn inputs(&self, columns: &[impl AsRef<[u8]>], batch_size: usize, device: &Device) -> Inputs {
         let mut vectors = Vec::new();
         let mut images = Vec::new();
         for (field, column) in self.fields.iter().zip(columns) {
             let column = column.as_ref();
             if let Some(image) = Image::of(field) {
-                let shape = [1, rows, image.height, image.width, image.channels * self.frames];
-                images.push(to_device(channels_last(scaled(field, column), image, self.frames), shape, device));
+                let shape = [1, batch_size, image.height, image.width, image.channels * self.frames];
+                let pixels = channels_last(scaled(field, column), image, self.frames);
+                images.push(to_device(pixels, shape, device));
             } else {
                 let values = if field.categorical { one_hot(field, column) } else { scaled(field, column) };
-                vectors.push(to_device(values, [1, rows, vector_width(field) * self.frames], device));
+                vectors.push(to_device(values, [1, batch_size, vector_width(field) * self.frames], device));
             }
         }
-        Inputs { vector: if vectors.len() > 1 { Some(Tensor::cat(vectors, 2)) } else { vectors.pop() }, images }
+        let vector = if vectors.len() > 1 { Some(Tensor::cat(vectors, 2)) } else { vectors.pop() };
+        Inputs { vector, images }
     }
 
-    /// An input for each field, in its own dtype, with an axis of frames if several are stacked.
+    /// Adds an input to the graph for each field, in its own dtype, with an axis of frames if several are stacked.
     pub fn export<'g>(&self, graph: &'g Graph) -> GraphInputs<'g> {
         let mut vectors = Vec::new();
         let mut images = Vec::new();
@@ -129,10 +138,15 @@ fn scaled(field: &Field, column: &[u8]) -> Vec<f32> {
 
 /// Each element is repeated once for each of its choices, and compared with that choice.
 fn export_one_hot<'g>(field: &Field, values: Value<'g>) -> Value<'g> {
-    let of_element = |element| {
-        (0..field.choices(element)).map(move |choice| (element as i64, field.bounds(element).0 as f32 + choice as f32))
-    };
-    let (elements, choices): (Vec<i64>, Vec<f32>) = (0..field.elements()).flat_map(of_element).unzip();
+    let mut elements = Vec::new();
+    let mut choices = Vec::new();
+    for element in 0..field.elements() {
+        let first = field.bounds(element).0 as f32;
+        for choice in 0..field.choices(element) {
+            elements.push(element as i64);
+            choices.push(first + choice as f32);
+        }
+    }
     let graph = values.graph;
     let by_element = values.reshape(&[-1, field.elements() as i64]).permute(&[1, 0]);
     let repeated = by_element.apply("Gather", &[graph.ints(&elements)]).permute(&[1, 0]);
@@ -148,19 +162,22 @@ fn one_hot(field: &Field, column: &[u8]) -> Vec<f32> {
     encoded
 }
 
-/// Reorders each row's frames of `image` to [height, width, frames * channels].
+/// Reorders each observation's frames of `image` to [height, width, frames * channels].
 fn channels_last(values: Vec<f32>, image: Image, frames: usize) -> Vec<f32> {
     if frames == 1 && !image.channels_first {
         return values;
     }
     let pixels = image.height * image.width;
     let channels = image.channels;
-    let (pixel_stride, channel_stride) = if image.channels_first { (1, pixels) } else { (channels, 1) };
+    let pixel_stride = if image.channels_first { 1 } else { channels };
+    let channel_stride = if image.channels_first { pixels } else { 1 };
     let planes = frames * channels;
     let mut reordered = vec![0.0; values.len()];
     for (from, to) in values.chunks(pixels * planes).zip(reordered.chunks_mut(pixels * planes)) {
         for plane in 0..planes {
-            let start = plane / channels * pixels * channels + plane % channels * channel_stride;
+            let frame = plane / channels;
+            let channel = plane % channels;
+            let start = frame * pixels * channels + channel * channel_stride;
             for (pixel, value) in to.chunks_exact_mut(planes).zip(from[start..].iter().step_by(pixel_stride)) {
                 pixel[plane] = *value;
             }

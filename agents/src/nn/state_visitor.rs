@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use super::Network;
 use crate::base::{Snapshot, to_device, to_host};
 
+/// All that an agent's later updates depend on, as a checkpoint holds it.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct AgentState {
     /// Networks, targets and optimizers' moments.
@@ -19,6 +20,7 @@ pub struct AgentState {
     pub values: BTreeMap<String, ciborium::Value>,
 }
 
+/// Each of its methods copies one named value into the state when saving, and overwrites that value when restoring.
 pub enum StateVisitor<'a> {
     Saving(&'a mut AgentState),
     Restoring(&'a AgentState),
@@ -29,18 +31,18 @@ impl StateVisitor<'_> {
         let shape = tensor.dims();
         match self {
             Self::Saving(state) => {
-                drop(state.tensors.tensors.insert(name.to_owned(), (shape.to_vec(), to_host(tensor.clone()))))
+                state.tensors.tensors.insert(name.to_owned(), (shape.to_vec(), to_host(tensor.clone())));
             }
             Self::Restoring(state) => {
-                let (found, values) = state.tensors.tensors.get(name).ok_or_else(|| missing(name))?;
-                require!(*found == shape, "{name:?} has shape {found:?}; these settings need {shape:?}");
+                let (saved_shape, values) = state.tensors.tensors.get(name).ok_or_else(|| missing(name))?;
+                require!(*saved_shape == shape, "{name:?} has shape {saved_shape:?}; these settings need {shape:?}");
                 *tensor = to_device(values.clone(), shape, &tensor.device());
             }
         }
         Ok(())
     }
 
-    /// Floats that live on the host.
+    /// Visits floats that live on the host.
     pub(crate) fn floats(&mut self, name: &str, values: &mut Vec<f32>) -> Result<(), Invalid> {
         let mut tensor = to_device(values.clone(), [values.len()], &Device::flex());
         self.tensor(name, &mut tensor)?;
@@ -49,21 +51,22 @@ impl StateVisitor<'_> {
     }
 
     pub(crate) fn network(&mut self, name: &str, network: &mut impl Network) -> Result<(), Invalid> {
-        network
-            .blocks()
-            .into_iter()
-            .enumerate()
-            .try_for_each(|(index, block)| self.tensor(&format!("{name}.{index}"), &mut block.values))
+        for (index, block) in network.blocks().into_iter().enumerate() {
+            self.tensor(&format!("{name}.{index}"), &mut block.values)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn value<T: Serialize + DeserializeOwned>(&mut self, name: &str, value: &mut T) -> Result<(), Invalid> {
         let unfit = |error| Invalid(format!("{name:?} does not fit: {error}"));
         match self {
             Self::Saving(state) => {
-                drop(state.values.insert(name.to_owned(), ciborium::Value::serialized(value).map_err(unfit)?))
+                let saved = ciborium::Value::serialized(value).map_err(unfit)?;
+                state.values.insert(name.to_owned(), saved);
             }
             Self::Restoring(state) => {
-                *value = state.values.get(name).ok_or_else(|| missing(name))?.deserialized().map_err(unfit)?
+                let saved = state.values.get(name).ok_or_else(|| missing(name))?;
+                *value = saved.deserialized().map_err(unfit)?;
             }
         }
         Ok(())

@@ -7,21 +7,23 @@ use covey_proto::{Invalid, require};
 
 use crate::base::{LazyWeights, Snapshot, indices_to_device, to_device, to_host};
 
-/// The name and shape, for one member, of each part of a block, in order.
+/// The name and shape, for one member, of each parameter in a block, in order.
 pub type Layout = Arc<[(String, Vec<usize>)]>;
 
-/// One tensor for many layers lets a kernel or an optimizer take them all in one call.
+/// A block of parameters, such as all layers' weights and biases. They share one tensor, so that a kernel or an
+/// optimizer takes them all in one call.
 #[derive(Clone)]
 pub struct Weights {
     pub layout: Layout,
-    /// [M, size]: each member's parts end to end.
+    /// Each member's parameters end to end, [M, size].
     pub values: Tensor<2>,
-    /// Of its network's learning rate.
+    /// The factor on its network's learning rate for this block.
     pub rate_share: f32,
 }
 
 impl Weights {
-    /// `fill` gives the values of one part, by index, for one member after another.
+    /// `fill(index, length)` gives the values of one parameter of the layout. It is called for all parameters of the
+    /// first member, then for those of the second, and so on.
     pub fn new(
         layout: Layout,
         members: usize,
@@ -53,22 +55,23 @@ impl Weights {
         let mut offset = 0;
         for (name, shape) in self.layout.iter() {
             let length: usize = shape.iter().product();
-            let part: Vec<&[f32]> = values.chunks(size).map(|member| &member[offset..offset + length]).collect();
-            snapshot.tensors.insert(name.clone(), ([&[members], &shape[..]].concat(), part.concat()));
+            let by_member: Vec<&[f32]> = values.chunks(size).map(|member| &member[offset..offset + length]).collect();
+            let stacked_shape = [&[members], &shape[..]].concat();
+            snapshot.tensors.insert(name.clone(), (stacked_shape, by_member.concat()));
             offset += length;
         }
     }
 
     fn loaded(&self, snapshot: &Snapshot) -> Result<Self, Invalid> {
-        let mut parts = Vec::new();
+        let mut parameters = Vec::new();
         for (name, shape) in self.layout.iter() {
             let expected = [&[self.members()], &shape[..]].concat();
-            let (found, values) =
+            let (saved, values) =
                 snapshot.tensors.get(name).ok_or_else(|| Invalid(format!("the weights lack {name:?}")))?;
-            require!(*found == expected, "the weights {name:?} have shape {found:?}; these settings need {expected:?}");
-            parts.push(values.chunks(shape.iter().product()));
+            require!(*saved == expected, "the weights {name:?} have shape {saved:?}; these settings need {expected:?}");
+            parameters.push(values.chunks(shape.iter().product()));
         }
-        let next_member = |part: usize, _| parts[part].next().unwrap_or_default().to_vec();
+        let next_member = |index: usize, _| parameters[index].next().unwrap_or_default().to_vec();
         Ok(Self::new(self.layout.clone(), self.members(), &self.values.device(), next_member))
     }
 }
@@ -81,7 +84,9 @@ pub trait Network: Clone {
     /// A copy with each block's values replaced.
     fn map(&self, mut change: impl FnMut(Tensor<2>) -> Tensor<2>) -> Self {
         let mut copy = self.clone();
-        copy.blocks().into_iter().for_each(|block| block.values.inplace(&mut change));
+        for block in copy.blocks() {
+            block.values.inplace(&mut change);
+        }
         copy
     }
 
@@ -94,12 +99,16 @@ pub trait Network: Clone {
         })
     }
 
+    /// Copies the weights to the host, by name.
     fn snapshot(&self) -> Snapshot {
         let mut snapshot = Snapshot::default();
-        self.clone().blocks().into_iter().for_each(|block| block.save(&mut snapshot));
+        for block in self.clone().blocks() {
+            block.save(&mut snapshot);
+        }
         snapshot
     }
 
+    /// A [`Self::snapshot`] of the current weights, whose copy to the host is left for later.
     fn lazy_weights(&self) -> LazyWeights
     where
         Self: Send + 'static,

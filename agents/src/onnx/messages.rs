@@ -6,6 +6,11 @@ use prost::Message;
 pub const IR_VERSION: i64 = 8;
 pub const OPSET: i64 = 17;
 
+/// The values of `AttributeProto.AttributeType` that are used.
+const ATTRIBUTE_INT: i32 = 2;
+const ATTRIBUTE_INTS: i32 = 7;
+
+/// The dtype's value in `TensorProto.DataType`.
 pub fn element_type(dtype: Dtype) -> i32 {
     match dtype {
         Dtype::Float32 | Dtype::Unspecified => 1,
@@ -128,17 +133,17 @@ pub struct Dimension {
 
 impl Attribute {
     pub fn int(name: &str, value: i64) -> Self {
-        Self { name: name.into(), number: Some(value), ints: Vec::new(), kind: 2 }
+        Self { name: name.into(), number: Some(value), ints: Vec::new(), kind: ATTRIBUTE_INT }
     }
 
     pub fn ints(name: &str, values: &[i64]) -> Self {
-        Self { name: name.into(), number: None, ints: values.to_vec(), kind: 7 }
+        Self { name: name.into(), number: None, ints: values.to_vec(), kind: ATTRIBUTE_INTS }
     }
 }
 
 impl ValueInfo {
-    /// A batch of any number of rows of this shape.
-    pub fn rows(name: &str, dtype: Dtype, shape: &[usize]) -> Self {
+    /// Describes a batch, of any size, of values of this shape.
+    pub fn batched(name: &str, dtype: Dtype, shape: &[usize]) -> Self {
         let sides = shape.iter().map(|&side| Dimension { value: Some(side as i64), param: None });
         let dim = std::iter::once(Dimension { value: None, param: Some("batch".into()) }).chain(sides).collect();
         Self {

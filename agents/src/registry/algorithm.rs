@@ -1,4 +1,4 @@
-//! From settings and spaces to an agent and its policy.
+//! Building an agent and its policy from a run's settings and the environment's spaces.
 
 use std::sync::Arc;
 
@@ -10,16 +10,15 @@ use super::presets::Preset;
 use crate::agent::{Agent, AgentBuilder, Normalizing, Policy};
 use crate::base::settings::{SharedSettings, read_settings};
 use crate::base::{DeviceName, Random};
-use crate::data::AgentSpec;
 use crate::data::rollouts::Rounds;
-use crate::data::{ActionSpace, Normalizer, Transitions, rollouts};
+use crate::data::{ActionSpace, AgentSpec, Normalizer, Transitions, rollouts};
 use crate::nn::Observations;
 
 /// An algorithm whose settings make sense together and fit the environment's spaces.
 #[derive(Clone)]
 pub struct Algorithm {
     spec: AgentSpec,
-    parts: Arc<dyn AgentBuilder>,
+    builder: Arc<dyn AgentBuilder>,
 }
 
 /// How replay must serve an algorithm.
@@ -30,6 +29,7 @@ pub struct ReplayNeeds {
     pub selector: Selector,
     /// A batch is this many independent draws, end to end. Draw k uses channel k if there is one.
     pub draws: usize,
+    /// The size of each draw, which is the setting `batch_size`.
     pub rows_per_draw: usize,
     /// The importance weights' exponent at the start of the run.
     pub beta: f64,
@@ -38,25 +38,25 @@ pub struct ReplayNeeds {
 impl Algorithm {
     /// Checks all that can be checked before the environment's spaces are known, and gives [`Self::rounds`].
     pub fn check(settings: &toml::Table) -> Result<Option<Rounds>, Invalid> {
-        Ok(read(settings)?.2.rounds())
+        Ok(CheckedSettings::read(settings)?.builder.rounds())
     }
 
-    /// `settings` is a run's resolved settings; keys of other parts of the run are ignored.
+    /// `settings` is a run's resolved settings; keys of other builder of the run are ignored.
     pub fn new(settings: &toml::Table, schema: &Schema) -> Result<Self, Invalid> {
-        let (preset, shared, parts) = read(settings)?;
+        let CheckedSettings { preset, shared, builder } = CheckedSettings::read(settings)?;
         let actions = ActionSpace::new(schema.action())?;
         preset.check_fits(actions.kind())?;
         let observations = Observations::new(schema.observation(), shared.frame_stack);
 
         let spec = AgentSpec { settings: shared, observations, actions, device: Device::flex() };
-        parts.check_fits(&spec)?;
-        Ok(Self { spec, parts })
+        builder.check_fits(&spec)?;
+        Ok(Self { spec, builder })
     }
 
     /// Moves the learning side to a device, and says which.
     pub fn learn_on(&mut self, device: DeviceName) -> Result<DeviceName, Invalid> {
-        let name;
-        (name, self.spec.device) = device.open()?;
+        let (name, opened) = device.open()?;
+        self.spec.device = opened;
         Ok(name)
     }
 
@@ -68,9 +68,9 @@ impl Algorithm {
         &self.spec.actions
     }
 
-    /// `None` if it learns from replay.
+    /// How its rounds of fresh steps are gathered, or `None` if it learns from replay.
     pub fn rounds(&self) -> Option<Rounds> {
-        self.parts.rounds()
+        self.builder.rounds()
     }
 
     /// An environment's schema, with the extra fields that actors record for this algorithm.
@@ -84,50 +84,66 @@ impl Algorithm {
 
     pub fn replay_needs(&self) -> ReplayNeeds {
         let shared = &self.spec.settings;
-        let draws = self.parts.draws();
+        let draws = self.builder.draws();
+        let selector = if self.rounds().is_some() {
+            Selector::Rollouts
+        } else if shared.prioritized {
+            Selector::Prioritized { channels: draws, exponent: shared.priority.exponent }
+        } else {
+            Selector::Uniform
+        };
         ReplayNeeds {
             n_step: shared.n_step,
             gamma: shared.gamma,
-            selector: match shared.prioritized {
-                _ if self.rounds().is_some() => Selector::Rollouts,
-                true => Selector::Prioritized { channels: draws, exponent: shared.priority.exponent },
-                false => Selector::Uniform,
-            },
+            selector,
             draws,
             rows_per_draw: shared.batch_size,
             beta: shared.priority.beta,
         }
     }
 
+    /// An untrained agent, on the device that [`Self::learn_on`] chose, or else on the CPU.
     pub fn agent(&self, random: Random) -> Box<dyn Agent> {
-        let agent = self.parts.agent(self.spec.clone(), random);
+        let agent = self.builder.agent(self.spec.clone(), random);
         match Normalizer::new(&self.spec) {
             Some(normalizer) => Box::new(Normalizing { agent, normalizer, updates: 0 }),
             None => agent,
         }
     }
 
-    /// Sends the batches of several updates to the device together, and gives each update's rows.
+    /// Sends the batches of several updates to the device together, and gives each update's batch.
     pub fn upload(&self, batches: &Batch, updates: usize) -> impl Iterator<Item = Transitions> + use<> {
         let all = Transitions::new(batches, &self.spec);
-        let rows = batches.rows() / updates;
-        (0..updates).map(move |update| all.narrow(update * rows, rows))
+        let batch_size = batches.rows() / updates;
+        (0..updates).map(move |update| all.narrow(update * batch_size, batch_size))
     }
 
     /// An untrained policy, ready for [`Policy::load`]. Acting is always on the CPU, in f32.
     pub fn policy(&self, random: Random) -> Box<dyn Policy> {
         let mut spec = self.spec.clone();
-        (spec.settings.precision, spec.device) = (Precision::F32, Device::flex());
-        self.parts.policy(spec, random)
+        spec.settings.precision = Precision::F32;
+        spec.device = Device::flex();
+        self.builder.policy(spec, random)
     }
 }
 
-fn read(settings: &toml::Table) -> Result<(Preset, SharedSettings, Arc<dyn AgentBuilder>), Invalid> {
-    let shared: SharedSettings = read_settings(settings)?;
-    shared.check()?;
-    let preset = Preset::named(&shared.algo)?;
-    let parts = (preset.family.read)(settings)?;
-    parts.check(&shared)?;
-    parts.rounds().iter().try_for_each(|rounds| rounds.check(&shared))?;
-    Ok((preset, shared, parts))
+/// A run's settings, checked as far as is possible without the environment's spaces.
+struct CheckedSettings {
+    preset: Preset,
+    shared: SharedSettings,
+    builder: Arc<dyn AgentBuilder>,
+}
+
+impl CheckedSettings {
+    fn read(settings: &toml::Table) -> Result<Self, Invalid> {
+        let shared: SharedSettings = read_settings(settings)?;
+        shared.check()?;
+        let preset = Preset::named(&shared.algo)?;
+        let builder = (preset.family.read)(settings)?;
+        builder.check(&shared)?;
+        if let Some(rounds) = builder.rounds() {
+            rounds.check(&shared)?;
+        }
+        Ok(Self { preset, shared, builder })
+    }
 }

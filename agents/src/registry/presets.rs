@@ -1,12 +1,12 @@
 //! The named algorithms. Each is a family and a TOML file of settings.
 
-use covey_proto::{Invalid, require};
+use covey_proto::Invalid;
 
 use crate::agent::{Family, Part, parts};
 use crate::base::ActionKind;
 use crate::base::settings::nearest;
 
-/// Each file of `presets/`, by name.
+/// The name, the text and the family of each file of `presets/`, as `build.rs` lists them.
 const PRESETS: &[(&str, &str, &Family)] = include!(concat!(env!("OUT_DIR"), "/presets.rs"));
 
 #[derive(Debug, Clone)]
@@ -31,55 +31,53 @@ impl Preset {
     }
 
     pub fn named(name: &str) -> Result<Self, Invalid> {
-        let found = PRESETS.iter().find(|(known, ..)| *known == name).map(Self::read);
-        found.ok_or_else(|| {
-            let names: Vec<_> = PRESETS.iter().map(|&(name, ..)| name).collect();
-            let hint = nearest(name, names.iter().copied()).map(|near| format!(" (did you mean {near:?}?)"));
-            Invalid(format!(
-                "there is no algorithm {name:?}{}; the algorithms are {}",
-                hint.unwrap_or_default(),
-                names.join(", ")
-            ))
-        })
+        if let Some(entry) = PRESETS.iter().find(|(known, ..)| *known == name) {
+            return Ok(Self::read(entry));
+        }
+        let names: Vec<_> = PRESETS.iter().map(|&(name, ..)| name).collect();
+        let hint = match nearest(name, names.iter().copied()) {
+            Some(near) => format!(" (did you mean {near:?}?)"),
+            None => String::new(),
+        };
+        Err(Invalid(format!("there is no algorithm {name:?}{hint}; the algorithms are {}", names.join(", "))))
     }
 
     pub fn actions(&self) -> &'static [ActionKind] {
         self.family.actions
     }
 
-    /// It learns from rounds of fresh steps, and not from replay.
+    /// Whether it learns from rounds of fresh steps, and not from replay.
     pub fn is_on_policy(&self) -> bool {
         self.family.is_on_policy
     }
 
-    /// It needs observations that are choices.
+    /// Whether it needs observations that are choices.
     pub fn is_tabular(&self) -> bool {
         self.family.is_tabular
     }
 
-    /// The files that describe its keys and give their defaults, weakest first.
+    /// The files that describe its keys and give their defaults. A later one overrides an earlier one.
     pub fn parts(&self) -> impl Iterator<Item = Part> + use<> {
         parts!["shared"].iter().chain(self.family.parts).copied()
     }
 
-    /// Those of its parts, and then its own. Each may hold `[tuned.<environment>]` tables.
+    /// The settings of its parts, and then its own. Each may hold `[tuned.<environment>]` tables.
     pub fn layers(&self) -> Vec<toml::Table> {
         self.parts().map(|part| parse(part.text)).chain([self.settings.clone()]).collect()
     }
 
     pub(crate) fn check_fits(&self, kind: ActionKind) -> Result<(), Invalid> {
-        require!(
-            self.actions().contains(&kind),
+        if self.actions().contains(&kind) {
+            return Ok(());
+        }
+        let fitting: Vec<_> =
+            Self::all().filter(|other| other.actions().contains(&kind)).map(|other| other.name).collect();
+        Err(Invalid(format!(
             "{} needs {} actions, but this environment's are {kind}; try {}",
             self.name,
             self.actions()[0],
-            Self::all()
-                .filter(|other| other.actions().contains(&kind))
-                .map(|other| other.name)
-                .collect::<Vec<_>>()
-                .join(", ")
-        );
-        Ok(())
+            fitting.join(", ")
+        )))
     }
 }
 
