@@ -12,6 +12,7 @@ use crate::base::DeviceMetrics;
 use crate::base::settings::{SharedSettings, not_negative, unit_interval};
 use crate::nn::Network;
 
+/// The settings under `[anchor]`. `presets/parts/anchor.toml` says what each means.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Anchor {
     max_steps: usize,
@@ -62,7 +63,7 @@ impl Anchor {
         let mut step = || {
             critic.gradient_step(learning_rate, |critic| {
                 let AnchoredLoss { loss, next_values, aux } = objective(critic);
-                (loss + self.drift(next_values, &mut anchors), aux)
+                (loss + self.drift_penalty(next_values, &mut anchors), aux)
             })
         };
         let (first_loss, aux) = step();
@@ -72,7 +73,7 @@ impl Anchor {
     }
 
     /// The penalty for how far each member has moved from its own first values, which are never refreshed.
-    fn drift(&self, next_values: Tensor<2>, anchors: &mut Option<Tensor<2>>) -> Tensor<1> {
+    fn drift_penalty(&self, next_values: Tensor<2>, anchors: &mut Option<Tensor<2>>) -> Tensor<1> {
         let anchors = anchors.get_or_insert_with(|| next_values.clone().inner());
         (next_values - anchors.clone()).square().mean_dim(1).sum() * self.weight
     }
@@ -80,7 +81,8 @@ impl Anchor {
     /// Steps until the loss has fallen well below the second step's. Returns the number of steps, the first included.
     fn further_steps(&self, progress: f32, mut step: impl FnMut() -> f32) -> usize {
         let second_loss = step();
-        let low_enough = second_loss * (self.stop_start + (self.stop_end - self.stop_start) * progress);
+        let stop_ratio = self.stop_start + (self.stop_end - self.stop_start) * progress;
+        let low_enough = second_loss * stop_ratio;
         for steps in 3..=self.max_steps {
             if step() < low_enough {
                 return steps;
@@ -104,8 +106,9 @@ mod tests {
             let mut anchors = None;
             let mut losses = Vec::new();
             let mut step = || {
-                let mut loss =
-                    |theta: Tensor<2>| (theta.clone() - 1.98).square().sum() + anchor.drift(theta * 2.0, &mut anchors);
+                let mut loss = |theta: Tensor<2>| {
+                    (theta.clone() - 1.98).square().sum() + anchor.drift_penalty(theta * 2.0, &mut anchors)
+                };
                 losses.push(to_host(loss(theta.clone()))[0]);
                 theta = theta.clone() - gradient(theta.clone(), loss) * 0.02;
                 losses[losses.len() - 1]

@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use covey_kernels::{OptimizerKind, OptimizerStep};
 
-/// The step in plain tensor operations: for devices without a kernel, and as its reference.
+/// Takes the step in plain tensor operations. This serves devices without a kernel, and is the kernel's reference.
 pub fn compose(
     step: OptimizerStep,
     weights: &mut Tensor<2>,
@@ -12,11 +12,16 @@ pub fn compose(
     gradient: Tensor<2>,
 ) {
     let [mean, square] = moments;
-    mean.inplace(|mean| mean * step.decays[0] + gradient.clone() * (1.0 - step.decays[0]));
-    square.inplace(|square| square * step.decays[1] + gradient.clone().square() * (1.0 - step.decays[1]));
-    let (direction, variance) = match step.kind {
-        OptimizerKind::Adam => (mean.clone() * step.corrections[0], square.clone() * step.corrections[1]),
-        OptimizerKind::Rmsprop => (gradient, (square.clone() - mean.clone().square()).clamp_min(0.0)),
+    let [beta1, beta2] = step.decays;
+    mean.inplace(|mean| mean * beta1 + gradient.clone() * (1.0 - beta1));
+    square.inplace(|square| square * beta2 + gradient.clone().square() * (1.0 - beta2));
+    let direction = match step.kind {
+        OptimizerKind::Adam => mean.clone() * step.corrections[0],
+        OptimizerKind::Rmsprop => gradient,
+    };
+    let variance = match step.kind {
+        OptimizerKind::Adam => square.clone() * step.corrections[1],
+        OptimizerKind::Rmsprop => (square.clone() - mean.clone().square()).clamp_min(0.0),
     };
     weights
         .inplace(|weights| weights * step.shrink - direction / (variance.sqrt() + step.epsilon) * step.learning_rate);
@@ -26,11 +31,12 @@ pub fn compose(
 }
 
 /// Scales all gradients alike so that their joint norm is at most `max_norm`, unless that is 0.
-pub fn clip(gradients: Vec<Tensor<2>>, max_norm: f32) -> Vec<Tensor<2>> {
+pub fn clip_by_global_norm(gradients: Vec<Tensor<2>>, max_norm: f32) -> Vec<Tensor<2>> {
     if max_norm == 0.0 {
         return gradients;
     }
     let squares = Tensor::cat(gradients.iter().map(|gradient| gradient.clone().square().sum()).collect(), 0);
-    let factor = (squares.sum().sqrt().clamp_min(max_norm).recip() * max_norm).unsqueeze::<2>();
+    let norm = squares.sum().sqrt();
+    let factor = (norm.clamp_min(max_norm).recip() * max_norm).unsqueeze::<2>();
     gradients.into_iter().map(|gradient| gradient * factor.clone()).collect()
 }

@@ -1,7 +1,11 @@
-//! Lagging copies of a network to bootstrap from, of which copy j moves every j periods.
+//! Target networks: lagging copies of a network to bootstrap from.
 //!
-//! Taking the least value of several is from "Successively Pruned Q-Learning: Using Self Q-function
-//! to Reduce the Overestimation" (Xue, Zhang and Dong).
+//! Most methods have one, which moves toward the online network once in a period of `every_updates` steps:
+//! `target = (1 - polyak) * target + polyak * online`. With `polyak` = 1 that is DQN's hard update.
+//!
+//! Pruned Q-learning has several, of which copy j moves once in j periods, and takes the least of their values.
+//! It is from "Successively Pruned Q-Learning: Using Self Q-function to Reduce the Overestimation"
+//! (Xue, Zhang and Dong).
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
@@ -10,31 +14,39 @@ use crate::base::settings::TargetSettings;
 use crate::nn::{Network, StateVisitor};
 
 pub struct Targets<N> {
+    /// The target networks, the most often updated first. It is empty if the method has none.
     pub copies: Vec<N>,
     pub settings: TargetSettings,
 }
 
 impl<N: Network> Targets<N> {
     pub fn new(online: &N, settings: TargetSettings) -> Self {
-        Self { copies: vec![online.clone(); if settings.every_updates > 0 { settings.copies } else { 0 }], settings }
+        let count = if settings.every_updates > 0 { settings.copies } else { 0 };
+        Self { copies: vec![online.clone(); count], settings }
     }
 
-    /// The optimizer moves this one, in its own pass over the weights.
+    /// The first copy, if it is due for an update. The optimizer updates it, in its own pass over the weights.
     pub fn first_if_due(&mut self, steps: u64) -> Option<&mut N> {
-        self.copies.first_mut().filter(|_| steps.is_multiple_of(self.settings.every_updates))
+        let is_due = steps.is_multiple_of(self.settings.every_updates);
+        if is_due { self.copies.first_mut() } else { None }
     }
 
-    /// What a chain's second copy follows: the first, before it moves.
+    /// A clone of the first copy, if each copy follows the one before it. The second follows the first as it was
+    /// before the step, so call this before the step and give the result to [`Self::update_older`].
     pub fn first_if_chained(&self) -> Option<N> {
-        self.copies.first().filter(|_| self.settings.chained && self.copies.len() > 1).cloned()
+        let is_chained = self.settings.chained && self.copies.len() > 1;
+        is_chained.then(|| self.copies[0].clone())
     }
 
-    pub fn move_older(&mut self, steps: u64, online: &N, previous_first: Option<N>) {
+    /// Updates those copies after the first that are due.
+    pub fn update_older(&mut self, steps: u64, online: &N, previous_first: Option<N>) {
         let TargetSettings { polyak, every_updates, .. } = self.settings;
-        for index in (1..self.copies.len())
-            .rev()
-            .filter(|&index| steps.is_multiple_of(every_updates.saturating_mul(index as u64 + 1)))
-        {
+        // The oldest goes first, so that in a chain each copy reads the one before it while that is unchanged.
+        for index in (1..self.copies.len()).rev() {
+            let period = every_updates.saturating_mul(index as u64 + 1);
+            if !steps.is_multiple_of(period) {
+                continue;
+            }
             let mut source = match &previous_first {
                 None => online.clone(),
                 Some(first) if index == 1 => first.clone(),
@@ -47,13 +59,15 @@ impl<N: Network> Targets<N> {
     }
 
     pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        let names =
-            std::iter::once(format!("{name}.target")).chain((2..).map(|number| format!("{name}.target{number}")));
-        self.copies.iter_mut().zip(names).try_for_each(|(copy, name)| visitor.network(&name, copy))
+        for (index, copy) in self.copies.iter_mut().enumerate() {
+            let key = if index == 0 { format!("{name}.target") } else { format!("{name}.target{}", index + 1) };
+            visitor.network(&key, copy)?;
+        }
+        Ok(())
     }
 }
 
-/// The least of the copies' values of one and the same action.
+/// The elementwise minimum of the values that the target networks give to one and the same action.
 pub fn min_over_targets<const D: usize>(values: impl Iterator<Item = Tensor<D>>) -> Tensor<D> {
     values.reduce(Tensor::min_pair).expect("there is always a network to bootstrap from")
 }

@@ -1,43 +1,47 @@
-//! A network with its optimizer and, if it has any, its lagging target copies.
+//! A network with its optimizer and, if it has any, its target networks.
 
 use burn::tensor::Tensor;
 use covey_kernels::{OptimizerKind, OptimizerStep};
 use covey_proto::Invalid;
 
-use super::step::{clip, compose};
+use super::step::{clip_by_global_norm, compose};
 use super::targets::Targets;
 use crate::base::settings::{OptimizerSettings, TargetSettings};
 use crate::nn::{Network, StateVisitor};
 
 pub struct TrainState<N> {
-    /// A constant outside [`Self::gradient_step`]: other losses pass through it without training it.
+    /// The network that is trained. It is a constant outside [`Self::gradient_step`], so other losses pass through it
+    /// without training it.
     pub online: N,
     targets: Targets<N>,
     settings: OptimizerSettings,
-    /// For each block, running means of the gradient and of its square.
+    /// For each block of weights, the running means of the gradient and of its square.
     moments: Vec<[Tensor<2>; 2]>,
+    /// The number of optimizer steps so far.
     steps: u64,
 }
 
 impl<N: Network> TrainState<N> {
+    /// The state has no target network until [`Self::with_target`] adds one.
     pub fn new(mut online: N, settings: OptimizerSettings) -> Self {
         let zeros = |values: &Tensor<2>| [values.zeros_like(), values.zeros_like()];
         let moments = online.blocks().into_iter().map(|block| zeros(&block.values)).collect();
-        Self { targets: Targets::new(&online, TargetSettings::single(1.0, 0)), online, settings, moments, steps: 0 }
+        let no_targets = Targets::new(&online, TargetSettings::single(1.0, 0));
+        Self { online, targets: no_targets, settings, moments, steps: 0 }
     }
 
-    /// Adds the target copies, which start as exact ones, unless the settings ask for none.
+    /// Adds the target networks, which start as exact copies, unless the settings ask for none.
     pub fn with_target(mut self, settings: TargetSettings) -> Self {
         self.targets = Targets::new(&self.online, settings);
         self
     }
 
-    /// The network to bootstrap from: the online one if there is no other.
+    /// The network to bootstrap from: the target network, or the online one if there is none.
     pub fn target(&self) -> &N {
         &self.targets()[0]
     }
 
-    /// The same and any older copies.
+    /// [`Self::target`], followed by the older target networks of pruned Q-learning, if there are any.
     pub fn targets(&self) -> &[N] {
         if self.targets.copies.is_empty() { std::slice::from_ref(&self.online) } else { &self.targets.copies }
     }
@@ -47,26 +51,69 @@ impl<N: Network> TrainState<N> {
         &mut self.targets.copies
     }
 
-    /// Takes one step down the loss that `objective` computes from the network, and moves the
-    /// targets that are due. Returns the loss and whatever else `objective` found.
-    pub fn gradient_step<T>(
+    /// Takes one optimizer step on the loss that `objective` computes from the network, and updates the target
+    /// networks that are due.
+    ///
+    /// `objective` returns `(loss, aux)`, as under JAX's `has_aux`: `aux` is anything else that the caller wants
+    /// back, such as the Q-values. This returns the same pair, with the loss as a constant.
+    pub fn gradient_step<Aux>(
         &mut self,
         learning_rate: f32,
-        objective: impl FnOnce(&N) -> (Tensor<1>, T),
-    ) -> (Tensor<1>, T) {
-        let (gradients, outcome) = self.gradients(objective);
+        objective: impl FnOnce(&N) -> (Tensor<1>, Aux),
+    ) -> (Tensor<1>, Aux) {
+        let (gradients, (loss, aux)) = self.gradients(objective);
         self.apply(gradients, learning_rate);
-        outcome
+        (loss, aux)
     }
 
-    /// One for each block.
-    pub fn gradients<T>(&self, objective: impl FnOnce(&N) -> (Tensor<1>, T)) -> (Vec<Tensor<2>>, (Tensor<1>, T)) {
+    /// Like [`Self::gradient_step`], but takes no step if `objective` returns `None`. Returns whether it stepped.
+    pub fn gradient_step_if(&mut self, learning_rate: f32, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> bool {
+        let Some(gradients) = gradients_if(&self.online, objective) else { return false };
+        self.apply(gradients, learning_rate);
+        true
+    }
+
+    /// The first half of [`Self::gradient_step`]: [`gradients_of`] the online network.
+    pub fn gradients<Aux>(&self, objective: impl FnOnce(&N) -> (Tensor<1>, Aux)) -> (Vec<Tensor<2>>, (Tensor<1>, Aux)) {
         gradients_of(&self.online, objective)
     }
 
-    /// [`Self::gradient_step`], unless `objective` finds that it is time to stop. True if it stepped.
-    pub fn gradient_step_if(&mut self, learning_rate: f32, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> bool {
-        gradients_if(&self.online, objective).map(|gradients| self.apply(gradients, learning_rate)).is_some()
+    /// The second half of [`Self::gradient_step`]: clips the gradients, steps and updates the target networks.
+    pub fn apply(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
+        let gradients = clip_by_global_norm(gradients, self.settings.max_gradient_norm);
+        self.apply_clipped(gradients, learning_rate);
+    }
+
+    fn apply_clipped(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
+        self.steps += 1;
+        let previous_first = self.targets.first_if_chained();
+        self.step_online_and_first_target(gradients, learning_rate);
+        self.targets.update_older(self.steps, &self.online, previous_first);
+    }
+
+    /// The optimizer's step and the target network's Polyak average share one pass over the weights.
+    fn step_online_and_first_target(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
+        let OptimizerSettings { kind, epsilon, weight_decay, .. } = self.settings;
+        let decays: [f32; 2] = match kind {
+            OptimizerKind::Adam => [0.9, 0.999],
+            OptimizerKind::Rmsprop => [0.95, 0.95],
+        };
+        // Adam's bias corrections, 1 / (1 - β^t).
+        let corrections = decays.map(|decay| (1.0 - f64::from(decay).powf(self.steps as f64)).recip() as f32);
+        let polyak = self.targets.settings.polyak;
+
+        let mut target_blocks = self.targets.first_if_due(self.steps).into_iter().flat_map(Network::blocks);
+        for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
+            let learning_rate = learning_rate * block.rate_share;
+            let shrink = 1.0 - learning_rate * weight_decay;
+            let step = OptimizerStep { kind, learning_rate, epsilon, decays, corrections, shrink, polyak };
+            let mut target = target_blocks.next().map(|block| &mut block.values);
+            let kernel_ran =
+                covey_kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient);
+            if !kernel_ran {
+                compose(step, &mut block.values, moments, target, gradient);
+            }
+        }
     }
 
     pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
@@ -79,78 +126,54 @@ impl<N: Network> TrainState<N> {
         }
         visitor.value(&format!("{name}.steps"), steps)
     }
-
-    pub fn apply(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
-        self.apply_clipped(clip(gradients, self.settings.max_gradient_norm), learning_rate);
-    }
-
-    fn apply_clipped(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
-        self.steps += 1;
-        let OptimizerSettings { kind, epsilon, weight_decay, .. } = self.settings;
-        let decays: [f32; 2] = match kind {
-            OptimizerKind::Adam => [0.9, 0.999],
-            OptimizerKind::Rmsprop => [0.95, 0.95],
-        };
-        let corrections = decays.map(|decay| (1.0 - f64::from(decay).powf(self.steps as f64)).recip() as f32);
-        let polyak = self.targets.settings.polyak;
-        let previous_first = self.targets.first_if_chained();
-        let mut targets = self.targets.first_if_due(self.steps).into_iter().flat_map(Network::blocks);
-        for ((block, moments), gradient) in self.online.blocks().into_iter().zip(&mut self.moments).zip(gradients) {
-            let learning_rate = learning_rate * block.rate_share;
-            let step = OptimizerStep {
-                kind,
-                learning_rate,
-                epsilon,
-                decays,
-                corrections,
-                shrink: 1.0 - learning_rate * weight_decay,
-                polyak,
-            };
-            let mut target = targets.next().map(|block| &mut block.values);
-            if !covey_kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient) {
-                compose(step, &mut block.values, moments, target, gradient);
-            }
-        }
-        drop(targets);
-        self.targets.move_older(self.steps, &self.online, previous_first);
-    }
 }
 
-/// [`TrainState::gradient_step_if`] for two networks with one loss and one limit on their gradient. Each has its rate.
+/// Like [`TrainState::gradient_step_if`], for two networks that share one loss. Their gradients are clipped together,
+/// to the first network's limit.
 pub fn joint_gradient_step<A: Network, B: Network>(
     first: &mut TrainState<A>,
-    first_rate: f32,
+    first_learning_rate: f32,
     second: &mut TrainState<B>,
-    second_rate: f32,
+    second_learning_rate: f32,
     objective: impl FnOnce(&(A, B)) -> Option<Tensor<1>>,
 ) -> bool {
     let Some(gradients) = gradients_if(&(first.online.clone(), second.online.clone()), objective) else { return false };
-    let mut gradients = clip(gradients, first.settings.max_gradient_norm);
-    second.apply_clipped(gradients.split_off(first.moments.len()), second_rate);
-    first.apply_clipped(gradients, first_rate);
+    let mut gradients = clip_by_global_norm(gradients, first.settings.max_gradient_norm);
+    let second_gradients = gradients.split_off(first.moments.len());
+    second.apply_clipped(second_gradients, second_learning_rate);
+    first.apply_clipped(gradients, first_learning_rate);
     true
 }
 
-/// One for each block, with the loss and whatever else `objective` found.
-pub fn gradients_of<N: Network, T>(
+/// Returns `(gradients, (loss, aux))` for an `objective` that returns `(loss, aux)`. There is one gradient for each
+/// block of weights.
+pub fn gradients_of<N: Network, Aux>(
     network: &N,
-    objective: impl FnOnce(&N) -> (Tensor<1>, T),
-) -> (Vec<Tensor<2>>, (Tensor<1>, T)) {
-    let tracked = network.map(|values| values.autodiff().require_grad());
-    let (loss, found) = objective(&tracked);
-    (backward(&loss, tracked), (loss.inner(), found))
+    objective: impl FnOnce(&N) -> (Tensor<1>, Aux),
+) -> (Vec<Tensor<2>>, (Tensor<1>, Aux)) {
+    let tracked = require_grad(network);
+    let (loss, aux) = objective(&tracked);
+    let gradients = backward(&loss, tracked);
+    (gradients, (loss.inner(), aux))
 }
 
 fn gradients_if<N: Network>(network: &N, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> Option<Vec<Tensor<2>>> {
-    let tracked = network.map(|values| values.autodiff().require_grad());
-    objective(&tracked).map(|loss| backward(&loss, tracked))
+    let tracked = require_grad(network);
+    let loss = objective(&tracked)?;
+    Some(backward(&loss, tracked))
 }
 
+/// A copy of the network whose weights autodiff tracks.
+fn require_grad<N: Network>(network: &N) -> N {
+    network.map(|values| values.autodiff().require_grad())
+}
+
+/// The gradient of each block of weights, which is zero if the loss does not depend on that block.
 fn backward(loss: &Tensor<1>, mut tracked: impl Network) -> Vec<Tensor<2>> {
-    let mut tape = loss.backward();
-    let mut gradient =
-        |values: &Tensor<2>| values.grad_remove(&mut tape).unwrap_or_else(|| values.clone().inner().zeros_like());
-    tracked.blocks().into_iter().map(|block| gradient(&block.values)).collect()
+    let mut gradients = loss.backward();
+    let mut take_gradient =
+        |values: &Tensor<2>| values.grad_remove(&mut gradients).unwrap_or_else(|| values.clone().inner().zeros_like());
+    tracked.blocks().into_iter().map(|block| take_gradient(&block.values)).collect()
 }
 
 #[cfg(test)]
@@ -159,12 +182,12 @@ mod tests {
     use crate::nn::Weights;
     use crate::testing::{ADAM, assert_close, device, tensor};
 
-    fn trained(settings: OptimizerSettings) -> TrainState<Weights> {
+    fn train_state(settings: OptimizerSettings) -> TrainState<Weights> {
         TrainState::new(Weights::vector("w", &[1.0, -2.0], &device()), settings)
     }
 
-    fn step_on_squares(net: &mut TrainState<Weights>) {
-        net.gradient_step(0.1, |weights| (weights.values.clone().square().sum(), ()));
+    fn step_on_squares(state: &mut TrainState<Weights>) {
+        state.gradient_step(0.1, |weights| (weights.values.clone().square().sum(), ()));
     }
 
     #[test]
@@ -175,42 +198,47 @@ mod tests {
             (OptimizerSettings { kind: OptimizerKind::Rmsprop, epsilon: 0.01, ..ADAM }, [0.192091, -1.037168]),
         ];
         for (settings, expected) in cases {
-            let mut net = trained(settings);
-            (0..3).for_each(|_| step_on_squares(&mut net));
-            assert_close(net.online.values, &expected);
+            let mut state = train_state(settings);
+            for _ in 0..3 {
+                step_on_squares(&mut state);
+            }
+            assert_close(state.online.values, &expected);
         }
     }
 
     #[test]
     fn the_target_keeps_most_of_its_old_self() {
-        let mut net = trained(ADAM).with_target(TargetSettings::single(0.005, 1));
-        step_on_squares(&mut net);
-        assert_close(net.target().values.clone(), &[0.9995, -1.9995]);
+        let mut state = train_state(ADAM).with_target(TargetSettings::single(0.005, 1));
+        step_on_squares(&mut state);
+        assert_close(state.target().values.clone(), &[0.9995, -1.9995]);
     }
 
     #[test]
     fn a_hard_target_moves_only_when_it_is_due() {
-        let mut net = trained(ADAM).with_target(TargetSettings::single(1.0, 3));
-        (0..2).for_each(|_| step_on_squares(&mut net));
-        assert_close(net.target().values.clone(), &[1.0, -2.0]);
-        step_on_squares(&mut net);
-        assert_close(net.target().values.clone(), &[0.701586, -1.700623]);
+        let mut state = train_state(ADAM).with_target(TargetSettings::single(1.0, 3));
+        for _ in 0..2 {
+            step_on_squares(&mut state);
+        }
+        assert_close(state.target().values.clone(), &[1.0, -2.0]);
+        step_on_squares(&mut state);
+        assert_close(state.target().values.clone(), &[0.701586, -1.700623]);
     }
 
     #[test]
     fn pruning_copies_hold_the_weights_of_the_worked_updates() {
         let direct = [(7, [6, 4, 6]), (11, [10, 8, 6]), (12, [12, 12, 12])];
-        for (chained, cases) in [(false, direct), (true, [(7, [6, 2, 2]), (11, [10, 6, 2]), (12, [12, 10, 6])])] {
-            let mut net =
-                trained(ADAM).with_target(TargetSettings { copies: 3, chained, ..TargetSettings::single(1.0, 2) });
-            let mut history = vec![net.online.snapshot()];
+        let in_a_chain = [(7, [6, 2, 2]), (11, [10, 6, 2]), (12, [12, 10, 6])];
+        for (chained, cases) in [(false, direct), (true, in_a_chain)] {
+            let mut state =
+                train_state(ADAM).with_target(TargetSettings { copies: 3, chained, ..TargetSettings::single(1.0, 2) });
+            let mut history = vec![state.online.snapshot()];
             for (updates, held) in cases {
                 while history.len() <= updates {
-                    step_on_squares(&mut net);
-                    history.push(net.online.snapshot());
+                    step_on_squares(&mut state);
+                    history.push(state.online.snapshot());
                 }
                 assert!(
-                    net.targets().iter().map(Network::snapshot).eq(held.map(|update| history[update].clone())),
+                    state.targets().iter().map(Network::snapshot).eq(held.map(|update| history[update].clone())),
                     "{updates}"
                 );
             }
@@ -219,7 +247,7 @@ mod tests {
 
     #[test]
     fn the_norm_is_clipped_over_all_blocks_together() {
-        let clipped = |max_norm| Tensor::cat(clip(vec![tensor([[3.0]]), tensor([[4.0]])], max_norm), 1);
+        let clipped = |max_norm| Tensor::cat(clip_by_global_norm(vec![tensor([[3.0]]), tensor([[4.0]])], max_norm), 1);
         assert_close(clipped(1.0), &[0.6, 0.8]);
         assert_close(clipped(10.0), &[3.0, 4.0]);
     }

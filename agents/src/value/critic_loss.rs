@@ -1,5 +1,16 @@
 //! Losses for any critic that predicts a number.
 //!
+//! Each is a function of the TD error. Here `td_error` is the prediction less its target, δ = Q(s, a) - y, so it is
+//! positive for an overestimate. Many texts use the opposite sign.
+//!
+//! | loss | term for one transition |
+//! |---|---|
+//! | `squared` | δ² |
+//! | `huber` | δ² / 2 within ±1, and abs(δ) - 1/2 outside |
+//! | `smse`, `smse-tuned` | w δ², with constant weights w = B softmax(clamp(δ / temperature)) over the batch |
+//! | `asymmetric-l1` | w δ², with w = B softmax(δ / temperature), through which the gradient also flows |
+//! | `asymmetric-l2` | δ² multiplied by `l2_weight` if δ > 0, and divided by it otherwise |
+//!
 //! The asymmetric ones weigh overestimates more. They are from "AsymQ: Asymmetric Q-Loss to Mitigate
 //! Overestimation Bias in Off-Policy Reinforcement Learning" (Zhang, Krishna, Ha and Chen).
 
@@ -12,9 +23,11 @@ use crate::base::settings::positive;
 use crate::data::Transitions;
 use crate::nn::StateVisitor;
 
-/// The self-tuned temperature keeps the effective share of the batch in this band.
-const EFFECTIVE_SHARE: (f32, f32) = (0.95, 0.98);
-const TEMPERATURE_RANGE: (f32, f32) = (0.1, 1000.0);
+/// `smse-tuned` tunes its temperature to keep the effective sample size between these fractions of the batch size.
+const MIN_ESS_FRACTION: f32 = 0.95;
+const MAX_ESS_FRACTION: f32 = 0.98;
+const MIN_TEMPERATURE: f32 = 0.1;
+const MAX_TEMPERATURE: f32 = 1000.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -33,12 +46,14 @@ pub enum Loss {
 }
 
 impl Loss {
-    /// The others are for distributions, and [`crate::value::distributional::DistributionalLoss`] computes them.
+    /// Whether the loss is for a scalar critic. The others compare distributions, and
+    /// [`crate::value::distributional::DistributionalLoss`] computes them.
     pub fn is_for_numbers(self) -> bool {
         ![Self::CrossEntropy, Self::Quantile, Self::Cramer, Self::Wasserstein, Self::Gaussian].contains(&self)
     }
 }
 
+/// The settings under `[asymmetry]`. `presets/parts/loss.toml` says what each means.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Asymmetry {
     temperature: f32,
@@ -49,7 +64,7 @@ pub struct Asymmetry {
 }
 
 impl Asymmetry {
-    /// For a family whose critics always predict a number.
+    /// Checks these settings and the loss, for a family whose critics always predict a number.
     pub fn check_for(&self, loss: Loss) -> Result<(), Invalid> {
         require!(
             loss.is_for_numbers(),
@@ -73,7 +88,7 @@ impl Asymmetry {
 pub struct CriticLoss {
     kind: Loss,
     settings: Asymmetry,
-    /// [1, 1].
+    /// The softmax's temperature, [1, 1]. It is a tensor so that tuning it reads nothing back from the device.
     temperature: Tensor<2>,
     updates: u64,
 }
@@ -83,41 +98,39 @@ impl CriticLoss {
         Self { kind, settings, temperature: Tensor::full([1, 1], settings.temperature, device), updates: 0 }
     }
 
-    /// Terms whose mean is the loss, from `td_error` [M, B]: each prediction less its target.
+    /// The terms [M, B] whose mean is the loss. `td_error` [M, B] is each prediction less its target.
     pub fn terms(&self, td_error: Tensor<2>) -> Tensor<2> {
         let weights = match self.kind {
             Loss::Huber => return huber(td_error),
-            Loss::Smse | Loss::SmseTuned => self.clamped_weights(td_error.clone().inner()),
-            Loss::AsymmetricL1 => softmax_over_rows(td_error.clone() / self.temperature.clone()),
+            Loss::Smse | Loss::SmseTuned => self.smse_weights(td_error.clone().inner()),
+            Loss::AsymmetricL1 => softmax_over_batch(td_error.clone() / self.temperature.clone()),
             Loss::AsymmetricL2 => {
-                let above = td_error.clone().inner().greater_scalar(0.0).float();
+                let is_overestimate = td_error.clone().inner().greater_scalar(0.0).float();
                 let weight = self.settings.l2_weight;
-                above * (weight - weight.recip()) + weight.recip()
+                is_overestimate * (weight - weight.recip()) + weight.recip()
             }
             _ => return td_error.square(),
         };
         td_error.square() * weights
     }
 
-    /// Takes each update's `td_error` once, as a constant.
+    /// Records SMSE's metrics and tunes its temperature. Call it once in each update, with `td_error` as a constant.
     pub fn observe(&mut self, td_error: Tensor<2>, metrics: &mut DeviceMetrics) {
-        if ![Loss::Smse, Loss::SmseTuned].contains(&self.kind) {
+        if !matches!(self.kind, Loss::Smse | Loss::SmseTuned) {
             return;
         }
-        let share = self.clamped_weights(td_error).square().mean_dim(1).recip().mean();
+        // For weights that average 1, the effective sample size is B / mean(w²).
+        let ess_fraction = self.smse_weights(td_error).square().mean_dim(1).recip().mean();
         self.updates += 1;
         if self.kind == Loss::SmseTuned && self.updates.is_multiple_of(self.settings.tune_every_updates) {
-            // A higher temperature evens the weights out, which raises the share.
-            let direction = share.clone().greater_scalar(EFFECTIVE_SHARE.1).float()
-                - share.clone().lower_scalar(EFFECTIVE_SHARE.0).float();
-            let factor = (direction * self.settings.tune_factor.ln()).exp().unsqueeze();
-            self.temperature.inplace(|old| (old * factor).clamp(TEMPERATURE_RANGE.0, TEMPERATURE_RANGE.1));
+            self.tune_temperature(ess_fraction.clone());
         }
-        metrics.record("effective_batch_share", share);
+        metrics.record("effective_batch_share", ess_fraction);
         metrics.record("loss_temperature", self.temperature.clone().flatten(0, 1));
     }
 
-    /// [`Self::observe`] for members that share their rows, whose priorities it also sets.
+    /// Calls [`Self::observe`] and, under prioritized replay, sets each transition's priority to the members' mean
+    /// absolute TD error. All members must have learned from the same batch.
     pub fn observe_with_priorities(&mut self, td_error: Tensor<2>, batch: &Transitions, metrics: &mut DeviceMetrics) {
         if batch.weight.is_some() {
             metrics.set_priorities(td_error.clone().abs().mean_dim(0).flatten(0, 1));
@@ -133,23 +146,32 @@ impl CriticLoss {
         visitor.value("loss.updates", &mut self.updates)
     }
 
-    fn clamped_weights(&self, td_error: Tensor<2>) -> Tensor<2> {
+    /// A higher temperature evens the weights out, which raises the effective sample size. `tune_factor` is below 1.
+    fn tune_temperature(&mut self, ess_fraction: Tensor<1>) {
+        let is_too_high = ess_fraction.clone().greater_scalar(MAX_ESS_FRACTION).float();
+        let is_too_low = ess_fraction.lower_scalar(MIN_ESS_FRACTION).float();
+        let exponent = is_too_high - is_too_low;
+        let factor = (exponent * self.settings.tune_factor.ln()).exp().unsqueeze();
+        self.temperature.inplace(|old| (old * factor).clamp(MIN_TEMPERATURE, MAX_TEMPERATURE));
+    }
+
+    fn smse_weights(&self, td_error: Tensor<2>) -> Tensor<2> {
         let limit = self.settings.clamp.ln();
-        softmax_over_rows((td_error / self.temperature.clone()).clamp(-limit, limit))
+        let logits = (td_error / self.temperature.clone()).clamp(-limit, limit);
+        softmax_over_batch(logits)
     }
 }
 
 /// Each member's own softmax over the batch, scaled so that the weights average 1.
-fn softmax_over_rows(logits: Tensor<2>) -> Tensor<2> {
-    let rows = logits.dims()[1] as f32;
-    activation::softmax(logits, 1) * rows
+fn softmax_over_batch(logits: Tensor<2>) -> Tensor<2> {
+    let batch_size = logits.dims()[1] as f32;
+    activation::softmax(logits, 1) * batch_size
 }
 
-/// error^2 / 2 within +-1, and |error| - 1/2 outside.
-fn huber(error: Tensor<2>) -> Tensor<2> {
-    // The clipped error is the loss's slope, so it enters as a constant.
-    let slope = error.clone().inner().clamp(-1.0, 1.0);
-    (error - slope.clone() * 0.5) * slope
+fn huber(td_error: Tensor<2>) -> Tensor<2> {
+    // The clipped error is the loss's gradient, so it enters as a constant.
+    let clipped = td_error.clone().inner().clamp(-1.0, 1.0);
+    (td_error - clipped.clone() * 0.5) * clipped
 }
 
 #[cfg(test)]
@@ -175,10 +197,10 @@ mod tests {
             (Loss::AsymmetricL2, 5.0, 1.760417, [1.5, 0.375, 0.0, -0.333333]),
             (Loss::Huber, 5.0, 0.53125, [0.25, 0.125, 0.0, -0.25]),
         ];
-        for (kind, temperature, value, slopes) in cases {
+        for (kind, temperature, value, gradients) in cases {
             let mean = |td_error| loss(kind, temperature).terms(td_error).mean();
             assert_close(mean(tensor(TD_ERRORS)), &[value]);
-            assert_close(gradient(tensor(TD_ERRORS), mean), &slopes);
+            assert_close(gradient(tensor(TD_ERRORS), mean), &gradients);
         }
     }
 
@@ -187,16 +209,18 @@ mod tests {
         for (kind, temperature, settled) in
             [(Loss::Smse, 5.0, -0.197375), (Loss::Smse, 0.1, -0.6), (Loss::AsymmetricL2, 1.0, -0.384615)]
         {
-            let slope = |value: Tensor<2>| {
-                gradient(value, |value| loss(kind, temperature).terms(value - tensor::<2>([[-1.0, 1.0]])).mean())
-            };
-            assert_close((0..100).fold(tensor([[0.0]]), |value, _| value.clone() - slope(value) * 0.2), &[settled]);
+            let mean = |value: Tensor<2>| loss(kind, temperature).terms(value - tensor::<2>([[-1.0, 1.0]])).mean();
+            let mut value = tensor::<2>([[0.0]]);
+            for _ in 0..100 {
+                value = value.clone() - gradient(value, mean) * 0.2;
+            }
+            assert_close(value, &[settled]);
         }
     }
 
     #[test]
     fn each_member_has_a_softmax_of_its_own_and_the_clamp_bounds_the_weights() {
-        let weights = loss(Loss::Smse, 1.0).clamped_weights(tensor([TD_ERRORS[0], [1e6, -1e6, -1e6, -1e6]])) / 4.0;
+        let weights = loss(Loss::Smse, 1.0).smse_weights(tensor([TD_ERRORS[0], [1e6, -1e6, -1e6, -1e6]])) / 4.0;
         assert_close(weights, &[0.388446, 0.320220, 0.194223, 0.097111, 4.0 / 7.0, 1.0 / 7.0, 1.0 / 7.0, 1.0 / 7.0]);
     }
 
@@ -212,8 +236,8 @@ mod tests {
             let mut metrics = DeviceMetrics::default();
             loss.observe(tensor(TD_ERRORS), &mut metrics);
             assert!((to_host(loss.temperature)[0] / after - 1.0).abs() < 1e-5, "{before}");
-            let share = DeviceMetrics::read(&[metrics])[0].metrics[0].1;
-            assert!(before > 1.0 || (share - 0.831714).abs() < 1e-5);
+            let ess_fraction = DeviceMetrics::read(&[metrics])[0].metrics[0].1;
+            assert!(before > 1.0 || (ess_fraction - 0.831714).abs() < 1e-5);
         }
     }
 }

@@ -16,7 +16,7 @@ pub enum PolicyValue {
 }
 
 impl PolicyValue {
-    /// [1, B].
+    /// The value [1, B] of `action` that the policy maximizes.
     pub fn of(
         self,
         critic: &Critic,
@@ -24,13 +24,15 @@ impl PolicyValue {
         action: Tensor<3>,
         random: Option<&mut Random>,
     ) -> Tensor<2> {
-        match self {
-            Self::First => self.reduce(critic.select_members(&[0]).values(observation, Some(action), random)),
-            _ => self.reduce(critic.values(observation, Some(action), random)),
-        }
+        let values = match self {
+            // The other members need not be computed.
+            Self::First => critic.select_members(&[0]).values(observation, Some(action), random),
+            Self::Min | Self::Mean => critic.values(observation, Some(action), random),
+        };
+        self.reduce(values)
     }
 
-    /// [M, any] to [1, any].
+    /// Reduces the members' `values` [M, any] to [1, any].
     pub fn reduce(self, values: Tensor<2>) -> Tensor<2> {
         match self {
             Self::Min => values.min_dim(0),

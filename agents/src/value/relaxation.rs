@@ -7,7 +7,7 @@ use std::ops::{Add, Mul};
 
 use covey_proto::{Invalid, require};
 
-/// `target` is r + discount * V(s'), and `value` is V(s), which stays even at a terminal state.
+/// The relaxed TD target. `target` is r + γ V(s'), and `value` is V(s), which counts even if s' is terminal.
 pub fn relax<T: Add<Output = T> + Mul<f64, Output = T>>(target: T, value: T, factor: f64) -> T {
     target * factor + value * (1.0 - factor)
 }
@@ -31,26 +31,29 @@ mod tests {
         {
             let sweep =
                 |&q: &[[f64; 2]; 2]| {
-                    let next = |chance: f64| chance * values(q)[0] + (1.0 - chance) * values(q)[1];
+                    let next = |probability: f64| probability * values(q)[0] + (1.0 - probability) * values(q)[1];
                     Some([0, 1].map(|s| {
                         [0, 1].map(|a| relax(rewards[s][a] + 0.9 * next(to_first[s][a]), values(q)[s], factor))
                     }))
                 };
             let all: Vec<_> = std::iter::successors(Some([[0.0; 2]; 2]), sweep).take(1000).collect();
-            let is_there = |q: &[[f64; 2]; 2]| {
+            let has_converged = |q: &[[f64; 2]; 2]| {
                 q.as_flattened().iter().zip(all[999].as_flattened()).all(|(a, b)| (a - b).abs() < 1e-6)
             };
-            assert_eq!(all.iter().position(is_there), Some(sweeps));
-            let found = [values(all[999])[0], values(all[999])[1], all[999][0][1]];
-            assert!(found.iter().zip([12.8125, 14.375, second_action]).all(|(a, b)| (a - b).abs() < 1e-6), "{found:?}");
+            assert_eq!(all.iter().position(has_converged), Some(sweeps));
+            let actual = [values(all[999])[0], values(all[999])[1], all[999][0][1]];
+            assert!(
+                actual.iter().zip([12.8125, 14.375, second_action]).all(|(a, b)| (a - b).abs() < 1e-6),
+                "{actual:?}"
+            );
         }
     }
 
     #[test]
     fn without_self_loops_it_can_diverge() {
         for (factor, end) in [(1.3, 101.3373), (1.0, 0.904382)] {
-            let found = (0..10).fold(1.0, |value: f64, _| relax(0.99 * -value, value, factor));
-            assert!((found / end - 1.0).abs() < 1e-6, "{found}");
+            let actual = (0..10).fold(1.0, |value: f64, _| relax(0.99 * -value, value, factor));
+            assert!((actual / end - 1.0).abs() < 1e-6, "{actual}");
         }
     }
 }
