@@ -45,7 +45,7 @@ pub fn gradient<const D: usize, const E: usize>(at: Tensor<D>, f: impl FnOnce(Te
     at.grad(&f(at.clone()).sum().backward()).unwrap()
 }
 
-/// Rows with these rewards and discounts, and no observations.
+/// A batch with these rewards and discounts, and no observations.
 pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
     let nothing = Inputs { vector: None, images: Vec::new() };
     Transitions {
@@ -71,30 +71,32 @@ fn schema(kind: ActionKind) -> Schema {
 
 /// A preset with small networks, and `changes` (TOML) on top. One that takes both kinds of action gets
 /// choices, unless the changes have the key `test_continuous`.
-pub fn spec<Own: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (AgentSpec, Own) {
+pub fn spec<Settings: serde::de::DeserializeOwned>(algo: &str, changes: &str) -> (AgentSpec, Settings) {
     let preset = Preset::named(algo).unwrap();
     let run = format!("algo = {algo:?}\nframe_stack = 1\nhidden = [16, 16]\nreplay.capacity = 100");
     let mut settings = toml::toml! { utd = 1.0 };
     for (key, value) in preset.layers().into_iter().chain([run.parse().unwrap(), changes.parse().unwrap()]).flatten() {
         match (settings.get_mut(&key), value) {
             (Some(toml::Value::Table(old)), toml::Value::Table(new)) => old.extend(new),
-            (_, value) => drop(settings.insert(key, value)),
+            (_, value) => {
+                settings.insert(key, value);
+            }
         }
     }
-    let schema =
-        schema(if settings.contains_key("test_continuous") { ActionKind::Continuous } else { preset.actions()[0] });
+    let kind = if settings.contains_key("test_continuous") { ActionKind::Continuous } else { preset.actions()[0] };
+    let schema = schema(kind);
     let observations = Observations::new(schema.observation(), 1);
     let actions = ActionSpace::new(schema.action()).unwrap();
     let spec = AgentSpec { settings: read_settings(&settings).unwrap(), observations, actions, device: device() };
     (spec, read_settings(&settings).unwrap())
 }
 
-/// Random rows for [`spec`].
-pub fn rows(spec: &AgentSpec, rows: usize, random: &mut Random) -> Transitions {
-    Transitions::new(&batch(spec, rows, random), spec)
+/// A batch of random transitions for [`spec`].
+pub fn rows(spec: &AgentSpec, batch_size: usize, random: &mut Random) -> Transitions {
+    Transitions::new(&batch(spec, batch_size, random), spec)
 }
 
-/// Random rows with the policy's own actions, in episodes of ten steps.
+/// Random steps with the policy's own actions, in episodes of ten steps.
 pub fn round(spec: &AgentSpec, policy: &Stochastic, count: usize, random: &mut Random) -> Transitions {
     let batch = rows(spec, count, random);
     let (actions, extras) = policy.explore(spec, &batch.observation, random);
@@ -116,26 +118,28 @@ pub fn priorities(metrics: DeviceMetrics) -> Vec<f32> {
     DeviceMetrics::read(&[metrics]).remove(0).priorities
 }
 
-pub fn batch(spec: &AgentSpec, rows: usize, random: &mut Random) -> Batch {
+/// Random transitions as replay sends them.
+pub fn batch(spec: &AgentSpec, batch_size: usize, random: &mut Random) -> Batch {
     let fields = schema(spec.actions.kind()).batch_fields(1);
-    let column = |field: &Field| match field.name.as_str() {
-        "action" => spec.actions.random(rows, random),
-        "discount" => 0.9f32.to_le_bytes().repeat(rows),
-        _ => bytemuck::cast_slice(&random.normals(rows * field.row_bytes() / 4)).to_vec(),
+    let mut bytes_of = |field: &Field| match field.name.as_str() {
+        "action" => spec.actions.random(batch_size, random),
+        "discount" => 0.9f32.to_le_bytes().repeat(batch_size),
+        _ => bytemuck::cast_slice(&random.normals(batch_size * field.row_bytes() / 4)).to_vec(),
     };
-    let columns: Vec<_> =
-        fields.iter().zip(fields.iter().map(column)).map(|(field, data)| field.column(data.into())).collect();
-    Batch::check(&fields, &columns, rows).unwrap()
+    let columns: Vec<_> = fields.iter().map(|field| field.column(bytes_of(field).into())).collect();
+    Batch::check(&fields, &columns, batch_size).unwrap()
 }
 
-/// Its weights after some updates on random rows.
+/// A preset's weights after some updates on random batches.
 pub fn trained(algo: &str, changes: &str, updates: usize) -> Snapshot {
     let (spec, settings): (_, toml::Table) = spec(algo, changes);
-    let parts = (Preset::named(algo).unwrap().family.read)(&settings).unwrap();
-    parts.check(&spec.settings).unwrap();
-    let mut agent = parts.agent(spec.clone(), random());
+    let builder = (Preset::named(algo).unwrap().family.read)(&settings).unwrap();
+    builder.check(&spec.settings).unwrap();
+    let mut agent = builder.agent(spec.clone(), random());
     let mut random = random();
-    (0..updates).for_each(|_| drop(agent.update(&rows(&spec, 8, &mut random), 0.0)));
+    for _ in 0..updates {
+        agent.update(&rows(&spec, 8, &mut random), 0.0);
+    }
     agent.weights()()
 }
 
@@ -147,7 +151,7 @@ pub fn constant<N: Network>(network: &N, outputs: Tensor<2>) -> N {
     })
 }
 
-/// [`transitions`], seen from and leading to an observation of zeros, with two action dimensions.
+/// [`transitions`], starting from and leading to an observation of zeros, with two action dimensions.
 pub fn blank_batch<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
     let zeros = Inputs { vector: Some(tensor([[[0.0; 3]; B]])), images: Vec::new() };
     Transitions {

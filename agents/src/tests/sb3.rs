@@ -20,33 +20,37 @@ struct Recording {
     after: Arrays,
 }
 
-/// `networks` has each one's name in the recording and in a checkpoint, and its members.
+/// Repeats the recorded updates and compares the weights. `networks` has each network's name in the recording, its
+/// name in a checkpoint and its number of members.
 fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, usize)]) {
     let Recording { updates, batch, before, after } = serde_json::from_str(recording).unwrap();
     let (spec, settings): (_, toml::Table) = spec(algo, &format!("hidden = [5, 4]\nlearning_rate = 0.01\n{changes}"));
-    let mut agent = (Preset::named(algo).unwrap().family.read)(&settings).unwrap().agent(spec, random());
+    let builder = (Preset::named(algo).unwrap().family.read)(&settings).unwrap();
+    let mut agent = builder.agent(spec, random());
     let block = |arrays: &Arrays, name: &str, members: usize| -> Vec<f32> {
-        let parts: Vec<_> = (0..3)
-            .flat_map(|layer| ["weight", "bias"].map(|part| &arrays[&format!("{name}.{layer}.{part}")]))
-            .collect();
-        (0..members)
-            .flat_map(|member| {
-                parts.iter().flat_map(move |part| part.chunks(part.len() / members).nth(member).unwrap())
-            })
-            .copied()
-            .collect()
+        let mut values = Vec::new();
+        for member in 0..members {
+            for layer in 0..3 {
+                for parameter in ["weight", "bias"] {
+                    let stacked = &arrays[&format!("{name}.{layer}.{parameter}")];
+                    values.extend(stacked.chunks(stacked.len() / members).nth(member).unwrap());
+                }
+            }
+        }
+        values
     };
     let mut state = AgentState::of(agent.as_mut()).unwrap();
-    for (&(name, stored, members), copy) in
-        networks.iter().flat_map(|network| [(network, "online"), (network, "target")])
-    {
-        state.tensors.tensors.get_mut(&format!("{stored}.{copy}.0")).unwrap().1 = block(&before, name, members);
+    for &(name, stored, members) in networks {
+        for copy in ["online", "target"] {
+            let (_, values) = state.tensors.tensors.get_mut(&format!("{stored}.{copy}.0")).unwrap();
+            *values = block(&before, name, members);
+        }
     }
     state.restore(agent.as_mut()).unwrap();
 
     let column = |name: &str| to_device(batch[name].clone(), [1, 8, batch[name].len() / 8], &device());
     let observation = |name| Inputs { vector: Some(column(name)), images: Vec::new() };
-    let rows = Transitions {
+    let transitions = Transitions {
         observation: observation("observation"),
         next_observation: observation("next_observation"),
         action: column("action"),
@@ -56,7 +60,9 @@ fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, u
         rollout: None,
         keys: Vec::new(),
     };
-    (0..updates).for_each(|_| drop(agent.update(&rows, 0.0)));
+    for _ in 0..updates {
+        agent.update(&transitions, 0.0);
+    }
 
     let state = AgentState::of(agent.as_mut()).unwrap();
     for &(name, stored, members) in networks {
