@@ -1,5 +1,11 @@
 //! Distributions of the return, as atoms with weights. Every critic head gives one, so that any
 //! loss, risk measure and ensemble rule can take it. A plain value is a single atom.
+//!
+//! `head` turns a network's outputs into a distribution, `loss` compares that with its target, and `risk` reduces it
+//! to a number. A fraction τ is a probability at which a quantile is read.
+//!
+//! Shapes here use N for atoms, P for a network's outputs for one distribution, and G for groups of the batch. R is
+//! for rows: one for each transition, or for each action of each observation.
 
 mod categorical;
 mod cramer;
@@ -27,65 +33,71 @@ pub use quantile_loss::quantile_loss;
 pub use risk::Risk;
 pub use settings::{HeadKind, HeadSettings, Quantiles};
 
-/// Both parts broadcast to [M, R, N]. Atoms are in the order of their fractions.
+/// A distribution for each member and row. The values and the weights both broadcast to [M, R, N], and atoms are in
+/// the order of their fractions.
 #[derive(Clone)]
 pub struct ReturnDistribution<T = Tensor<3>> {
     pub values: T,
-    /// Each row's sum to 1.
+    /// The atoms' probabilities, which sum to 1 in each row.
     pub weights: T,
-    /// N.
+    /// N, the number of atoms.
     pub count: usize,
-    /// Members share the values and differ in the weights. Otherwise it is the other way round.
+    /// Whether members share the values and differ in the weights. Otherwise it is the other way round.
     pub is_on_grid: bool,
 }
 
 impl<T: Array> ReturnDistribution<T> {
-    /// [M, R, 1].
+    /// The expected return, [M, R, 1].
     pub fn mean(&self) -> T {
         if self.count == 1 { self.values.clone() } else { self.values.clone().dot(self.weights.clone()) }
     }
 
-    /// The root of the mean square of `part` of each atom's distance above the mean, [M, R, 1].
+    /// sqrt(E[part(Z - E[Z])²]), [M, R, 1]. With the identity as `part`, this is the standard deviation.
     pub fn deviation(&self, part: impl FnOnce(T) -> T) -> T {
         let distance = part(self.values.clone() - self.mean());
-        // The root's slope at 0 is infinite.
+        // The small constant is there because the root's derivative at 0 is infinite.
         ((distance.clone() * distance).dot(self.weights.clone()) + 1e-8).elementwise(Function::Sqrt)
     }
 
-    /// Changes the part in which members differ.
+    /// Changes the part in which members differ: the weights on a grid, and otherwise the values.
     pub fn map_members(self, change: impl FnOnce(T) -> T) -> Self {
-        match self.is_on_grid {
-            true => Self { weights: change(self.weights), ..self },
-            false => Self { values: change(self.values), ..self },
+        if self.is_on_grid {
+            Self { weights: change(self.weights), ..self }
+        } else {
+            Self { values: change(self.values), ..self }
         }
     }
 }
 
 impl ReturnDistribution {
-    /// Atoms of equal weight.
+    /// A distribution whose atoms have equal weights.
     pub fn even(values: Tensor<3>) -> Self {
         let count = values.dims()[2];
         Self { weights: values.constant(&vec![1.0 / count as f32; count]), values, count, is_on_grid: false }
     }
 
-    /// r + discount * (each atom + `bonus` [1, B]).
+    /// Moves each atom z to r + γ (z + bonus). `bonus` is [1, B].
     pub fn bellman_backup(self, batch: &Transitions, bonus: Option<Tensor<2>>) -> Self {
         let column = |per_row: &Tensor<2>| per_row.clone().unsqueeze_dim::<3>(2);
-        let values = bonus.iter().map(column).fold(self.values, Tensor::add);
+        let mut values = self.values;
+        if let Some(bonus) = &bonus {
+            values = values + column(bonus);
+        }
         Self { values: column(&batch.reward) + column(&batch.discount) * values, ..self }
     }
 
     /// Combines members by a rule from [M, any] to [1, any] that works on each fraction's quantiles.
     ///
-    /// A lower quantile is a higher distribution function, so on a grid the rule takes minus those.
+    /// A lower quantile means a higher cumulative distribution function (CDF), so on a grid the rule is given -CDF.
     pub fn by_fraction(self, rule: impl FnOnce(Tensor<2>) -> Tensor<2>) -> Self {
         let count = self.count;
-        let is_on_grid = self.is_on_grid;
-        let reduce = |all: Tensor<3>| rule(all.flatten(1, 2)).reshape([1, -1, count as i32]);
-        self.map_members(|all| match is_on_grid {
-            true => differences(reduce(all.cumsum(2).neg()).neg().narrow(2, 0, count - 1), count),
-            false => reduce(all),
-        })
+        let reduce = |members: Tensor<3>| rule(members.flatten(1, 2)).reshape([1, -1, count as i32]);
+        if self.is_on_grid {
+            let cdf = reduce(self.weights.cumsum(2).neg()).neg();
+            Self { weights: widths_between(cdf.narrow(2, 0, count - 1), count), ..self }
+        } else {
+            Self { values: reduce(self.values), ..self }
+        }
     }
 
     /// Cuts the rows into equal groups, one for each member.
@@ -97,6 +109,7 @@ impl ReturnDistribution {
         self.map_rows(|part| if part.dims()[1] > 1 { part.select(1, rows.clone()) } else { part })
     }
 
+    /// The same distribution as a constant.
     pub fn inner(self) -> Self {
         self.map_rows(Tensor::inner)
     }
@@ -106,7 +119,7 @@ impl ReturnDistribution {
     }
 }
 
-/// What all rows share stays as it is.
+/// Reshapes [1, R, N] to [G, R / G, N]. A part that all rows share stays as it is.
 fn split_rows(part: Tensor<3>, groups: usize) -> Tensor<3> {
     match part.dims() {
         [1, rows, count] if rows > 1 && groups > 1 => part.reshape([groups, rows / groups, count]),
@@ -115,7 +128,7 @@ fn split_rows(part: Tensor<3>, groups: usize) -> Tensor<3> {
 }
 
 /// The `count` widths into which `count - 1` rising `cuts` divide [0, 1].
-fn differences<T: Array>(cuts: T, count: usize) -> T {
+fn widths_between<T: Array>(cuts: T, count: usize) -> T {
     let end = |at: f32| cuts.constant(&[at]).broadcast_like(&cuts);
     let edges = T::cat(vec![end(0.0), cuts.clone(), end(1.0)], 2);
     edges.clone().narrow(2, 1, count) - edges.narrow(2, 0, count)
@@ -126,7 +139,7 @@ pub(crate) mod testing {
     use super::*;
     use crate::testing::tensor;
 
-    /// One row for each member.
+    /// A distribution with one row for each member.
     pub fn atoms<const M: usize, const N: usize>(values: [[f32; N]; M], weights: [f32; N]) -> ReturnDistribution {
         ReturnDistribution {
             values: tensor(values.map(|row| [row])),

@@ -99,7 +99,7 @@ impl Stochastic {
             }
             (DistributionKind::Categorical, Some(noise)) => {
                 // The highest of logits plus Gumbel noise is a draw from their softmax.
-                let uniform = normal::distribution(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
+                let uniform = normal::cdf(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
                 center - (uniform.elementwise(Function::Log) * -1.0).elementwise(Function::Log)
             }
         }

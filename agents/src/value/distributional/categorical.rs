@@ -1,6 +1,13 @@
 //! Returns as probabilities on a fixed grid of atoms (C51).
 //!
 //! From "A Distributional Perspective on Reinforcement Learning" (Bellemare, Dabney and Munos).
+//!
+//! The grid has points z_k at a spacing Δ. A target with atoms y_j and weights w_j is projected onto it:
+//!
+//! ```text
+//! projection   m_k = Σ_j w_j max(0, 1 - |clip(y_j, low, high) - z_k| / Δ)
+//! loss         L   = -Σ_k m_k log softmax(logits)_k
+//! ```
 
 use burn::tensor::{IndexingUpdateOp, Tensor, activation};
 use covey_proto::{Invalid, require};
@@ -9,11 +16,13 @@ use serde::Deserialize;
 use super::ReturnDistribution;
 use crate::nn::Array;
 
+/// The grid: `atoms` evenly spaced points from `low` to `high`.
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
 pub struct Support {
     pub atoms: usize,
     pub low: f32,
     pub high: f32,
+    /// Whether only the mean of each target is projected.
     pub two_hot: bool,
 }
 
@@ -32,6 +41,7 @@ impl Support {
         (self.high - self.low) / (self.atoms - 1) as f32
     }
 
+    /// The distribution on the grid whose probabilities are softmax(logits).
     pub fn returns<T: Array>(&self, logits: T) -> ReturnDistribution<T> {
         let grid: Vec<f32> = (0..self.atoms).map(|atom| self.low + self.spacing() * atom as f32).collect();
         ReturnDistribution {
@@ -42,25 +52,26 @@ impl Support {
         }
     }
 
-    /// Probabilities [G, B, L]. Each atom of `target` shares its weight between the two points of the
-    /// grid on either side, the nearer getting more.
+    /// The projection m, [G, B, N]. Each atom of `target` splits its weight between the two points of the grid on
+    /// either side, and the nearer gets more.
     pub fn project(&self, target: &ReturnDistribution) -> Tensor<3> {
-        let (values, weights) = match self.two_hot {
-            true => (target.mean(), target.mean().ones_like()),
-            false => (target.values.clone(), target.weights.clone()),
+        let (values, weights) = if self.two_hot {
+            (target.mean(), target.mean().ones_like())
+        } else {
+            (target.values.clone(), target.weights.clone())
         };
         let position = ((values - self.low) / self.spacing()).clamp(0.0, (self.atoms - 1) as f32);
         // The upper neighbor is always lower + 1, so an exact hit loses no mass.
         let lower = position.clone().int().clamp(0, self.atoms as i64 - 2);
-        let upper_part = weights.clone() * (position - lower.clone().float());
-        let [groups, rows, _] = lower.dims();
-        Tensor::zeros([groups, rows, self.atoms], &lower.device())
-            .scatter(2, lower.clone(), weights - upper_part.clone(), IndexingUpdateOp::Add)
-            .scatter(2, lower + 1, upper_part, IndexingUpdateOp::Add)
+        let upper_weight = weights.clone() * (position - lower.clone().float());
+        let [groups, batch_size, _] = lower.dims();
+        Tensor::zeros([groups, batch_size, self.atoms], &lower.device())
+            .scatter(2, lower.clone(), weights - upper_weight.clone(), IndexingUpdateOp::Add)
+            .scatter(2, lower + 1, upper_weight, IndexingUpdateOp::Add)
     }
 }
 
-/// [M, B] from `logits` [M, B, L] and target probabilities [1 or M, B, L].
+/// Each row's loss, [M, B], from `logits` [M, B, N] and target probabilities [1 or M, B, N].
 pub fn cross_entropy(logits: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
     (activation::log_softmax(logits, 2) * target.neg()).sum_dim(2).squeeze_dim(2)
 }

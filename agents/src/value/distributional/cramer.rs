@@ -1,36 +1,47 @@
-//! The integral of the squared gap between two distribution functions.
+//! The Cramér loss: the integral of the squared gap between two cumulative distribution functions.
+//!
+//! For a prediction Z and a target Y, with independent copies Z' and Y':
+//!
+//! ```text
+//! L = ∫ (F_Z(x) - F_Y(x))² dx = E|Z - Y| - (E|Z - Z'| + E|Y - Y'|) / 2
+//! ```
 //!
 //! Computing it by a sort is from "A Cramér Distance perspective on Quantile Regression based Distributional
-//! Reinforcement Learning" (Lhéritier and Bondoux). That is the kernel; here it is quadratic, which suits a GPU.
+//! Reinforcement Learning" (Lhéritier and Bondoux). The fused kernel does that. The form here compares all pairs of
+//! atoms, which suits a GPU.
 
 use burn::tensor::Tensor;
 
 use super::ReturnDistribution;
 use crate::nn::{Array, with_gradient_of};
 
-/// [M, B]. The values of `predicted` are in rising order.
+/// Each row's loss, [M, B]. The values of `predicted` must be in rising order.
 pub fn cramer(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
     covey_kernels::cramer([&predicted.values, &predicted.weights, &target.values, &target.weights])
         .unwrap_or_else(|| compose(predicted, target))
 }
 
+/// [`cramer`] in plain tensor operations, for devices that have no fused kernel.
 pub fn compose(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
-    let own = predicted.clone().inner();
-    // For each atom of `a`, the mean over `b` of a function of its distance above them.
-    let expected = |a: &ReturnDistribution, b: &ReturnDistribution, of: fn(Tensor<4>) -> Tensor<4>| {
+    let detached = predicted.clone().inner();
+    // For each atom x of `a`, this gives the mean of f(x - y) over the atoms y of `b`.
+    let expected = |a: &ReturnDistribution, b: &ReturnDistribution, f: fn(Tensor<4>) -> Tensor<4>| {
         let above = a.values.clone().unsqueeze_dim::<4>(3) - b.values.clone().unsqueeze_dim(2);
-        (of(above) * b.weights.clone().unsqueeze_dim(2)).sum_dim(3).squeeze_dim::<3>(3)
+        (f(above) * b.weights.clone().unsqueeze_dim(2)).sum_dim(3).squeeze_dim::<3>(3)
     };
     let distance =
         |a: &ReturnDistribution, b: &ReturnDistribution| Array::dot(expected(a, b, Tensor::abs), a.weights.clone());
-    let loss = distance(&own, target) - (distance(&own, &own) + distance(target, target)) * 0.5;
-    // That formula would give tied atoms one gradient, so they could never part.
-    let middles = own.weights.clone().cumsum(2) - own.weights.clone() * 0.5;
-    let slopes = (expected(&own, target, |above| above.greater_scalar(0.0).float()) - middles) * own.weights * 2.0;
-    with_gradient_of(loss, (predicted.values.clone() * slopes).sum_dim(2)).squeeze_dim(2)
+    let loss = distance(&detached, target) - (distance(&detached, &detached) + distance(target, target)) * 0.5;
+
+    // That formula would give tied atoms one gradient, so they could never part. The gradient of atom i is therefore
+    // written out as 2 w_i (F_Y(z_i) - τ_i), where τ_i is the middle of its step in F_Z.
+    let taus = detached.weights.clone().cumsum(2) - detached.weights.clone() * 0.5;
+    let target_cdf = expected(&detached, target, |above| above.greater_scalar(0.0).float());
+    let gradient = (target_cdf - taus) * detached.weights * 2.0;
+    with_gradient_of(loss, (predicted.values.clone() * gradient).sum_dim(2)).squeeze_dim(2)
 }
 
-/// [M, B], for probabilities on one grid.
+/// Each row's loss, [M, B], for two sets of probabilities on one grid.
 pub fn cramer_on_grid(predicted: Tensor<3>, target: Tensor<3>, spacing: f32) -> Tensor<2> {
     (predicted - target).cumsum(2).square().sum_dim(2).squeeze_dim::<2>(2) * spacing
 }
@@ -51,13 +62,13 @@ mod tests {
             ([3.0, 0.0, 1.0], 2.0, [1.0, -1.0, -1.0]),
             ([1.0, 1.0, 1.0], 5.0, [1.0, -1.0, -3.0]),
         ];
-        for (loss, (values, ninths, slopes)) in
+        for (loss, (values, ninths, gradients)) in
             [cramer, compose].into_iter().flat_map(|loss| cases.map(|case| (loss, case)))
         {
             let of =
                 |values: Tensor<3>| loss(&ReturnDistribution::even(values.sorted(3)), &even([2.0, 0.5, 2.5])) * 9.0;
             assert_close(of(tensor([[values]])), &[ninths]);
-            assert_close(gradient(tensor([[values]]), of), &slopes);
+            assert_close(gradient(tensor([[values]]), of), &gradients);
         }
     }
 

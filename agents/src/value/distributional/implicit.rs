@@ -1,6 +1,11 @@
 //! A network that is told which quantile to give (IQN): its features are multiplied by an embedding of the fraction.
 //!
 //! From "Implicit Quantile Networks for Distributional Reinforcement Learning" (Dabney, Ostrovski, Silver and Munos).
+//!
+//! ```text
+//! embedding   φ(τ)    = activation(Σ_i cos(π i τ) w_i + b),   i = 1, ..., `cosines`
+//! quantile    Z(s, τ) = last layers(features(s) ⊙ φ(τ))
+//! ```
 
 use std::f32::consts::PI;
 
@@ -20,46 +25,49 @@ pub struct Embedding {
 network_of!(Embedding: layer);
 
 impl Embedding {
-    /// It is as wide as the last layer of `trunk`, and has a layer norm if that has.
+    /// The embedding is as wide as the last layer of `trunk`, and has a layer norm if the trunk has.
     pub fn new(
         name: &str,
         spec: &AgentSpec,
-        trunk: (&Architecture, usize),
-        own: Quantiles,
+        trunk: &Architecture,
+        members: usize,
+        quantiles: Quantiles,
         random: &mut Random,
     ) -> Self {
-        let (Architecture { widths, layer_norm, precision, .. }, members) = trunk;
+        let Architecture { widths, layer_norm, precision, .. } = trunk;
         let architecture = Architecture {
             is_trunk: true,
             layer_norm: *layer_norm,
-            ..Architecture::new(vec![own.cosines, widths[widths.len() - 1]], own.embedding, *precision)
+            ..Architecture::new(vec![quantiles.cosines, widths[widths.len() - 1]], quantiles.embedding, *precision)
         };
         Self {
             layer: Mlp::new(&format!("{name}.fractions"), &architecture, members, Init::FanIn, random, &spec.device),
         }
     }
 
-    /// [M, B * N, H] from `features` [1 or M, B, H] and fractions `at` [1 or M, 1 or B, N].
-    pub fn merge(&self, features: Tensor<3>, at: Tensor<3>) -> Tensor<3> {
-        let [groups, rows, count] = at.dims();
-        let cosines = self.frequencies().len();
-        let column = at.reshape([groups, rows * count, 1]);
-        let waves = covey_kernels::cosines(&column, cosines)
+    /// features ⊙ φ(τ), [M, B * N, H], from `features` [1 or M, B, H] and the fractions `taus` [1 or M, 1 or B, N].
+    pub fn merge(&self, features: Tensor<3>, taus: Tensor<3>) -> Tensor<3> {
+        let [groups, rows, count] = taus.dims();
+        let column = taus.reshape([groups, rows * count, 1]);
+        let cosines = covey_kernels::cosines(&column, self.frequencies().len())
             .unwrap_or_else(|| (column.clone() * column.constant(&self.frequencies())).cos());
-        let embedded = self.layer.forward(waves);
-        let [[members, _, width], [_, rows, _]] = [embedded.dims(), features.dims()];
-        let features = if features.dims()[0] < members { features.expand([members, rows, width]) } else { features };
+        let embedded = self.layer.forward(cosines);
+
+        let [members, _, width] = embedded.dims();
+        let [feature_members, batch_size, _] = features.dims();
+        let features = if feature_members < members { features.expand([members, batch_size, width]) } else { features };
         covey_kernels::modulate(&features, &embedded, count).unwrap_or_else(|| modulate(features, embedded, count))
     }
 
-    pub fn export<'g>(&self, features: Value<'g>, at: Value<'g>, count: usize) -> Value<'g> {
-        let waves = (at.reshape(&[1, -1, 1]) * at.constant(&self.frequencies())).apply("Cos", &[]);
+    /// [`Self::merge`] as an ONNX graph.
+    pub fn export<'g>(&self, features: Value<'g>, taus: Value<'g>, count: usize) -> Value<'g> {
+        let cosines = (taus.reshape(&[1, -1, 1]) * taus.constant(&self.frequencies())).apply("Cos", &[]);
         let width = self.layer.outputs() as i64;
-        let embedded = self.layer.export(waves).reshape(&[0, -1, count as i64, width]);
+        let embedded = self.layer.export(cosines).reshape(&[0, -1, count as i64, width]);
         (features.reshape(&[0, 0, 1, -1]) * embedded).reshape(&[0, -1, width])
     }
 
-    /// The frequency 0 is the layer's bias.
+    /// The frequencies π i. There is none for i = 0, because the layer's bias does that job.
     fn frequencies(&self) -> Vec<f32> {
         (1..=self.layer.layers[0].inputs).map(|multiple| PI * multiple as f32).collect()
     }
@@ -81,20 +89,20 @@ mod tests {
     fn the_fused_cosines_and_product_are_the_plain_ones() {
         let mut random = random();
         let mut normals = |shape: [usize; 3]| to_device(random.normals(shape.iter().product()), shape, &device());
-        let at = normals([1, 30, 1]).abs().clamp(0.0, 1.0);
+        let taus = normals([1, 30, 1]).abs().clamp(0.0, 1.0);
         let frequencies: Vec<_> = (1..=19).map(|multiple| PI * multiple as f32).collect();
         assert_close(
-            covey_kernels::cosines(&at, 19).unwrap(),
-            &to_host((at.clone() * at.constant(&frequencies)).cos()),
+            covey_kernels::cosines(&taus, 19).unwrap(),
+            &to_host((taus.clone() * taus.constant(&frequencies)).cos()),
         );
 
         for embedded_rows in [3, 12] {
-            let [features, embedded, pull] = [4, embedded_rows, 12].map(|rows| normals([2, rows, 21]));
+            let [features, embedded, upstream] = [4, embedded_rows, 12].map(|rows| normals([2, rows, 21]));
             let outcome = |merge: fn(Tensor<3>, Tensor<3>) -> Tensor<3>| {
-                let pulled = |features, embedded| merge(features, embedded) * pull.clone();
-                let of_features = gradient(features.clone(), |features| pulled(features, embedded.clone()));
-                let of_embedded = gradient(embedded.clone(), |embedded| pulled(features.clone(), embedded));
-                Tensor::cat(vec![merge(features.clone(), embedded.clone()), of_features, of_embedded], 1)
+                let weighted = |features, embedded| merge(features, embedded) * upstream.clone();
+                let feature_gradient = gradient(features.clone(), |features| weighted(features, embedded.clone()));
+                let embedded_gradient = gradient(embedded.clone(), |embedded| weighted(features.clone(), embedded));
+                Tensor::cat(vec![merge(features.clone(), embedded.clone()), feature_gradient, embedded_gradient], 1)
             };
             assert_close(
                 outcome(|a, b| covey_kernels::modulate(&a, &b, 3).unwrap()),

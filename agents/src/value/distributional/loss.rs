@@ -1,4 +1,12 @@
 //! The loss between a predicted distribution and its target.
+//!
+//! | loss | where |
+//! |---|---|
+//! | cross-entropy with the target projected onto a grid (C51) | `categorical.rs` |
+//! | quantile regression (QR-DQN, IQN, TQC) | `quantile_loss.rs` |
+//! | Cramér | `cramer.rs` |
+//! | Gaussian | `gaussian.rs` |
+//! | Wasserstein: mean_i abs(z_i - y_i), with both sets of atoms sorted | here |
 
 use burn::tensor::{Device, Tensor};
 use covey_proto::Invalid;
@@ -30,26 +38,26 @@ impl DistributionalLoss {
             return gaussian.terms(outputs.clone(), target, random);
         }
         if returns.is_on_grid {
-            let label = support.project(target);
-
+            let projected = support.project(target);
             return match loss {
-                Loss::Cramer => cramer_on_grid(returns.weights.clone(), label, support.spacing()),
-                _ => cross_entropy(outputs.clone(), label),
+                Loss::Cramer => cramer_on_grid(returns.weights.clone(), projected, support.spacing()),
+                _ => cross_entropy(outputs.clone(), projected),
             };
         }
         match loss {
             Loss::Cramer => cramer(returns, target),
             Loss::Wasserstein => {
-                (returns.values.clone() - target.values.clone().sorted(target.count)).abs().mean_dim(2).squeeze_dim(2)
+                let sorted_target = target.values.clone().sorted(target.count);
+                (returns.values.clone() - sorted_target).abs().mean_dim(2).squeeze_dim(2)
             }
             _ => {
-                let mean = quantile_loss(returns.values.clone(), fractions.at.clone(), target, quantiles.kappa);
+                let mean = quantile_loss(returns.values.clone(), fractions.taus.clone(), target, quantiles.kappa);
                 if quantiles.sum_losses { mean * returns.count as f32 } else { mean }
             }
         }
     }
 
-    /// Reports how much of the targets a grid cuts off.
+    /// Records how much of the targets' probability lies outside the grid, if there is one.
     pub fn observe(&self, target: &ReturnDistribution, metrics: &mut DeviceMetrics) {
         let Support { low, high, .. } = self.settings.support;
         let values = target.values.clone();
@@ -60,7 +68,10 @@ impl DistributionalLoss {
     }
 
     pub fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        self.gaussian.iter_mut().try_for_each(|gaussian| gaussian.visit_state(name, visitor))
+        if let Some(gaussian) = &mut self.gaussian {
+            gaussian.visit_state(name, visitor)?;
+        }
+        Ok(())
     }
 }
 
@@ -77,9 +88,9 @@ mod tests {
         let mut normals = |shape: [usize; 3]| to_device(random.normals(shape.iter().product()), shape, &device());
         for ([groups, rows], count) in [([1, 1], 3), ([1, 7], 16), ([2, 7], 37)] {
             let values = normals([2, 7, count]).sorted(count);
-            let pull = normals([2, 7, 1]).squeeze_dim::<2>(2);
+            let upstream = normals([2, 7, 1]).squeeze_dim::<2>(2);
             let weights = normals([groups, rows, count]).softmax(2);
-            let at = normals([groups, rows, count]).abs().tanh();
+            let taus = normals([groups, rows, count]).abs().tanh();
             let target = ReturnDistribution {
                 values: normals([groups, 7, 9]),
                 weights: normals([groups, rows, 9]).softmax(2),
@@ -87,17 +98,17 @@ mod tests {
                 is_on_grid: false,
             };
             let outcome = |loss: &dyn Fn(Tensor<3>) -> Tensor<2>| {
-                let slopes = gradient(values.clone(), |values| loss(values) * pull.clone());
-                Tensor::cat(vec![loss(values.clone()).unsqueeze_dim(2), slopes], 2)
+                let gradients = gradient(values.clone(), |values| loss(values) * upstream.clone());
+                Tensor::cat(vec![loss(values.clone()).unsqueeze_dim(2), gradients], 2)
             };
-            let own = |values| ReturnDistribution { values, weights: weights.clone(), count, is_on_grid: false };
+            let predicted = |values| ReturnDistribution { values, weights: weights.clone(), count, is_on_grid: false };
             assert_close(
-                outcome(&|values| cramer(&own(values), &target)),
-                &to_host(outcome(&|values| cramer::compose(&own(values), &target))),
+                outcome(&|values| cramer(&predicted(values), &target)),
+                &to_host(outcome(&|values| cramer::compose(&predicted(values), &target))),
             );
             assert_close(
-                outcome(&|values| quantile_loss(values, at.clone(), &target, 0.7)),
-                &to_host(outcome(&|values| quantile_loss::compose(values, at.clone(), &target, 0.7))),
+                outcome(&|values| quantile_loss(values, taus.clone(), &target, 0.7)),
+                &to_host(outcome(&|values| quantile_loss::compose(values, taus.clone(), &target, 0.7))),
             );
         }
     }

@@ -1,11 +1,22 @@
 //! Risk measures: one number for a distribution of returns, which may weigh its bad end more.
 //!
 //! They are used as in "DSAC: Distributional Soft Actor-Critic for Risk-Sensitive Reinforcement Learning" (Ma et al.).
+//!
+//! Three of them distort the cumulative probability τ by a function g, and take the mean under the new weights. With
+//! β as the level, and τ_i as the probability of the atoms up to z_i:
+//!
+//! ```text
+//! distorted mean       Σ_i z_i (g(τ_i) - g(τ_(i-1)))
+//!   cvar               g(τ) = min(τ / β, 1)
+//!   wang               g(τ) = Φ(Φ⁻¹(τ) + β)
+//!   cpw                g(τ) = τ^β / (τ^β + (1 - τ)^β)^(1 / β)
+//! mean-semideviation   E[Z] - β sqrt(E[max(E[Z] - Z, 0)²])
+//! ```
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::{Fractions, ReturnDistribution, differences, normal};
+use super::{Fractions, ReturnDistribution, normal, widths_between};
 use crate::base::settings::OrAuto;
 use crate::nn::{Array, Function};
 
@@ -42,11 +53,12 @@ impl Risk {
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
-        let (level, range) = match self.measure {
-            Measure::Cvar => (self.level(), 0.001..=1.0),
+        let level = self.level();
+        let range = match self.measure {
+            Measure::Cvar => 0.001..=1.0,
             // Below 0.28 its distortion falls in places.
-            Measure::Cpw => (self.level(), 0.28..=4.0),
-            _ => (self.level(), -4.0..=4.0),
+            Measure::Cpw => 0.28..=4.0,
+            _ => -4.0..=4.0,
         };
         let low = range.start();
         let high = range.end();
@@ -54,35 +66,37 @@ impl Risk {
         Ok(())
     }
 
-    /// [M, R, 1].
+    /// The measure of each distribution, [M, R, 1].
     pub fn of<T: Array>(&self, returns: &ReturnDistribution<T>) -> T {
         let level = self.level();
+        // The last cumulative probability is always 1, so it is left out.
         let cuts = || returns.weights.clone().cumsum(2).narrow(2, 0, returns.count - 1);
         let distorted = match self.measure {
             Measure::Mean => return returns.mean(),
             Measure::MeanSemideviation => {
-                return returns.mean() - returns.deviation(|above| (above * -1.0).elementwise(Function::Relu)) * level;
+                let shortfall = |above_mean: T| (above_mean * -1.0).elementwise(Function::Relu);
+                return returns.mean() - returns.deviation(shortfall) * level;
             }
             Measure::Cvar => (cuts() * level.recip()).clip(0.0, 1.0),
-            Measure::Wang => normal::distribution(normal::quantile(cuts()) + level),
+            Measure::Wang => normal::cdf(normal::quantile(cuts()) + level),
             Measure::Cpw => {
                 let cuts = cuts().clip(normal::MARGIN, 1.0 - normal::MARGIN);
                 let below = cuts.clone().powf(level);
                 below.clone() / (below + cuts.complement().powf(level)).powf(level.recip())
             }
         };
-        // Differences of the distortion sum to 1, which its slopes at the midpoints would not.
-        returns.values.clone().dot(differences(distorted, returns.count))
+        // Differences of the distortion sum to 1, which its derivatives at the midpoints would not.
+        returns.values.clone().dot(widths_between(distorted, returns.count))
     }
 
-    /// Fractions at which the plain mean is this measure, if its distortion has an inverse in closed form.
+    /// The fractions g⁻¹(τ), at which the plain mean is this measure, if g has an inverse in closed form.
     pub fn moved(&self, fractions: &Fractions) -> Option<Fractions> {
-        let at = match self.measure {
-            Measure::Cvar => fractions.at.clone() * self.level(),
-            Measure::Wang => normal::distribution(normal::quantile(fractions.at.clone()) - self.level()),
+        let taus = match self.measure {
+            Measure::Cvar => fractions.taus.clone() * self.level(),
+            Measure::Wang => normal::cdf(normal::quantile(fractions.taus.clone()) - self.level()),
             _ => return None,
         };
-        Some(Fractions { at, ..fractions.clone() })
+        Some(Fractions { taus, ..fractions.clone() })
     }
 }
 
@@ -124,15 +138,15 @@ mod tests {
     #[test]
     fn cvar_and_wang_move_the_median_down() {
         let median = Fractions::of_widths(tensor::<3>([[[1.0]]]));
-        assert_close(risk(Measure::Wang, None).moved(&median).unwrap().at, &[0.226627]);
-        assert_close(risk(Measure::Cvar, None).moved(&median).unwrap().at, &[0.125]);
+        assert_close(risk(Measure::Wang, None).moved(&median).unwrap().taus, &[0.226627]);
+        assert_close(risk(Measure::Cvar, None).moved(&median).unwrap().taus, &[0.125]);
     }
 
     #[test]
     fn a_certain_return_has_a_finite_gradient_under_every_measure() {
         for measure in [Measure::Cvar, Measure::Wang, Measure::Cpw, Measure::MeanSemideviation] {
             let of = |weights| risk(measure, None).of(&ReturnDistribution { weights, ..on_grid(VALUES, [WIDTHS]) });
-            assert!(to_host(gradient(tensor([[[0.0, 1.0, 0.0, 0.0]]]), of)).iter().all(|slope| slope.is_finite()));
+            assert!(to_host(gradient(tensor([[[0.0, 1.0, 0.0, 0.0]]]), of)).iter().all(|value| value.is_finite()));
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::base::settings::{not_negative, positive};
 use crate::data::AgentSpec;
 use crate::value::critic_loss::Loss;
 
+/// What a critic predicts: a number, or a distribution in one of several forms.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum HeadKind {
@@ -23,10 +24,12 @@ pub enum HeadKind {
     Gaussian,
 }
 
+/// The settings of every distributional head but the categorical one.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Quantiles {
     pub count: usize,
     pub fractions: FractionKind,
+    /// The threshold κ of the Huber loss in quantile regression.
     pub kappa: f32,
     pub sum_losses: bool,
     pub bins: usize,
@@ -45,24 +48,18 @@ pub struct HeadSettings {
 }
 
 impl HeadSettings {
-    /// Free or implicit quantiles as DQN has them, for a critic with few settings of its own.
+    /// The settings of free or implicit quantiles as DQN has them, for a critic with few settings of its own.
     pub fn of_quantiles(is_implicit: bool, count: usize, loss: Loss) -> Self {
-        let (kind, fractions) = if is_implicit {
-            (HeadKind::Implicit, FractionKind::Uniform)
-        } else {
-            (HeadKind::Quantiles, FractionKind::Fixed)
-        };
-        let embedding = Activation::Relu;
-        let proposal_rate_share = 1.0;
+        let kind = if is_implicit { HeadKind::Implicit } else { HeadKind::Quantiles };
         let quantiles = Quantiles {
             count,
-            fractions,
+            fractions: if is_implicit { FractionKind::Uniform } else { FractionKind::Fixed },
             kappa: 1.0,
             sum_losses: true,
             bins: 2,
             cosines: count,
-            embedding,
-            proposal_rate_share,
+            embedding: Activation::Relu,
+            proposal_rate_share: 1.0,
         };
         Self { kind, loss, quantiles, support: Support::default(), risk: Risk::NEUTRAL }
     }
@@ -71,6 +68,7 @@ impl HeadSettings {
         self.kind == HeadKind::Scalar
     }
 
+    /// N, the number of atoms in a distribution.
     pub fn atoms(&self) -> usize {
         match self.kind {
             HeadKind::Scalar => 1,
@@ -79,7 +77,7 @@ impl HeadSettings {
         }
     }
 
-    /// What the last layer gives for one distribution or, under the implicit head, for one fraction.
+    /// P, the number of outputs for one distribution or, under the implicit head, for one fraction.
     pub fn outputs(&self) -> usize {
         match self.kind {
             HeadKind::Scalar | HeadKind::Categorical | HeadKind::Quantiles => self.atoms(),
@@ -90,22 +88,22 @@ impl HeadSettings {
         }
     }
 
-    /// Its quantiles can be had at any fraction.
+    /// Whether the head can give a quantile at any fraction.
     pub fn is_continuous(&self) -> bool {
         [HeadKind::Spline, HeadKind::Implicit].contains(&self.kind)
     }
 
-    /// It is trained at fractions all over [0, 1].
+    /// Whether the head is trained at fractions all over [0, 1].
     pub fn knows_every_fraction(&self) -> bool {
         self.is_continuous() && self.quantiles.fractions != FractionKind::Fixed && !self.needs_sorting()
     }
 
-    /// Nothing ties an output to its fraction, so outputs are sorted before use.
+    /// Whether outputs are sorted before use, because nothing ties an output to its fraction.
     pub fn needs_sorting(&self) -> bool {
         [HeadKind::Quantiles, HeadKind::Implicit].contains(&self.kind) && self.loss != Loss::Quantile
     }
 
-    /// Refuses so many `members`, each with so many `distributions`, if they would not fit in memory.
+    /// Refuses an ensemble that would not fit in memory. `distributions` is the number that each member gives.
     pub fn check_size(&self, spec: &AgentSpec, members: usize, distributions: usize) -> Result<(), Invalid> {
         match self.kind {
             HeadKind::Implicit => spec.check_size(members, distributions.max(self.quantiles.cosines), self.atoms()),
@@ -124,16 +122,18 @@ impl HeadSettings {
         not_negative("quantiles.kappa", kappa)?;
         positive("quantiles.proposal_rate_share", proposal_rate_share)?;
 
-        let (fits, losses) = match self.kind {
-            HeadKind::Scalar => (self.loss.is_for_numbers(), "one for numbers, such as \"squared\""),
-            HeadKind::Categorical => {
-                ([Loss::CrossEntropy, Loss::Cramer].contains(&self.loss), "\"cross-entropy\" or \"cramer\"")
+        let fits = match self.kind {
+            HeadKind::Scalar => self.loss.is_for_numbers(),
+            HeadKind::Categorical => matches!(self.loss, Loss::CrossEntropy | Loss::Cramer),
+            HeadKind::Gaussian => {
+                matches!(self.loss, Loss::Quantile | Loss::Cramer | Loss::Wasserstein | Loss::Gaussian)
             }
-            kind => (
-                [Loss::Quantile, Loss::Cramer, Loss::Wasserstein].contains(&self.loss)
-                    || (kind, self.loss) == (HeadKind::Gaussian, Loss::Gaussian),
-                "\"quantile\", \"cramer\" or \"wasserstein\" or, under head = \"gaussian\", \"gaussian\"",
-            ),
+            _ => matches!(self.loss, Loss::Quantile | Loss::Cramer | Loss::Wasserstein),
+        };
+        let losses = match self.kind {
+            HeadKind::Scalar => "one for numbers, such as \"squared\"",
+            HeadKind::Categorical => "\"cross-entropy\" or \"cramer\"",
+            _ => "\"quantile\", \"cramer\" or \"wasserstein\" or, under head = \"gaussian\", \"gaussian\"",
         };
         require!(fits, "the loss does not fit what the head predicts; with this head, set loss to {losses}");
         let takes_fractions = self.is_continuous() || [HeadKind::Scalar, HeadKind::Categorical].contains(&self.kind);

@@ -1,34 +1,51 @@
 //! A quantile function that is a rising rational-quadratic spline, so that no two quantiles cross.
 //!
 //! From "Distributional Reinforcement Learning with Monotonic Splines" (Luo et al.).
+//!
+//! Each bin has a width w, a height h, a mean slope s = h / w, and the slopes d₀ and d₁ at its two ends. At a position
+//! x from 0 to 1 along the bin:
+//!
+//! ```text
+//! quantile = bottom + h (s x² + d₀ x (1 - x)) / (s + (d₀ + d₁ - 2s) x (1 - x))
+//! ```
 
 use crate::nn::{Array, Function};
 
 /// The least width, height and slope. Softmax alone could give a bin 0 / 0.
 pub const FLOOR: f32 = 1e-3;
+/// The slope at the fractions 0 and 1.
 const END_SLOPE: f32 = 1e-3;
 
-/// The quantiles [M, R, N] `at` these fractions. `outputs` holds logits for the bins' widths and for their
+/// The quantiles [M, R, N] at the fractions `taus`. `outputs` holds logits for the bins' widths and for their
 /// heights, the slopes between them before a softplus, the logarithm of the range, and the least value.
-pub fn quantiles<T: Array>(outputs: T, bins: usize, at: T, floor: f32) -> T {
+pub fn quantiles<T: Array>(outputs: T, bins: usize, taus: T, floor: f32) -> T {
     let part = |start, length| outputs.clone().narrow(2, start, length);
-    let shares = |start| part(start, bins).softmax(2) * (1.0 - bins as f32 * floor) + floor;
+    let floored_softmax = |start| part(start, bins).softmax(2) * (1.0 - bins as f32 * floor) + floor;
     let range = part(3 * bins - 1, 1).clip(-10.0, 10.0).elementwise(Function::Exp);
-    let widths = shares(0);
-    let heights = shares(bins) * range;
-    let [lefts, bottoms] = [&widths, &heights].map(|sizes| sizes.clone().cumsum(2) - sizes.clone());
+    let widths = floored_softmax(0);
+    let heights = floored_softmax(bins) * range;
+    let lefts = widths.clone().cumsum(2) - widths.clone();
+    let bottoms = heights.clone().cumsum(2) - heights.clone();
     // Slopes are in units of return, whatever the range.
-    let end = outputs.constant(&[END_SLOPE]).broadcast_like(&outputs);
-    let slopes = T::cat(vec![end.clone(), part(2 * bins, bins - 1).elementwise(Function::Softplus) + floor, end], 2);
+    let end_slope = outputs.constant(&[END_SLOPE]).broadcast_like(&outputs);
+    let inner_slopes = part(2 * bins, bins - 1).elementwise(Function::Softplus) + floor;
+    let slopes = T::cat(vec![end_slope.clone(), inner_slopes, end_slope], 2);
+    let left_slopes = slopes.clone().narrow(2, 0, bins);
+    let right_slopes = slopes.narrow(2, 1, bins);
 
-    let tables =
-        [lefts.clone(), widths, bottoms, heights, slopes.clone().narrow(2, 0, bins), slopes.narrow(2, 1, bins)];
-    let [left, width, bottom, height, before, after] = T::look_up(lefts.narrow(2, 1, bins - 1), at.clone(), tables);
-    let along = ((at - left) / width.clone()).clip(0.0, 1.0);
+    // Each fraction takes the entries of the bin that it falls in.
+    let tables = [lefts.clone(), widths, bottoms, heights, left_slopes, right_slopes];
+    let [left, width, bottom, height, left_slope, right_slope] =
+        T::look_up(lefts.narrow(2, 1, bins - 1), taus.clone(), tables);
+
+    let x = ((taus - left) / width.clone()).clip(0.0, 1.0);
     let slope = height.clone() / width;
-    let bulge = along.clone() * along.clone().complement();
-    let rise = slope.clone() * along.clone() * along + before.clone() * bulge.clone();
-    part(3 * bins, 1) + bottom + height * rise / (slope.clone() + (before + after - slope * 2.0) * bulge)
+    let bulge = x.clone() * x.clone().complement();
+    let rise = slope.clone() * x.clone() * x + left_slope.clone() * bulge.clone();
+    let base = part(3 * bins, 1) + bottom;
+    let numerator = height * rise;
+    let denominator = slope.clone() + (left_slope + right_slope - slope * 2.0) * bulge;
+    base + numerator / denominator
 }
 
 #[cfg(test)]
@@ -44,8 +61,8 @@ mod tests {
         tensor([[[0.0, 3f32.ln(), 0.0, 0.0, (2f32.exp() - 1.0).ln(), 4f32.ln(), -1.0]]])
     }
 
-    fn read(outputs: Tensor<3>, at: &[f32]) -> Tensor<3> {
-        quantiles(outputs.clone(), outputs.dims()[2] / 3, outputs.constant(at), 0.0)
+    fn read(outputs: Tensor<3>, taus: &[f32]) -> Tensor<3> {
+        quantiles(outputs.clone(), outputs.dims()[2] / 3, outputs.constant(taus), 0.0)
     }
 
     #[test]
