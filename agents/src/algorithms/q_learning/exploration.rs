@@ -1,4 +1,10 @@
-//! Acting on Q values: epsilon-greedy, noisy layers, and a bonus for disagreement.
+//! Acting on Q values: epsilon-greedy, noisy layers, and a bonus for the members' disagreement.
+//!
+//! With probability ε the action is random, and otherwise it maximizes an upper confidence bound (UCB):
+//!
+//! ```text
+//! a = argmax_a (mean_k Q_k(s, a) + ucb · std_k Q_k(s, a))
+//! ```
 
 use burn::tensor::Tensor;
 use serde::Deserialize;
@@ -14,15 +20,16 @@ use crate::onnx::Value;
 pub struct Exploration {
     #[serde(flatten)]
     pub epsilon: Epsilon,
+    /// The initial noise scale of noisy layers. At 0 the layers are plain.
     pub noisy_sigma: f32,
+    /// The weight of the members' standard deviation in the bound.
     pub ucb: f32,
 }
 
-/// Is evaluated on the members' mean, with no noise and no bonus.
+/// The actors' policy. It is evaluated on the members' mean, with no noise and no bonus.
 #[derive(Clone)]
 pub struct Greedy {
     exploration: Exploration,
-
     network: QNetwork,
 }
 
@@ -37,10 +44,14 @@ impl Greedy {
 
 impl ActingRule for Greedy {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        let (noise, ucb) =
-            if mode == Mode::Evaluate { (None, 0.0) } else { (Some(&mut *random), self.exploration.ucb) };
-        let values = self.network.scores(&self.network.returns(observation, noise));
-        self.exploration.epsilon.choose(&to_host(upper_bound(values, ucb)), &spec.actions, mode, random)
+        let scores = if mode == Mode::Evaluate {
+            let returns = self.network.returns(observation, None);
+            upper_confidence_bound(self.network.scores(&returns), 0.0)
+        } else {
+            let returns = self.network.returns(observation, Some(random));
+            upper_confidence_bound(self.network.scores(&returns), self.exploration.ucb)
+        };
+        self.exploration.epsilon.choose(&to_host(scores), &spec.actions, mode, random)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -49,11 +60,14 @@ impl ActingRule for Greedy {
 }
 
 /// The mean of `values` [M, B, A] over members plus `weight` sample standard deviations, [1, B, A].
-fn upper_bound(values: Tensor<3>, weight: f32) -> Tensor<3> {
-    match values.dims() {
-        [1, ..] => values,
-        _ if weight == 0.0 => values.mean_dim(0),
-        _ => values.clone().mean_dim(0) + values.var(0).sqrt() * weight,
+fn upper_confidence_bound(values: Tensor<3>, weight: f32) -> Tensor<3> {
+    let [members, _, _] = values.dims();
+    if members == 1 {
+        values
+    } else if weight == 0.0 {
+        values.mean_dim(0)
+    } else {
+        values.clone().mean_dim(0) + values.var(0).sqrt() * weight
     }
 }
 
@@ -69,9 +83,9 @@ mod tests {
     #[test]
     fn the_bonus_matches_the_worked_numbers_and_is_zero_for_one_member() {
         let values = || tensor([[[2.0, 0.0]], [[2.0, 1.1]], [[2.0, 2.2]]]);
-        assert_close(upper_bound(values(), 1.0), &[2.0, 2.2]);
-        assert_close(upper_bound(values(), 0.0), &[2.0, 1.1]);
-        assert_close(upper_bound(tensor([[[2.0, 1.0]]]), 1.0), &[2.0, 1.0]);
+        assert_close(upper_confidence_bound(values(), 1.0), &[2.0, 2.2]);
+        assert_close(upper_confidence_bound(values(), 0.0), &[2.0, 1.1]);
+        assert_close(upper_confidence_bound(tensor([[[2.0, 1.0]]]), 1.0), &[2.0, 1.0]);
     }
 
     #[test]
@@ -95,6 +109,7 @@ mod tests {
             Acting { rule: Greedy::new(&spec, &settings, &mut random()), normalizer: None, spec, random: random() };
         let mut distinct =
             |mode| (0..50).map(|_| actor.act(&[vec![0; 12]], 1, mode)).collect::<std::collections::HashSet<_>>().len();
-        assert_eq!((distinct(Mode::Explore { env_steps: 0 }), distinct(Mode::Evaluate)), (2, 1));
+        assert_eq!(distinct(Mode::Explore { env_steps: 0 }), 2);
+        assert_eq!(distinct(Mode::Evaluate), 1);
     }
 }

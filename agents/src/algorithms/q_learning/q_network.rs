@@ -1,4 +1,12 @@
-//! Networks with outputs for every action.
+//! The Q network, which gives outputs for every action of an observation.
+//!
+//! ```text
+//! plain     encoder → action stream                    Q(s, a)
+//! dueling   encoder → trunk → value stream  V(s)       Q(s, a) = V(s) + Adv(s, a) - mean_a Adv(s, a)
+//!                           → action stream Adv(s, a)
+//! ```
+//!
+//! Each action has P outputs: one for a scalar Q, and more for a distribution.
 
 use burn::tensor::{Int, Tensor};
 
@@ -9,107 +17,117 @@ use crate::nn::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, NoisyMlp,
 use crate::onnx::Value;
 use crate::value::distributional::{Fractions, Head, HeadKind, ReturnDistribution};
 
-/// Members share nothing but any learned fractions.
+/// An ensemble of Q networks. Its members share nothing but any learned fractions.
 #[derive(Clone)]
 pub struct QNetwork {
     encoder: Encoder,
-    /// With dueling or an implicit head, the hidden layers before the last, if there are any.
-    body: Option<NoisyMlp>,
-    /// With dueling, the value stream.
-    value: Option<NoisyMlp>,
-    /// With dueling, the advantage stream; without, all further layers.
-    actions: NoisyMlp,
+    /// The hidden layers before the last, if there are any. Only dueling and the implicit head set them apart.
+    trunk: Option<NoisyMlp>,
+    /// The layers that give V(s), under dueling.
+    value_stream: Option<NoisyMlp>,
+    /// The layers that give the advantages under dueling, and otherwise all the layers that remain.
+    action_stream: NoisyMlp,
     pub head: Head,
-    choices: usize,
+    action_count: usize,
 }
 
-network_of!(QNetwork: encoder, body, value, actions, head);
+network_of!(QNetwork: encoder, trunk, value_stream, action_stream, head);
 
 impl QNetwork {
     pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let shared = &spec.settings;
         let members = settings.ensemble.members;
-        let outputs = settings.head().outputs();
-        let encoder = spec.encoder("q", members, Init::FanIn, random);
+        let action_count = spec.actions.size();
+        let outputs_per_action = settings.head().outputs();
+
+        // The trunk's widths start with that of its input, so a single width means that it has no layer.
+        let features = [spec.observations.features()];
+        let (earlier_hidden, last_hidden) = shared.hidden.split_at(shared.hidden.len() - 1);
+        let (trunk_widths, stream_hidden) = if settings.head == HeadKind::Implicit {
+            (Head::trunk_widths(spec, 0), last_hidden)
+        } else if settings.dueling {
+            ([&features, earlier_hidden].concat(), last_hidden)
+        } else {
+            (features.to_vec(), &shared.hidden[..])
+        };
         let architecture = |widths: Vec<usize>| Architecture::new(widths, shared.activation, shared.precision);
-        let mut dense = |name: &str, architecture: &Architecture| {
+        let trunk = Architecture { is_trunk: true, ..architecture(trunk_widths.clone()) };
+        let stream_input = &trunk_widths[trunk_widths.len() - 1..];
+        let stream = |outputs| architecture([stream_input, stream_hidden, &[outputs]].concat());
+
+        let encoder = spec.encoder("q", members, Init::FanIn, random);
+        let mut noisy_mlp = |name: &str, architecture: &Architecture| {
             let mean = Mlp::new(name, architecture, members, Init::FanIn, random, &spec.device);
             NoisyMlp::new(mean, settings.exploration.noisy_sigma)
         };
-        let features = [spec.observations.features()];
-        let (earlier, last) = shared.hidden.split_at(shared.hidden.len() - 1);
-        let (trunk, rest) = match settings.head {
-            HeadKind::Implicit => (Head::trunk_widths(spec, 0), last),
-            _ if settings.dueling => ([&features, earlier].concat(), last),
-            _ => (features.to_vec(), &shared.hidden[..]),
-        };
-        let stream = |outputs| architecture([&trunk[trunk.len() - 1..], rest, &[outputs]].concat());
-        let body = Architecture { is_trunk: true, ..architecture(trunk.clone()) };
         Self {
             encoder,
-            body: (trunk.len() > 1).then(|| dense("q.body", &body)),
-            value: settings.dueling.then(|| dense("q.value", &stream(outputs))),
-            actions: dense("q.actions", &stream(spec.actions.size() * outputs)),
-            head: Head::new("q", spec, settings.head(), &body, members, 0, random),
-            choices: spec.actions.size(),
+            trunk: (trunk_widths.len() > 1).then(|| noisy_mlp("q.body", &trunk)),
+            value_stream: settings.dueling.then(|| noisy_mlp("q.value", &stream(outputs_per_action))),
+            action_stream: noisy_mlp("q.actions", &stream(action_count * outputs_per_action)),
+            head: Head::new("q", spec, settings.head(), &trunk, members, 0, random),
+            action_count,
         }
     }
 
-    /// [M, B, A, P]. Noisy layers draw from `noise`, and are off without it.
+    /// The outputs for every action, [M, B, A, P]. Noisy layers draw from `noise`, and add no noise without it.
     pub fn forward(&self, observation: &Inputs, fractions: &Fractions, mut noise: Option<&mut Random>) -> Tensor<4> {
         let mut features = self.encoder.forward(observation, None);
-        if let Some(body) = &self.body {
-            features = body.forward(features, noise.as_deref_mut());
+        if let Some(trunk) = &self.trunk {
+            features = trunk.forward(features, noise.as_deref_mut());
         }
         self.head.outputs(features, fractions, |features| {
-            let outputs = self.actions.forward(features.clone(), noise.as_deref_mut());
+            let outputs = self.action_stream.forward(features.clone(), noise.as_deref_mut());
             let [members, rows, width] = outputs.dims();
-            let outputs = outputs.reshape([members, rows, self.choices, width / self.choices]);
-            match &self.value {
-                Some(value) => duel(value.forward(features, noise), outputs),
+            let outputs = outputs.reshape([members, rows, self.action_count, width / self.action_count]);
+            match &self.value_stream {
+                Some(value_stream) => duel(value_stream.forward(features, noise), outputs),
                 None => outputs,
             }
         })
     }
 
-    /// With a row for each action of each observation. The stream also draws any random fractions.
+    /// The predicted returns, with a row for each action of each observation. `random` draws the noise of noisy
+    /// layers and any random fractions.
     pub fn returns(&self, observation: &Inputs, mut random: Option<&mut Random>) -> ReturnDistribution {
         let fractions = self.head.fractions(observation, None, random.as_deref_mut());
         let outputs = self.forward(observation, &fractions, random).flatten(1, 2);
-        self.head.returns(outputs, &fractions.repeated(self.choices, self.head.settings.atoms()))
+        self.head.returns(outputs, &fractions.repeated(self.action_count, self.head.settings.atoms()))
     }
 
-    /// What actions are chosen by, [M, B, A]: the risk measure of [`Self::returns`].
+    /// The scores that actions are chosen by, [M, B, A]: the risk measure of [`Self::returns`], which by default is Q.
     pub fn scores(&self, returns: &ReturnDistribution) -> Tensor<3> {
         let scores = self.head.settings.risk.of(returns);
         let [members, rows, _] = scores.dims();
-        scores.reshape([members, rows / self.choices, self.choices])
+        scores.reshape([members, rows / self.action_count, self.action_count])
     }
 
+    /// [`Self::scores`] as an ONNX graph, with no noise.
     pub fn export_scores<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        let features = self.encoder.export(observation, None);
-        let fractions = self.head.export_fractions(observation);
-        let features = self.body.as_ref().map_or(features, |body| body.export(features));
         let settings = self.head.settings;
-        let choices = self.choices as i64;
-        let outputs = self.head.export_outputs(features, &fractions, self.choices, |features| {
-            let by_action =
-                |network: &NoisyMlp| network.export(features).reshape(&[0, 0, -1, settings.outputs() as i64]);
-            let outputs = by_action(&self.actions);
-            self.value.as_ref().map_or(outputs, |value| outputs + (by_action(value) - outputs.mean_dim(2)))
+        let mut features = self.encoder.export(observation, None);
+        let fractions = self.head.export_fractions(observation);
+        if let Some(trunk) = &self.trunk {
+            features = trunk.export(features);
+        }
+        let outputs = self.head.export_outputs(features, &fractions, self.action_count, |features| {
+            let by_action = |stream: &NoisyMlp| stream.export(features).reshape(&[0, 0, -1, settings.outputs() as i64]);
+            let outputs = by_action(&self.action_stream);
+            match &self.value_stream {
+                Some(value_stream) => outputs + (by_action(value_stream) - outputs.mean_dim(2)),
+                None => outputs,
+            }
         });
         let width = if settings.kind == HeadKind::Implicit { settings.atoms() } else { settings.outputs() };
-        let fractions = fractions.repeated(self.choices, settings.atoms());
-        settings
-            .risk
-            .of(&self.head.returns(outputs.reshape(&[0, -1, width as i64]), &fractions))
-            .reshape(&[0, -1, choices])
+        let fractions = fractions.repeated(self.action_count, settings.atoms());
+        let returns = self.head.returns(outputs.reshape(&[0, -1, width as i64]), &fractions);
+        settings.risk.of(&returns).reshape(&[0, -1, self.action_count as i64])
     }
 }
 
-/// The ensemble's prediction. Probabilities or quantiles are averaged, never logits.
+/// The mean of the members' predictions. Probabilities or quantiles are averaged, never logits.
 pub fn ensemble_mean(returns: ReturnDistribution) -> ReturnDistribution {
-    returns.map_members(|each| if each.dims()[0] > 1 { each.mean_dim(0) } else { each })
+    returns.map_members(|members| if members.dims()[0] > 1 { members.mean_dim(0) } else { members })
 }
 
 /// The index of each of `actions` [G, B, 1] in a [G, B, A] tensor that has been flattened.
@@ -126,9 +144,9 @@ pub fn gather_actions(outputs: Tensor<4>, actions: Tensor<3, Int>) -> Tensor<3> 
     outputs.flatten::<2>(0, 2).select(0, indices).reshape([members, batch_size, width])
 }
 
-/// `value` [M, B, L] plus the centered `advantages` [M, B, A, L].
+/// `value` [M, B, P] plus the centered `advantages` [M, B, A, P].
 ///
-/// From "Dueling Network Architectures for Deep Reinforcement Learning" (Wang et al.).
+/// This is from "Dueling Network Architectures for Deep Reinforcement Learning" (Wang et al.).
 fn duel(value: Tensor<3>, advantages: Tensor<4>) -> Tensor<4> {
     advantages.clone() + (value.unsqueeze_dim(2) - advantages.mean_dim(2))
 }

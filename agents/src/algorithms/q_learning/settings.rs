@@ -4,7 +4,6 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::QLearning;
-
 use super::exploration::{Exploration, Greedy};
 use crate::agent::{Acting, Agent, AgentBuilder, Policy};
 use crate::base::Random;
@@ -16,12 +15,14 @@ use crate::value::{Asymmetry, Loss, relaxation};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
+    /// Whether the online network selects the next action, as in Double DQN.
     pub double: bool,
     pub dueling: bool,
     pub head: HeadKind,
     pub loss: Loss,
     pub asymmetry: Asymmetry,
     pub anchor: Anchor,
+    /// The weight of the usual target under over-relaxation, which 1 switches off.
     pub relaxation: f64,
     pub ensemble: Ensemble,
     categorical: Support,
@@ -33,11 +34,12 @@ pub struct Settings {
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Ensemble {
     pub members: usize,
+    /// Whether each member learns from a batch of its own, as in MeanQ.
     own_batches: bool,
 }
 
 impl Ensemble {
-    /// Independent batches in one update.
+    /// The number of independent batches in one update.
     pub fn batches(&self) -> usize {
         if self.own_batches { self.members } else { 1 }
     }
@@ -69,11 +71,12 @@ impl AgentBuilder for Settings {
     }
 
     fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
-        self.head().check_size(spec, self.ensemble.members * spec.settings.target.copies, spec.actions.size())
+        let networks = self.ensemble.members * spec.settings.target.copies;
+        self.head().check_size(spec, networks, spec.actions.size())
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
-        let Self { ensemble: Ensemble { members, .. }, exploration, .. } = *self;
+        let members = self.ensemble.members;
         require!((1..=256).contains(&members), "ensemble.members is {members}; it must be 1 to 256");
         let is_scalar = self.head == HeadKind::Scalar;
         self.head().check()?;
@@ -91,9 +94,9 @@ impl AgentBuilder for Settings {
             !self.double || shared.target.every_updates > 0,
             "double = true splits choosing from valuing between two networks, but target.every_updates = 0 leaves only one"
         );
-        exploration.epsilon.check()?;
-        not_negative("exploration.noisy_sigma", exploration.noisy_sigma)?;
-        not_negative("exploration.ucb", exploration.ucb)?;
+        self.exploration.epsilon.check()?;
+        not_negative("exploration.noisy_sigma", self.exploration.noisy_sigma)?;
+        not_negative("exploration.ucb", self.exploration.ucb)?;
         Ok(())
     }
 }

@@ -17,9 +17,9 @@ fn meanq_takes_the_mean_first_and_the_maximum_second() {
     assert_close(agent.td_target(&blank_batch([1.0, 1.0], [0.99, 0.0])).0.values, &[3.97, 1.0]);
 
     let mut agent = with_copies(self::agent("meanq-vanilla", "dueling = false\nensemble.members = 1"), [2.5, 3.0], &[]);
-    let rows = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_batch([1.0], [0.99]) };
-    let reading = DeviceMetrics::read(&[agent.update(&rows, 0.0)]).remove(0);
-    assert_close(tensor::<1>([reading.metrics[0].1, reading.priorities[0]]), &[2.1609, 1.47]);
+    let batch = Transitions { action: tensor([[[0.0]]]), weight: Some(tensor([[1.0]])), ..blank_batch([1.0], [0.99]) };
+    let recorded = DeviceMetrics::read(&[agent.update(&batch, 0.0)]).remove(0);
+    assert_close(tensor::<1>([recorded.metrics[0].1, recorded.priorities[0]]), &[2.1609, 1.47]);
 }
 
 #[test]
@@ -92,9 +92,9 @@ fn a_member_learns_from_its_own_rows_only() {
 fn priorities_are_one_per_drawn_row_whether_or_not_members_share_a_batch() {
     for (own_batches, count) in [(true, 40), (false, 8)] {
         let mut agent = agent("meanq-vanilla", &format!("ensemble.own_batches = {own_batches}"));
-        let mut rows = batch(&agent.spec, count, &mut random());
-        rows.weights = Some(vec![1.0; count]);
-        assert_eq!(priorities(agent.update(&Transitions::new(&rows, &agent.spec), 0.0)).len(), count);
+        let mut sampled = batch(&agent.spec, count, &mut random());
+        sampled.weights = Some(vec![1.0; count]);
+        assert_eq!(priorities(agent.update(&Transitions::new(&sampled, &agent.spec), 0.0)).len(), count);
     }
 }
 
@@ -105,9 +105,9 @@ fn vanilla_meanq_with_one_member_and_a_target_is_prioritized_dqn_with_the_square
         let mut agent = agent(algo, &format!("{shared}\n{changes}"));
         let mut random = random();
         for _ in 0..10 {
-            let mut rows = batch(&agent.spec, 8, &mut random);
-            rows.weights = Some((1..=8).map(|row| row as f32 / 8.0).collect());
-            agent.update(&Transitions::new(&rows, &agent.spec), 0.0);
+            let mut sampled = batch(&agent.spec, 8, &mut random);
+            sampled.weights = Some((1..=8).map(|row| row as f32 / 8.0).collect());
+            agent.update(&Transitions::new(&sampled, &agent.spec), 0.0);
         }
         agent.weights()()
     };
@@ -122,23 +122,20 @@ fn averaging_members_shrinks_the_bias_of_the_maximum() {
     for (members, bias) in [(1, 0.564190), (5, 0.252313)] {
         let errors = to_device(random().normals(members * 200_000), [members, 200_000, 1], &device());
         let returns = ReturnDistribution { values: errors, ..crate::value::distributional::testing::even([0.0]) };
-        let found = to_host(network.scores(&ensemble_mean(returns)).max_dim(2).mean())[0];
-        assert!((found - bias).abs() < 0.008, "{found}");
+        let measured = to_host(network.scores(&ensemble_mean(returns)).max_dim(2).mean())[0];
+        assert!((measured - bias).abs() < 0.008, "{measured}");
     }
 }
 
-/// Its networks give these values whatever they see.
+/// Makes the agent's online network and its target copies give these values, whatever they see.
 fn with_copies<const A: usize>(mut agent: QLearning, online: [f32; A], copies: &[[f32; A]]) -> QLearning {
     agent.spec.actions = crate::data::ActionSpace::new(&covey_proto::Field::discrete("action", A)).unwrap();
     let network = QNetwork::new(&agent.spec, &agent.settings, &mut random());
     agent.network = TrainState::new(constant(&network, tensor([online])), agent.spec.settings.optimizer)
         .with_target(agent.spec.settings.target);
-    agent
-        .network
-        .targets_mut()
-        .iter_mut()
-        .zip(copies)
-        .for_each(|(copy, values)| *copy = constant(&network, tensor([*values])));
+    for (copy, values) in agent.network.targets_mut().iter_mut().zip(copies) {
+        *copy = constant(&network, tensor([*values]));
+    }
     agent
 }
 
@@ -160,9 +157,9 @@ fn each_further_copy_lowers_the_bias_as_the_theorem_says() {
         };
         let copies: Vec<_> = (0..copies).map(|_| errors()).collect();
         let best = copies[0].clone().squeeze_dim::<3>(3).argmax(2);
-        let found =
+        let measured =
             to_host(min_over_targets(copies.into_iter().map(|copy| gather_actions(copy, best.clone()))).mean())[0];
-        assert!((found - bias).abs() < 0.006, "{found}");
+        assert!((measured - bias).abs() < 0.006, "{measured}");
     }
 }
 
@@ -189,7 +186,8 @@ fn pruning_one_copy_is_dqn_and_relaxing_by_one_is_double_dqn() {
         let optimizer = "optimizer = { kind = 'adam', epsilon = 1e-8, max_gradient_norm = 0.0 }\nlearning_rate = 0.05";
         trained(algo, &format!("{optimizer}\ntarget = {{ every_updates = 3, copies = {copies} }}\n{changes}"), 20)
     };
-    let (dqn, double) = (after("dqn", "", 1), after("dqn", "double = true", 1));
+    let dqn = after("dqn", "", 1);
+    let double = after("dqn", "double = true", 1);
     assert!(dqn != double && after("spdqn", "", 1) == dqn && after("spdqn", "double = true", 1) == double);
     assert!(after("dsor-dqn", "relaxation = 1.0", 1) == double);
     assert!(after("spdqn", "", 2) != dqn && after("dsor-dqn", "", 1) != double);
