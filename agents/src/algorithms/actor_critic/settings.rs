@@ -15,9 +15,8 @@ use crate::base::Random;
 use crate::base::settings::{OrAuto, SharedSettings, positive, unit_interval};
 use crate::data::AgentSpec;
 use crate::optim::Anchor;
-use crate::value::PolicyValue;
 use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
-use crate::value::{Asymmetry, Critic, CriticSettings, CriticShape, Loss};
+use crate::value::{Asymmetry, Critic, CriticSettings, CriticShape, Loss, PolicyValue};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
@@ -64,7 +63,7 @@ pub enum PolicyKind {
 }
 
 impl PolicySettings {
-    /// Updates between policy steps.
+    /// The number of updates between policy steps. By default the policy steps once for each environment step.
     pub fn delay(&self, utd: f64) -> u64 {
         self.every_updates.0.unwrap_or((utd.round() as u64).max(1))
     }
@@ -81,24 +80,18 @@ impl Settings {
         }
     }
 
-    /// 2 if the critics predict rewards and entropy apart, which only a risk measure calls for.
+    /// The number of returns that each critic predicts: 2 if it predicts rewards and entropy apart, which only a risk
+    /// measure calls for, and otherwise 1.
     pub fn streams(&self) -> usize {
         let is_soft = self.policy.kind == PolicyKind::Gaussian && self.temperature.in_target;
-        1 + usize::from(is_soft && self.policy.split_entropy && !self.risk.is_neutral())
+        if is_soft && self.policy.split_entropy && !self.risk.is_neutral() { 2 } else { 1 }
     }
 
+    /// A new ensemble of scalar critics.
     pub fn new_critic(&self, spec: &AgentSpec, random: &mut Random) -> Critic {
-        Critic::new(
-            "critic",
-            spec,
-            CriticShape {
-                members: self.ensemble.members,
-                action_inputs: spec.actions.size(),
-                heads: self.ensemble.heads,
-            },
-            self.critic,
-            random,
-        )
+        let Ensemble { members, heads, .. } = self.ensemble;
+        let shape = CriticShape { members, action_inputs: spec.actions.size(), heads };
+        Critic::new("critic", spec, shape, self.critic, random)
     }
 }
 
@@ -116,17 +109,15 @@ impl AgentBuilder for Settings {
 
     fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
         let samples = self.uniformity.samples;
-        let actions = spec.actions.size();
+        let action_size = spec.actions.size();
         match self.policy.kind {
-            PolicyKind::NoiseFed => spec.check_size(1, actions.max(samples), samples)?,
-            PolicyKind::Diffusion => spec.check_size(1, actions, self.diffusion.steps)?,
-            _ => spec.check_size(1, 2 * actions, 2)?,
+            PolicyKind::NoiseFed => spec.check_size(1, action_size.max(samples), samples)?,
+            PolicyKind::Diffusion => spec.check_size(1, action_size, self.diffusion.steps)?,
+            _ => spec.check_size(1, 2 * action_size, 2)?,
         }
-        self.head().check_size(
-            spec,
-            self.ensemble.members * spec.settings.target.copies,
-            self.streams() * self.ensemble.heads,
-        )
+        let networks = self.ensemble.members * spec.settings.target.copies;
+        let distributions = self.streams() * self.ensemble.heads;
+        self.head().check_size(spec, networks, distributions)
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {

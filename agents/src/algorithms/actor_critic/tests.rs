@@ -57,9 +57,10 @@ fn the_soft_target_takes_the_least_of_all_target_critics_and_copies_and_adds_the
         let (action, log_prob) = policy.sample(&batch.next_observation, &mut agent.random.clone());
         let values = |copy: &Critic| to_host(copy.values(&batch.next_observation, Some(action.clone()), None));
         let q: Vec<f32> = agent.critics.network.targets().iter().flat_map(values).collect();
-        let [logp, reward] = [log_prob, batch.reward.clone()].map(to_host);
+        let log_prob = to_host(log_prob);
+        let reward = to_host(batch.reward.clone());
         let least = |row: usize| q[row..].iter().step_by(4).copied().fold(f32::INFINITY, f32::min);
-        let expected: Vec<_> = (0..4).map(|row| reward[row] + 0.9 * (least(row) - 0.2 * logp[row])).collect();
+        let expected: Vec<_> = (0..4).map(|row| reward[row] + 0.9 * (least(row) - 0.2 * log_prob[row])).collect();
         assert_eq!(q.len(), if algo == "sac" { 8 } else { 32 });
         assert_close(target(&mut agent, &batch), &expected);
     }
@@ -177,7 +178,7 @@ fn under_a_risk_measure_entropy_has_a_stream_of_its_own_and_alpha_counts_once() 
     let alpha = tensor([[0.2]]);
     let soft = EntropyTerm { alpha: alpha.clone(), log_prob: tensor([[-1.5]]) };
     let targets =
-        critics.targets(&batch, &ActionSample { action: batch.action.clone(), entropy: Some(soft) }, &mut random());
+        critics.td_targets(&batch, &ActionSample { action: batch.action.clone(), entropy: Some(soft) }, &mut random());
     assert_close(Tensor::cat(targets.into_iter().map(|target| target.values).collect(), 2), &[1.5, 2.5, 5.75, 10.75]);
     assert_close(
         critics.value(&batch.observation, batch.action.clone(), Some(alpha), &mut random()),

@@ -1,15 +1,24 @@
 //! BAC: blend the policy's target with the value of the best actions already in replay.
 //!
 //! From "Seizing Serendipity: Exploiting the Value of Past Success in Off-Policy Actor-Critic"
-//! (Ji et al.), which calls the blend the BEE operator.
+//! (Ji et al.), which calls the blend the BEE operator. Each update first fits a state value V to the replayed
+//! actions, and then gives the critics a blend of two targets:
+//!
+//! ```text
+//! value loss   L(V)      = mean ℓ(Q̄(s, a), V(s))                 value_loss.rs
+//! exploit      y_exploit = r + γ V(s')
+//! explore      y_explore = r + γ (Q̄(s', a') - α log π(a'|s'))    the usual TD target
+//! TD target    y         = λ y_exploit + (1 - λ) y_explore
+//! ```
+//!
+//! Q̄ is the target ensemble's value. The loss ℓ is lopsided, so that V follows the better actions in replay.
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
 use serde::Deserialize;
 
 use super::ensemble_rule::Ensemble;
-use super::value_loss;
-use super::value_loss::ValueLoss;
+use super::value_loss::{self, ValueLoss};
 use crate::base::{DeviceMetrics, Random};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::StateVisitor;
@@ -29,11 +38,14 @@ pub struct BlendSettings {
 #[serde(rename_all = "lowercase")]
 pub enum BlendRule {
     Off,
+    /// λ is the setting `lambda`.
     Fixed,
+    /// Each transition takes the lower of its two targets.
     Min,
+    /// Each transition takes the higher of its two targets.
     Max,
-    /// Lambda is the last update's mean Bellman error over the one before, at most 1, and 0.5 at
-    /// first. The paper names no norm, window or starting value; these are our reading.
+    /// λ is the last update's mean |TD error| divided by the one before. It is at most 1, and starts at 0.5.
+    /// The paper names no norm, window or starting value; these are our reading.
     Ada,
 }
 
@@ -41,37 +53,40 @@ pub struct Blend {
     settings: BlendSettings,
     /// V(s), with no target copy.
     value: TrainState<Critic>,
-    /// The exploiting target's share, [1].
+    /// λ, the weight of the exploiting target, [1].
     lambda: Tensor<1>,
+    /// The last update's mean |TD error|, which only the rule `ada` keeps.
     last_error: Option<Tensor<1>>,
     random: Random,
 }
 
 impl Blend {
+    /// Returns `None` if the blend is off.
     pub fn new(spec: &AgentSpec, settings: BlendSettings, mut random: Random) -> Option<Self> {
-        (settings.rule != BlendRule::Off).then(|| Self {
+        let lambda = match settings.rule {
+            BlendRule::Off => return None,
+            BlendRule::Ada => 0.5,
+            BlendRule::Fixed | BlendRule::Min | BlendRule::Max => settings.lambda,
+        };
+        Some(Self {
             settings,
             value: TrainState::new(Critic::of_states(spec, &mut random), spec.settings.optimizer),
-            lambda: Tensor::full(
-                [1],
-                if settings.rule == BlendRule::Ada { 0.5 } else { settings.lambda },
-                &spec.device,
-            ),
+            lambda: Tensor::full([1], lambda, &spec.device),
             last_error: None,
             random,
         })
     }
 
-    /// Fits V to the upper part of the target critics' values of the actions that were played.
+    /// Takes a gradient step that fits V to the upper part of the target critics' values of the replayed actions.
     pub fn train_value(
         &mut self,
         batch: &Transitions,
-        critic: &Critic,
+        target_critic: &Critic,
         ensemble: &Ensemble,
         learning_rate: f32,
         metrics: &mut DeviceMetrics,
     ) {
-        let q = ensemble.value(critic, &batch.observation, batch.action.clone(), &mut self.random);
+        let q = ensemble.value(target_critic, &batch.observation, batch.action.clone(), &mut self.random);
         let BlendSettings { value_loss, expectile, value_temperature, .. } = self.settings;
         let (loss, ()) = self.value.gradient_step(learning_rate, |value| {
             let v = value.values(&batch.observation, None, None);
@@ -85,9 +100,10 @@ impl Blend {
         metrics.record("value_loss", loss);
     }
 
-    /// The critics' target, [1, B], from the policy's own soft target `explore`.
+    /// The critics' TD target y, [1, B]. `explore` is the usual target, which follows the policy.
     pub fn td_target(&mut self, batch: &Transitions, explore: Tensor<2>, metrics: &mut DeviceMetrics) -> Tensor<2> {
-        let exploit = batch.bootstrap(self.value.online.values(&batch.next_observation, None, None));
+        let next_value = self.value.online.values(&batch.next_observation, None, None);
+        let exploit = batch.bootstrap(next_value);
         metrics.record("exploit_gap", (exploit.clone() - explore.clone()).mean());
         self.combine(exploit, explore)
     }
@@ -100,6 +116,16 @@ impl Blend {
         }
     }
 
+    /// Adapts λ to an update's mean |TD error|, under the rule `ada`.
+    pub fn observe_error(&mut self, error: Tensor<1>) {
+        if self.settings.rule != BlendRule::Ada {
+            return;
+        }
+        if let Some(previous) = self.last_error.replace(error.clone()) {
+            self.lambda = (error / previous.clamp_min(f32::MIN_POSITIVE)).clamp_max(1.0);
+        }
+    }
+
     pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         let Self { settings: _, value, lambda, last_error, random } = self;
         value.visit_state("blend.value", visitor)?;
@@ -107,18 +133,11 @@ impl Blend {
         let mut has_error = last_error.is_some();
         visitor.value("blend.has_error", &mut has_error)?;
         if has_error {
-            visitor.tensor("blend.last_error", last_error.get_or_insert_with(|| lambda.clone()))?;
+            // Loading needs a tensor to overwrite, and λ has the right shape.
+            let last_error = last_error.get_or_insert_with(|| lambda.clone());
+            visitor.tensor("blend.last_error", last_error)?;
         }
         visitor.value("blend.random", random)
-    }
-
-    /// Takes an update's mean |target - Q|.
-    pub fn observe_error(&mut self, error: Tensor<1>) {
-        if self.settings.rule == BlendRule::Ada
-            && let Some(earlier) = self.last_error.replace(error.clone())
-        {
-            self.lambda = (error / earlier.clamp_min(f32::MIN_POSITIVE)).clamp_max(1.0);
-        }
     }
 }
 

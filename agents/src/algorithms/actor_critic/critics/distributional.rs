@@ -1,7 +1,18 @@
 //! Critics that each predict a distribution of returns, whose risk measure the policy maximizes.
 //!
-//! From "DSAC: Distributional Soft Actor-Critic for Risk-Sensitive Reinforcement Learning" (Ma et al.). So that the
-//! measure judges rewards alone, a second stream of outputs may predict the entropy to come.
+//! From "DSAC: Distributional Soft Actor-Critic for Risk-Sensitive Reinforcement Learning" (Ma et al.).
+//!
+//! ```text
+//! TD target      Y    = r + γ (Z̄(s', a') - α log π(a'|s'))
+//! loss           L(Z) = members · mean_i mean d(Z_i(s, a), Y)
+//! policy value   Q    = min_i ρ(Z_i(s, a))
+//! ```
+//!
+//! Z̄ is the target networks' distribution under the ensemble's rule, d is the distributional loss, and ρ is the risk
+//! measure. The setting `policy.value` can replace min_i.
+//!
+//! So that ρ judges rewards alone, a second stream of outputs, H, may predict the entropy to come. The bonus then
+//! leaves Y, H has the target γ (H̄(s', a') - log π(a'|s')), and Q gains α min_i E[H_i(s, a)].
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
@@ -15,45 +26,58 @@ use crate::base::{DeviceMetrics, Random};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, StateVisitor};
 use crate::optim::TrainState;
-use crate::value::distributional::{DistributionalLoss, Predicted, ReturnDistribution};
+use crate::value::distributional::{DistributionalLoss, Fractions, Predicted, ReturnDistribution};
+
+/// The index of the stream that predicts rewards.
+const REWARDS: usize = 0;
+/// The index of the stream that predicts entropy, if there is one.
+const ENTROPY: usize = 1;
 
 pub struct DistributionalCritics {
     shared: SharedSettings,
     settings: Settings,
     pub network: TrainState<DistributionalNetwork>,
-    /// For each stream.
-    fittings: Vec<DistributionalLoss>,
+    /// The loss of each stream.
+    losses: Vec<DistributionalLoss>,
+}
+
+/// How well the critics fitted the batch before their gradient step. Both are constants.
+struct Fit {
+    /// Each transition's loss, [M, B].
+    losses: Tensor<2>,
+    /// The mean of the predicted returns, [M, B, 1].
+    q: Tensor<3>,
 }
 
 impl DistributionalCritics {
-    /// For each stream. The risk measure plays no part in them.
-    pub fn targets(&self, batch: &Transitions, next: &ActionSample, random: &mut Random) -> Vec<ReturnDistribution> {
+    /// The TD target of each stream. The risk measure plays no part in them.
+    pub fn td_targets(&self, batch: &Transitions, next: &ActionSample, random: &mut Random) -> Vec<ReturnDistribution> {
         let network = self.network.target();
-        let observation = &batch.next_observation;
-        let fractions = network.head.fractions(observation, Some(next.action.clone()), Some(random));
-        let streams = network.predict(observation, next.action.clone(), &fractions, Some(random));
-        let streams: Vec<_> =
-            streams.into_iter().map(|one| self.settings.ensemble.combine(one.returns, random)).collect();
-        match (&streams[..], &next.entropy) {
-            ([rewards, entropy], Some(soft)) => {
+        let fractions = network.head.fractions(&batch.next_observation, Some(next.action.clone()), Some(random));
+        let streams = network.predict(&batch.next_observation, next.action.clone(), &fractions, Some(random));
+        let next_returns: Vec<_> =
+            streams.into_iter().map(|stream| self.settings.ensemble.combine(stream.returns, random)).collect();
+        match (&next_returns[..], &next.entropy) {
+            ([rewards, entropy], Some(term)) => {
                 let unrewarded = Transitions { reward: batch.reward.zeros_like(), ..batch.clone() };
-                let surprise = soft.log_prob.clone().neg();
+                let next_entropy = term.log_prob.clone().neg();
                 vec![
                     rewards.clone().bellman_backup(batch, None),
-                    entropy.clone().bellman_backup(&unrewarded, Some(surprise)),
+                    entropy.clone().bellman_backup(&unrewarded, Some(next_entropy)),
                 ]
             }
-            _ => vec![streams[0].clone().bellman_backup(batch, next.entropy_bonus())],
+            _ => vec![next_returns[REWARDS].clone().bellman_backup(batch, next.entropy_bonus())],
         }
     }
 
-    /// The members' one number for a stream, [1, B].
-    fn judge(&self, predicted: &Predicted, measure: impl Fn(&ReturnDistribution) -> Tensor<3>) -> Tensor<2> {
+    /// Reduces a stream to one number, [1, B]: over its atoms by `measure`, and over its members by `policy.value`.
+    fn reduce(&self, stream: &Predicted, measure: impl Fn(&ReturnDistribution) -> Tensor<3>) -> Tensor<2> {
         let policy = &self.settings.policy;
-        let returns = &predicted.returns;
-        match policy.by_fraction {
-            true => measure(&returns.clone().by_fraction(|each| policy.value.reduce(each))).squeeze_dim(2),
-            false => policy.value.reduce(measure(returns).squeeze_dim(2)),
+        if policy.by_fraction {
+            let combined = stream.returns.clone().by_fraction(|quantiles| policy.value.reduce(quantiles));
+            measure(&combined).squeeze_dim(2)
+        } else {
+            policy.value.reduce(measure(&stream.returns).squeeze_dim(2))
         }
     }
 }
@@ -62,12 +86,11 @@ impl Critics for DistributionalCritics {
     fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let shared = spec.settings.clone();
         let members = settings.ensemble.members * settings.ensemble.heads;
+        let network = DistributionalNetwork::new(spec, settings, random);
+        let new_loss = |_| DistributionalLoss::new(settings.head(), members, &spec.device);
         Self {
-            network: TrainState::new(DistributionalNetwork::new(spec, settings, random), shared.optimizer)
-                .with_target(shared.target),
-            fittings: (0..settings.streams())
-                .map(|_| DistributionalLoss::new(settings.head(), members, &spec.device))
-                .collect(),
+            network: TrainState::new(network, shared.optimizer).with_target(shared.target),
+            losses: (0..settings.streams()).map(new_loss).collect(),
             settings: settings.clone(),
             shared,
         }
@@ -81,29 +104,35 @@ impl Critics for DistributionalCritics {
         random: &mut Random,
         metrics: &mut DeviceMetrics,
     ) {
-        let targets = self.targets(batch, &next, random);
-        let observation = &batch.observation;
-        let played = || batch.action.clone();
-        let fractions = self.network.online.head.fractions(observation, Some(played()), Some(random));
-        let (loss, (errors, values)) = self.network.gradient_step(self.shared.learning_rate_at(progress), |network| {
-            let streams = network.predict(observation, played(), &fractions, Some(random));
-            let fits = self.fittings.iter_mut().zip(&streams).zip(&targets);
-            let terms = fits.map(|((fitting, predicted), target)| fitting.terms(predicted, target, random));
-            let terms = terms.reduce(Tensor::add).expect("there is a stream");
-            let of_fractions = network.head.proposal_loss(observation, Some(played()), &streams[0], |at| {
-                network.predict(observation, played(), at, None).swap_remove(0).returns
-            });
-            let loss = batch.weighted_mean(terms.clone()) * self.settings.ensemble.members as f32;
-            (
-                of_fractions.into_iter().fold(loss, Tensor::add),
-                (terms.inner(), streams[0].returns.clone().inner().mean()),
-            )
+        let targets = self.td_targets(batch, &next, random);
+        let Transitions { observation, action, .. } = batch;
+        let fractions = self.network.online.head.fractions(observation, Some(action.clone()), Some(random));
+
+        let learning_rate = self.shared.learning_rate_at(progress);
+        let (loss, fit) = self.network.gradient_step(learning_rate, |network| {
+            let streams = network.predict(observation, action.clone(), &fractions, Some(random));
+            let mut losses = self.losses[REWARDS].terms(&streams[REWARDS], &targets[REWARDS], random);
+            if let Some(entropy_target) = targets.get(ENTROPY) {
+                losses = losses + self.losses[ENTROPY].terms(&streams[ENTROPY], entropy_target, random);
+            }
+            let quantiles_at = |fractions: &Fractions| {
+                network.predict(observation, action.clone(), fractions, None).swap_remove(REWARDS).returns
+            };
+            let fraction_loss =
+                network.head.proposal_loss(observation, Some(action.clone()), &streams[REWARDS], quantiles_at);
+
+            let mut loss = batch.weighted_mean(losses.clone()) * self.settings.ensemble.members as f32;
+            if let Some(fraction_loss) = fraction_loss {
+                loss = loss + fraction_loss;
+            }
+            (loss, Fit { losses: losses.inner(), q: streams[REWARDS].returns.clone().inner().mean() })
         });
+
         metrics.record("critic_loss", loss);
-        metrics.record("q_mean", values.mean());
-        self.fittings[0].observe(&targets[0], metrics);
+        metrics.record("q_mean", fit.q.mean());
+        self.losses[REWARDS].observe(&targets[REWARDS], metrics);
         if batch.weight.is_some() {
-            metrics.set_priorities(errors.mean_dim(0).flatten(0, 1));
+            metrics.set_priorities(fit.losses.mean_dim(0).flatten(0, 1));
         }
     }
 
@@ -117,20 +146,25 @@ impl Critics for DistributionalCritics {
         let network = &self.network.online;
         let head = self.settings.head();
         let fractions = network.head.fractions(observation, Some(action.clone()), Some(random));
+        let mut predict = |fractions| network.predict(observation, action.clone(), fractions, Some(random));
+
+        // At moved fractions, the plain mean of the quantiles is already the risk measure.
         let may_move = self.settings.policy.move_fractions && head.knows_every_fraction();
-        let mut predict = |at| network.predict(observation, action.clone(), at, Some(random));
-        let moved = head.risk.moved(&fractions).filter(|_| may_move);
-        let mut streams = None;
-        let value = match &moved {
-            Some(moved) => self.judge(&predict(moved)[0], ReturnDistribution::mean),
-            None => self.judge(&streams.insert(predict(&fractions))[0], |returns| head.risk.of(returns)),
+        let moved = if may_move { head.risk.moved(&fractions) } else { None };
+        let mut streams = predict(moved.as_ref().unwrap_or(&fractions));
+        let reward_value = if moved.is_some() {
+            self.reduce(&streams[REWARDS], ReturnDistribution::mean)
+        } else {
+            self.reduce(&streams[REWARDS], |returns| head.risk.of(returns))
         };
-        match alpha.filter(|_| self.fittings.len() > 1) {
-            Some(alpha) => {
-                value + alpha * self.judge(&streams.unwrap_or_else(|| predict(&fractions))[1], ReturnDistribution::mean)
-            }
-            None => value,
+
+        let has_entropy_stream = streams.len() > ENTROPY;
+        let Some(alpha) = alpha.filter(|_| has_entropy_stream) else { return reward_value };
+        if moved.is_some() {
+            // The risk measure does not apply to entropy.
+            streams = predict(&fractions);
         }
+        reward_value + alpha * self.reduce(&streams[ENTROPY], ReturnDistribution::mean)
     }
 
     fn predictor(&self, alpha: Option<Tensor<2>>) -> Predictor {
@@ -139,17 +173,20 @@ impl Critics for DistributionalCritics {
             let fractions = network.head.fractions(observation, Some(action.clone()), None);
             let mut streams = network.predict(observation, action, &fractions, None);
             let mean = |stream: &Predicted| stream.returns.mean().squeeze_dim::<2>(2);
-            let entropy = streams.get(1).zip(alpha.clone()).map(|(entropy, alpha)| mean(entropy) * alpha);
-            (entropy.into_iter().fold(mean(&streams[0]), Tensor::add), Some(streams.swap_remove(0).returns))
+            let mut values = mean(&streams[REWARDS]);
+            if let (Some(entropy), Some(alpha)) = (streams.get(ENTROPY), &alpha) {
+                values = values + mean(entropy) * alpha.clone();
+            }
+            (values, Some(streams.swap_remove(REWARDS).returns))
         })
     }
 
     fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        let Self { shared: _, settings: _, network, fittings } = self;
+        let Self { shared: _, settings: _, network, losses } = self;
         network.visit_state("critic", visitor)?;
-        fittings
-            .iter_mut()
-            .zip(0..)
-            .try_for_each(|(fitting, stream)| fitting.visit_state(&format!("fitting{stream}"), visitor))
+        for (stream, loss) in losses.iter_mut().enumerate() {
+            loss.visit_state(&format!("fitting{stream}"), visitor)?;
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Networks that give distributions for an observation and an action.
+//! The ensemble of networks that gives distributions of returns for an observation and an action.
 
 use burn::tensor::Tensor;
 
@@ -15,8 +15,9 @@ pub struct DistributionalNetwork {
     trunk: Option<Mlp>,
     mlp: Mlp,
     pub head: Head,
-    /// Each member's, in each stream.
+    /// The number of distributions that each member gives in each stream.
     heads: usize,
+    /// 1, or 2 if entropy is predicted apart from rewards.
     streams: usize,
 }
 
@@ -25,17 +26,22 @@ network_of!(DistributionalNetwork: encoder, trunk, mlp, head);
 impl DistributionalNetwork {
     pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let ensemble = settings.ensemble;
-        let actions = spec.actions.size();
+        let action_size = spec.actions.size();
         let streams = settings.streams();
         let whole = Architecture {
             layer_norm: settings.critic.layer_norm,
             dropout: settings.critic.dropout,
-            ..spec.architecture(actions, streams * ensemble.heads * settings.head().outputs())
+            ..spec.architecture(action_size, streams * ensemble.heads * settings.head().outputs())
         };
-        let trunk = Architecture { widths: Head::trunk_widths(spec, actions), is_trunk: true, ..whole.clone() };
+        let trunk = Architecture { widths: Head::trunk_widths(spec, action_size), is_trunk: true, ..whole.clone() };
         let is_implicit = settings.head == HeadKind::Implicit;
-        let last_widths = [&trunk.widths[trunk.widths.len() - 1..], &whole.widths[whole.widths.len() - 2..]].concat();
-        let rest = if is_implicit { Architecture { widths: last_widths, ..whole } } else { whole };
+        let rest = if is_implicit {
+            // The last hidden layer and the output layer follow the trunk.
+            let widths = [&trunk.widths[trunk.widths.len() - 1..], &whole.widths[whole.widths.len() - 2..]].concat();
+            Architecture { widths, ..whole }
+        } else {
+            whole
+        };
 
         let mut mlp =
             |name, architecture| Mlp::new(name, architecture, ensemble.members, Init::FanIn, random, &spec.device);
@@ -46,13 +52,14 @@ impl DistributionalNetwork {
             trunk: first_layers,
             // A grid starts with every atom equally likely.
             mlp: if settings.head == HeadKind::Categorical { last_layers.with_zero_output() } else { last_layers },
-            head: Head::new("critic", spec, settings.head(), &trunk, ensemble.members, actions, random),
+            head: Head::new("critic", spec, settings.head(), &trunk, ensemble.members, action_size, random),
             heads: ensemble.heads,
             streams,
         }
     }
 
-    /// For each stream, with all heads of all members as its members. Units are dropped only with a `random`.
+    /// The prediction of each stream, in which every head of every member counts as a member. Dropout applies only
+    /// if there is a `random`.
     pub fn predict(
         &self,
         observation: &Inputs,
@@ -60,21 +67,21 @@ impl DistributionalNetwork {
         fractions: &Fractions,
         mut random: Option<&mut Random>,
     ) -> Vec<Predicted> {
-        let mut through = |mlp: &Mlp, input| mlp.forward_with_dropout(input, random.as_deref_mut().map(Random::seed));
-        let features = self
-            .trunk
-            .iter()
-            .fold(self.encoder.forward(observation, Some(action)), |input, trunk| through(trunk, input));
+        let mut forward = |mlp: &Mlp, input| mlp.forward_with_dropout(input, random.as_deref_mut().map(Random::seed));
+        let mut features = self.encoder.forward(observation, Some(action));
+        if let Some(trunk) = &self.trunk {
+            features = forward(trunk, features);
+        }
         let distributions = self.streams * self.heads;
         let outputs = self.head.outputs(features, fractions, |features| {
-            let outputs = through(&self.mlp, features);
+            let outputs = forward(&self.mlp, features);
             let [members, rows, width] = outputs.dims();
             outputs.reshape([members, rows, distributions, width / distributions])
         });
-        let of_stream = |stream: usize| match distributions {
+        let stream_outputs = |stream: usize| match distributions {
             1 => outputs.clone().squeeze_dim(2),
             _ => outputs.clone().narrow(2, stream * self.heads, self.heads).swap_dims(1, 2).flatten(0, 1),
         };
-        (0..self.streams).map(|stream| self.head.predicted(of_stream(stream), fractions.clone())).collect()
+        (0..self.streams).map(|stream| self.head.predicted(stream_outputs(stream), fractions.clone())).collect()
     }
 }

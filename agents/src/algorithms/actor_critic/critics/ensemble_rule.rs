@@ -1,7 +1,21 @@
-//! How an ensemble's values become the one value that a target bootstraps from.
+//! How an ensemble's values become the one value that a TD target bootstraps from.
+//!
+//! Every head of every member gives a value Q_i. With those n values sorted as Q_(1) ≤ ... ≤ Q_(n):
+//!
+//! ```text
+//! min              Q_(1)                                        SAC, TD3
+//! mean             mean_i Q_i
+//! subset-min       the minimum of `subset` random values        REDQ
+//! keep-lowest      mean(Q_(1), ..., Q_(keep))                   AQE
+//! median           Q_(⌈n / 2⌉)
+//! remove-min-max   mean(Q_(2), ..., Q_(n - 1))
+//! ```
+//!
+//! On distributions these rules work on one quantile fraction at a time, and there are two more: `lowest-mean` takes
+//! the whole distribution with the lowest mean, and `truncate` (TQC) pools the atoms and drops the highest.
 //!
 //! The subset rule is from "Randomized Ensembled Double Q-Learning: Learning Fast Without a Model"
-//! (Chen, Wang, Zhou and Ross). Keeping the lowest, and the two rules after it, are from "Aggressive
+//! (Chen, Wang, Zhou and Ross). `keep-lowest`, `median` and `remove-min-max` are from "Aggressive
 //! Q-Learning with Ensembles: Achieving Both High Sample Efficiency and High Asymptotic
 //! Performance" (read as an anonymous review copy). Truncation is from "Controlling Overestimation Bias with
 //! Truncated Mixture of Continuous Distributional Quantile Critics" (Kuznetsov et al.).
@@ -16,13 +30,18 @@ use crate::nn::{Inputs, Network};
 use crate::value::distributional::{HeadSettings, ReturnDistribution};
 use crate::value::{Critic, Loss};
 
+/// The size of the ensemble of critics, and the rule that reduces its values.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Ensemble {
     pub members: usize,
+    /// The number of values that each member gives.
     pub heads: usize,
     rule: Rule,
+    /// The number of values that `subset-min` draws.
     subset: usize,
+    /// The number of values that `keep-lowest` averages.
     keep: usize,
+    /// The number of atoms that `truncate` drops for each member.
     drop: usize,
 }
 
@@ -54,9 +73,9 @@ impl Ensemble {
         require!((1..=1024).contains(&members), "ensemble.members is {members}; it must be 1 to 1024");
         require!((1..=1024).contains(&heads), "ensemble.heads is {heads}; it must be 1 to 1024");
         let values = members * heads;
-        for (user, key, count) in [(Rule::SubsetMin, "subset", subset), (Rule::KeepLowest, "keep", keep)] {
+        for (rule_of_key, key, count) in [(Rule::SubsetMin, "subset", subset), (Rule::KeepLowest, "keep", keep)] {
             require!(
-                rule != user || (1..=values).contains(&count),
+                rule != rule_of_key || (1..=values).contains(&count),
                 "ensemble.{key} is {count}, but {members} members with {heads} heads give {values} values; it must be 1 to {values}"
             );
         }
@@ -69,77 +88,103 @@ impl Ensemble {
 
     /// The ensemble's value of `action`, [1, B].
     pub fn value(&self, critic: &Critic, observation: &Inputs, action: Tensor<3>, random: &mut Random) -> Tensor<2> {
-        if self.rule != Rule::SubsetMin {
-            return self.reduce(critic.values(observation, Some(action), Some(random)));
-        }
-        // One draw serves the whole batch, and only the members that it names are run.
-        let drawn = random.distinct(self.members * self.heads, self.subset);
-        let owners: Vec<_> = drawn.iter().map(|value| value / self.heads).collect();
-        let values = critic.select_members(&owners).values(observation, Some(action), Some(random));
+        let values = if self.rule == Rule::SubsetMin {
+            self.subset_values(critic, observation, action, random)
+        } else {
+            critic.values(observation, Some(action), Some(random))
+        };
+        self.reduce(values)
+    }
+
+    /// REDQ's random subset of the values, [subset, B]. Only the members that give those values are run.
+    fn subset_values(
+        &self,
+        critic: &Critic,
+        observation: &Inputs,
+        action: Tensor<3>,
+        random: &mut Random,
+    ) -> Tensor<2> {
+        let subset = self.draw_subset(random);
+        let members: Vec<_> = subset.iter().map(|index| index / self.heads).collect();
+        let values = critic.select_members(&members).values(observation, Some(action), Some(random));
         if self.heads == 1 {
-            return self.reduce(values);
+            return values;
         }
-        let places = drawn.iter().enumerate().map(|(owner, value)| (owner * self.heads + value % self.heads) as i64);
-        let places = indices_to_device(places.collect(), [self.subset], &values.device());
-        self.reduce(values.select(0, places))
+        // Each selected member has given all its heads, of which one was drawn.
+        let drawn_heads =
+            subset.iter().enumerate().map(|(member, index)| (member * self.heads + index % self.heads) as i64);
+        let indices = indices_to_device(drawn_heads.collect(), [self.subset], &values.device());
+        values.select(0, indices)
     }
 
-    /// One distribution for each row from those of all heads of all members.
-    pub fn combine(&self, returns: ReturnDistribution, random: &mut Random) -> ReturnDistribution {
-        match self.rule {
-            Rule::LowestMean => {
-                let lowest = returns.mean().argmin(0);
-                returns.map_members(|each| each.clone().gather(0, lowest.expand([1, each.dims()[1], each.dims()[2]])))
-            }
-            Rule::Truncate => truncate(returns, self.drop),
-            Rule::SubsetMin => returns.by_fraction(|each| {
-                let drawn =
-                    random.distinct(self.members * self.heads, self.subset).into_iter().map(|index| index as i64);
-                self.reduce(each.clone().select(0, indices_to_device(drawn.collect(), [self.subset], &each.device())))
-            }),
-            _ => returns.by_fraction(|each| self.reduce(each)),
-        }
+    /// Distinct indices among all heads of all members. One draw serves a whole batch.
+    fn draw_subset(&self, random: &mut Random) -> Vec<usize> {
+        random.distinct(self.members * self.heads, self.subset)
     }
 
-    /// [values, B] to [1, B]. Networks and heads are pooled.
+    /// Reduces the values of all heads of all members, [n, B], to one value, [1, B].
     fn reduce(&self, values: Tensor<2>) -> Tensor<2> {
         let [count, _] = values.dims();
         match self.rule {
             Rule::Min | Rule::SubsetMin | Rule::LowestMean | Rule::Truncate => values.min_dim(0),
             Rule::Mean => values.mean_dim(0),
             Rule::KeepLowest => mean_of_ranks(values, 0, self.keep),
-            // Of an even count, the lower middle value.
+            // With an even count, this is the lower of the two middle values.
             Rule::Median => mean_of_ranks(values, (count - 1) / 2, 1),
             Rule::RemoveMinMax => mean_of_ranks(values, 1, count - 2),
         }
     }
+
+    /// Combines the distributions of all heads of all members into one for each transition.
+    pub fn combine(&self, returns: ReturnDistribution, random: &mut Random) -> ReturnDistribution {
+        match self.rule {
+            Rule::LowestMean => {
+                let lowest_member = returns.mean().argmin(0);
+                returns.map_members(|members| {
+                    let [_, batch_size, atoms] = members.dims();
+                    members.gather(0, lowest_member.expand([1, batch_size, atoms]))
+                })
+            }
+            Rule::Truncate => truncate(returns, self.drop),
+            Rule::SubsetMin => returns.by_fraction(|quantiles| {
+                let subset = self.draw_subset(random).into_iter().map(|index| index as i64).collect();
+                let indices = indices_to_device(subset, [self.subset], &quantiles.device());
+                self.reduce(quantiles.select(0, indices))
+            }),
+            _ => returns.by_fraction(|quantiles| self.reduce(quantiles)),
+        }
+    }
+}
+
+/// The mean of `count` values from rank `first` up, in each column of `values` [n, B]. The lowest has rank 0.
+fn mean_of_ranks(values: Tensor<2>, first: usize, count: usize) -> Tensor<2> {
+    sort_columns(values).narrow(0, first, count).mean_dim(0)
 }
 
 /// Pools the members' atoms and cuts off the top: as much probability as `drop` atoms of one member have on average.
 fn truncate(returns: ReturnDistribution, drop: usize) -> ReturnDistribution {
-    let kept = 1.0 - drop as f32 / returns.count as f32;
-    let below = |weights: Tensor<3>| {
-        let above = (weights.clone().cumsum(2) - kept).clamp_min(0.0);
-        (weights - above).clamp_min(0.0) / kept
-    };
+    let kept_mass = 1.0 - drop as f32 / returns.count as f32;
     if returns.is_on_grid {
-        return returns.map_members(|each| below(each.mean_dim(0)));
+        return returns.map_members(|weights| keep_lower_mass(weights.mean_dim(0), kept_mass));
     }
-    let shape @ [members, rows, count] = returns.values.dims();
-    let pool = |each: Tensor<3>| each.expand(shape).swap_dims(0, 1).reshape([1, rows, members * count]);
+
+    let shape @ [members, batch_size, atoms] = returns.values.dims();
+    let pool = |part: Tensor<3>| part.expand(shape).swap_dims(0, 1).reshape([1, batch_size, members * atoms]);
     let values = pool(returns.values.clone());
     let order = order(pool(returns.values));
-    if returns.weights.dims()[1] == 1 && rows > 1 {
-        // Fractions that all rows share are even, so whole atoms go.
-        return ReturnDistribution::even(values.gather(2, order.narrow(2, 0, members * (count - drop))));
+    if returns.weights.dims()[1] == 1 && batch_size > 1 {
+        // Fractions that the whole batch shares are evenly spaced, so whole atoms are dropped.
+        return ReturnDistribution::even(values.gather(2, order.narrow(2, 0, members * (atoms - drop))));
     }
-    let weights = below(pool(returns.weights).gather(2, order.clone()) / members as f32);
-    ReturnDistribution { values: values.gather(2, order), weights, count: members * count, ..returns }
+    let pooled_weights = pool(returns.weights).gather(2, order.clone()) / members as f32;
+    let weights = keep_lower_mass(pooled_weights, kept_mass);
+    ReturnDistribution { values: values.gather(2, order), weights, count: members * atoms, ..returns }
 }
 
-/// For each row, the mean of `count` values from rank `first` up, the lowest being rank 0.
-fn mean_of_ranks(values: Tensor<2>, first: usize, count: usize) -> Tensor<2> {
-    sort_columns(values).narrow(0, first, count).mean_dim(0)
+/// Keeps the first `mass` of the `weights` of sorted atoms, and scales it so that it sums to 1.
+fn keep_lower_mass(weights: Tensor<3>, mass: f32) -> Tensor<3> {
+    let overshoot = (weights.clone().cumsum(2) - mass).clamp_min(0.0);
+    (weights - overshoot).clamp_min(0.0) / mass
 }
 
 #[cfg(test)]
@@ -252,8 +297,8 @@ mod tests {
     fn normal_errors_give_the_expected_order_statistics() {
         let errors = to_device(random().normals(20 * 100_000), [20, 100_000], &device());
         for (members, keep, mean) in [(20, 10, -0.7675), (20, 16, -0.3329), (20, 20, 0.0), (2, 1, -0.5642)] {
-            let found = to_host(mean_of_ranks(errors.clone().narrow(0, 0, members), 0, keep).mean())[0];
-            assert!((found - mean).abs() < 0.008, "{found} for {keep} of {members}");
+            let measured = to_host(mean_of_ranks(errors.clone().narrow(0, 0, members), 0, keep).mean())[0];
+            assert!((measured - mean).abs() < 0.008, "{measured} for {keep} of {members}");
         }
     }
 
@@ -262,7 +307,7 @@ mod tests {
         for (members, heads) in [(4, 1), (2, 2)] {
             let (spec, settings): (_, Settings) =
                 spec("redq", &format!("ensemble = {{ members = {members}, heads = {heads} }}"));
-            // All weights 0 but the last biases, which make the values 1, 2, 3 and 4.
+            // All weights are 0 but the last biases, which make the values 1, 2, 3 and 4.
             let critic = settings.new_critic(&spec, &mut random()).map(|values| {
                 let biases = to_device(vec![1.0, 2.0, 3.0, 4.0], [members, heads], &device());
                 Tensor::cat(vec![values.clone().narrow(1, heads, values.dims()[1] - heads) * 0.0, biases], 1)
@@ -272,8 +317,8 @@ mod tests {
             let draws: Vec<_> = (0..6000)
                 .map(|_| to_host(settings.ensemble.value(&critic, &observation, tensor([[[0.0; 2]; 2]]), &mut random)))
                 .collect();
-            assert!(draws.iter().all(|rows| rows[0] == rows[1] && rows[0] < 4.0));
-            let mean = draws.iter().map(|rows| rows[0]).sum::<f32>() / 6000.0;
+            assert!(draws.iter().all(|values| values[0] == values[1] && values[0] < 4.0));
+            let mean = draws.iter().map(|values| values[0]).sum::<f32>() / 6000.0;
             assert!((mean - 5.0 / 3.0).abs() < 0.03, "{mean}");
         }
     }
