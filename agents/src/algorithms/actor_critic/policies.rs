@@ -88,9 +88,9 @@ pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Box<dy
         PolicyKind::Deterministic => {
             Box::new(train_state(Deterministic::new("policy", spec, settings.noise, random), spec, settings))
         }
-        PolicyKind::NoiseFed => Box::new(noise_fed::Learner::new(spec, settings, random)),
-        PolicyKind::Denoising => Box::new(denoising::Learner::new(spec, settings, random)),
-        PolicyKind::Diffusion => Box::new(diffusion::Learner::new(spec, settings, random)),
+        PolicyKind::NoiseFed => Box::new(noise_fed::NoiseFedPolicy::new(spec, settings, random)),
+        PolicyKind::Denoising => Box::new(denoising::DenoisingPolicy::new(spec, settings, random)),
+        PolicyKind::Diffusion => Box::new(diffusion::DiffusionPolicy::new(spec, settings, random)),
     }
 }
 
@@ -109,7 +109,7 @@ pub fn acting(spec: AgentSpec, settings: &Settings, random: Random) -> Box<dyn P
             Acting::boxed(spec, random, |spec, random| denoising::Denoiser::new(spec, settings.denoising, random))
         }
         PolicyKind::Diffusion => {
-            Acting::boxed(spec, random, |spec, random| diffusion::Noised::new(spec, settings, random))
+            Acting::boxed(spec, random, |spec, random| diffusion::NoisySampler::new(spec, settings, random))
         }
     }
 }

@@ -1,8 +1,20 @@
 //! A policy that denoises its action in a few steps, each of which is trained by itself.
 //!
 //! From "D2 Actor Critic: Diffusion Actor Meets Distributional Critic".
+//!
+//! Acting starts from noise and takes one step at each noise level σ, from the highest down. Training adds noise to a
+//! known action a₀, takes a single step, and applies SAC's loss to the result:
+//!
+//! ```text
+//! noisy action   u    = atanh(a₀) + σ ε,   ε ~ N(0, I)
+//! one step       μ    = c_in² u + c_out F(s, c_in u, σ),   c_in = 1 / sqrt(σ² + 1),   c_out = σ c_in
+//!                a    = tanh(μ + std ε'),   ε' ~ N(0, I)
+//! loss           L(π) = mean (α log π(a|s, u, σ) - Q(s, a))
+//! ```
+//!
+//! The network gives both the correction F and log std.
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
@@ -21,10 +33,16 @@ use crate::nn::{
 use crate::onnx::Value;
 use crate::optim::TrainState;
 
-/// The lowest and highest noise levels, on actions before their tanh.
-const LEVELS: [f32; 2] = [0.05, 2.0];
+/// The lowest noise level, on actions before their tanh.
+const LOWEST_LEVEL: f32 = 0.05;
+/// The highest noise level, at which acting starts.
+const HIGHEST_LEVEL: f32 = 2.0;
+/// The number of frequencies in a level's sinusoidal encoding.
 const FREQUENCIES: usize = 128;
+/// The width to which a layer embeds that encoding.
 const EMBEDDING: usize = 32;
+/// The number of values that come before the encoding in a level's description: σ, c_in and c_out.
+const SCALES: usize = 3;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Settings {
@@ -47,19 +65,19 @@ impl Settings {
     }
 }
 
-/// From the highest down, evenly spaced in their seventh roots.
+/// `count` noise levels from the highest down, evenly spaced in their seventh roots.
 fn levels(count: usize) -> impl Iterator<Item = f32> {
-    let [low, high] = LEVELS.map(|level| level.powf(1.0 / 7.0));
+    let [low, high] = [LOWEST_LEVEL, HIGHEST_LEVEL].map(|level| level.powf(1.0 / 7.0));
     (0..count).map(move |index| (high + (low - high) * index as f32 / (count - 1).max(1) as f32).powi(7))
 }
 
-/// A level as the network takes it: the level, the factor of the input, that of the output, and then its waves.
+/// A level as the network takes it: σ, c_in, c_out, and then its sinusoidal encoding.
 fn describe(level: f32) -> Vec<f32> {
-    let input = (level * level + 1.0).sqrt().recip();
+    let c_in = (level * level + 1.0).sqrt().recip();
     let phase = 250.0 * f64::from(level + 1e-5).ln();
     let angles = (0..FREQUENCIES).map(|index| phase * 1e4f64.powf(-(index as f64) / FREQUENCIES as f64));
-    let waves = angles.clone().map(f64::cos).chain(angles.map(f64::sin)).map(|wave| wave as f32);
-    [level, input, level * input].into_iter().chain(waves).collect()
+    let sinusoids = angles.clone().map(f64::cos).chain(angles.map(f64::sin)).map(|wave| wave as f32);
+    [level, c_in, level * c_in].into_iter().chain(sinusoids).collect()
 }
 
 #[derive(Clone)]
@@ -76,8 +94,8 @@ network_of!(Denoiser: encoder, embedding, mlp);
 
 impl Denoiser {
     pub fn new(spec: &AgentSpec, settings: Settings, random: &mut Random) -> Self {
-        let actions = spec.actions.size();
-        let main = Architecture { layer_norm: true, ..spec.architecture(actions + EMBEDDING, 2 * actions) };
+        let action_size = spec.actions.size();
+        let main = Architecture { layer_norm: true, ..spec.architecture(action_size + EMBEDDING, 2 * action_size) };
         let embedding = Architecture { widths: vec![2 * FREQUENCIES, EMBEDDING], ..main.clone() };
         Self {
             encoder: spec.encoder("policy", 1, Init::FanIn, random),
@@ -88,88 +106,99 @@ impl Denoiser {
         }
     }
 
-    fn actions(&self) -> usize {
+    fn action_size(&self) -> usize {
         self.mlp.outputs() / 2
     }
 
-    /// Descriptions with their waves embedded.
-    fn embed<T: Array>(&self, described: T) -> T {
-        T::cat(
-            vec![described.clone().narrow(2, 0, 3), described.narrow(2, 3, 2 * FREQUENCIES).forward(&self.embedding)],
-            2,
-        )
+    /// Replaces the sinusoids in levels' descriptions with their embedding.
+    fn embed<T: Array>(&self, descriptions: T) -> T {
+        let scales = descriptions.clone().narrow(2, 0, SCALES);
+        let embedded = descriptions.narrow(2, SCALES, 2 * FREQUENCIES).forward(&self.embedding);
+        T::cat(vec![scales, embedded], 2)
     }
 
-    /// The mean and log deviation of the clean action, from a `noisy` one and each row's embedded `level`.
+    /// The mean μ and the log std of the clean action, from a `noisy` one and each row's embedded `level`.
     fn denoise<T: Array>(&self, features: T, noisy: T, level: T) -> (T, T) {
-        let [input, output] = [1, 2].map(|index| level.clone().narrow(2, index, 1));
-        let scaled = noisy * input.clone();
-        let outputs = T::cat(vec![features, scaled.clone(), level.narrow(2, 3, EMBEDDING)], 2).forward(&self.mlp);
-        let [correction, log_std] = [0, 1].map(|half| outputs.clone().narrow(2, half * self.actions(), self.actions()));
-        (scaled * input + correction * output, log_std)
+        let c_in = level.clone().narrow(2, 1, 1);
+        let c_out = level.clone().narrow(2, 2, 1);
+        let scaled = noisy * c_in.clone();
+        let outputs = T::cat(vec![features, scaled.clone(), level.narrow(2, SCALES, EMBEDDING)], 2).forward(&self.mlp);
+        let action_size = self.action_size();
+        let correction = outputs.clone().narrow(2, 0, action_size);
+        let log_std = outputs.narrow(2, action_size, action_size);
+        (scaled * c_in + correction * c_out, log_std)
     }
 
-    /// The action before its tanh, from standard normals. Each step adds noise of its own if it can `draw` some.
+    /// The action before its tanh, from a standard normal `start`. Each step adds noise of its own if `draw` gives any.
     fn chain<T: Array>(&self, features: T, start: T, mut draw: impl FnMut() -> Option<T>) -> T {
-        self.levels[..self.settings.levels].iter().fold(start * LEVELS[1], |noisy, level| {
-            let level = self.embed(noisy.constant(level)).broadcast_like(&noisy);
-            let (mean, log_std) = self.denoise(features.clone(), noisy, level);
-            let noise =
-                draw().map(|draw| draw * log_std.clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).elementwise(Function::Exp));
-            noise.into_iter().fold(mean, T::add)
-        })
+        let mut action = start * HIGHEST_LEVEL;
+        for description in &self.levels[..self.settings.levels] {
+            let level = self.embed(action.constant(description)).broadcast_like(&action);
+            let (mean, log_std) = self.denoise(features.clone(), action, level);
+            action = match draw() {
+                Some(noise) => mean + noise * log_std.clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).elementwise(Function::Exp),
+                None => mean,
+            };
+        }
+        action
     }
 
+    /// Draws an action before its tanh, [1, B, A], with noise at every step.
     fn sample(&self, observation: &Inputs, random: &mut Random) -> Tensor<3> {
         let features = self.encoder.forward(observation, None);
-        let rows = observation.batch_size();
         let device = features.device();
-        let mut draw = || normals(rows, self.actions(), random, &device);
-        self.chain(features, draw(), || Some(draw()))
+        let mut draw = || normals(observation.batch_size(), self.action_size(), random, &device);
+        let start = draw();
+        self.chain(features, start, || Some(draw()))
     }
 
-    /// One step from `clean` actions under noise of the levels with these indices: an action and its log-probability.
-    fn retry(
+    /// Adds noise to `clean` actions, at each row's level, and takes one step. Returns the action and its
+    /// log-probability.
+    fn noise_and_denoise(
         &self,
         observation: &Inputs,
         clean: Tensor<3>,
-        levels: Vec<i64>,
+        level_indices: Vec<i64>,
         random: &mut Random,
     ) -> (Tensor<3>, Tensor<2>) {
-        let (rows, device): (_, Device) = (levels.len(), clean.device());
+        let rows = level_indices.len();
+        let device = clean.device();
         let table = to_device(self.levels.concat(), [1, self.levels.len(), self.levels[0].len()], &device);
-        let level = self.embed(table).select(1, indices_to_device(levels, [rows], &device));
-        let noisy = clean + level.clone().inner().narrow(2, 0, 1) * normals(rows, self.actions(), random, &device);
+        let level = self.embed(table).select(1, indices_to_device(level_indices, [rows], &device));
+        let sigma = level.clone().inner().narrow(2, 0, 1);
+        let noisy = clean + sigma * normals(rows, self.action_size(), random, &device);
         let (mean, log_std) = self.denoise(self.encoder.forward(observation, None), noisy, level);
         sample_squashed(mean, log_std, random)
     }
 }
 
-/// In evaluation only its start is random.
+/// In evaluation only the start of the chain is random.
 impl ActingRule for Denoiser {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         if mode == Mode::Evaluate {
-            let start = acting_noise(spec, observation, self.actions(), random);
+            let start = acting_noise(spec, observation, self.action_size(), random);
             let action = self.chain(self.encoder.forward(observation, None), start, || None).tanh();
             return spec.actions.column_of_normalized(&to_host(action));
         }
+        let Settings { random_share, extra_noise, .. } = self.settings;
         let mut actions = to_host(self.sample(observation, random).tanh());
-        let own = self.settings;
-        for row in actions.chunks_mut(self.actions()) {
-            let is_random = random.uniform(0.0, 1.0) < own.random_share.into();
-            for action in row {
-                *action = if is_random {
-                    random.uniform(-1.0, 1.0) as f32
+        for action in actions.chunks_mut(self.action_size()) {
+            let is_random = random.uniform(0.0, 1.0) < random_share.into();
+            for value in action {
+                if is_random {
+                    *value = random.uniform(-1.0, 1.0) as f32;
                 } else {
-                    *action + own.extra_noise * random.normal() as f32
-                };
+                    *value += extra_noise * random.normal() as f32;
+                }
             }
         }
         spec.actions.column_of_normalized(&actions)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        self.chain(self.encoder.export(observation, None), observation.graph.noise(self.actions()), || None).tanh()
+        let features = self.encoder.export(observation, None);
+        let start = observation.graph.noise(self.action_size());
+        self.chain(features, start, || None).tanh()
     }
 }
 
@@ -179,53 +208,55 @@ fn unsquash(action: Tensor<3>) -> Tensor<3> {
     (inside.clone().log1p() - inside.neg().log1p()) * 0.5
 }
 
-pub struct Learner {
+/// D2AC's policy update: the denoiser and its temperature.
+pub struct DenoisingPolicy {
     policy: TrainState<Denoiser>,
     temperature: Temperature,
     /// This update's next actions, before their tanh.
-    own_actions: Option<Tensor<3>>,
+    next_action: Option<Tensor<3>>,
 }
 
-impl Learner {
+impl DenoisingPolicy {
     pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
         let policy = super::train_state(Denoiser::new(spec, settings.denoising, random), spec, settings);
-        Self { policy, temperature: Temperature::new(spec, settings.temperature), own_actions: None }
+        Self { policy, temperature: Temperature::new(spec, settings.temperature), next_action: None }
     }
 }
 
-impl PolicyHead for Learner {
-    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
-        ActionSample::without_entropy(
-            self.own_actions.insert(self.policy.target().sample(observation, random)).clone().tanh(),
-        )
+impl PolicyHead for DenoisingPolicy {
+    fn next_action(&mut self, next_observation: &Inputs, random: &mut Random) -> ActionSample {
+        let unsquashed = self.policy.target().sample(next_observation, random);
+        self.next_action = Some(unsquashed.clone());
+        ActionSample::without_entropy(unsquashed.tanh())
     }
 
-    /// It learns to improve on replay's actions at the training levels, and on its own at the acting ones.
-    fn train(
-        &mut self,
-        PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
-        random: &mut Random,
-        metrics: &mut DeviceMetrics,
-    ) {
-        let own = self.policy.online.settings;
-        let played = unsquash(batch.action.clone());
-        let (observation, clean) = match self.own_actions.take().filter(|_| own.own_actions) {
-            Some(next) => (batch.observation.chain(&batch.next_observation), Tensor::cat(vec![played, next], 1)),
-            None => (batch.observation.clone(), played),
-        };
-        for _ in 0..own.steps {
-            let level = |row| {
-                if row < batch.batch_size() {
-                    own.levels + random.below(own.training_levels)
+    /// The policy learns to improve on replayed actions at the training levels, and on its own at the acting levels.
+    fn train(&mut self, inputs: PolicyLossInputs<'_>, random: &mut Random, metrics: &mut DeviceMetrics) {
+        let PolicyLossInputs { batch, value, learning_rate } = inputs;
+        let settings = self.policy.online.settings;
+        let mut observation = batch.observation.clone();
+        let mut clean = unsquash(batch.action.clone());
+        if let Some(next_action) = self.next_action.take()
+            && settings.own_actions
+        {
+            observation = observation.chain(&batch.next_observation);
+            clean = Tensor::cat(vec![clean, next_action], 1);
+        }
+
+        for _ in 0..settings.steps {
+            let draw_level = |row| {
+                let is_replayed = row < batch.batch_size();
+                if is_replayed {
+                    settings.levels + random.below(settings.training_levels)
                 } else {
-                    random.below(own.levels)
+                    random.below(settings.levels)
                 }
             };
-            let levels = (0..observation.batch_size()).map(level).map(|level| level as i64).collect();
+            let level_indices = (0..observation.batch_size()).map(draw_level).map(|index| index as i64).collect();
             let (loss, log_prob) = self.policy.gradient_step(learning_rate, |policy| {
-                let (action, log_prob) = policy.retry(&observation, clean.clone(), levels, random);
-                let value = value(&observation, action, random);
-                (soft_loss(value, log_prob.clone(), self.temperature.alpha()), log_prob.inner())
+                let (action, log_prob) = policy.noise_and_denoise(&observation, clean.clone(), level_indices, random);
+                let q = value(&observation, action, random);
+                (soft_loss(q, log_prob.clone(), self.temperature.alpha()), log_prob.inner())
             });
             metrics.record("policy_loss", loss);
             self.temperature.train(log_prob.mean().neg(), learning_rate, metrics);

@@ -2,6 +2,16 @@
 //!
 //! From "Enhanced DACER Algorithm with High Diffusion Efficiency" (DACERv2). Without the guide it is DACER, from
 //! "Diffusion Actor-Critic with Entropy Regulator" (Wang et al.).
+//!
+//! ```text
+//! action   a    = clip(chain(s) + noise_scale α ε, -1, 1),   ε ~ N(0, I)
+//! guide    g    = ∇_x Q(s, x_t) / |∇_x Q(s, x_t)|
+//! loss     L(π) = -mean Q(s, a) + guidance · mean |ε̂(s, x_t, t) + w_t g|²
+//! ```
+//!
+//! The chain denoises a normal draw in T steps (schedule.rs), and x_t is its action at a random step t. ε̂ is the
+//! network's prediction of the noise in x_t, and w_t is the step's time weight. The temperature α is tuned towards a
+//! target entropy, which mixture.rs estimates.
 
 mod schedule;
 
@@ -22,9 +32,9 @@ use crate::nn::{
 };
 use crate::onnx::Value;
 use crate::optim::TrainState;
-use schedule::{Step, WAVES, schedule};
+use schedule::{SINUSOIDS, Step, schedule};
 
-/// Actions drawn in each state to estimate the entropy.
+/// The number of actions drawn in each state to estimate the entropy.
 const ENTROPY_DRAWS: usize = 200;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -50,9 +60,11 @@ impl Settings {
     }
 }
 
+/// The network that predicts noise, and the schedule by which it turns noise into an action.
 #[derive(Clone)]
 pub struct Sampler {
     encoder: Encoder,
+    /// The layers that embed a step's sinusoids.
     time: Mlp,
     mlp: Mlp,
     schedule: Vec<Step>,
@@ -62,9 +74,10 @@ network_of!(Sampler: encoder, time, mlp);
 
 impl Sampler {
     fn new(spec: &AgentSpec, steps: usize, random: &mut Random) -> Self {
-        let actions = spec.actions.size();
-        let main = Architecture { activation: Activation::Mish, ..spec.architecture(actions + WAVES, actions) };
-        let time = Architecture { widths: vec![WAVES, 2 * WAVES, WAVES], ..main.clone() };
+        let action_size = spec.actions.size();
+        let main =
+            Architecture { activation: Activation::Mish, ..spec.architecture(action_size + SINUSOIDS, action_size) };
+        let time = Architecture { widths: vec![SINUSOIDS, 2 * SINUSOIDS, SINUSOIDS], ..main.clone() };
         Self {
             encoder: spec.encoder("policy", 1, Init::FanIn, random),
             time: Mlp::new("policy.time", &time, 1, Init::FanIn, random, &spec.device),
@@ -73,66 +86,78 @@ impl Sampler {
         }
     }
 
-    fn noise_width(&self) -> usize {
-        self.schedule.len() * self.mlp.outputs()
+    fn action_size(&self) -> usize {
+        self.mlp.outputs()
     }
 
-    /// The noise in `action`, at the step whose `waves` these are.
-    fn predict<T: Array>(&self, features: T, action: T, waves: T) -> T {
-        let time = waves.forward(&self.time).broadcast_like(&action);
+    /// The number of normal draws that one run of the chain takes.
+    fn noise_width(&self) -> usize {
+        self.schedule.len() * self.action_size()
+    }
+
+    /// ε̂, the noise in `action`, at the step that `sinusoids` encode.
+    fn predict_noise<T: Array>(&self, features: T, action: T, sinusoids: T) -> T {
+        let time = sinusoids.forward(&self.time).broadcast_like(&action);
         T::cat(vec![features, action, time], 2).forward(&self.mlp)
     }
 
-    /// The action, from all the normal draws that it takes. `visit` sees what each step is given, the noisiest first.
+    /// Runs the chain on `noise`, which holds all its normal draws. `visit` sees each x_t, the noisiest first.
     fn chain<T: Array>(&self, features: T, noise: T, mut visit: impl FnMut(&T)) -> T {
-        let draw = |index: usize| noise.clone().narrow(2, index * self.mlp.outputs(), self.mlp.outputs());
-        self.schedule.iter().enumerate().rev().fold(draw(0), |action, (index, step)| {
+        let draw = |index: usize| noise.clone().narrow(2, index * self.action_size(), self.action_size());
+        // Step 0 adds no noise, so its draw is free to start the chain.
+        let mut action = draw(0);
+        for (index, step) in self.schedule.iter().enumerate().rev() {
             visit(&action);
-            let next =
-                step.advance(action.clone(), self.predict(features.clone(), action, noise.constant(&step.waves)));
-            if index == 0 { next } else { next + draw(index) * step.shares[2] }
-        })
+            let predicted_noise = self.predict_noise(features.clone(), action.clone(), noise.constant(&step.sinusoids));
+            action = step.advance(action, predicted_noise);
+            if index > 0 {
+                action = action + draw(index) * step.noise_std;
+            }
+        }
+        action
     }
 
-    /// With exploration noise of this `deviation` [1, 1] on top.
+    /// Runs the chain, and adds exploration noise whose standard deviation is `noise_std` [1, 1].
     fn explore(
         &self,
         features: Tensor<3>,
-        deviation: Tensor<2>,
+        noise_std: Tensor<2>,
         random: &mut Random,
         visit: impl FnMut(&Tensor<3>),
     ) -> Tensor<3> {
-        let rows = features.dims()[1];
+        let batch_size = features.dims()[1];
         let device = features.device();
-        let action = self.chain(features, normals(rows, self.noise_width(), random, &device), visit);
-        (action + normals(rows, self.mlp.outputs(), random, &device) * deviation.unsqueeze()).clamp(-1.0, 1.0)
+        let action = self.chain(features, normals(batch_size, self.noise_width(), random, &device), visit);
+        let noise = normals(batch_size, self.action_size(), random, &device) * noise_std.unsqueeze();
+        (action + noise).clamp(-1.0, 1.0)
     }
 }
 
-/// The sampler with its exploration noise, whose size is learned.
+/// The actors' policy: the sampler with its exploration noise, whose size is learned.
 #[derive(Clone)]
-pub struct Noised {
+pub struct NoisySampler {
     sampler: Sampler,
     log_alpha: Weights,
-    scale: f32,
+    noise_scale: f32,
 }
 
-network_of!(Noised: sampler, log_alpha);
+network_of!(NoisySampler: sampler, log_alpha);
 
-impl Noised {
+impl NoisySampler {
     pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
-        let Learner { policy, temperature, settings, .. } = Learner::new(spec, settings, random);
-        Self { sampler: policy.online, log_alpha: temperature.log_alpha().clone(), scale: settings.noise_scale }
+        let DiffusionPolicy { policy, temperature, settings, .. } = DiffusionPolicy::new(spec, settings, random);
+        Self { sampler: policy.online, log_alpha: temperature.log_alpha().clone(), noise_scale: settings.noise_scale }
     }
 
     fn explore(&self, observation: &Inputs, random: &mut Random) -> Tensor<3> {
         let features = self.sampler.encoder.forward(observation, None);
-        self.sampler.explore(features, self.log_alpha.values.clone().exp() * self.scale, random, |_| {})
+        let noise_std = self.log_alpha.values.clone().exp() * self.noise_scale;
+        self.sampler.explore(features, noise_std, random, |_| {})
     }
 }
 
-/// It is evaluated without the exploration noise, though the sampler itself is still random.
-impl ActingRule for Noised {
+/// The policy is evaluated without the exploration noise, though the sampler itself is still random.
+impl ActingRule for NoisySampler {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let sampler = &self.sampler;
         let action = match mode {
@@ -151,121 +176,142 @@ impl ActingRule for Noised {
     }
 }
 
-/// Noise points away from good actions, so the prediction is drawn towards minus the `slope` of their value.
-fn guide_loss(predicted: Tensor<3>, slope: Tensor<3>, weights: Tensor<3>, normalize: bool) -> Tensor<1> {
-    let guide = if normalize { slope.clone() / (slope.square().sum_dim(2).sqrt() + 1e-8) } else { slope };
-    (predicted + guide * weights).square().sum_dim(2).mean()
+/// mean |ε̂ + w_t g|². Noise points away from good actions, so its prediction is drawn towards minus Q's gradient.
+fn guide_loss(
+    predicted_noise: Tensor<3>,
+    q_gradient: Tensor<3>,
+    time_weights: Tensor<3>,
+    normalize: bool,
+) -> Tensor<1> {
+    let guide =
+        if normalize { q_gradient.clone() / (q_gradient.square().sum_dim(2).sqrt() + 1e-8) } else { q_gradient };
+    (predicted_noise + guide * time_weights).square().sum_dim(2).mean()
 }
 
-pub struct Learner {
+/// DACER's policy update: the sampler, and the temperature that sets its exploration noise.
+pub struct DiffusionPolicy {
     settings: Settings,
     policy: TrainState<Sampler>,
     temperature: Temperature,
-    /// In policy steps.
+    /// The number of policy steps between steps of the temperature.
     entropy_period: u64,
+    /// The number of policy steps so far.
     steps: u64,
 }
 
-impl Learner {
-    pub fn new(spec: &AgentSpec, all: &actor_critic::Settings, random: &mut Random) -> Self {
-        let settings = all.diffusion;
+impl DiffusionPolicy {
+    pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
+        let diffusion = settings.diffusion;
         Self {
-            settings,
-            policy: super::train_state(Sampler::new(spec, settings.steps, random), spec, all),
-            temperature: Temperature::new(spec, all.temperature),
-            entropy_period: settings.entropy_every_updates.div_ceil(all.policy.delay(spec.settings.utd)),
+            settings: diffusion,
+            policy: super::train_state(Sampler::new(spec, diffusion.steps, random), spec, settings),
+            temperature: Temperature::new(spec, settings.temperature),
+            entropy_period: diffusion.entropy_every_updates.div_ceil(settings.policy.delay(spec.settings.utd)),
             steps: 0,
         }
     }
 
-    fn noised(&self, sampler: &Sampler) -> Noised {
-        Noised {
+    fn noisy_sampler(&self, sampler: &Sampler) -> NoisySampler {
+        NoisySampler {
             sampler: sampler.clone(),
             log_alpha: self.temperature.log_alpha().clone(),
-            scale: self.settings.noise_scale,
+            noise_scale: self.settings.noise_scale,
         }
     }
 
-    /// For one step of each row's chain. `visited` [T, B, A] has what each step was given.
-    fn guidance(
+    /// The standard deviation of the exploration noise, [1, 1].
+    fn noise_std(&self) -> Tensor<2> {
+        self.temperature.alpha() * self.settings.noise_scale
+    }
+
+    /// The guide's loss at one random step of each observation's chain. `visited` [T, B, A] holds every x_t, the
+    /// noisiest first.
+    fn guidance_loss(
         &self,
-        (sampler, features): (&Sampler, Tensor<3>),
+        sampler: &Sampler,
+        features: Tensor<3>,
         visited: Tensor<3>,
         inputs: PolicyLossInputs<'_>,
         random: &mut Random,
     ) -> Tensor<1> {
-        let [steps, rows, width] = visited.dims();
+        let Settings { clip_guide, weigh_by_time, normalize_guide, .. } = self.settings;
+        let [steps, batch_size, action_size] = visited.dims();
         let device = visited.device();
-        let own = self.settings;
-        let drawn: Vec<usize> = (0..rows).map(|_| random.below(steps)).collect();
-        let places = drawn.iter().enumerate().map(|(row, step)| ((steps - 1 - step) * rows + row) as i64).collect();
-        let action = visited.reshape([1, steps * rows, width]).select(1, indices_to_device(places, [rows], &device));
+        let drawn: Vec<usize> = (0..batch_size).map(|_| random.below(steps)).collect();
+        let indices = drawn.iter().enumerate().map(|(row, step)| ((steps - 1 - step) * batch_size + row) as i64);
+        let indices = indices_to_device(indices.collect(), [batch_size], &device);
+        let action = visited.reshape([1, steps * batch_size, action_size]).select(1, indices);
 
-        // The slope is a regression target, so it comes from a backward pass of its own.
-        let at =
-            if own.clip_guide { action.clone().clamp(-1.0, 1.0) } else { action.clone() }.autodiff().require_grad();
-        let slope = at.grad(&(inputs.value)(&inputs.batch.observation, at.clone(), random).sum().backward());
-        let of_row = || drawn.iter().map(|&step| &sampler.schedule[step]);
-        let waves = to_device(of_row().flat_map(|step| step.waves).collect(), [1, rows, WAVES], &device);
-        let weights = of_row().map(|step| if own.weigh_by_time { step.time_weight } else { 1.0 });
-        let slope = slope.unwrap_or_else(|| action.zeros_like());
-        let weights = to_device(weights.collect(), [1, rows, 1], &device);
-        guide_loss(sampler.predict(features, action, waves), slope, weights, own.normalize_guide)
+        // Q's gradient is a regression target, so it comes from a backward pass of its own.
+        let leaf = if clip_guide { action.clone().clamp(-1.0, 1.0) } else { action.clone() };
+        let leaf = leaf.autodiff().require_grad();
+        let q = (inputs.value)(&inputs.batch.observation, leaf.clone(), random);
+        let q_gradient = leaf.grad(&q.sum().backward()).unwrap_or_else(|| action.zeros_like());
+
+        let drawn_steps = || drawn.iter().map(|&step| &sampler.schedule[step]);
+        let sinusoids = drawn_steps().flat_map(|step| step.sinusoids).collect();
+        let sinusoids = to_device(sinusoids, [1, batch_size, SINUSOIDS], &device);
+        let time_weights = drawn_steps().map(|step| if weigh_by_time { step.time_weight } else { 1.0 }).collect();
+        let time_weights = to_device(time_weights, [1, batch_size, 1], &device);
+        guide_loss(sampler.predict_noise(features, action, sinusoids), q_gradient, time_weights, normalize_guide)
     }
 
-    /// The mean over some states. It reads actions back from the device, so it is seldom done.
+    /// The policy's mean entropy in the batch's first states. It reads actions back from the device, so it runs seldom.
     fn entropy(&self, observation: &Inputs, random: &mut Random) -> f32 {
         let sampler = &self.policy.online;
         let states = self.settings.entropy_states.min(observation.batch_size());
         let features = sampler.encoder.forward(observation, None);
-        let deviation = self.temperature.alpha() * self.settings.noise_scale;
-        let of_state = |state| {
-            let same = features.clone().narrow(1, state, 1).repeat_rows(ENTROPY_DRAWS, features.dims()[2]);
-            let actions = to_host(sampler.explore(same, deviation.clone(), random, |_| {}));
-            mixture::entropy(&actions, sampler.mlp.outputs(), random)
-        };
-        ((0..states).map(of_state).sum::<f64>() / states as f64) as f32
+        let noise_std = self.noise_std();
+        let mut total = 0.0;
+        for state in 0..states {
+            let repeated = features.clone().narrow(1, state, 1).repeat_rows(ENTROPY_DRAWS, features.dims()[2]);
+            let actions = to_host(sampler.explore(repeated, noise_std.clone(), random, |_| {}));
+            total += mixture::entropy(&actions, sampler.action_size(), random);
+        }
+        (total / states as f64) as f32
     }
 }
 
-impl PolicyHead for Learner {
-    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
-        ActionSample::without_entropy(self.noised(self.policy.target()).explore(observation, random))
+impl PolicyHead for DiffusionPolicy {
+    fn next_action(&mut self, next_observation: &Inputs, random: &mut Random) -> ActionSample {
+        ActionSample::without_entropy(self.noisy_sampler(self.policy.target()).explore(next_observation, random))
     }
 
-    fn train(
-        &mut self,
-        inputs @ PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
-        random: &mut Random,
-        metrics: &mut DeviceMetrics,
-    ) {
+    fn train(&mut self, inputs: PolicyLossInputs<'_>, random: &mut Random, metrics: &mut DeviceMetrics) {
+        let PolicyLossInputs { batch, value, learning_rate } = inputs;
         let observation = &batch.observation;
-        let own = self.settings;
+        let guidance = self.settings.guidance;
         let (gradients, (loss, ())) = self.policy.gradients(|sampler| {
             let features = sampler.encoder.forward(observation, None);
             let mut visited = Vec::new();
-            let deviation = self.temperature.alpha() * own.noise_scale;
-            let action =
-                sampler.explore(features.clone(), deviation, random, |given| visited.push(given.clone().inner()));
-            let guidance = (own.guidance > 0.0)
-                .then(|| self.guidance((sampler, features), Tensor::cat(visited, 0), inputs, random) * own.guidance);
-            (guidance.into_iter().fold(value(observation, action, random).mean().neg(), Tensor::add), ())
+            let remember = |noisy_action: &Tensor<3>| visited.push(noisy_action.clone().inner());
+            let action = sampler.explore(features.clone(), self.noise_std(), random, remember);
+            let guidance_loss = (guidance > 0.0)
+                .then(|| self.guidance_loss(sampler, features, Tensor::cat(visited, 0), inputs, random) * guidance);
+
+            let mut loss = value(observation, action, random).mean().neg();
+            if let Some(guidance_loss) = guidance_loss {
+                loss = loss + guidance_loss;
+            }
+            (loss, ())
         });
         self.policy.apply(gradients, learning_rate);
+
         if self.steps.is_multiple_of(self.entropy_period) {
-            self.temperature.train(loss.full_like(self.entropy(observation, random)), learning_rate, metrics);
+            let entropy = loss.full_like(self.entropy(observation, random));
+            self.temperature.train(entropy, learning_rate, metrics);
         }
         self.steps += 1;
         metrics.record("policy_loss", loss);
     }
 
     fn sampler(&self) -> ActionSampler {
-        let policy = self.noised(&self.policy.online);
+        let policy = self.noisy_sampler(&self.policy.online);
         Box::new(move |observation, random| ActionSample::without_entropy(policy.explore(observation, random)))
     }
 
     fn weights(&self) -> LazyWeights {
-        self.noised(&self.policy.online).lazy_weights()
+        self.noisy_sampler(&self.policy.online).lazy_weights()
     }
 
     fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {

@@ -1,117 +1,142 @@
 //! The entropy of a policy that can only be sampled, from a mixture of Gaussians fitted to its samples.
+//!
+//! For components with weights w_k and covariances C_k, the estimate is an upper bound on the mixture's entropy:
+//!
+//! ```text
+//! H = Σ_k w_k (-log w_k + ½ log det(2πe C_k))
+//! ```
 
 use std::f64::consts::TAU;
 
 use crate::base::Random;
 
 const COMPONENTS: usize = 3;
-const MEANS_ROUNDS: usize = 10;
-const MAX_ROUNDS: usize = 100;
-/// Of the mean log-likelihood.
+const K_MEANS_ROUNDS: usize = 10;
+const MAX_EM_ROUNDS: usize = 100;
+/// Fitting stops when a round changes the mean log-likelihood by less than this.
 const TOLERANCE: f64 = 1e-3;
-const LEAST_VARIANCE: f64 = 1e-6;
+const MIN_VARIANCE: f64 = 1e-6;
+
+/// The entropy of `samples`, which have `width` dimensions each. The mixture is fitted by expectation-maximization.
+pub fn entropy(samples: &[f32], width: usize, random: &mut Random) -> f64 {
+    let points: Vec<Vec<f64>> =
+        samples.chunks(width).map(|point| point.iter().map(|&value| value.into()).collect()).collect();
+    let mut components = k_means(&points, random);
+    let mut previous_log_likelihood = f64::NEG_INFINITY;
+    let mut scratch = Vec::new();
+    for _ in 0..MAX_EM_ROUNDS {
+        let mut responsibilities: [Vec<f64>; COMPONENTS] = Default::default();
+        let mut log_likelihood = 0.0;
+        let log_normalizers = components.each_ref().map(Component::log_normalizer);
+        for point in &points {
+            let log_densities: [f64; COMPONENTS] = std::array::from_fn(|index| {
+                -log_normalizers[index] - 0.5 * components[index].squared_mahalanobis(point, &mut scratch)
+            });
+            let largest = log_densities.into_iter().fold(f64::MIN, f64::max);
+            let densities = log_densities.map(|log_density| (log_density - largest).exp());
+            let sum: f64 = densities.iter().sum();
+            for (column, density) in responsibilities.iter_mut().zip(densities) {
+                column.push(density / sum);
+            }
+            log_likelihood += (largest + sum.ln()) / points.len() as f64;
+        }
+        components = responsibilities.map(|column| Component::fit(&points, &column));
+        if (log_likelihood - previous_log_likelihood).abs() < TOLERANCE {
+            break;
+        }
+        previous_log_likelihood = log_likelihood;
+    }
+    entropy_bound(&components)
+}
+
+/// H: the entropy of the choice of a component, plus the mean entropy of the components.
+fn entropy_bound(components: &[Component]) -> f64 {
+    let term =
+        |component: &Component| component.weight * (component.log_normalizer() + 0.5 * component.mean.len() as f64);
+    components.iter().map(term).sum()
+}
+
+/// The components that fitting starts from. The first center is a random point, and each further one is the point
+/// farthest from those before it.
+fn k_means(points: &[Vec<f64>], random: &mut Random) -> [Component; COMPONENTS] {
+    let mut centers = vec![points[random.below(points.len())].clone()];
+    for _ in 1..COMPONENTS {
+        let distance = |point: &[f64]| nearest_center(&centers, point).1;
+        let farthest = points.iter().max_by(|a, b| distance(a).total_cmp(&distance(b)));
+        centers.extend(farthest.cloned());
+    }
+    let mut components = fit_clusters(points, &centers);
+    for _ in 1..K_MEANS_ROUNDS {
+        components = fit_clusters(points, &components.map(|component| component.mean));
+    }
+    components
+}
+
+/// Fits a component to the points that are nearest to each center.
+fn fit_clusters(points: &[Vec<f64>], centers: &[Vec<f64>]) -> [Component; COMPONENTS] {
+    let clusters: Vec<usize> = points.iter().map(|point| nearest_center(centers, point).0).collect();
+    std::array::from_fn(|index| {
+        let responsibilities: Vec<_> = clusters.iter().map(|&cluster| f64::from(cluster == index)).collect();
+        Component::fit(points, &responsibilities)
+    })
+}
+
+/// The index of the center that is nearest to `point`, and its squared distance.
+fn nearest_center(centers: &[Vec<f64>], point: &[f64]) -> (usize, f64) {
+    let distances = centers.iter().map(|center| center.iter().zip(point).map(|(a, b)| (a - b) * (a - b)).sum::<f64>());
+    distances.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
+}
 
 struct Component {
     weight: f64,
     mean: Vec<f64>,
     /// The rows of the covariance's Cholesky factor, up to the diagonal.
-    factor: Vec<Vec<f64>>,
+    cholesky: Vec<Vec<f64>>,
 }
 
 impl Component {
-    /// Each point belongs to it by its share.
-    fn fitted(points: &[Vec<f64>], shares: &[f64]) -> Self {
-        let total = shares.iter().sum::<f64>() + 1e-12;
+    /// Fits a Gaussian to `points`, each of which counts by its responsibility.
+    fn fit(points: &[Vec<f64>], responsibilities: &[f64]) -> Self {
+        let total = responsibilities.iter().sum::<f64>() + 1e-12;
         let width = points[0].len();
-        let average = |of: &dyn Fn(&[f64]) -> f64| {
-            points.iter().zip(shares).map(|(point, share)| of(point) * share).sum::<f64>() / total
+        let average = |statistic: &dyn Fn(&[f64]) -> f64| {
+            points.iter().zip(responsibilities).map(|(point, weight)| statistic(point) * weight).sum::<f64>() / total
         };
         let mean: Vec<f64> = (0..width).map(|axis| average(&|point| point[axis])).collect();
-        let mut factor: Vec<Vec<f64>> = Vec::new();
+        let mut cholesky: Vec<Vec<f64>> = Vec::new();
         for row in 0..width {
-            let mut own: Vec<f64> = Vec::new();
+            let mut entries: Vec<f64> = Vec::new();
             for column in 0..=row {
                 let covariance = average(&|point| (point[row] - mean[row]) * (point[column] - mean[column]));
-                own.push(match factor.get(column) {
-                    Some(above) => (covariance - dot(&own, above)) / above[column],
-                    None => ((covariance - dot(&own, &own)).max(0.0) + LEAST_VARIANCE).sqrt(),
-                });
+                let entry = if column < row {
+                    (covariance - dot(&entries, &cholesky[column])) / cholesky[column][column]
+                } else {
+                    ((covariance - dot(&entries, &entries)).max(0.0) + MIN_VARIANCE).sqrt()
+                };
+                entries.push(entry);
             }
-            factor.push(own);
+            cholesky.push(entries);
         }
-        Self { weight: total / points.len() as f64, mean, factor }
+        Self { weight: total / points.len() as f64, mean, cholesky }
     }
 
-    /// Minus the logarithm of its weight times its density at its mean.
-    fn surprise(&self) -> f64 {
-        self.factor.iter().map(|row| row[row.len() - 1].ln() + 0.5 * TAU.ln()).sum::<f64>() - self.weight.ln()
+    /// -log w + ½ log det(2π C), which is minus the logarithm of the weighted density at the mean.
+    fn log_normalizer(&self) -> f64 {
+        self.cholesky.iter().map(|row| row[row.len() - 1].ln() + 0.5 * TAU.ln()).sum::<f64>() - self.weight.ln()
     }
 
-    /// In its own deviations.
-    fn square_distance(&self, point: &[f64], scores: &mut Vec<f64>) -> f64 {
-        scores.clear();
-        for ((value, mean), row) in point.iter().zip(&self.mean).zip(&self.factor) {
-            scores.push((value - mean - dot(scores, row)) / row[scores.len()]);
+    /// The squared distance of `point` from the mean, in standard deviations. `whitened` is scratch space.
+    fn squared_mahalanobis(&self, point: &[f64], whitened: &mut Vec<f64>) -> f64 {
+        whitened.clear();
+        for ((value, mean), row) in point.iter().zip(&self.mean).zip(&self.cholesky) {
+            whitened.push((value - mean - dot(whitened, row)) / row[whitened.len()]);
         }
-        dot(scores, scores)
+        dot(whitened, whitened)
     }
 }
 
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
-}
-
-/// That of the choice of a component plus the component's own, which is an upper bound.
-fn bound(components: &[Component]) -> f64 {
-    components.iter().map(|one| one.weight * (one.surprise() + 0.5 * one.mean.len() as f64)).sum()
-}
-
-/// Of `samples` with `width` dimensions each. The mixture is fitted by expectation-maximization.
-pub fn entropy(samples: &[f32], width: usize, random: &mut Random) -> f64 {
-    let points: Vec<Vec<f64>> =
-        samples.chunks(width).map(|point| point.iter().map(|&value| value.into()).collect()).collect();
-    let mut components = k_means(&points, random);
-    let mut likelihood = f64::NEG_INFINITY;
-    let mut scores = Vec::new();
-    for _ in 0..MAX_ROUNDS {
-        let mut shares = [(); COMPONENTS].map(|()| Vec::new());
-        let mut total = 0.0;
-        let surprises = components.each_ref().map(Component::surprise);
-        for point in &points {
-            let logs: [f64; COMPONENTS] = std::array::from_fn(|index| {
-                -surprises[index] - 0.5 * components[index].square_distance(point, &mut scores)
-            });
-            let largest = logs.into_iter().fold(f64::MIN, f64::max);
-            let densities = logs.map(|log| (log - largest).exp());
-            let sum: f64 = densities.iter().sum();
-            shares.iter_mut().zip(densities).for_each(|(shares, density)| shares.push(density / sum));
-            total += (largest + sum.ln()) / points.len() as f64;
-        }
-        components = shares.map(|shares| Component::fitted(&points, &shares));
-        if (total - std::mem::replace(&mut likelihood, total)).abs() < TOLERANCE {
-            break;
-        }
-    }
-    bound(&components)
-}
-
-/// It starts from a random point and those farthest from the ones before.
-fn k_means(points: &[Vec<f64>], random: &mut Random) -> [Component; COMPONENTS] {
-    let nearest = |centers: &[Vec<f64>], point: &[f64]| {
-        let gaps = centers.iter().map(|center| center.iter().zip(point).map(|(a, b)| (a - b) * (a - b)).sum::<f64>());
-        gaps.enumerate().min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
-    };
-    let mut centers = vec![points[random.below(points.len())].clone()];
-    for _ in 1..COMPONENTS {
-        centers.extend(points.iter().max_by(|a, b| nearest(&centers, a).1.total_cmp(&nearest(&centers, b).1)).cloned());
-    }
-    let clusters = |centers: &[Vec<f64>]| {
-        let owners: Vec<usize> = points.iter().map(|point| nearest(centers, point).0).collect();
-        std::array::from_fn(|index| {
-            Component::fitted(points, &owners.iter().map(|&owner| f64::from(owner == index)).collect::<Vec<_>>())
-        })
-    };
-    (1..MEANS_ROUNDS).fold(clusters(&centers), |found: [Component; COMPONENTS], _| clusters(&found.map(|one| one.mean)))
 }
 
 #[cfg(test)]
@@ -121,8 +146,8 @@ mod tests {
 
     #[test]
     fn two_equal_components_have_the_worked_entropy() {
-        let half = || Component { weight: 0.5, mean: vec![0.0; 2], factor: vec![vec![0.1], vec![0.0, 0.1]] };
-        assert!((bound(&[half(), half()]) + 1.074146).abs() < 1e-6);
+        let half = || Component { weight: 0.5, mean: vec![0.0; 2], cholesky: vec![vec![0.1], vec![0.0, 0.1]] };
+        assert!((entropy_bound(&[half(), half()]) + 1.074146).abs() < 1e-6);
     }
 
     #[test]

@@ -1,6 +1,11 @@
 //! A policy that is a network fed with noise. It has no density, and can keep several peaks.
 //!
 //! From "PACER: A Fully Push-forward-based Distributional Reinforcement Learning Algorithm" (Bai et al.).
+//!
+//! ```text
+//! action   a    = tanh(f(s, ξ)),   ξ ~ N(0, I)
+//! loss     L(π) = -mean Q(s, a) + α mean D(π(·|s), uniform)       uniformity.rs
+//! ```
 
 use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
@@ -37,6 +42,7 @@ pub struct NoiseFed {
     encoder: Encoder,
     mlp: Mlp,
     noise_width: usize,
+    /// Whether the noise is added to the outputs, as in a tanh-Gaussian, and not fed in. This is PACER's control.
     is_gaussian: bool,
 }
 
@@ -44,10 +50,13 @@ network_of!(NoiseFed: encoder, mlp);
 
 impl NoiseFed {
     pub fn new(spec: &AgentSpec, settings: Settings, random: &mut Random) -> Self {
-        let actions = spec.actions.size();
-        let noise_width = if settings.gaussian { actions } else { settings.inputs.0.unwrap_or(actions.max(5)) };
-        let architecture =
-            if settings.gaussian { spec.architecture(0, 2 * actions) } else { spec.architecture(noise_width, actions) };
+        let action_size = spec.actions.size();
+        let noise_width = if settings.gaussian { action_size } else { settings.inputs.0.unwrap_or(action_size.max(5)) };
+        let architecture = if settings.gaussian {
+            spec.architecture(0, 2 * action_size)
+        } else {
+            spec.architecture(noise_width, action_size)
+        };
         Self {
             encoder: spec.encoder("policy", 1, Init::FanIn, random),
             mlp: Mlp::new("policy", &architecture, 1, Init::FanIn, random, &spec.device),
@@ -56,31 +65,34 @@ impl NoiseFed {
         }
     }
 
+    /// The action that `noise` leads to.
     fn push_forward<T: Array>(&self, features: T, noise: T) -> T {
         if !self.is_gaussian {
             return T::cat(vec![features, noise], 2).forward(&self.mlp).elementwise(Function::Tanh);
         }
         let outputs = features.forward(&self.mlp);
         let width = self.noise_width;
-        let deviation =
+        let std =
             outputs.clone().narrow(2, width, width).clip(LOG_STD_RANGE.0, LOG_STD_RANGE.1).elementwise(Function::Exp);
-        (outputs.narrow(2, 0, width) + deviation * noise).elementwise(Function::Tanh)
+        let mean = outputs.narrow(2, 0, width);
+        (mean + std * noise).elementwise(Function::Tanh)
     }
 
-    /// [1, B * count, A].
+    /// Draws `count` actions for each observation, [1, B * count, A].
     fn sample(&self, observation: &Inputs, count: usize, random: &mut Random) -> Tensor<3> {
         let features = self.encoder.forward(observation, None);
-        let [_, rows, width] = features.dims();
-        let noise = normals(rows * count, self.noise_width, random, &features.device());
+        let [_, batch_size, width] = features.dims();
+        let noise = normals(batch_size * count, self.noise_width, random, &features.device());
         self.push_forward(features.repeat_rows(count, width), noise)
     }
 }
 
-/// It samples in evaluation too: with no noise it might act between two peaks.
+/// The policy samples in evaluation too: with no noise it might act between two peaks.
 impl ActingRule for NoiseFed {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, _: Mode, random: &mut Random) -> Vec<u8> {
         let noise = acting_noise(spec, observation, self.noise_width, random);
-        spec.actions.column_of_normalized(&to_host(self.push_forward(self.encoder.forward(observation, None), noise)))
+        let action = self.push_forward(self.encoder.forward(observation, None), noise);
+        spec.actions.column_of_normalized(&to_host(action))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -88,37 +100,38 @@ impl ActingRule for NoiseFed {
     }
 }
 
-pub struct Learner {
+/// PACER's policy update: a noise-fed network that maximizes value, less a penalty for being far from uniform.
+pub struct NoiseFedPolicy {
     policy: TrainState<NoiseFed>,
     uniformity: Uniformity,
 }
 
-impl Learner {
+impl NoiseFedPolicy {
     pub fn new(spec: &AgentSpec, settings: &actor_critic::Settings, random: &mut Random) -> Self {
         let policy = super::train_state(NoiseFed::new(spec, settings.noise_fed, random), spec, settings);
         Self { policy, uniformity: Uniformity::new(spec, settings.uniformity) }
     }
 }
 
-impl PolicyHead for Learner {
-    fn next_action(&mut self, observation: &Inputs, random: &mut Random) -> ActionSample {
-        ActionSample::without_entropy(self.policy.target().sample(observation, 1, random))
+impl PolicyHead for NoiseFedPolicy {
+    fn next_action(&mut self, next_observation: &Inputs, random: &mut Random) -> ActionSample {
+        ActionSample::without_entropy(self.policy.target().sample(next_observation, 1, random))
     }
 
-    fn train(
-        &mut self,
-        PolicyLossInputs { batch, value, learning_rate }: PolicyLossInputs<'_>,
-        random: &mut Random,
-        metrics: &mut DeviceMetrics,
-    ) {
+    fn train(&mut self, inputs: PolicyLossInputs<'_>, random: &mut Random, metrics: &mut DeviceMetrics) {
+        let PolicyLossInputs { batch, value, learning_rate } = inputs;
         let observation = &batch.observation;
         let samples = self.uniformity.samples();
         let (loss, distance) = self.policy.gradient_step(learning_rate, |policy| {
-            let loss = value(observation, policy.sample(observation, 1, random), random).mean().neg();
-            let distance =
-                (samples > 0).then(|| self.uniformity.distance(policy.sample(observation, samples, random), random));
-            let penalty = distance.clone().map(|distance| distance * self.uniformity.weight());
-            (penalty.into_iter().fold(loss, Tensor::add), distance.map(Tensor::inner))
+            let action = policy.sample(observation, 1, random);
+            let q_loss = value(observation, action, random).mean().neg();
+            if samples == 0 {
+                return (q_loss, None);
+            }
+            let actions = policy.sample(observation, samples, random);
+            let distance = self.uniformity.distance(actions, random);
+            let penalty = distance.clone() * self.uniformity.weight();
+            (q_loss + penalty, Some(distance.inner()))
         });
         metrics.record("policy_loss", loss);
         if let Some(distance) = distance {

@@ -1,4 +1,10 @@
-//! A policy that squashes a Gaussian into [-1, 1].
+//! SAC's policy network: a Gaussian whose samples are squashed into [-1, 1].
+//!
+//! ```text
+//! sample     u          = μ(s) + σ(s) ε,   ε ~ N(0, I)
+//! action     a          = tanh(u)
+//! log_prob   log π(a|s) = Σ_j (log N(u_j; μ_j, σ_j) - log(1 - tanh(u_j)²))
+//! ```
 
 use std::f32::consts::{LN_2, TAU};
 
@@ -10,12 +16,13 @@ use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
 
+/// The lowest and highest log σ.
 pub const LOG_STD_RANGE: (f32, f32) = (-20.0, 2.0);
 
 #[derive(Clone)]
 pub struct TanhGaussian {
     encoder: Encoder,
-    /// Gives the means, then the log standard deviations.
+    /// The layers that give the means, followed by the log standard deviations.
     mlp: Mlp,
 }
 
@@ -33,8 +40,10 @@ impl TanhGaussian {
     /// The mean and log standard deviation before the squash, [1, B, A] each.
     fn gaussian(&self, observation: &Inputs) -> (Tensor<3>, Tensor<3>) {
         let output = self.mlp.forward(self.encoder.forward(observation, None));
-        let actions = output.dims()[2] / 2;
-        (output.clone().narrow(2, 0, actions), output.narrow(2, actions, actions))
+        let action_size = output.dims()[2] / 2;
+        let mean = output.clone().narrow(2, 0, action_size);
+        let log_std = output.narrow(2, action_size, action_size);
+        (mean, log_std)
     }
 
     /// An action [1, B, A] and its log-probability [1, B]. Gradients flow through both.
@@ -44,28 +53,29 @@ impl TanhGaussian {
     }
 }
 
-/// [`squash`] with fresh noise.
+/// Draws ε and applies [`squash`], in a fused kernel if the device has one.
 pub fn sample_squashed(mean: Tensor<3>, log_std: Tensor<3>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
-    let noise = normals(mean.dims()[1], mean.dims()[2], random, &mean.device());
+    let [_, batch_size, action_size] = mean.dims();
+    let noise = normals(batch_size, action_size, random, &mean.device());
     covey_kernels::squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap_or_else(|| squash(mean, log_std, noise))
 }
 
-/// tanh(mean + std * noise), and its log-probability summed over the action's dimensions.
+/// The action tanh(μ + σ ε), and its log-probability summed over the action's dimensions.
 pub fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<3>, Tensor<2>) {
     let log_std = log_std.clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1);
     let unsquashed = mean + log_std.clone().exp() * noise.clone();
-    let log_density = (noise.square() + TAU.ln()) * -0.5 - log_std;
-    let log_prob = (log_density - log_tanh_slope(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
+    let gaussian_log_prob = (noise.square() + TAU.ln()) * -0.5 - log_std;
+    let log_prob = (gaussian_log_prob - log_tanh_derivative(unsquashed.clone())).sum_dim(2).squeeze_dim(2);
     (unsquashed.tanh(), log_prob)
 }
 
-/// log(1 - tanh(u)^2), in a form that stays exact where tanh has saturated.
-fn log_tanh_slope(u: Tensor<3>) -> Tensor<3> {
-    let size = u.abs();
-    (size.clone() + (size * -2.0).exp().log1p() - LN_2) * -2.0
+/// log(1 - tanh(u)²), in a form that stays exact where tanh has saturated.
+fn log_tanh_derivative(u: Tensor<3>) -> Tensor<3> {
+    let magnitude = u.abs();
+    (magnitude.clone() + (magnitude * -2.0).exp().log1p() - LN_2) * -2.0
 }
 
-/// Explores by sampling, and is evaluated on the squashed mean.
+/// The policy explores by sampling, and is evaluated on tanh(μ).
 impl ActingRule for TanhGaussian {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let action = match mode {
@@ -76,7 +86,9 @@ impl ActingRule for TanhGaussian {
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
-        self.mlp.export(self.encoder.export(observation, None)).narrow(2, 0, self.mlp.outputs() / 2).tanh()
+        let output = self.mlp.export(self.encoder.export(observation, None));
+        let mean = output.narrow(2, 0, self.mlp.outputs() / 2);
+        mean.tanh()
     }
 }
 
@@ -97,7 +109,7 @@ mod tests {
             assert_close(action, &[0.544383; 2]);
             assert_close(log_prob, &[2.0 * 0.387540]);
         }
-        assert_close(log_tanh_slope(tensor([[[10.0, -10.0, 0.0]]])), &[-18.613706, -18.613706, 0.0]);
+        assert_close(log_tanh_derivative(tensor([[[10.0, -10.0, 0.0]]])), &[-18.613706, -18.613706, 0.0]);
     }
 
     #[test]

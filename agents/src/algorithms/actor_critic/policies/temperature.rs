@@ -1,4 +1,10 @@
-//! The weight of the entropy bonus: fixed, or learned so that the policy keeps a target entropy.
+//! The temperature α, which weighs the entropy bonus. It is fixed, or learned so as to keep a target entropy:
+//!
+//! ```text
+//! L(log α) = log α (entropy - target entropy)
+//! ```
+//!
+//! The target entropy is -A unless it is set, for A action dimensions.
 
 use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
@@ -16,6 +22,7 @@ pub struct TemperatureSettings {
     pub learn: bool,
     pub target_entropy: OrAuto<f32>,
     pub learning_rate: OrAuto<f32>,
+    /// Whether a Gaussian policy's entropy bonus enters the TD target.
     pub in_target: bool,
 }
 
@@ -23,24 +30,29 @@ impl TemperatureSettings {
     pub fn check(&self) -> Result<(), Invalid> {
         positive("temperature.initial", self.initial)?;
         require!(self.target_entropy.0.is_none_or(f32::is_finite), "temperature.target_entropy must be finite");
-        self.learning_rate.0.map_or(Ok(()), |learning_rate| positive("temperature.learning_rate", learning_rate))
+        if let Some(learning_rate) = self.learning_rate.0 {
+            positive("temperature.learning_rate", learning_rate)?;
+        }
+        Ok(())
     }
 }
 
 pub struct Temperature {
     log_alpha: TrainState<Weights>,
-    /// `None` if alpha is fixed.
+    /// The entropy to keep, or `None` if α is fixed.
     target_entropy: Option<f32>,
-    /// In place of the policy's.
+    /// The temperature's own learning rate, or `None` if it uses the policy's.
     learning_rate: Option<f32>,
 }
 
 impl Temperature {
     pub fn new(spec: &AgentSpec, settings: TemperatureSettings) -> Self {
         let log_alpha = Weights::vector("log_alpha", &[settings.initial.ln()], &spec.device);
+        let optimizer = OptimizerSettings { weight_decay: 0.0, ..spec.settings.optimizer };
+        let target_entropy = settings.target_entropy.0.unwrap_or(-(spec.actions.size() as f32));
         Self {
-            log_alpha: TrainState::new(log_alpha, OptimizerSettings { weight_decay: 0.0, ..spec.settings.optimizer }),
-            target_entropy: settings.learn.then(|| settings.target_entropy.0.unwrap_or(-(spec.actions.size() as f32))),
+            log_alpha: TrainState::new(log_alpha, optimizer),
+            target_entropy: settings.learn.then_some(target_entropy),
             learning_rate: settings.learning_rate.0,
         }
     }
@@ -53,16 +65,18 @@ impl Temperature {
         &self.log_alpha.online
     }
 
-    /// [1, 1], a constant.
+    /// α as a constant, [1, 1].
     pub fn alpha(&self) -> Tensor<2> {
         self.log_alpha.online.values.clone().exp()
     }
 
-    /// Lowers alpha if the policy's mean `entropy` is above the target, and raises it if below.
-    pub fn train(&mut self, entropy: Tensor<1>, learning_rate: f32, metrics: &mut DeviceMetrics) {
-        if let Some(target) = self.target_entropy {
-            self.log_alpha.gradient_step(self.learning_rate.unwrap_or(learning_rate), |log_alpha| {
-                (log_alpha.values.clone().flatten(0, 1) * (entropy.clone() - target), ())
+    /// Lowers α if the policy's mean `entropy` is above the target, and raises it if it is below.
+    pub fn train(&mut self, entropy: Tensor<1>, policy_learning_rate: f32, metrics: &mut DeviceMetrics) {
+        if let Some(target_entropy) = self.target_entropy {
+            let learning_rate = self.learning_rate.unwrap_or(policy_learning_rate);
+            self.log_alpha.gradient_step(learning_rate, |log_alpha| {
+                let loss = log_alpha.values.clone().flatten(0, 1) * (entropy.clone() - target_entropy);
+                (loss, ())
             });
         }
         metrics.record("entropy", entropy);
@@ -78,7 +92,7 @@ mod tests {
 
     #[test]
     fn alpha_moves_against_the_entropy_unless_it_is_fixed() {
-        // Two action dimensions make the target -2, but for D2AC's 0. Adam's first step is as long as the rate.
+        // Two action dimensions make the target -2, but for D2AC's 0. Adam's first step is the learning rate.
         for (algo, entropy, alpha) in [
             ("sac", -1.9, (-0.1f32).exp()),
             ("sac", -2.1, 0.1f32.exp()),
