@@ -17,6 +17,7 @@ pub struct PredictorSettings {
     kind: Kind,
     exponential: bool,
     shift: bool,
+    #[serde(rename = "normalise")]
     normalize: bool,
 }
 
