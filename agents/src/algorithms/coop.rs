@@ -2,7 +2,7 @@
 //!
 //! From "A Competitive-Cooperative Actor-Critic Framework for Reinforcement Learning".
 
-mod bases;
+mod td_targets;
 mod team;
 #[cfg(test)]
 mod tests;
@@ -18,7 +18,7 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::optim::TrainState;
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss};
-use bases::Base;
+use td_targets::Base;
 use team::Team;
 
 pub const FAMILY: Family =

@@ -3,8 +3,8 @@
 //! From "GRAC: Self-Guided and Self-Regularized Actor-Critic" (Shao et al.). Where the paper and its
 //! authors' code differ, this follows the code.
 
-mod guided;
-mod search;
+mod cem;
+mod policy;
 #[cfg(test)]
 mod tests;
 
@@ -21,8 +21,8 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::optim::{Anchor, AnchoredLoss, TrainState};
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss, PolicyValue};
-use guided::{ClippedGaussian, Guided};
-use search::{Search, better};
+use cem::{Search, better};
+use policy::{ClippedGaussian, Guided};
 
 pub const FAMILY: Family =
     Family::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "anchor", "continuous", "grac"]);

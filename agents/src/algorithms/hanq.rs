@@ -4,8 +4,8 @@
 //! From "HANQ: Hypergradients, Asymmetry, and Normalization for Fast and Stable Deep Q-Learning"
 //! (read as an anonymous submission, in a text that lacks part of the method).
 
+mod hypergradient;
 mod network;
-mod self_tuning;
 #[cfg(test)]
 mod tests;
 
@@ -20,8 +20,8 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::optim::TrainState;
 use crate::value::{Asymmetry, CriticLoss, Loss};
+use hypergradient::{Hypergradient, Objective, SelfTuning};
 use network::{HanqNetwork, PredictorSettings};
-use self_tuning::{Hypergradient, Objective, SelfTuning};
 
 pub const FAMILY: Family =
     Family::of::<Settings>(&[ActionKind::Discrete], parts!["loss", "epsilon", "discrete", "hanq"]);

@@ -2,14 +2,13 @@
 //!
 //! With its defaults this is "Proximal Policy Optimization Algorithms" (Schulman, Wolski, Dhariwal, Radford and Klimov).
 
+mod action_distribution;
 mod advantage;
-mod certainty;
-mod clipped;
 pub mod cvar_var;
-mod density;
 mod minibatches;
 mod mixture;
 mod normality;
+mod ppo_loss;
 mod reward_scale;
 mod sample_replacement;
 mod settings;
@@ -18,6 +17,7 @@ pub(crate) mod stochastic;
 #[cfg(test)]
 mod tests;
 mod trust_region;
+mod uncertainty_weights;
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
@@ -96,7 +96,7 @@ impl OnPolicy {
                     if settings.policy.has_gone_too_far(policy.distribution, &outputs, &rows) {
                         return None;
                     }
-                    let loss = clipped::loss(
+                    let loss = ppo_loss::loss(
                         policy.distribution,
                         outputs,
                         &rows,
@@ -143,11 +143,11 @@ impl OnPolicy {
         let policy = &self.policy.online;
         let (log_probs, outputs) = self.log_probs(all);
         let log_ratio =
-            (log_probs - all.start_log_probabilities()).clamp(-clipped::MAX_LOG_RATIO, clipped::MAX_LOG_RATIO);
+            (log_probs - all.start_log_probabilities()).clamp(-ppo_loss::MAX_LOG_RATIO, ppo_loss::MAX_LOG_RATIO);
         let td_error = log_ratio.clone().exp() - 1.0;
         metrics.record(
             "policy_loss",
-            clipped::loss(policy.distribution, outputs.clone(), all, self.settings.policy.clip, 0.0),
+            ppo_loss::loss(policy.distribution, outputs.clone(), all, self.settings.policy.clip, 0.0),
         );
         metrics.record("entropy", policy.distribution.entropy(outputs).mean());
         metrics.record("kl", (td_error.clone() - log_ratio).mean());

@@ -85,7 +85,7 @@ fn each_base_gives_its_worked_target() {
     assert_close(targets("sd3", 0.99, pairs), &[10.9, 11.89]);
     assert_close(targets("darc", 0.99, pairs), &[11.791; 2]);
     assert_close(targets("cal", 0.98, [(0.5, [5.0, 0.0, 2.0]), (0.0, [4.0, 3.0, 0.0])]), &[7.822, 5.9]);
-    assert_close(bases::soft_maximum(tensor([[1.0], [2.0], [3.0]]), 0.5), &[2.320157]);
+    assert_close(td_targets::soft_maximum(tensor([[1.0], [2.0], [3.0]]), 0.5), &[2.320157]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-use super::search::{Belief, elite_weights};
+use super::cem::{Belief, elite_weights};
 use super::*;
 use crate::testing::{assert_close, blank_batch, gradient, random, rows, spec, tensor, trained};
 

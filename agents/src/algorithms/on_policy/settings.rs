@@ -6,12 +6,12 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::OnPolicy;
-use super::certainty::Certainty;
-use super::density::DistributionKind;
+use super::action_distribution::DistributionKind;
 use super::minibatches::Minibatch;
 use super::state_critic::{CriticKind, CriticSettings};
 use super::stochastic::{Form, Stochastic};
 use super::trust_region::TrustRegion;
+use super::uncertainty_weights::Certainty;
 use crate::agent::{Acting, Agent, AgentBuilder, Policy};
 use crate::base::Random;
 use crate::base::settings::{OrAuto, SharedSettings, not_negative, positive, unit_interval};

@@ -4,7 +4,7 @@ use std::f32::consts::TAU;
 
 use burn::tensor::Tensor;
 
-use super::density::DistributionKind;
+use super::action_distribution::DistributionKind;
 use crate::agent::{ActingRule, Mode, acting_noise, best};
 use crate::base::{ActionKind, Random, to_host};
 use crate::data::AgentSpec;

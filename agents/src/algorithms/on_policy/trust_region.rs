@@ -6,9 +6,9 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::clipped::ratio;
-use super::density::DistributionKind;
+use super::action_distribution::DistributionKind;
 use super::minibatches::Minibatch;
+use super::ppo_loss::ratio;
 use super::stochastic::Stochastic;
 use crate::base::settings::{not_negative, positive};
 use crate::base::{to_device, to_host};

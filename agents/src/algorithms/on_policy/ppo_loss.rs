@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use covey_kernels::PpoLoss;
 
-use super::density::DistributionKind;
+use super::action_distribution::DistributionKind;
 use super::minibatches::Minibatch;
 
 /// Keeps the ratio finite, whatever log-probability a client reported.

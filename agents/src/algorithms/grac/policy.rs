@@ -2,7 +2,7 @@
 
 use burn::tensor::{Tensor, activation};
 
-use super::search::{Search, better};
+use super::cem::{Search, better};
 use crate::agent::{ActingRule, Mode};
 use crate::base::{Random, to_device, to_host};
 use crate::data::AgentSpec;
