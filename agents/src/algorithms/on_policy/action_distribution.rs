@@ -1,4 +1,6 @@
-//! What a stochastic policy's outputs say of an action. Outputs are [1, B, P] and results [1, B].
+//! The distribution over actions that a policy's outputs describe: its log-probabilities, entropy and KL divergence.
+//!
+//! Outputs are [1, B, P] and results are [1, B].
 
 use std::f32::consts::TAU;
 
@@ -10,7 +12,7 @@ use crate::nn::Array;
 pub enum DistributionKind {
     /// Outputs are logits, and a sample is an index.
     Categorical,
-    /// Outputs are the means and then the log deviations. Dimensions are summed over.
+    /// Outputs are the means and then the log standard deviations. Results are summed over the action's dimensions.
     Gaussian,
 }
 
@@ -19,48 +21,63 @@ fn halves(outputs: Tensor<3>) -> [Tensor<3>; 2] {
     [0, width].map(|start| outputs.clone().narrow(2, start, width))
 }
 
-fn total(terms: Tensor<3>) -> Tensor<2> {
+fn sum_last(terms: Tensor<3>) -> Tensor<2> {
     terms.sum_dim(2).squeeze_dim(2)
 }
 
 impl DistributionKind {
     pub fn log_prob(self, outputs: Tensor<3>, samples: Tensor<3>) -> Tensor<2> {
-        if self == Self::Categorical {
-            return activation::log_softmax(outputs, 2).gather(2, samples.int()).squeeze_dim(2);
+        match self {
+            Self::Categorical => activation::log_softmax(outputs, 2).gather(2, samples.int()).squeeze_dim(2),
+            Self::Gaussian => {
+                let [mean, log_std] = halves(outputs);
+                let z_score = (samples - mean) / log_std.clone().exp();
+                sum_last((z_score.square() + TAU.ln()) * -0.5 - log_std)
+            }
         }
-        let [mean, log_std] = halves(outputs);
-        total((((samples - mean) / log_std.clone().exp()).square() + TAU.ln()) * -0.5 - log_std)
     }
 
     pub fn entropy(self, outputs: Tensor<3>) -> Tensor<2> {
         match self {
-            Self::Categorical => -total(activation::log_softmax(outputs.clone(), 2) * outputs.softmax(2)),
-            Self::Gaussian => total(halves(outputs)[1].clone() + 0.5 * (TAU.ln() + 1.0)),
+            Self::Categorical => -sum_last(activation::log_softmax(outputs.clone(), 2) * outputs.softmax(2)),
+            Self::Gaussian => {
+                let [_, log_std] = halves(outputs);
+                sum_last(log_std + 0.5 * (TAU.ln() + 1.0))
+            }
         }
     }
 
     /// KL(old || new).
-    pub fn divergence(self, old: Tensor<3>, new: Tensor<3>) -> Tensor<2> {
-        if self == Self::Categorical {
-            let [before, after] = [old.clone(), new].map(|logits| activation::log_softmax(logits, 2));
-            return total((before - after) * old.softmax(2));
+    pub fn kl_divergence(self, old: Tensor<3>, new: Tensor<3>) -> Tensor<2> {
+        match self {
+            Self::Categorical => {
+                let old_log_probs = activation::log_softmax(old.clone(), 2);
+                let new_log_probs = activation::log_softmax(new, 2);
+                sum_last((old_log_probs - new_log_probs) * old.softmax(2))
+            }
+            Self::Gaussian => {
+                let [old_mean, old_log_std] = halves(old);
+                let [new_mean, new_log_std] = halves(new);
+                let log_std_ratio = old_log_std - new_log_std.clone();
+                let z_score = (old_mean - new_mean) / new_log_std.exp();
+                sum_last(((log_std_ratio.clone() * 2.0).exp() + z_score.square() - 1.0) * 0.5 - log_std_ratio)
+            }
         }
-        let [old_mean, old_log] = halves(old);
-        let [mean, log] = halves(new);
-        let shrink = old_log - log.clone();
-        let distance = (old_mean - mean) / log.exp();
-        total(((shrink.clone() * 2.0).exp() + distance.square() - 1.0) * 0.5 - shrink)
     }
 
-    /// The divergence's second derivative in the outputs, times a `change` in them.
-    pub fn curvature(self, outputs: Tensor<3>, change: Tensor<3>) -> Tensor<3> {
-        if self == Self::Categorical {
-            let shares = outputs.softmax(2);
-            return shares.clone() * (change.clone() - (change * shares).sum_dim(2));
+    /// The KL divergence's Hessian in the outputs, times a `change` in them. The result has the outputs' shape.
+    pub fn kl_hessian_product(self, outputs: Tensor<3>, change: Tensor<3>) -> Tensor<3> {
+        match self {
+            Self::Categorical => {
+                let probabilities = outputs.softmax(2);
+                probabilities.clone() * (change.clone() - (change * probabilities).sum_dim(2))
+            }
+            Self::Gaussian => {
+                let [_, log_std] = halves(outputs);
+                let [mean_change, log_std_change] = halves(change);
+                Tensor::cat(vec![mean_change / (log_std * 2.0).exp(), log_std_change * 2.0], 2)
+            }
         }
-        let [_, log_std] = halves(outputs);
-        let [of_mean, of_log_std] = halves(change);
-        Tensor::cat(vec![of_mean / (log_std * 2.0).exp(), of_log_std * 2.0], 2)
     }
 }
 
@@ -82,12 +99,15 @@ mod tests {
         let outputs = tensor::<3>([[[0.3, -1.0, 0.2, -0.5]]]);
         let change = tensor::<3>([[[1.0, -2.0, 0.5, 0.7]]]);
         for distribution in [DistributionKind::Categorical, DistributionKind::Gaussian] {
-            let slope = |step: f32| {
-                gradient(outputs.clone() + change.clone() * step, |new| distribution.divergence(outputs.clone(), new))
+            let gradient_at = |step: f32| {
+                gradient(outputs.clone() + change.clone() * step, |new| {
+                    distribution.kl_divergence(outputs.clone(), new)
+                })
             };
-            let gap = (slope(0.005) - slope(-0.005)) / 0.01 - distribution.curvature(outputs.clone(), change.clone());
+            let gap = (gradient_at(0.005) - gradient_at(-0.005)) / 0.01
+                - distribution.kl_hessian_product(outputs.clone(), change.clone());
             assert!(to_host(gap).iter().all(|gap| gap.abs() < 2e-3), "{distribution:?}");
-            assert_close(distribution.divergence(outputs.clone(), outputs.clone()), &[0.0]);
+            assert_close(distribution.kl_divergence(outputs.clone(), outputs.clone()), &[0.0]);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A round's rows with all that is fixed for its steps, and shuffled parts of them.
+//! A round's rows with all that is fixed for its gradient steps, and shuffled minibatches of them.
 
 use burn::tensor::Tensor;
 
@@ -8,67 +8,78 @@ use crate::data::rollouts::Rollout;
 use crate::nn::Inputs;
 
 pub struct RolloutBatch {
-    observation: Inputs,
-    rollout: Rollout,
-    advantages: Vec<f32>,
-    /// The critic's, the same number for each row.
-    targets: Vec<f32>,
+    pub observation: Inputs,
+    pub rollout: Rollout,
+    pub advantages: Vec<f32>,
+    /// The critic's targets, of which every row has the same number.
+    pub critic_targets: Vec<f32>,
+    /// The actions' log-probabilities as the update began. Under a lag, that is not the policy that acted.
+    pub start_log_probs: Vec<f32>,
 }
 
-/// [1, B, any] each.
+/// Some rows of a [`RolloutBatch`] on the device. Each tensor is [1, B, any].
 #[derive(Clone)]
 pub struct Minibatch {
     pub observation: Inputs,
+    /// The actions before they were clipped, or each choice's index.
     pub samples: Tensor<3>,
-    /// The log-probability under the policy that acted, the advantage, and the log-probability as the update began.
-    pub given: Tensor<3>,
-    pub targets: Tensor<3>,
+    /// Three columns, which the fused loss reads as one tensor: the log-probability under the policy that acted, the
+    /// advantage, and the log-probability as the update began.
+    pub ppo_inputs: Tensor<3>,
+    pub critic_targets: Tensor<3>,
 }
 
 impl RolloutBatch {
-    pub fn new(observation: Inputs, rollout: Rollout, advantages: Vec<f32>, targets: Vec<f32>) -> Self {
-        Self { observation, rollout, advantages, targets }
+    /// All rows, in their order.
+    pub fn whole(&self) -> Minibatch {
+        let order: Vec<usize> = (0..self.advantages.len()).collect();
+        self.in_order(&order, self.observation.clone(), &self.advantages)
     }
 
-    pub fn whole(&self, start: &[f32]) -> Minibatch {
-        self.ordered(self.observation.clone(), &(0..start.len()).collect::<Vec<_>>(), &self.advantages, start)
-    }
-
-    /// One epoch, in equal parts of at most `size` rows. Each part's advantages may be standardized by themselves.
+    /// One epoch, in equal minibatches of at most `max_size` rows. With `standardize_each`, each minibatch's
+    /// advantages are standardized by themselves.
     pub fn minibatches(
         &self,
-        size: usize,
-        start: &[f32],
-        each_alone: bool,
+        max_size: usize,
+        standardize_each: bool,
         random: &mut Random,
     ) -> impl Iterator<Item = Minibatch> + use<> {
-        let rows = start.len();
-        let count = start.len().div_ceil(size);
+        let rows = self.advantages.len();
+        let count = rows.div_ceil(max_size);
+        let first_row = move |minibatch: usize| minibatch * rows / count;
+
         let order = if count > 1 { random.distinct(rows, rows) } else { (0..rows).collect() };
-        let edge = move |part: usize| part * rows / count;
-        let mut advantages: Vec<f32> = order.iter().map(|&row| self.advantages[row]).collect();
-        (0..count).filter(|_| each_alone).for_each(|part| standardize(&mut advantages[edge(part)..edge(part + 1)]));
         let observation = if count > 1 { self.observation.select(&order) } else { self.observation.clone() };
-        let all = self.ordered(observation, &order, &advantages, start);
-        (0..count).map(move |part| all.narrow(edge(part), edge(part + 1) - edge(part)))
+        let mut advantages: Vec<f32> = order.iter().map(|&row| self.advantages[row]).collect();
+        if standardize_each {
+            for index in 0..count {
+                standardize(&mut advantages[first_row(index)..first_row(index + 1)]);
+            }
+        }
+        let shuffled = self.in_order(&order, observation, &advantages);
+        (0..count).map(move |index| shuffled.narrow(first_row(index), first_row(index + 1) - first_row(index)))
     }
 
-    /// `observation` and `advantages` are in that `order` already.
-    fn ordered(&self, observation: Inputs, order: &[usize], advantages: &[f32], start: &[f32]) -> Minibatch {
+    /// All rows in this `order`, in which `observation` and `advantages` are already.
+    fn in_order(&self, order: &[usize], observation: Inputs, advantages: &[f32]) -> Minibatch {
         let rows = order.len();
         let device = observation.device();
-        let table = |values: Vec<f32>| to_device(values.clone(), [1, rows, values.len() / rows], &device);
-        let pick = |all: &[f32]| {
-            table(order.iter().flat_map(|row| &all[row * (all.len() / rows)..][..all.len() / rows]).copied().collect())
+        let to_tensor = |values: Vec<f32>| {
+            let width = values.len() / rows;
+            to_device(values, [1, rows, width], &device)
         };
-        let given = order
+        let reordered = |values: &[f32]| {
+            let width = values.len() / rows;
+            to_tensor(order.iter().flat_map(|row| &values[row * width..][..width]).copied().collect())
+        };
+        let ppo_inputs = order
             .iter()
             .zip(advantages)
-            .flat_map(|(&row, &advantage)| [self.rollout.log_probs[row], advantage, start[row]]);
+            .flat_map(|(&row, &advantage)| [self.rollout.log_probs[row], advantage, self.start_log_probs[row]]);
         Minibatch {
-            samples: pick(&self.rollout.samples),
-            given: table(given.collect()),
-            targets: pick(&self.targets),
+            samples: reordered(&self.rollout.samples),
+            ppo_inputs: to_tensor(ppo_inputs.collect()),
+            critic_targets: reordered(&self.critic_targets),
             observation,
         }
     }
@@ -76,16 +87,19 @@ impl RolloutBatch {
 
 impl Minibatch {
     pub fn batch_size(&self) -> usize {
-        self.given.dims()[1]
+        self.ppo_inputs.dims()[1]
     }
 
-    pub fn narrow(&self, start: usize, rows: usize) -> Self {
-        let [samples, given, targets] =
-            [&self.samples, &self.given, &self.targets].map(|all| all.clone().narrow(1, start, rows));
-        Self { observation: self.observation.narrow(start, rows), samples, given, targets }
+    pub fn narrow(&self, start: usize, length: usize) -> Self {
+        let narrow = |tensor: &Tensor<3>| tensor.clone().narrow(1, start, length);
+        Self {
+            samples: narrow(&self.samples),
+            ppo_inputs: narrow(&self.ppo_inputs),
+            critic_targets: narrow(&self.critic_targets),
+            observation: self.observation.narrow(start, length),
+        }
     }
 
-    /// [1, B], like the two below.
     pub fn behavior_log_probs(&self) -> Tensor<2> {
         self.column(0)
     }
@@ -94,11 +108,12 @@ impl Minibatch {
         self.column(1)
     }
 
-    pub fn start_log_probabilities(&self) -> Tensor<2> {
+    pub fn start_log_probs(&self) -> Tensor<2> {
         self.column(2)
     }
 
+    /// A column of `ppo_inputs`, [1, B].
     fn column(&self, index: usize) -> Tensor<2> {
-        self.given.clone().narrow(2, index, 1).squeeze_dim(2)
+        self.ppo_inputs.clone().narrow(2, index, 1).squeeze_dim(2)
     }
 }

@@ -1,4 +1,4 @@
-//! PPO's objective: an action's advantage times how much likelier it has become, with no gain past a clip.
+//! PPO's clipped surrogate loss: an action's advantage times how much likelier it has become, with no gain past a clip.
 
 use burn::tensor::Tensor;
 use covey_kernels::PpoLoss;
@@ -7,10 +7,10 @@ use super::action_distribution::DistributionKind;
 use super::minibatches::Minibatch;
 
 /// Keeps the ratio finite, whatever log-probability a client reported.
-pub const MAX_LOG_RATIO: f32 = 20.0;
+const MAX_LOG_RATIO: f32 = 20.0;
 
-/// The mean over rows, less the weighted entropy.
-pub fn loss(
+/// The mean of [`compose`] over the rows, by a fused kernel where there is one.
+pub fn ppo_loss(
     distribution: DistributionKind,
     outputs: Tensor<3>,
     batch: &Minibatch,
@@ -19,16 +19,12 @@ pub fn loss(
 ) -> Tensor<1> {
     let is_categorical = distribution == DistributionKind::Categorical;
     let fused = PpoLoss { is_categorical, clip, entropy_weight, max_log_ratio: MAX_LOG_RATIO };
-    covey_kernels::ppo_loss([&outputs, &batch.samples, &batch.given], fused)
+    covey_kernels::ppo_loss([&outputs, &batch.samples, &batch.ppo_inputs], fused)
         .unwrap_or_else(|| compose(distribution, outputs, batch, clip, entropy_weight))
         .mean()
 }
 
-pub fn ratio(distribution: DistributionKind, outputs: Tensor<3>, batch: &Minibatch) -> Tensor<2> {
-    let log_ratio = distribution.log_prob(outputs, batch.samples.clone()) - batch.behavior_log_probs();
-    log_ratio.clamp(-MAX_LOG_RATIO, MAX_LOG_RATIO).exp()
-}
-
+/// Each row's loss, [1, B]: -min(ρ Â, clip(ρ, 1 - ε, 1 + ε) Â) - c_H H.
 fn compose(
     distribution: DistributionKind,
     outputs: Tensor<3>,
@@ -37,8 +33,19 @@ fn compose(
     entropy_weight: f32,
 ) -> Tensor<2> {
     let ratio = ratio(distribution, outputs.clone(), batch);
-    let gain = (ratio.clone() * batch.advantages()).min_pair(ratio.clamp(1.0 - clip, 1.0 + clip) * batch.advantages());
-    -gain - distribution.entropy(outputs) * entropy_weight
+    let unclipped = ratio.clone() * batch.advantages();
+    let clipped = ratio.clamp(1.0 - clip, 1.0 + clip) * batch.advantages();
+    -unclipped.min_pair(clipped) - distribution.entropy(outputs) * entropy_weight
+}
+
+/// ρ = π(a|s) / μ(a|s), [1, B], where π gave the `outputs` and μ acted.
+pub fn ratio(distribution: DistributionKind, outputs: Tensor<3>, batch: &Minibatch) -> Tensor<2> {
+    let log_probs = distribution.log_prob(outputs, batch.samples.clone());
+    log_ratio(log_probs, batch.behavior_log_probs()).exp()
+}
+
+pub fn log_ratio(log_probs: Tensor<2>, old_log_probs: Tensor<2>) -> Tensor<2> {
+    (log_probs - old_log_probs).clamp(-MAX_LOG_RATIO, MAX_LOG_RATIO)
 }
 
 #[cfg(test)]
@@ -48,19 +55,24 @@ mod tests {
     use crate::nn::Inputs;
     use crate::testing::{assert_close, device, gradient, random, tensor};
 
-    fn rows(samples: Tensor<3>, given: Tensor<3>) -> Minibatch {
-        Minibatch { observation: Inputs { vector: None, images: Vec::new() }, targets: given.clone(), samples, given }
+    fn minibatch(samples: Tensor<3>, ppo_inputs: Tensor<3>) -> Minibatch {
+        Minibatch {
+            observation: Inputs { vector: None, images: Vec::new() },
+            critic_targets: ppo_inputs.clone(),
+            samples,
+            ppo_inputs,
+        }
     }
 
     #[test]
     fn the_clip_ends_a_gain_and_never_a_loss() {
-        for (ratio, advantage, objective, slope) in
+        for (ratio, advantage, objective, logit_gradient) in
             [(1.5f32, 2.0, 2.4, 0.0), (0.5, -1.0, -0.8, 0.0), (1.5, -1.0, -1.5, 0.75)]
         {
-            let batch = rows(tensor([[[0.0]]]), tensor([[[(0.5 / ratio).ln(), advantage, 0.0]]]));
-            let of = |logits| loss(DistributionKind::Categorical, logits, &batch, 0.2, 0.0);
-            assert_close(of(tensor([[[0.0, 0.0]]])), &[-objective]);
-            assert_close(gradient(tensor([[[0.0, 0.0]]]), of), &[slope, -slope]);
+            let batch = minibatch(tensor([[[0.0]]]), tensor([[[(0.5 / ratio).ln(), advantage, 0.0]]]));
+            let loss = |logits| ppo_loss(DistributionKind::Categorical, logits, &batch, 0.2, 0.0);
+            assert_close(loss(tensor([[[0.0, 0.0]]])), &[-objective]);
+            assert_close(gradient(tensor([[[0.0, 0.0]]]), loss), &[logit_gradient, -logit_gradient]);
         }
     }
 
@@ -74,9 +86,9 @@ mod tests {
         ] {
             let outputs = normals(6) * 0.5;
             let near = distribution.log_prob(outputs.clone(), samples.clone()).unsqueeze_dim(2) + normals(1) * 0.3;
-            let batch = rows(samples, Tensor::cat(vec![near, normals(2)], 2));
+            let batch = minibatch(samples, Tensor::cat(vec![near, normals(2)], 2));
             let plain = |outputs| compose(distribution, outputs, &batch, 0.2, 0.1).mean() * 40.0;
-            let fused = |outputs| loss(distribution, outputs, &batch, 0.2, 0.1) * 40.0;
+            let fused = |outputs| ppo_loss(distribution, outputs, &batch, 0.2, 0.1) * 40.0;
             assert_close(fused(outputs.clone()), &to_host(plain(outputs.clone())));
             assert_close(gradient(outputs.clone(), fused), &to_host(gradient(outputs, plain)));
         }

@@ -1,4 +1,5 @@
-//! Dividing rewards by the running deviation of the discounted return. They are not centered.
+//! Reward normalization: rewards are divided by the running standard deviation of the discounted return, and are not
+//! centered.
 
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
@@ -6,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::data::rollouts::Rollout;
 use crate::nn::Weights;
 
-const LIMIT: f32 = 10.0;
+const MAX_REWARD: f32 = 10.0;
 
 #[derive(Serialize, Deserialize)]
 pub struct RewardScale {
@@ -22,34 +23,39 @@ impl RewardScale {
         Self { is_on, count: 0.0, mean: 0.0, squares: 0.0 }
     }
 
-    /// 1 while it is off, or all returns have been alike.
-    pub fn deviation(&self) -> f32 {
+    /// The returns' standard deviation. It is 1 while scaling is off, or while all returns have been alike.
+    pub fn std(&self) -> f32 {
         if self.squares > 0.0 { (self.squares / self.count + 1e-8).sqrt() as f32 } else { 1.0 }
     }
 
-    /// It takes this round's returns into account first.
+    /// Takes this round's returns into account, and then scales its rewards.
     pub fn scaled(&mut self, rollout: &Rollout) -> Vec<f32> {
         if !self.is_on {
             return rollout.rewards.clone();
         }
         for run in rollout.runs() {
-            let mut so_far = 0.0;
+            let mut running_return = 0.0;
             let mut discount = 0.0;
             for row in run {
-                (so_far, discount) =
-                    (so_far * discount + f64::from(rollout.rewards[row]), rollout.discounts[row].into());
-                let gap = so_far - self.mean;
-                self.count += 1.0;
-                self.mean += gap / self.count;
-                self.squares += gap * (so_far - self.mean);
+                running_return = running_return * discount + f64::from(rollout.rewards[row]);
+                discount = rollout.discounts[row].into();
+                self.observe(running_return);
             }
         }
-        rollout.rewards.iter().map(|reward| (reward / self.deviation()).clamp(-LIMIT, LIMIT)).collect()
+        rollout.rewards.iter().map(|reward| (reward / self.std()).clamp(-MAX_REWARD, MAX_REWARD)).collect()
     }
 
-    /// So that it travels with the policy.
+    /// Adds a value to the statistics by Welford's algorithm.
+    fn observe(&mut self, value: f64) {
+        let gap = value - self.mean;
+        self.count += 1.0;
+        self.mean += gap / self.count;
+        self.squares += gap * (value - self.mean);
+    }
+
+    /// The standard deviation as a weight, so that it travels with the policy.
     pub fn as_weights(&self) -> Option<Weights> {
-        self.is_on.then(|| Weights::vector("reward.deviation", &[self.deviation()], &Device::flex()))
+        self.is_on.then(|| Weights::vector("reward.deviation", &[self.std()], &Device::flex()))
     }
 }
 

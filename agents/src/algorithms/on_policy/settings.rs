@@ -9,7 +9,7 @@ use super::OnPolicy;
 use super::action_distribution::DistributionKind;
 use super::minibatches::Minibatch;
 use super::state_critic::{CriticKind, CriticSettings};
-use super::stochastic::{Form, Stochastic};
+use super::stochastic::{PolicyOptions, Stochastic};
 use super::trust_region::TrustRegion;
 use super::uncertainty_weights::Certainty;
 use crate::agent::{Acting, Agent, AgentBuilder, Policy};
@@ -56,25 +56,33 @@ pub enum PolicyStep {
 }
 
 impl PolicySettings {
-    /// From the policy at the start of the update, which under a lag is not the one that acted.
-    pub fn has_gone_too_far(&self, distribution: DistributionKind, outputs: &Tensor<3>, batch: &Minibatch) -> bool {
-        let now = || distribution.log_prob(outputs.clone().inner(), batch.samples.clone());
-        self.kl_stop > 0.0 && (batch.start_log_probabilities() - now()).mean().into_scalar::<f32>() > self.kl_stop
+    /// Whether the policy that gave the `outputs` has diverged by more than `kl_stop` from the policy at the start of
+    /// the update, which under a lag is not the one that acted.
+    pub fn exceeds_kl_stop(&self, distribution: DistributionKind, outputs: &Tensor<3>, batch: &Minibatch) -> bool {
+        if self.kl_stop == 0.0 {
+            return false;
+        }
+        let log_probs = distribution.log_prob(outputs.clone().inner(), batch.samples.clone());
+        let approximate_kl: f32 = (batch.start_log_probs() - log_probs).mean().into_scalar();
+        approximate_kl > self.kl_stop
     }
 }
 
 impl Settings {
-    /// With the policy's own layers.
-    pub fn policy_task(&self, spec: &AgentSpec) -> AgentSpec {
+    /// The `spec` with the policy's own hidden layers and activation.
+    pub fn policy_spec(&self, spec: &AgentSpec) -> AgentSpec {
         let mut spec = spec.clone().with_hidden_at_most(&self.policy.max_hidden);
         spec.settings.activation = self.policy.activation.0.unwrap_or(spec.settings.activation);
         spec
     }
 
     pub fn new_policy(&self, spec: &AgentSpec, random: &mut Random) -> Stochastic {
-        let form =
-            Form { log_std: self.policy.log_std.0, has_trunk: self.critic.shares_trunk, samples_in_evaluation: false };
-        Stochastic::new(&self.policy_task(spec), form, random)
+        let options = PolicyOptions {
+            log_std: self.policy.log_std.0,
+            has_trunk: self.critic.shares_trunk,
+            samples_in_evaluation: false,
+        };
+        Stochastic::new(&self.policy_spec(spec), options, random)
     }
 }
 
@@ -93,16 +101,17 @@ impl AgentBuilder for Settings {
 
     fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
         let CriticSettings { kind, members, atoms, particles, .. } = self.critic;
-        let floats = spec.observations.features().max(2 * particles);
+        let floats_per_step = spec.observations.features().max(2 * particles);
         let steps = self.rollout.steps as usize;
-        require!(floats.saturating_mul(steps) <= 1 << 30, "a round of {steps} steps is too large; lower rollout.steps");
+        require!(
+            floats_per_step.saturating_mul(steps) <= 1 << 30,
+            "a round of {steps} steps is too large; lower rollout.steps"
+        );
         let mut spec = spec.clone();
         spec.settings.batch_size = spec.settings.batch_size.min(steps);
-        spec.check_size(
-            members + 1,
-            (2 * spec.actions.size()).max(3 * atoms),
-            if kind == CriticKind::Implicit { atoms } else { 1 },
-        )
+        let outputs = (2 * spec.actions.size()).max(3 * atoms);
+        let rows_per_step = if kind == CriticKind::Implicit { atoms } else { 1 };
+        spec.check_size(members + 1, outputs, rows_per_step)
     }
 
     fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {

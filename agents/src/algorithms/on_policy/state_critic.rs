@@ -4,8 +4,9 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::advantage::deviation;
+use super::advantage::sample_std;
 use super::minibatches::Minibatch;
+use super::sample_replacement::State;
 use super::stochastic::{ROWS_AT_ONCE, Stochastic};
 use super::{Settings, mixture, normality, sample_replacement};
 use crate::base::settings::{OrAuto, not_negative, positive, unit_interval};
@@ -51,10 +52,10 @@ pub struct CriticSettings {
 impl CriticSettings {
     pub fn check(&self) -> Result<(), Invalid> {
         let Self { kind, members, atoms, particles, epochs, .. } = *self;
-        for (key, value, least) in
+        for (key, value, min) in
             [("members", members, 1), ("atoms", atoms, 2), ("particles", particles, 1), ("epochs", epochs, 0)]
         {
-            require!((least..=1024).contains(&value), "critic.{key} is {value}; it must be {least} to 1024");
+            require!((min..=1024).contains(&value), "critic.{key} is {value}; it must be {min} to 1024");
         }
         require!(
             kind == CriticKind::Scalar || members == 1,
@@ -82,27 +83,29 @@ impl CriticSettings {
 
 /// The critic's prediction for each row, on the host.
 pub struct Estimates {
-    pub means: Vec<f32>,
-    /// As [`StateCritic::predict`] gives them.
-    rows: Vec<f32>,
+    /// V(s), which is the mean of the row's prediction.
+    pub values: Vec<f32>,
+    /// The rows as [`StateCritic::predict`] gives them.
+    predictions: Vec<f32>,
 }
 
 impl Estimates {
-    fn row(&self, row: usize) -> &[f32] {
-        let width = self.rows.len() / self.means.len();
-        &self.rows[row * width..][..width]
+    fn prediction(&self, row: usize) -> &[f32] {
+        let width = self.predictions.len() / self.values.len();
+        &self.predictions[row * width..][..width]
     }
 }
 
 #[derive(Clone)]
 pub struct StateCritic {
     settings: CriticSettings,
+    /// The λ of sample replacement.
     lambda: f32,
-    /// `None` if it reads the policy's trunk.
+    /// `None` if the critic reads the policy's trunk.
     encoder: Option<Encoder>,
-    /// Its own layers before an implicit head's fractions come in.
+    /// The critic's own layers before an implicit head's fractions come in.
     trunk: Option<Mlp>,
-    /// A normal critic's second member gives the deviation.
+    /// A normal critic's second member gives the standard deviation.
     mlp: Mlp,
     head: Head,
 }
@@ -110,47 +113,64 @@ pub struct StateCritic {
 network_of!(StateCritic: encoder, trunk, mlp, head);
 
 impl StateCritic {
-    pub fn new(spec: &AgentSpec, all: &Settings, random: &mut Random) -> Self {
-        let settings = all.critic;
-        let is_implicit = all.critic.kind == CriticKind::Implicit;
-        let (members, outputs) = match settings.kind {
-            CriticKind::Scalar | CriticKind::Implicit => (settings.members, 1),
-            CriticKind::Mixture => (1, 3 * settings.atoms),
-            CriticKind::Quantiles => (1, settings.atoms),
-            CriticKind::Normal => (2, settings.atoms),
+    pub fn new(spec: &AgentSpec, family: &Settings, random: &mut Random) -> Self {
+        let settings = family.critic;
+        let is_implicit = settings.kind == CriticKind::Implicit;
+        let members = if settings.kind == CriticKind::Normal { 2 } else { settings.members };
+        let outputs = match settings.kind {
+            CriticKind::Scalar | CriticKind::Implicit => 1,
+            CriticKind::Mixture => 3 * settings.atoms,
+            CriticKind::Quantiles | CriticKind::Normal => settings.atoms,
         };
+
+        // The layers are split in two where the policy's trunk ends, or where an implicit head's fractions come in.
         let whole = spec.architecture(0, outputs);
-        let before = match () {
-            () if settings.shares_trunk => all.policy_task(spec).settings.hidden,
-            () if is_implicit => Head::trunk_widths(spec, 0),
-            () => whole.widths[..1].to_vec(),
+        let trunk_widths = if settings.shares_trunk {
+            family.policy_spec(spec).settings.hidden
+        } else if is_implicit {
+            Head::trunk_widths(spec, 0)
+        } else {
+            whole.widths[..1].to_vec()
         };
-        let layers_after = if is_implicit {
+        let layers_after_trunk = if is_implicit {
             2
         } else if settings.shares_trunk {
             1
         } else {
             whole.widths.len() - 1
         };
-        let widths = [&before[before.len() - 1..], &whole.widths[whole.widths.len() - layers_after..]].concat();
-        let rest = Architecture { widths, ..whole.clone() };
-        let trunk = Architecture { widths: before, is_trunk: true, ..whole };
-        let is_own = !settings.shares_trunk;
+        let mut widths = vec![trunk_widths[trunk_widths.len() - 1]];
+        widths.extend(&whole.widths[whole.widths.len() - layers_after_trunk..]);
+        let after_trunk = Architecture { widths, ..whole.clone() };
+        let trunk = Architecture { widths: trunk_widths, is_trunk: true, ..whole };
+
+        let has_encoder = !settings.shares_trunk;
+        let has_trunk = has_encoder && trunk.widths.len() > 1;
         Self {
-            encoder: is_own.then(|| spec.encoder("critic", members, Init::Gain(1.0), random)),
-            trunk: (is_own && trunk.widths.len() > 1)
-                .then(|| Mlp::new("critic.trunk", &trunk, 1, Init::Gain(1.0), random, &spec.device)),
-            mlp: Mlp::new("critic", &rest, members, Init::Gain(1.0), random, &spec.device),
+            encoder: has_encoder.then(|| spec.encoder("critic", members, Init::Gain(1.0), random)),
+            trunk: has_trunk.then(|| Mlp::new("critic.trunk", &trunk, 1, Init::Gain(1.0), random, &spec.device)),
+            mlp: Mlp::new("critic", &after_trunk, members, Init::Gain(1.0), random, &spec.device),
             head: Head::new("critic", spec, settings.head(), &trunk, 1, 0, random),
-            lambda: settings.lambda.0.unwrap_or(all.lambda),
+            lambda: settings.lambda.0.unwrap_or(family.lambda),
             settings,
         }
     }
 
-    /// [1, B, W]: each member's value; a mixture's components; quantiles; or quantiles and then a deviation.
-    fn predict(&self, observation: &Inputs, shared: impl FnOnce() -> Tensor<3>, fractions: &Fractions) -> Tensor<3> {
-        let features = self.encoder.as_ref().map_or_else(shared, |encoder| encoder.forward(observation, None));
-        let features = self.trunk.iter().fold(features, Array::forward);
+    /// The prediction, [1, B, W]. By the critic's kind, it holds each member's value, a mixture's components,
+    /// quantiles, or quantiles and then a standard deviation.
+    fn predict(
+        &self,
+        observation: &Inputs,
+        policy_features: impl FnOnce() -> Tensor<3>,
+        fractions: &Fractions,
+    ) -> Tensor<3> {
+        let mut features = match &self.encoder {
+            Some(encoder) => encoder.forward(observation, None),
+            None => policy_features(),
+        };
+        if let Some(trunk) = &self.trunk {
+            features = trunk.forward(features);
+        }
         let outputs = self
             .head
             .outputs(features, fractions, |features| self.mlp.forward(features).unsqueeze_dim(2))
@@ -160,8 +180,8 @@ impl StateCritic {
             CriticKind::Scalar | CriticKind::Implicit | CriticKind::Quantiles => outputs,
             CriticKind::Mixture => mixture::components(outputs),
             CriticKind::Normal => {
-                let deviation = outputs.clone().narrow(0, 1, 1).narrow(2, 0, 1).elementwise(Function::Softplus) + 1e-4;
-                Tensor::cat(vec![outputs.narrow(0, 0, 1), deviation], 2)
+                let std = outputs.clone().narrow(0, 1, 1).narrow(2, 0, 1).elementwise(Function::Softplus) + 1e-4;
+                Tensor::cat(vec![outputs.narrow(0, 0, 1), std], 2)
             }
         }
     }
@@ -175,11 +195,12 @@ impl StateCritic {
     }
 
     pub fn estimate(&self, policy: &Stochastic, observation: &Inputs, random: &mut Random) -> Estimates {
-        let of_part = |part: Inputs| {
-            self.predict(&part, || policy.features(&part), &self.head.fractions(&part, None, Some(random)))
+        let predict_part = |part: Inputs| {
+            let fractions = self.head.fractions(&part, None, Some(random));
+            self.predict(&part, || policy.features(&part), &fractions)
         };
-        let predicted = Tensor::cat(observation.parts(ROWS_AT_ONCE).map(of_part).collect(), 1);
-        Estimates { means: to_host(self.atoms(&predicted).mean()), rows: to_host(predicted) }
+        let predicted = Tensor::cat(observation.parts(ROWS_AT_ONCE).map(predict_part).collect(), 1);
+        Estimates { values: to_host(self.atoms(&predicted).mean()), predictions: to_host(predicted) }
     }
 
     /// Each member's value, [M, B], and any distribution behind it.
@@ -188,80 +209,96 @@ impl StateCritic {
         policy: &Stochastic,
         observation: &Inputs,
     ) -> (Tensor<2>, Option<ReturnDistribution>) {
-        let returns = self.atoms(&self.predict(
-            observation,
-            || policy.features(observation),
-            &self.head.fractions(observation, None, None),
-        ));
+        let fractions = self.head.fractions(observation, None, None);
+        let returns = self.atoms(&self.predict(observation, || policy.features(observation), &fractions));
         match self.settings.kind {
             CriticKind::Scalar => (returns.values.squeeze_dim::<2>(0).transpose(), None),
             _ => (returns.mean().squeeze_dim(2), Some(returns)),
         }
     }
 
-    /// For each row: how unlike a normal its quantiles are, or how much the members disagree.
-    pub fn doubts(&self, estimates: &Estimates) -> Vec<f32> {
-        let scores = normality::scores(self.settings.atoms);
-        let doubt = |row: &[f32]| match self.settings.kind {
-            CriticKind::Normal => normality::error(&row[..scores.len()], &scores),
-            _ => deviation(row),
+    /// For each row, how unlike a normal's its quantiles are, or how much the members disagree.
+    pub fn uncertainties(&self, estimates: &Estimates) -> Vec<f32> {
+        let z_scores = normality::z_scores(self.settings.atoms);
+        let uncertainty = |prediction: &[f32]| match self.settings.kind {
+            CriticKind::Normal => normality::error(&prediction[..z_scores.len()], &z_scores),
+            _ => sample_std(prediction),
         };
-        (0..estimates.means.len()).map(|row| doubt(estimates.row(row))).collect()
+        (0..estimates.values.len()).map(|row| uncertainty(estimates.prediction(row))).collect()
     }
 
-    /// What [`Self::loss`] takes for each row. `returns` are the lambda-returns.
+    /// The targets that [`Self::loss`] takes for each row. `returns` are the λ-returns.
     pub fn targets(
         &self,
         rollout: &Rollout,
-        estimates: [&Estimates; 2],
+        current: &Estimates,
+        next: &Estimates,
         returns: &[f32],
         random: &mut Random,
     ) -> Vec<f32> {
         let CriticSettings { members, atoms, particles, .. } = self.settings;
-        let rows = returns.iter().enumerate();
+        let prediction = |state, row| match state {
+            State::Current => current.prediction(row),
+            State::Next => next.prediction(row),
+        };
         match self.settings.kind {
-            CriticKind::Scalar => rows
-                .flat_map(|(row, &earned)| [earned, estimates[0].means[row], random.below(members) as f32])
-                .collect(),
+            CriticKind::Scalar => {
+                let mut targets = Vec::with_capacity(3 * returns.len());
+                for (&lambda_return, &old_value) in returns.iter().zip(&current.values) {
+                    let member = random.below(members);
+                    targets.extend([lambda_return, old_value, member as f32]);
+                }
+                targets
+            }
             CriticKind::Normal => {
-                let scores = normality::scores(atoms);
-                let around = |row, earned| {
-                    scores.iter().map(move |score| earned + estimates[0].row(row)[atoms] * score).chain([earned])
-                };
-                rows.flat_map(|(row, &earned)| around(row, earned)).collect()
+                let z_scores = normality::z_scores(atoms);
+                let mut targets = Vec::with_capacity((atoms + 1) * returns.len());
+                for (row, &lambda_return) in returns.iter().enumerate() {
+                    let std = current.prediction(row)[atoms];
+                    targets.extend(z_scores.iter().map(|z| lambda_return + std * z));
+                    targets.push(lambda_return);
+                }
+                targets
             }
             CriticKind::Mixture => {
-                sample_replacement::targets(rollout, (particles, self.lambda), random, |side, row, _, random| {
-                    let components = estimates[side].row(row);
-                    let drawn = random.by_weight(components[2 * atoms..].iter().copied(), 1.0).unwrap_or(atoms - 1);
-                    [components[drawn], components[atoms + drawn].sqrt()]
+                sample_replacement::targets(rollout, particles, self.lambda, random, |state, row, _, random| {
+                    let (means, rest) = prediction(state, row).split_at(atoms);
+                    let (variances, weights) = rest.split_at(atoms);
+                    let component = random.by_weight(weights.iter().copied(), 1.0).unwrap_or(atoms - 1);
+                    [means[component], variances[component].sqrt()]
                 })
             }
             CriticKind::Implicit | CriticKind::Quantiles => {
-                sample_replacement::targets(rollout, (atoms, self.lambda), random, |side, row, slot, _| {
-                    [estimates[side].row(row)[slot], 0.0]
+                sample_replacement::targets(rollout, atoms, self.lambda, random, |state, row, slot, _| {
+                    [prediction(state, row)[slot], 0.0]
                 })
             }
         }
     }
 
-    /// `shared` gives the policy's features of these rows.
-    pub fn loss(&self, shared: impl FnOnce() -> Tensor<3>, batch: &Minibatch, random: &mut Random) -> Tensor<1> {
+    /// L(V). `policy_features` gives the policy's features of these rows, and is called only if the trunk is shared.
+    pub fn loss(
+        &self,
+        policy_features: impl FnOnce() -> Tensor<3>,
+        batch: &Minibatch,
+        random: &mut Random,
+    ) -> Tensor<1> {
         let fractions = self.head.fractions(&batch.observation, None, Some(random));
-        let targets = batch.targets.clone();
-        let predicted = self.predict(&batch.observation, shared, &fractions);
+        let targets = batch.critic_targets.clone();
+        let predicted = self.predict(&batch.observation, policy_features, &fractions);
         match self.settings.kind {
             CriticKind::Scalar => self.squared_errors(predicted, targets).mean(),
-            CriticKind::Mixture => mixture::energy(predicted, targets).mean(),
+            CriticKind::Mixture => mixture::energy_distance(predicted, targets).mean(),
             CriticKind::Normal => {
-                normality::loss(predicted, targets).into_iter().reduce(Tensor::add).expect("there are two").mean()
+                let losses = normality::losses(predicted, targets);
+                (losses.quantiles + losses.std).mean()
             }
             CriticKind::Implicit | CriticKind::Quantiles => {
                 let target = ReturnDistribution::even(targets.narrow(2, 0, self.settings.atoms));
-                let mut fitting = DistributionalLoss::new(self.head.settings, 1, &predicted.device());
+                let mut loss = DistributionalLoss::new(self.head.settings, 1, &predicted.device());
                 // The energy distance is twice the Cramér loss.
                 let scale = if self.settings.loss == AtomLoss::Energy { 2.0 } else { 1.0 };
-                fitting.terms(&self.head.predicted(predicted, fractions), &target, random).mean() * scale
+                loss.terms(&self.head.predicted(predicted, fractions), &target, random).mean() * scale
             }
         }
     }
@@ -270,10 +307,17 @@ impl StateCritic {
     fn squared_errors(&self, values: Tensor<3>, targets: Tensor<3>) -> Tensor<3> {
         let CriticSettings { members, clip, .. } = self.settings;
         let column = |index| targets.clone().narrow(2, index, 1);
-        let mut errors = (values.clone() - column(0)).square();
+        let returns = column(0);
+        let mut errors = (values.clone() - returns.clone()).square();
         if clip > 0.0 {
-            errors = errors.max_pair(((values - column(1)).clamp(-clip, clip) + column(1) - column(0)).square());
+            let old_values = column(1);
+            let clipped_values = (values - old_values.clone()).clamp(-clip, clip) + old_values;
+            errors = errors.max_pair((clipped_values - returns).square());
         }
-        if members > 1 { errors.gather(2, column(2).int()) } else { errors }
+        if members > 1 {
+            let member = column(2).int();
+            errors = errors.gather(2, member);
+        }
+        errors
     }
 }

@@ -15,13 +15,13 @@ use crate::value::distributional::normal;
 
 /// A whole round of images would not fit in memory on its way through the convolutions.
 pub const ROWS_AT_ONCE: usize = 1024;
-const LEAST_VARIANCE: f32 = 0.0025;
+const MIN_VARIANCE: f32 = 0.0025;
 
 #[derive(Debug, Clone, Copy)]
-pub struct Form {
-    /// The first value of a log deviation that all states share. `None` if the network gives one for each.
+pub struct PolicyOptions {
+    /// The first value of a log standard deviation that all states share. `None` if the network gives one for each.
     pub log_std: Option<f32>,
-    /// Its hidden layers are a trunk that a critic may read too.
+    /// Whether the hidden layers are a trunk that a critic may read too.
     pub has_trunk: bool,
     pub samples_in_evaluation: bool,
 }
@@ -33,121 +33,143 @@ pub struct Stochastic {
     mlp: Mlp,
     log_std: Option<Weights>,
     pub distribution: DistributionKind,
-    actions: usize,
+    /// The number of choices, or of an action's dimensions.
+    action_size: usize,
     samples_in_evaluation: bool,
 }
 
 network_of!(Stochastic: encoder, trunk, mlp, log_std);
 
 impl Stochastic {
-    pub fn new(spec: &AgentSpec, form: Form, random: &mut Random) -> Self {
-        let actions = spec.actions.size();
+    pub fn new(spec: &AgentSpec, options: PolicyOptions, random: &mut Random) -> Self {
+        let action_size = spec.actions.size();
         let is_gaussian = spec.actions.kind() == ActionKind::Continuous;
-        let whole = spec.architecture(0, if is_gaussian && form.log_std.is_none() { 2 * actions } else { actions });
-        let fork = if form.has_trunk { whole.widths.len() - 2 } else { 0 };
-        let trunk = Architecture { widths: whole.widths[..=fork].to_vec(), is_trunk: true, ..whole.clone() };
-        let rest = Architecture { widths: whole.widths[fork..].to_vec(), ..whole };
+        let outputs = if is_gaussian && options.log_std.is_none() { 2 * action_size } else { action_size };
+        let whole = spec.architecture(0, outputs);
+        let trunk_layers = if options.has_trunk { whole.widths.len() - 2 } else { 0 };
+        let trunk = Architecture { widths: whole.widths[..=trunk_layers].to_vec(), is_trunk: true, ..whole.clone() };
+        let after_trunk = Architecture { widths: whole.widths[trunk_layers..].to_vec(), ..whole };
+        let first_log_std = if is_gaussian { options.log_std } else { None };
         // Small outputs at first make every action about as likely.
         let mut mlp = |name, architecture| Mlp::new(name, architecture, 1, Init::Gain(0.01), random, &spec.device);
         Self {
-            trunk: form.has_trunk.then(|| mlp("policy.trunk", &trunk)),
-            mlp: mlp("policy", &rest),
+            trunk: options.has_trunk.then(|| mlp("policy.trunk", &trunk)),
+            mlp: mlp("policy", &after_trunk),
             encoder: spec.encoder("policy", 1, Init::Gain(1.0), random),
-            log_std: form
-                .log_std
-                .filter(|_| is_gaussian)
-                .map(|first| Weights::vector("policy.log_std", &vec![first; actions], &spec.device)),
+            log_std: first_log_std
+                .map(|first| Weights::vector("policy.log_std", &vec![first; action_size], &spec.device)),
             distribution: if is_gaussian { DistributionKind::Gaussian } else { DistributionKind::Categorical },
-            actions,
-            samples_in_evaluation: form.samples_in_evaluation,
+            action_size,
+            samples_in_evaluation: options.samples_in_evaluation,
         }
     }
 
     pub fn features(&self, observation: &Inputs) -> Tensor<3> {
-        self.trunk.iter().fold(self.encoder.forward(observation, None), Array::forward)
+        self.forward_trunk(self.encoder.forward(observation, None))
     }
 
-    /// As [`DistributionKind`] takes them.
+    fn forward_trunk<T: Array>(&self, encoded: T) -> T {
+        match &self.trunk {
+            Some(trunk) => encoded.forward(trunk),
+            None => encoded,
+        }
+    }
+
+    /// The outputs as [`DistributionKind`] takes them.
     pub fn outputs(&self, features: Tensor<3>) -> Tensor<3> {
-        self.complete(self.mlp.forward(features), self.log_std.as_ref().map(|free| free.values.clone().unsqueeze()))
+        let raw = self.mlp.forward(features);
+        let shared_log_std = self.log_std.as_ref().map(|log_std| log_std.values.clone().unsqueeze());
+        self.with_log_std(raw, shared_log_std)
     }
 
-    /// For any number of rows.
+    /// [`Self::outputs`] for any number of rows, of which it takes [`ROWS_AT_ONCE`] at a time.
     pub fn outputs_in_parts(&self, observation: &Inputs) -> Tensor<3> {
         Tensor::cat(observation.parts(ROWS_AT_ONCE).map(|part| self.outputs(self.features(&part))).collect(), 1)
     }
 
-    fn complete<T: Array>(&self, raw: T, free_log_std: Option<T>) -> T {
-        match (self.distribution, free_log_std) {
+    /// Turns the last layer's `raw` outputs into a Gaussian's means and log standard deviations. Logits pass through.
+    fn with_log_std<T: Array>(&self, raw: T, shared_log_std: Option<T>) -> T {
+        let size = self.action_size;
+        match (self.distribution, shared_log_std) {
             (DistributionKind::Categorical, _) => raw,
             (DistributionKind::Gaussian, Some(log_std)) => T::cat(vec![raw.clone(), log_std.broadcast_like(&raw)], 2),
             (DistributionKind::Gaussian, None) => {
-                let variance =
-                    raw.clone().narrow(2, self.actions, self.actions).elementwise(Function::Softplus) + LEAST_VARIANCE;
-                T::cat(vec![raw.narrow(2, 0, self.actions), variance.elementwise(Function::Log) * 0.5], 2)
+                let variance = raw.clone().narrow(2, size, size).elementwise(Function::Softplus) + MIN_VARIANCE;
+                let mean = raw.narrow(2, 0, size);
+                let log_std = variance.elementwise(Function::Log) * 0.5;
+                T::cat(vec![mean, log_std], 2)
             }
         }
     }
 
-    /// The action in [-1, 1], or scores of which the highest is chosen. It samples by any standard normal `noise`.
-    fn evaluated<T: Array>(&self, outputs: T, noise: Option<T>) -> T {
-        let center = outputs.clone().narrow(2, 0, self.actions);
-        match (self.distribution, noise) {
-            (_, None) => center,
-            (DistributionKind::Gaussian, Some(noise)) => {
-                center + outputs.narrow(2, self.actions, self.actions).elementwise(Function::Exp) * noise
+    /// The action in [-1, 1], or scores of which the highest is chosen. With standard normal `noise`, it is a sample.
+    fn evaluation_action<T: Array>(&self, outputs: T, noise: Option<T>) -> T {
+        let size = self.action_size;
+        let mean_or_logits = outputs.clone().narrow(2, 0, size);
+        let Some(noise) = noise else { return mean_or_logits };
+        match self.distribution {
+            DistributionKind::Gaussian => {
+                mean_or_logits + outputs.narrow(2, size, size).elementwise(Function::Exp) * noise
             }
-            (DistributionKind::Categorical, Some(noise)) => {
+            DistributionKind::Categorical => {
                 // The highest of logits plus Gumbel noise is a draw from their softmax.
-                let uniform = normal::cdf(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
-                center - (uniform.elementwise(Function::Log) * -1.0).elementwise(Function::Log)
+                let uniform = normal::distribution(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
+                mean_or_logits - (uniform.elementwise(Function::Log) * -1.0).elementwise(Function::Log)
             }
         }
     }
 
-    /// The action column, and the extra ones of [`crate::data::rollouts::recorded`].
+    /// Samples an action for each row. Returns their column, and the extra ones of [`crate::data::rollouts::recorded`].
     pub fn explore(&self, spec: &AgentSpec, observation: &Inputs, random: &mut Random) -> (Vec<u8>, Vec<Vec<u8>>) {
         let outputs = to_host(self.outputs(self.features(observation)));
-        let column = |values: Vec<f32>| {
-            values.into_iter().flat_map(|value| value.clamp(-EXTRA_LIMIT, EXTRA_LIMIT).to_le_bytes()).collect()
-        };
-        if self.distribution == DistributionKind::Categorical {
-            let (choices, logs): (Vec<_>, _) =
-                outputs.chunks(self.actions).map(|logits| choose(logits, random)).unzip();
-            return (spec.actions.column_of_indices(choices.into_iter()), vec![column(logs)]);
+        match self.distribution {
+            DistributionKind::Categorical => {
+                let (choices, log_probs): (Vec<_>, Vec<_>) =
+                    outputs.chunks(self.action_size).map(|logits| sample_categorical(logits, random)).unzip();
+                (spec.actions.column_of_indices(choices.into_iter()), vec![extra_column(log_probs)])
+            }
+            DistributionKind::Gaussian => {
+                let mut samples = Vec::new();
+                let mut log_probs = Vec::new();
+                for row in outputs.chunks(2 * self.action_size) {
+                    let (means, log_stds) = row.split_at(self.action_size);
+                    let mut log_prob = 0.0;
+                    for (mean, log_std) in means.iter().zip(log_stds) {
+                        let noise = random.normal() as f32;
+                        samples.push(mean + log_std.exp() * noise);
+                        log_prob += -0.5 * (noise * noise + TAU.ln()) - log_std;
+                    }
+                    log_probs.push(log_prob);
+                }
+                (spec.actions.column_of_normalized(&samples), vec![extra_column(log_probs), extra_column(samples)])
+            }
         }
-        let mut samples = Vec::new();
-        let mut logs = Vec::new();
-        for (means, log_stds) in outputs.chunks(2 * self.actions).map(|row| row.split_at(self.actions)) {
-            let draw = |(mean, log_std): (&f32, &f32)| {
-                let noise = random.normal() as f32;
-                samples.push(mean + log_std.exp() * noise);
-                -0.5 * (noise * noise + TAU.ln()) - log_std
-            };
-            logs.push(means.iter().zip(log_stds).map(draw).sum());
-        }
-        (spec.actions.column_of_normalized(&samples), vec![column(logs), column(samples)])
     }
 }
 
-/// A draw from the softmax, and its log-probability.
-fn choose(logits: &[f32], random: &mut Random) -> (usize, f32) {
-    let largest = best(logits);
-    let odds = || logits.iter().map(|logit| (logit - logits[largest]).exp());
+fn extra_column(values: Vec<f32>) -> Vec<u8> {
+    values.into_iter().flat_map(|value| value.clamp(-EXTRA_LIMIT, EXTRA_LIMIT).to_le_bytes()).collect()
+}
+
+/// A draw from the softmax of the `logits`, and its log-probability.
+fn sample_categorical(logits: &[f32], random: &mut Random) -> (usize, f32) {
+    let likeliest = best(logits);
+    let odds = || logits.iter().map(|logit| (logit - logits[likeliest]).exp());
     let total: f32 = odds().sum();
-    let chosen = random.by_weight(odds(), total).unwrap_or(largest);
-    (chosen, logits[chosen] - logits[largest] - total.ln())
+    let chosen = random.by_weight(odds(), total).unwrap_or(likeliest);
+    (chosen, logits[chosen] - logits[likeliest] - total.ln())
 }
 
 impl ActingRule for Stochastic {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         if mode != Mode::Evaluate {
-            return self.explore(spec, observation, random).0;
+            let (actions, _) = self.explore(spec, observation, random);
+            return actions;
         }
-        let noise = self.samples_in_evaluation.then(|| acting_noise(spec, observation, self.actions, random));
-        let values = to_host(self.evaluated(self.outputs(self.features(observation)), noise));
+        let noise = self.samples_in_evaluation.then(|| acting_noise(spec, observation, self.action_size, random));
+        let values = to_host(self.evaluation_action(self.outputs(self.features(observation)), noise));
         match self.distribution {
-            DistributionKind::Categorical => spec.actions.column_of_indices(values.chunks(self.actions).map(best)),
+            DistributionKind::Categorical => spec.actions.column_of_indices(values.chunks(self.action_size).map(best)),
             DistributionKind::Gaussian => spec.actions.column_of_normalized(&values),
         }
     }
@@ -163,12 +185,11 @@ impl ActingRule for Stochastic {
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
         let graph = observation.graph;
-        let features = self.trunk.iter().fold(self.encoder.export(observation, None), Array::forward);
-        let log_std = self.log_std.as_ref().map(|free| graph.tensor(free.values.clone().unsqueeze::<3>()));
-        self.evaluated(
-            self.complete(self.mlp.export(features), log_std),
-            self.samples_in_evaluation.then(|| graph.noise(self.actions)),
-        )
+        let features = self.forward_trunk(self.encoder.export(observation, None));
+        let shared_log_std = self.log_std.as_ref().map(|log_std| graph.tensor(log_std.values.clone().unsqueeze::<3>()));
+        let outputs = self.with_log_std(self.mlp.export(features), shared_log_std);
+        let noise = self.samples_in_evaluation.then(|| graph.noise(self.action_size));
+        self.evaluation_action(outputs, noise)
     }
 }
 
@@ -179,11 +200,11 @@ mod tests {
 
     #[test]
     fn choices_come_as_often_as_their_logged_probabilities_say() {
-        let logits = [0.2f32, 0.5, 0.3].map(|share| share.ln() + 80.0);
+        let logits = [0.2f32, 0.5, 0.3].map(|probability| probability.ln() + 80.0);
         let mut random = random();
         let mut counts = [0.0f32; 3];
-        for (choice, log) in (0..20_000).map(|_| choose(&logits, &mut random)) {
-            counts[choice] += 1.0 / 20_000.0 / log.exp();
+        for (choice, log_prob) in (0..20_000).map(|_| sample_categorical(&logits, &mut random)) {
+            counts[choice] += 1.0 / 20_000.0 / log_prob.exp();
         }
         assert!(counts.iter().all(|ratio| (ratio - 1.0).abs() < 0.04), "{counts:?}");
     }

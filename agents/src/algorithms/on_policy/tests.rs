@@ -1,3 +1,5 @@
+use burn::tensor::Tensor;
+
 use super::*;
 use crate::testing::{assert_close, constant, metric, random, round, spec, tensor};
 
@@ -6,7 +8,7 @@ fn agent(algo: &str, changes: &str) -> OnPolicy {
     OnPolicy::new(spec, settings, random())
 }
 
-/// One update on a round of its own actions.
+/// The metrics of one update on a round of the agent's own actions.
 fn metrics(mut agent: OnPolicy) -> DeviceMetrics {
     let batch = round(&agent.spec, &agent.policy.online, 200, &mut random());
     agent.update(&batch, 0.0)
@@ -27,7 +29,7 @@ fn a_trust_region_step_gains_and_keeps_to_its_limit() {
         let before = agent.policy.online.outputs_in_parts(&batch.observation);
         let gain = -metric(agent.update(&batch, 0.0), "policy_loss");
         let after = agent.policy.online.outputs_in_parts(&batch.observation);
-        let divergence = to_host(agent.policy.online.distribution.divergence(before, after).mean())[0];
+        let divergence = to_host(agent.policy.online.distribution.kl_divergence(before, after).mean())[0];
         assert!(gain > 0.0 && (0.003..=0.01).contains(&divergence), "{gain} at {divergence}");
     }
 }
@@ -48,8 +50,9 @@ fn the_losses_of_atoms_and_of_a_clipped_value_match_the_worked_numbers() {
     let loss = |changes: &str, outputs: Tensor<2>, targets: Tensor<3>| {
         let agent = agent("ppo", changes);
         let observation = crate::testing::blank_batch([0.0], [0.0]).observation;
-        let rows = Minibatch { observation, samples: targets.clone(), given: targets.clone(), targets };
-        constant(&agent.critic.online, outputs).loss(|| unreachable!(), &rows, &mut random())
+        let batch =
+            Minibatch { observation, samples: targets.clone(), ppo_inputs: targets.clone(), critic_targets: targets };
+        constant(&agent.critic.online, outputs).loss(|| unreachable!(), &batch, &mut random())
     };
     for (name, expected) in [("energy", 1.5), ("quantile", 1.125)] {
         let changes = format!("critic = {{ kind = 'quantiles', atoms = 2, loss = {name:?} }}");

@@ -1,6 +1,13 @@
-//! One step along the natural gradient, as long as a limit on the policy's change allows.
+//! TRPO: one step along the natural gradient, as long as a limit on the policy's KL divergence allows.
 //!
-//! From "Trust Region Policy Optimization" (Schulman, Levine, Abbeel, Jordan and Moritz).
+//! From ["Trust Region Policy Optimization"](https://arxiv.org/abs/1502.05477) (Schulman, Levine, Abbeel, Jordan and
+//! Moritz). With g the gradient of the surrogate objective mean(ρ A), and F the damped Fisher matrix:
+//!
+//! ```text
+//! direction   x  = F⁻¹ g                           `conjugate_gradient`
+//! full step   Δθ = x √(2 limit / xᵀ F x)           `natural_step`
+//! step        the longest 0.8^k Δθ that keeps to the limit and does not lower the objective
+//! ```
 
 use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
@@ -16,7 +23,8 @@ use crate::nn::Network;
 use crate::optim::gradients_of;
 
 /// How far weights are moved, either way, to see how the outputs change.
-const PROBE_LENGTH: f32 = 0.01;
+const FINITE_DIFFERENCE: f32 = 0.01;
+/// Each try of the line search shortens the step by this factor.
 const BACKTRACK: f32 = 0.8;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -37,35 +45,36 @@ impl TrustRegion {
         not_negative("trust_region.damping", self.damping)
     }
 
-    /// It leaves the policy as it is if no step both gains and keeps to the limit.
-    pub fn climb(&self, policy: &mut Stochastic, batch: &Minibatch) {
+    /// Takes TRPO's step. It leaves the policy as it is if no step both gains and keeps to the limit.
+    pub fn step(&self, policy: &mut Stochastic, batch: &Minibatch) {
         let distribution = policy.distribution;
         let outputs = |policy: &Stochastic| policy.outputs_in_parts(&batch.observation);
-        let gain = |outputs| (ratio(distribution, outputs, batch) * batch.advantages()).mean();
-        let before = outputs(policy);
-        let limit = self.kl * if self.per_dimension { batch.samples.dims()[2] as f32 } else { 1.0 };
-        let (gradient, (first_gain, ())) = gradients_of(policy, |policy| (gain(outputs(policy)), ()));
-        let curvature = |direction: &[f32]| {
-            let plain = fisher_product(policy, (distribution, &before), outputs, direction);
-            plain.iter().zip(direction).map(|(plain, direction)| plain + self.damping * direction).collect()
-        };
-        let step = natural_step(&flat(gradient), curvature, self.iterations, limit);
+        let surrogate = |outputs| (ratio(distribution, outputs, batch) * batch.advantages()).mean();
+        let old_outputs = outputs(policy);
+        let kl_limit = self.kl * if self.per_dimension { batch.samples.dims()[2] as f32 } else { 1.0 };
 
-        let first_gain: f32 = first_gain.into_scalar();
-        let is_good = |candidate: &Stochastic| {
-            let after = outputs(candidate);
-            gain(after.clone()).into_scalar::<f32>() >= first_gain
-                && distribution.divergence(before.clone(), after).mean().into_scalar::<f32>() <= limit
+        let (gradient, (old_surrogate, ())) = gradients_of(policy, |policy| (surrogate(outputs(policy)), ()));
+        let damped_fisher_product = |direction: &[f32]| {
+            let product = fisher_vector_product(policy, distribution, &old_outputs, outputs, direction);
+            product.iter().zip(direction).map(|(product, direction)| product + self.damping * direction).collect()
         };
-        if let Some(better) =
-            (0..self.backtracks as i32).map(|tries| moved(policy, &step, BACKTRACK.powi(tries))).find(is_good)
-        {
-            *policy = better;
+        let full_step = natural_step(&flatten(gradient), damped_fisher_product, self.iterations, kl_limit);
+
+        let old_surrogate: f32 = old_surrogate.into_scalar();
+        for backtracks in 0..self.backtracks as i32 {
+            let candidate = moved(policy, &full_step, BACKTRACK.powi(backtracks));
+            let new_outputs = outputs(&candidate);
+            let gains = surrogate(new_outputs.clone()).into_scalar::<f32>() >= old_surrogate;
+            let kl = || distribution.kl_divergence(old_outputs.clone(), new_outputs).mean().into_scalar::<f32>();
+            if gains && kl() <= kl_limit {
+                *policy = candidate;
+                return;
+            }
         }
     }
 }
 
-fn flat(blocks: Vec<Tensor<2>>) -> Vec<f32> {
+fn flatten(blocks: Vec<Tensor<2>>) -> Vec<f32> {
     blocks.into_iter().flat_map(to_host).collect()
 }
 
@@ -73,47 +82,72 @@ fn dot(a: &[f32], b: &[f32]) -> f32 {
     a.iter().zip(b).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum::<f64>() as f32
 }
 
-fn moved<N: Network>(network: &N, mut direction: &[f32], length: f32) -> N {
-    network.map(|values| {
-        let own = direction.split_off(..values.shape().num_elements()).unwrap_or_default();
-        values.clone() + to_device(own.iter().map(|part| part * length).collect(), values.dims(), &values.device())
+/// A copy of the `network` with `scale` times the flattened `direction` added to its weights.
+fn moved<N: Network>(network: &N, mut direction: &[f32], scale: f32) -> N {
+    network.map(|weights| {
+        let block = direction.split_off(..weights.shape().num_elements()).unwrap_or_default();
+        let change = block.iter().map(|element| element * scale).collect();
+        weights.clone() + to_device(change, weights.dims(), &weights.device())
     })
 }
 
-/// The divergence's second derivative in the weights, times a `direction`. How the outputs change along it is a
-/// central difference, so that this works for any network with first derivatives alone.
-fn fisher_product<N: Network>(
+/// The mean KL divergence's Hessian in the weights, times a `direction`. How the outputs change along that direction
+/// is a central difference, so that this works for any network with first derivatives alone.
+fn fisher_vector_product<N: Network>(
     network: &N,
-    (distribution, now): (DistributionKind, &Tensor<3>),
+    distribution: DistributionKind,
+    old_outputs: &Tensor<3>,
     outputs: impl Fn(&N) -> Tensor<3>,
     direction: &[f32],
 ) -> Vec<f32> {
-    let length = PROBE_LENGTH / dot(direction, direction).sqrt().max(1e-20);
-    let change =
-        (outputs(&moved(network, direction, length)) - outputs(&moved(network, direction, -length))) / (2.0 * length);
-    let pull = distribution.curvature(now.clone(), change) / now.dims()[1] as f32;
-    flat(gradients_of(network, |network| ((outputs(network) * pull).sum(), ())).0)
+    let scale = FINITE_DIFFERENCE / dot(direction, direction).sqrt().max(1e-20);
+    let ahead = outputs(&moved(network, direction, scale));
+    let behind = outputs(&moved(network, direction, -scale));
+    let output_change = (ahead - behind) / (2.0 * scale);
+    let batch_size = old_outputs.dims()[1] as f32;
+    let output_gradient = distribution.kl_hessian_product(old_outputs.clone(), output_change) / batch_size;
+    let (product, _) = gradients_of(network, |network| ((outputs(network) * output_gradient).sum(), ()));
+    flatten(product)
 }
 
-/// Solves curvature(x) = gradient by conjugate gradients, and scales x to a divergence of `limit`.
-fn natural_step(gradient: &[f32], curvature: impl Fn(&[f32]) -> Vec<f32>, iterations: usize, limit: f32) -> Vec<f32> {
-    let mut solution = vec![0.0; gradient.len()];
-    let mut residual = gradient.to_vec();
-    let mut direction = gradient.to_vec();
+/// The natural gradient, scaled so that the quadratic estimate of its KL divergence is `kl_limit`.
+fn natural_step(
+    gradient: &[f32],
+    fisher_product: impl Fn(&[f32]) -> Vec<f32>,
+    iterations: usize,
+    kl_limit: f32,
+) -> Vec<f32> {
+    let direction = conjugate_gradient(&fisher_product, gradient, iterations);
+    let curvature = dot(&direction, &fisher_product(&direction)).max(0.0);
+    let scale = (2.0 * kl_limit / (curvature + 1e-8)).sqrt();
+    direction.iter().map(|element| element * scale).collect()
+}
+
+/// Approximates the x for which `matrix_product(x)` is `target`.
+fn conjugate_gradient(matrix_product: impl Fn(&[f32]) -> Vec<f32>, target: &[f32], iterations: usize) -> Vec<f32> {
+    let mut solution = vec![0.0; target.len()];
+    let mut residual = target.to_vec();
+    let mut direction = target.to_vec();
     for _ in 0..iterations {
-        let square = dot(&residual, &residual);
-        let bent = curvature(&direction);
-        let bend = dot(&direction, &bent);
-        if square < 1e-10 || bend <= 0.0 {
+        let squared_residual = dot(&residual, &residual);
+        let product = matrix_product(&direction);
+        let curvature = dot(&direction, &product);
+        if squared_residual < 1e-10 || curvature <= 0.0 {
             break;
         }
-        solution.iter_mut().zip(&direction).for_each(|(part, direction)| *part += square / bend * direction);
-        residual.iter_mut().zip(&bent).for_each(|(part, bent)| *part -= square / bend * bent);
-        let kept = dot(&residual, &residual) / square;
-        direction.iter_mut().zip(&residual).for_each(|(part, residual)| *part = residual + kept * *part);
+        let alpha = squared_residual / curvature;
+        for (solution, direction) in solution.iter_mut().zip(&direction) {
+            *solution += alpha * direction;
+        }
+        for (residual, product) in residual.iter_mut().zip(&product) {
+            *residual -= alpha * product;
+        }
+        let beta = dot(&residual, &residual) / squared_residual;
+        for (direction, residual) in direction.iter_mut().zip(&residual) {
+            *direction = residual + beta * *direction;
+        }
     }
-    let scale = (2.0 * limit / (dot(&solution, &curvature(&solution)).max(0.0) + 1e-8)).sqrt();
-    solution.iter().map(|part| part * scale).collect()
+    solution
 }
 
 #[cfg(test)]
@@ -130,10 +164,15 @@ mod tests {
                 [0, 1, 2, 3].map(|index| network.values.clone().narrow(1, index, 1).unsqueeze::<3>());
             Tensor::cat(vec![(tensor::<3>([[[1.0], [-2.0]]]) * w1 + b).tanh() * w2, log_std.expand([1, 2, 1])], 2)
         };
-        let found =
-            fisher_product(&network, (DistributionKind::Gaussian, &outputs(&network)), outputs, &[1.0, -1.0, 0.5, 2.0]);
+        let actual = fisher_vector_product(
+            &network,
+            DistributionKind::Gaussian,
+            &outputs(&network),
+            outputs,
+            &[1.0, -1.0, 0.5, 2.0],
+        );
         let exact = [5.450802, -2.141077, 2.677851, 4.0];
-        assert!(found.iter().zip(exact).all(|(found, exact)| (found / exact - 1.0).abs() < 1e-3), "{found:?}");
+        assert!(actual.iter().zip(exact).all(|(actual, exact)| (actual / exact - 1.0).abs() < 1e-3), "{actual:?}");
     }
 
     #[test]

@@ -1,17 +1,18 @@
-//! Making states count less in the policy's step the more the critic's prediction there is in doubt.
+//! MC-CLT's weights, by which a state counts less in the policy's step the more uncertain the critic is of it.
 //!
-//! From "Normality-Guided Distributional Reinforcement Learning for Continuous Control" (Byun and Perrault).
+//! From ["Normality-Guided Distributional Reinforcement Learning for Continuous
+//! Control"](https://arxiv.org/abs/2208.13125) (Byun and Perrault).
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::advantage::{gae, mean};
+use super::advantage::{Gae, gae, mean, weighted_gae};
 use super::state_critic::{CriticKind, CriticSettings};
 use crate::base::settings::{positive, unit_interval};
 use crate::data::rollouts::Rollout;
 
 const MAX_TEMPERATURE: f32 = 4096.0;
-const MAX_TRIES: usize = 60;
+const MAX_BISECTIONS: usize = 60;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Certainty {
@@ -47,58 +48,57 @@ impl Certainty {
         Ok(())
     }
 
-    /// One for each row's doubt, by a temperature that brings their mean near the target. None if all are 1.
-    pub fn weights(&self, doubts: impl FnOnce() -> Vec<f32>) -> Vec<f32> {
-        if !self.is_on() {
-            return Vec::new();
-        }
-        let doubts = doubts();
+    /// A weight for each row, at a temperature that brings the weights' mean near the target. All are 1 if bisection
+    /// finds no such temperature.
+    pub fn weights(&self, uncertainties: &[f32]) -> Vec<f32> {
         let mut low = 0.0;
         let mut high = MAX_TEMPERATURE;
-        for _ in 0..MAX_TRIES {
+        for _ in 0..MAX_BISECTIONS {
             let temperature = (low + high) / 2.0;
-            let weight = |doubt: &f32| match self.rule {
-                Rule::Seek => 0.5 + temperature * doubt,
-                _ => self.least + 2.0 * (1.0 - self.least) / (1.0 + (temperature * doubt).exp()),
-            };
-            let weights: Vec<f32> = doubts.iter().map(weight).collect();
-            let td_error = mean(&weights) - self.target;
-            if td_error.abs() <= self.tolerance {
+            let weights: Vec<f32> =
+                uncertainties.iter().map(|&uncertainty| self.weight(uncertainty, temperature)).collect();
+            let gap = mean(&weights) - self.target;
+            if gap.abs() <= self.tolerance {
                 return weights;
             }
-            *(if (td_error > 0.0) == (self.rule == Rule::Avoid) { &mut low } else { &mut high }) = temperature;
+            let weights_fall_with_temperature = self.rule == Rule::Avoid;
+            if (gap > 0.0) == weights_fall_with_temperature {
+                low = temperature;
+            } else {
+                high = temperature;
+            }
         }
-        vec![1.0; doubts.len()]
+        vec![1.0; uncertainties.len()]
     }
 
-    /// The policy's advantages, and the returns that the critic is fitted to.
-    pub fn advantages(
-        &self,
-        rollout: &Rollout,
-        values: [&[f32]; 2],
-        lambda: f32,
-        weights: &[f32],
-    ) -> (Vec<f32>, Vec<f32>) {
-        let weight = |row: usize| weights.get(row).copied().unwrap_or(1.0);
-        let of_error = |row: usize| match rollout.is_cut[row] {
-            _ if !self.in_errors || weights.is_empty() => 1.0,
-            true => (weight(row) + rollout.discounts[row]) / 2.0,
-            false => (weight(row) + rollout.discounts[row] * weight(row + 1)) / 2.0,
-        };
-        let advantages = gae(rollout, values, lambda, of_error);
-        let returns = advantages.iter().zip(values[0]).map(|(advantage, value)| advantage + value).collect();
-        let weighted = advantages
-            .iter()
-            .enumerate()
-            .map(|(row, advantage)| advantage * if self.in_errors { 1.0 } else { weight(row) });
-        (weighted.collect(), returns)
+    fn weight(&self, uncertainty: f32, temperature: f32) -> f32 {
+        if self.rule == Rule::Seek {
+            0.5 + temperature * uncertainty
+        } else {
+            self.least + 2.0 * (1.0 - self.least) / (1.0 + (temperature * uncertainty).exp())
+        }
+    }
+
+    /// GAE with the `weights` on the advantages alone, or on the TD errors and so on the returns too.
+    pub fn gae(&self, rollout: &Rollout, values: &[f32], next_values: &[f32], lambda: f32, weights: &[f32]) -> Gae {
+        if self.in_errors {
+            return weighted_gae(rollout, values, next_values, lambda, |row| {
+                let next_weight = if rollout.is_cut[row] { 1.0 } else { weights.get(row + 1).copied().unwrap_or(1.0) };
+                (weights[row] + rollout.discounts[row] * next_weight) / 2.0
+            });
+        }
+        let Gae { mut advantages, returns } = gae(rollout, values, next_values, lambda);
+        for (advantage, weight) in advantages.iter_mut().zip(weights) {
+            *advantage *= weight;
+        }
+        Gae { advantages, returns }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::algorithms::on_policy::advantage::tests::{VALUES, worked};
+    use crate::algorithms::on_policy::advantage::tests::{NEXT_VALUES, VALUES, worked};
     use crate::testing::{assert_close, tensor};
 
     const PAPERS: Certainty =
@@ -106,13 +106,13 @@ mod tests {
 
     #[test]
     fn the_search_stops_at_the_worked_temperatures_or_gives_up() {
-        let weights = |certainty: Certainty, doubts: &[f32]| tensor::<1>(&certainty.weights(|| doubts.to_vec())[..]);
-        let doubts = [0.0, 0.1, 1.0, 10.0];
-        assert_close(weights(PAPERS, &doubts), &[1.0, 0.975021, 0.768941, 0.500045]);
-        let at_three_sixteenths = doubts.map(|doubt| 0.5 + 1.0 / (1.0 + (0.1875 * doubt).exp()));
-        assert_close(weights(Certainty { tolerance: 0.01, ..PAPERS }, &doubts), &at_three_sixteenths);
-        assert_close(weights(Certainty { target: 0.2, ..PAPERS }, &doubts), &[1.0; 4]);
-        assert_close(weights(Certainty { rule: Rule::Seek, ..PAPERS }, &doubts), &[0.5, 0.5125, 0.625, 1.75]);
+        let weights = |certainty: Certainty, uncertainties: &[f32]| tensor::<1>(&certainty.weights(uncertainties)[..]);
+        let uncertainties = [0.0, 0.1, 1.0, 10.0];
+        assert_close(weights(PAPERS, &uncertainties), &[1.0, 0.975021, 0.768941, 0.500045]);
+        let at_three_sixteenths = uncertainties.map(|uncertainty| 0.5 + 1.0 / (1.0 + (0.1875 * uncertainty).exp()));
+        assert_close(weights(Certainty { tolerance: 0.01, ..PAPERS }, &uncertainties), &at_three_sixteenths);
+        assert_close(weights(Certainty { target: 0.2, ..PAPERS }, &uncertainties), &[1.0; 4]);
+        assert_close(weights(Certainty { rule: Rule::Seek, ..PAPERS }, &uncertainties), &[0.5, 0.5125, 0.625, 1.75]);
     }
 
     #[test]
@@ -120,10 +120,10 @@ mod tests {
         for (in_errors, advantages, first_return) in
             [(false, [2.84432, 0.8 * 2.006, 0.6 * 2.3], 3.34432), (true, [2.26708, 1.4765, 1.725], 2.76708)]
         {
-            let found =
-                Certainty { in_errors, ..PAPERS }.advantages(&worked(0.9, false), VALUES, 0.8, &[1.0, 0.8, 0.6]);
-            assert_close(tensor::<1>(&found.0[..]), &advantages);
-            assert_close(tensor::<1>(&found.1[..1]), &[first_return]);
+            let actual =
+                Certainty { in_errors, ..PAPERS }.gae(&worked(0.9, false), VALUES, NEXT_VALUES, 0.8, &[1.0, 0.8, 0.6]);
+            assert_close(tensor::<1>(&actual.advantages[..]), &advantages);
+            assert_close(tensor::<1>(&actual.returns[..1]), &[first_return]);
         }
     }
 }
