@@ -1,5 +1,24 @@
-//! The tabular family: Q-learning on observations that are choices, one sampled row after another.
+//! Tabular Q-learning, on observations that are choices.
+//!
+//! With its defaults this family is ["Q-learning"](https://doi.org/10.1007/BF00992698) (Watkins and Dayan). One update
+//! learns from a batch's transitions (s, a, r, s'), one after another:
+//!
+//! ```text
+//! state value   V(s)    = max_a Q(s, a)                             `state_value` in tables.rs
+//! TD target     y       = w (r + γ V(s')) + (1 - w) V(s)            `td_target` in tables.rs
+//! step size     α       = learning rate ((1 + k) / (n + k))^p       `write` in tables.rs
+//! update        Q(s, a) ← Q(s, a) + α (y - Q(s, a))                 `write` in tables.rs
+//! ```
+//!
+//! γ is 0 after a terminal state, n counts the cell's writes, and k and p are settings. The relaxation w is 1 in plain
+//! Q-learning, and `self_loops.rs` can estimate it. The other methods each replace V:
+//!
+//! - "Double Q-learning" (van Hasselt) takes one table's value of the other's best action.
+//! - "Successively Pruned Q-Learning: Using Self Q-function to Reduce the Overestimation" (Xue, Zhang and Dong) takes
+//!   the best action's least value over its last few writes.
+//! - The tabular form of AQE takes the best mean of the lowest few of several tables.
 
+mod policy;
 mod self_loops;
 mod states;
 mod tables;
@@ -18,7 +37,8 @@ use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_device, to_
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::value::relaxation;
-use states::{Lookup, States};
+use policy::TablePolicy;
+use states::States;
 use tables::TableSettings;
 pub use tables::{Step, Tables};
 
@@ -45,91 +65,114 @@ struct Tabular {
     settings: Settings,
     states: States,
     tables: Tables,
-    /// Keys of the rows whose self-loops are counted, oldest first. A row counts once however often it is drawn.
-    counted: (VecDeque<u64>, HashSet<u64>),
+    /// The rows whose self-loops are counted. A row counts once, however often it is drawn.
+    counted: RecentKeys,
     random: Random,
+}
+
+/// The keys of the latest rows of replay that were drawn.
+#[derive(Default)]
+struct RecentKeys {
+    oldest_first: VecDeque<u64>,
+    set: HashSet<u64>,
+}
+
+impl RecentKeys {
+    /// Returns true if the `key` is new.
+    fn insert(&mut self, key: u64, replay_capacity: usize) -> bool {
+        let is_new = self.set.insert(key);
+        if is_new {
+            self.oldest_first.push_back(key);
+        }
+        // After twice the capacity of newer rows, the oldest has left replay.
+        if self.oldest_first.len() / 2 > replay_capacity
+            && let Some(oldest) = self.oldest_first.pop_front()
+        {
+            self.set.remove(&oldest);
+        }
+        is_new
+    }
+
+    fn visit_state(&mut self, name: &str, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        visitor.value(name, &mut self.oldest_first)?;
+        self.set = self.oldest_first.iter().copied().collect();
+        Ok(())
+    }
 }
 
 impl Tabular {
     fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
         let states = States::new(&spec);
-        let tables = Tables::of(&spec.settings, &settings, (states.count, spec.actions.size()), &mut random);
-        Self { spec, settings, states, tables, counted: Default::default(), random }
+        let tables = Tables::from_settings(&spec.settings, &settings, states.count, spec.actions.size(), &mut random);
+        Self { spec, settings, states, tables, counted: RecentKeys::default(), random }
     }
 
-    fn is_new(&mut self, key: u64) -> bool {
-        let (order, known) = &mut self.counted;
-        let is_new = known.insert(key);
-        order.extend(is_new.then_some(key));
-        // By now that row has left replay.
-        if order.len() / 2 > self.settings.replay.capacity {
-            order.pop_front().inspect(|oldest| _ = known.remove(oldest));
-        }
-        is_new
-    }
-
-    fn lookup(&self) -> Lookup {
-        Lookup::new(&self.spec, self.settings.exploration, self.tables.means())
+    /// The batch's transitions, on the host.
+    fn steps(&self, batch: &Transitions) -> impl Iterator<Item = Step> + use<> {
+        let states = self.states.indices(&batch.observation);
+        let next_states = self.states.indices(&batch.next_observation);
+        let actions = to_host(batch.action.clone());
+        let rewards = to_host(batch.reward.clone());
+        let discounts = to_host(batch.discount.clone());
+        (0..batch.batch_size()).map(move |row| Step {
+            state: states[row],
+            action: actions[row] as usize,
+            reward: rewards[row].into(),
+            discount: discounts[row].into(),
+            next_state: next_states[row],
+        })
     }
 }
 
 impl Agent for Tabular {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
-        let [states, next_states] =
-            [&batch.observation, &batch.next_observation].map(|observation| self.states.indices(observation));
-        let [actions, rewards, discounts] =
-            [batch.action.clone().squeeze_dim(2), batch.reward.clone(), batch.discount.clone()].map(to_host);
-        let share = self.spec.settings.learning_rate_at(progress) / self.spec.settings.learning_rate;
-        let mut sums = [0.0; 2];
-        for (row, &key) in batch.keys.iter().enumerate() {
-            let step = Step {
-                state: states[row],
-                action: actions[row] as usize,
-                reward: rewards[row].into(),
-                discount: discounts[row].into(),
-                next_state: next_states[row],
-            };
-            if self.settings.relaxation.0.is_none() && self.is_new(key) {
+        let schedule = self.spec.settings.learning_rate_at(progress) / self.spec.settings.learning_rate;
+        let estimates_relaxation = self.settings.relaxation.0.is_none();
+        let mut squared_error_sum = 0.0;
+        let mut q_sum = 0.0;
+        for (step, &key) in self.steps(batch).zip(&batch.keys) {
+            if estimates_relaxation && self.counted.insert(key, self.settings.replay.capacity) {
                 self.tables.count(&step);
             }
-            let (value, target) = self.tables.learn(&step, share.into(), &mut self.random);
-            sums = [sums[0] + (value - target).powi(2), sums[1] + value];
+            let (q, target) = self.tables.learn(&step, schedule.into(), &mut self.random);
+            squared_error_sum += (q - target).powi(2);
+            q_sum += q;
         }
+
         let mut metrics = DeviceMetrics::default();
         let scalar = |value: f64| Tensor::full([1], value, &Device::flex());
-        metrics.record("critic_loss", scalar(sums[0] / batch.batch_size() as f64));
-        metrics.record("q_mean", scalar(sums[1] / batch.batch_size() as f64));
-        if self.settings.relaxation.0.is_none() {
+        metrics.record("critic_loss", scalar(squared_error_sum / batch.batch_size() as f64));
+        metrics.record("q_mean", scalar(q_sum / batch.batch_size() as f64));
+        if estimates_relaxation {
             metrics.record("relaxation", scalar(self.tables.relaxation()));
         }
         metrics
     }
 
     fn weights(&self) -> LazyWeights {
-        self.lookup().lazy_weights()
+        TablePolicy::new(&self.spec, self.settings.exploration, self.tables.means()).lazy_weights()
     }
 
     fn probe(&self) -> Option<Probe> {
         let states = self.states.clone();
-        let values = self.tables.current();
+        let tables = self.tables.current();
         Some(Probe::new(&self.spec, move |spec, observation, _| {
             let indices = states.indices(observation);
             let actions = spec.actions.size();
-            let rows = values
-                .iter()
-                .flat_map(|table| indices.iter().flat_map(move |state| &table[state * actions..][..actions]));
-            Prediction::greedy(
-                spec,
-                to_device(rows.copied().collect(), [values.len(), indices.len(), actions], &Device::flex()),
-            )
+            let mut q = Vec::new();
+            for table in &tables {
+                for state in &indices {
+                    q.extend_from_slice(&table[state * actions..][..actions]);
+                }
+            }
+            Prediction::greedy(spec, to_device(q, [tables.len(), indices.len(), actions], &Device::flex()))
         }))
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        let Self { spec: _, settings: _, states: _, tables, counted: (order, known), random } = self;
+        let Self { spec: _, settings: _, states: _, tables, counted, random } = self;
         tables.visit_state(visitor)?;
-        visitor.value("counted", order)?;
-        *known = order.iter().copied().collect();
+        counted.visit_state("counted", visitor)?;
         visitor.value("random", random)
     }
 }
@@ -149,7 +192,9 @@ impl AgentBuilder for Settings {
             shared.require_one_step("relaxation")?;
         }
         require!(self.relaxation.0.is_some() || shared.gamma < 1.0, "relaxation = \"auto\" needs a gamma below 1");
-        self.relaxation.0.map_or(Ok(()), relaxation::check)?;
+        if let Some(factor) = self.relaxation.0 {
+            relaxation::check(factor)?;
+        }
         self.exploration.check()?;
         self.tables.check()
     }
@@ -175,7 +220,7 @@ impl AgentBuilder for Settings {
 
     fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
         Acting::boxed(spec, random, |spec, _| {
-            Lookup::new(spec, self.exploration, vec![0.0; States::new(spec).count * spec.actions.size()])
+            TablePolicy::new(spec, self.exploration, vec![0.0; States::new(spec).count * spec.actions.size()])
         })
     }
 }

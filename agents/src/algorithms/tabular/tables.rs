@@ -1,12 +1,12 @@
 //! Tables of action values, and one step of learning under each rule.
 //!
-//! The rules are from "Q-learning" (Watkins and Dayan), "Double Q-learning" (van Hasselt) and the
-//! tabular form of AQE. A history of each cell gives pruned Q-learning, and any rule may be relaxed.
+//! A history of each cell gives pruned Q-learning, and any rule may be relaxed.
 
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::Settings;
+use super::policy::epsilon_greedy;
 use super::self_loops::SelfLoops;
 use crate::base::Random;
 use crate::base::settings::{SharedSettings, not_negative, read_settings, unit_interval};
@@ -46,12 +46,12 @@ impl TableSettings {
         unit_interval("tables.step_exponent", self.step_exponent)
     }
 
-    /// Values kept for each state and action.
+    /// The number of values that are kept for each state and action.
     pub fn depth(&self) -> usize {
-        self.count() * self.history
+        self.tables() * self.history
     }
 
-    fn count(&self) -> usize {
+    fn tables(&self) -> usize {
         match self.rule {
             Rule::Single => 1,
             Rule::Double => 2,
@@ -60,46 +60,51 @@ impl TableSettings {
     }
 }
 
+/// One transition, with its states and its action as indices.
 #[derive(Debug, Clone, Copy)]
 pub struct Step {
     pub state: usize,
     pub action: usize,
     pub reward: f64,
-    /// 0 after a terminal state.
+    /// Gamma, or 0 after a terminal state.
     pub discount: f64,
     pub next_state: usize,
 }
 
+/// The action values that a tabular method learns.
 pub struct Tables {
     settings: TableSettings,
     first_step_size: f64,
     gamma: f64,
     actions: usize,
     cells: usize,
-    /// [tables, cells, history]: each cell's value now, then one write ago, and so on.
+    /// Each cell's value now, then one write ago, and so on, [tables, cells, history].
     pub(super) values: Vec<f32>,
-    /// [tables, cells].
+    /// How often each cell has been written, [tables, cells].
     writes: Vec<f32>,
     fixed_relaxation: f64,
-    /// Present if the relaxation is estimated instead.
+    /// The estimate that takes the place of `fixed_relaxation`, if the relaxation is estimated.
     self_loops: Option<SelfLoops>,
 }
 
 impl Tables {
-    /// From a tabular run's resolved settings, for learning from steps as they come, with no replay.
+    /// Makes tables from a tabular run's resolved settings, for learning from steps as they come, with no replay.
+    /// `size` is the number of states and then of actions.
     pub fn new(settings: &toml::Table, size: (usize, usize), random: &mut Random) -> Result<Self, Invalid> {
-        Ok(Self::of(&read_settings(settings)?, &read_settings(settings)?, size, random))
+        let (states, actions) = size;
+        Ok(Self::from_settings(&read_settings(settings)?, &read_settings(settings)?, states, actions, random))
     }
 
-    pub(super) fn of(
+    pub(super) fn from_settings(
         shared: &SharedSettings,
-        own: &Settings,
-        (states, actions): (usize, usize),
+        family: &Settings,
+        states: usize,
+        actions: usize,
         random: &mut Random,
     ) -> Self {
-        let settings = own.tables;
+        let settings = family.tables;
         let cells = states * actions;
-        let spread = f64::from(own.tables.initial_spread);
+        let spread = f64::from(settings.initial_spread);
         let initial = |_| vec![random.uniform(-spread, spread) as f32; settings.history];
         Self {
             settings,
@@ -107,33 +112,25 @@ impl Tables {
             gamma: shared.gamma,
             actions,
             cells,
-            values: (0..settings.count() * cells).flat_map(initial).collect(),
-            writes: vec![0.0; settings.count() * cells],
-            fixed_relaxation: own.relaxation.0.unwrap_or(1.0),
-            self_loops: own.relaxation.0.is_none().then(|| SelfLoops::new(cells)),
+            values: (0..settings.tables() * cells).flat_map(initial).collect(),
+            writes: vec![0.0; settings.tables() * cells],
+            fixed_relaxation: family.relaxation.0.unwrap_or(1.0),
+            self_loops: family.relaxation.0.is_none().then(|| SelfLoops::new(cells)),
         }
     }
 
-    /// Moves the step's cell towards its target, by `share` of the usual step size. Gives both as they were.
+    /// Moves the step's cell towards its TD target, by `share` of the usual step size. Returns the cell's value from
+    /// before that, and the target.
     pub fn learn(&mut self, step: &Step, share: f64, random: &mut Random) -> (f64, f64) {
-        let TableSettings { rule, history, step_offset, step_exponent, .. } = self.settings;
-        let chosen = if rule == Rule::Double { random.below(2) } else { 0 };
-        let mut target = step.reward + step.discount * self.bootstrap(chosen, step.next_state, random);
-        if self.relaxation() != 1.0 {
-            target = relax(target, self.bootstrap(chosen, step.state, random), self.relaxation());
+        let rule = self.settings.rule;
+        let table = if rule == Rule::Double { random.below(2) } else { 0 };
+        let target = self.td_target(table, step, random);
+        let q = self.history(table, step.state, step.action)[0];
+        let written = if rule == Rule::KeepLowest { 0..self.settings.tables() } else { table..table + 1 };
+        for table in written {
+            self.write(table, step, target, share);
         }
-        let cell = step.state * self.actions + step.action;
-        let before = self.history(chosen, step.state, step.action)[0];
-        for table in if rule == Rule::KeepLowest { 0..self.settings.count() } else { chosen..chosen + 1 } {
-            let place = table * self.cells + cell;
-            self.writes[place] += 1.0;
-            let decay = f64::from((1.0 + step_offset) / (self.writes[place] + step_offset)).powf(step_exponent.into());
-            let values = &mut self.values[place * history..][..history];
-            let old = f64::from(values[0]);
-            values.rotate_right(1);
-            values[0] = (old + share * self.first_step_size * decay * (target - old)) as f32;
-        }
-        (before.into(), target)
+        (q.into(), target)
     }
 
     /// Notes a real step, once, if the relaxation is being estimated.
@@ -148,9 +145,10 @@ impl Tables {
         self.self_loops.as_ref().map_or(self.fixed_relaxation, |self_loops| self_loops.factor)
     }
 
-    /// Epsilon-greedy on the tables' mean.
+    /// An epsilon-greedy action on the tables' mean.
     pub fn explore(&self, state: usize, epsilon: f64, random: &mut Random) -> usize {
-        explore(&(0..self.actions).map(|action| self.mean(state, action)).collect::<Vec<_>>(), epsilon, random)
+        let q: Vec<f32> = (0..self.actions).map(|action| self.mean(state, action)).collect();
+        epsilon_greedy(&q, epsilon, random)
     }
 
     /// The best value of the tables' mean.
@@ -163,7 +161,7 @@ impl Tables {
         (0..self.cells).map(|cell| self.mean(cell / self.actions, cell % self.actions)).collect()
     }
 
-    /// [tables, cells].
+    /// Each table's newest values, [tables, cells].
     pub(super) fn current(&self) -> Vec<Vec<f32>> {
         let history = self.settings.history;
         self.values.chunks(self.cells * history).map(|table| table.iter().step_by(history).copied().collect()).collect()
@@ -172,25 +170,52 @@ impl Tables {
     pub(super) fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
         visitor.floats("tables.values", &mut self.values)?;
         visitor.floats("tables.writes", &mut self.writes)?;
-        self.self_loops.as_mut().map_or(Ok(()), |self_loops| self_loops.visit_state(visitor))
+        if let Some(self_loops) = &mut self.self_loops {
+            self_loops.visit_state(visitor)?;
+        }
+        Ok(())
     }
 
-    /// A state's value for a target of table `chosen`: choose an action, and then take its least value of late.
-    fn bootstrap(&self, chosen: usize, state: usize, random: &mut Random) -> f64 {
-        let TableSettings { rule, keep, history, .. } = self.settings;
-        let estimate = |table: usize, action: usize, age: usize| match rule {
-            Rule::KeepLowest => {
-                let mut all: Vec<f32> =
-                    (0..self.settings.count()).map(|table| self.history(table, state, action)[age]).collect();
-                all.sort_by(f32::total_cmp);
-                all[..keep].iter().sum::<f32>() / keep as f32
-            }
-            _ => self.history(table, state, action)[age],
-        };
-        let action =
-            explore(&(0..self.actions).map(|action| estimate(chosen, action, 0)).collect::<Vec<_>>(), 0.0, random);
-        let judge = if rule == Rule::Double { 1 - chosen } else { chosen };
-        (0..history).map(|age| estimate(judge, action, age)).fold(f32::INFINITY, f32::min).into()
+    fn td_target(&self, table: usize, step: &Step, random: &mut Random) -> f64 {
+        let target = step.reward + step.discount * self.state_value(table, step.next_state, random);
+        if self.relaxation() == 1.0 {
+            return target;
+        }
+        relax(target, self.state_value(table, step.state, random), self.relaxation())
+    }
+
+    /// V(s) for a target of `table`. That table selects the action, which is worth the least of its last few values.
+    fn state_value(&self, table: usize, state: usize, random: &mut Random) -> f64 {
+        let q: Vec<f32> = (0..self.actions).map(|action| self.action_value(table, state, action, 0)).collect();
+        let greedy = epsilon_greedy(&q, 0.0, random);
+        let evaluating_table = if self.settings.rule == Rule::Double { 1 - table } else { table };
+        let recent_values =
+            (0..self.settings.history).map(|age| self.action_value(evaluating_table, state, greedy, age));
+        recent_values.fold(f32::INFINITY, f32::min).into()
+    }
+
+    /// Q(s, a) as it was `age` writes ago. When the lowest are kept, it is their mean, whatever the `table`.
+    fn action_value(&self, table: usize, state: usize, action: usize, age: usize) -> f32 {
+        let TableSettings { rule, members, keep, .. } = self.settings;
+        if rule != Rule::KeepLowest {
+            return self.history(table, state, action)[age];
+        }
+        let mut values: Vec<f32> = (0..members).map(|member| self.history(member, state, action)[age]).collect();
+        values.sort_by(f32::total_cmp);
+        values[..keep].iter().sum::<f32>() / keep as f32
+    }
+
+    /// Moves the step's cell of one `table` towards the `target`, and keeps its old value in the history.
+    fn write(&mut self, table: usize, step: &Step, target: f64, share: f64) {
+        let TableSettings { history, step_offset, step_exponent, .. } = self.settings;
+        let index = table * self.cells + step.state * self.actions + step.action;
+        self.writes[index] += 1.0;
+        let decay = f64::from((1.0 + step_offset) / (self.writes[index] + step_offset)).powf(step_exponent.into());
+        let step_size = share * self.first_step_size * decay;
+        let values = &mut self.values[index * history..][..history];
+        let q = f64::from(values[0]);
+        values.rotate_right(1);
+        values[0] = (q + step_size * (target - q)) as f32;
     }
 
     fn history(&self, table: usize, state: usize, action: usize) -> &[f32] {
@@ -199,15 +224,7 @@ impl Tables {
     }
 
     fn mean(&self, state: usize, action: usize) -> f32 {
-        let count = self.settings.count();
+        let count = self.settings.tables();
         (0..count).map(|table| self.history(table, state, action)[0]).sum::<f32>() / count as f32
     }
-}
-
-/// A random action with chance `epsilon`, and otherwise the best, with ties broken at random.
-pub fn explore(values: &[f32], epsilon: f64, random: &mut Random) -> usize {
-    let highest = values.iter().copied().fold(f32::NEG_INFINITY, f32::max);
-    let best = || (0..values.len()).filter(|&action| values[action] == highest);
-    let greedy = best().nth(random.below(best().count().max(1))).filter(|_| random.uniform(0.0, 1.0) >= epsilon);
-    greedy.unwrap_or_else(|| random.below(values.len()))
 }

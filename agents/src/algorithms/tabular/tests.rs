@@ -7,9 +7,9 @@ use crate::testing::{assert_close, random, spec, tensor, transitions};
 
 const BY_COUNT: &str = "step_offset = 0.0, step_exponent = 1.0";
 
-fn tables(algo: &str, changes: &str, size: (usize, usize)) -> Tables {
+fn tables(algo: &str, changes: &str, (states, actions): (usize, usize)) -> Tables {
     let (spec, settings) = spec(algo, changes);
-    Tables::of(&spec.settings, &settings, size, &mut random())
+    Tables::from_settings(&spec.settings, &settings, states, actions, &mut random())
 }
 
 fn step(reward: f64, discount: f64, next_state: usize) -> Step {
@@ -36,16 +36,16 @@ fn the_written_table_chooses_and_the_other_values_in_both_terms() {
     let cases = [("dsor-q", 0.9, [1.318, 1.234]), ("dsor-q", 0.0, [0.85, 1.0]), ("double-q", 0.9, [1.36, 1.18])];
     for (algo, discount, targets) in cases {
         let mut random = random();
-        let mut observation = [false; 2];
+        let mut was_written = [false; 2];
         for _ in 0..20 {
             let mut tables = tables(algo, if algo == "dsor-q" { "relaxation = 1.3" } else { "" }, (2, 2));
             tables.values = vec![1.0, 2.0, 0.5, 0.2, 3.0, 1.5, 0.4, 1.0];
             let target = tables.learn(&step(1.0, discount, 1), 1.0, &mut random).1;
             let written = usize::from(tables.values[0] == 1.0 && tables.values[4] != 3.0);
             assert_close(tensor::<1>([target as f32, tables.values[4 * written]]), &[targets[written]; 2]);
-            observation[written] = true;
+            was_written[written] = true;
         }
-        assert_eq!(observation, [true; 2]);
+        assert_eq!(was_written, [true; 2]);
     }
 }
 
