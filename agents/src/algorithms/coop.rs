@@ -1,7 +1,20 @@
 //! Several actor-critic pairs, each actor drawn towards any rival that scores higher.
 //!
-//! From "A Competitive-Cooperative Actor-Critic Framework for Reinforcement Learning".
+//! From "A Competitive-Cooperative Actor-Critic Framework for Reinforcement Learning" (read as an anonymous
+//! submission). On a batch of transitions (s, a, r, s'), one update computes every pair's target. Then each pair i in
+//! turn minimizes its critic's loss and its actor's:
+//!
+//! ```text
+//! TD target   y_i    = r + γ min_k Q̄_k(s', π̄_i(s') + noise)                          td_targets.rs
+//! critic      L(Q_i) = mean (Q_i(s, a) - y_i)²                                       `train_critic`
+//! gate        g_ij   = 1[Q_j(s, π_j(s)) > Q_i(s, π_i(s))]                            imitation.rs
+//! actor       L(π_i) = mean (-Q_i(s, π_i(s)) + c Σ_j≠i g_ij |π_i(s) - π_j(s)|²)      `train_actor`
+//! ```
+//!
+//! Q̄ and π̄ are target networks, and γ is 0 after a terminal state. This y is TD3's, and the targets of CAL, DARC or
+//! SD3 can take its place. To act, every actor proposes an action and the critics choose among them (`team.rs`).
 
+mod imitation;
 mod td_targets;
 mod team;
 #[cfg(test)]
@@ -15,9 +28,10 @@ use crate::agent::{Acting, Agent, AgentBuilder, Deterministic, Family, Mode, Noi
 use crate::base::settings::{SharedSettings, not_negative};
 use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_host};
 use crate::data::{AgentSpec, Transitions};
-use crate::nn::{Network, StateVisitor};
+use crate::nn::{Inputs, Network, StateVisitor};
 use crate::optim::TrainState;
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss};
+use imitation::{Imitation, imitation_loss};
 use td_targets::Base;
 use team::Team;
 
@@ -33,25 +47,6 @@ pub struct Settings {
     asymmetry: Asymmetry,
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
-struct Imitation {
-    pairs: usize,
-    gate: Gate,
-    weight: f32,
-}
-
-/// When an actor imitates a rival.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum Gate {
-    /// Variant I: the rival's critic gives the rival's action more than this critic gives this one.
-    Rival,
-    /// Variant II: this critic prefers the rival's action too. The paper's V(s) is on both sides of
-    /// that comparison, so it is left out.
-    Both,
-    Always,
-}
-
 struct Pair {
     actor: TrainState<Deterministic>,
     critic: TrainState<Critic>,
@@ -65,21 +60,18 @@ struct Coop {
     random: Random,
 }
 
-impl Gate {
-    /// [1, B], from this pair's value, the rival's, and this critic's value of the rival's action.
-    fn of(self, own: Tensor<2>, rivals: Tensor<2>, second_opinion: impl FnOnce() -> Tensor<2>) -> Tensor<2> {
-        let is_better = ((rivals - own.clone()).sign() + 1.0) * 0.5;
-        match self {
-            Self::Rival => is_better,
-            Self::Both => is_better * second_opinion().greater(own).float(),
-            Self::Always => own.ones_like(),
-        }
-    }
+/// A pair's action in each state of a batch, with its own critic's value of it.
+struct Proposal {
+    action: Tensor<3>,
+    value: Tensor<2>,
 }
 
-/// The gated squared distance of `action` [1, B, A] from a rival's.
-fn imitation_loss(action: Tensor<3>, rivals: Tensor<3>, gate: Tensor<2>) -> Tensor<1> {
-    ((action - rivals).square().sum_dim(2).squeeze_dim::<2>(2) * gate).mean()
+impl Pair {
+    fn propose(&self, observation: &Inputs) -> Proposal {
+        let action = self.actor.online.action(observation);
+        let value = self.critic.online.values(observation, Some(action.clone()), None);
+        Proposal { action, value }
+    }
 }
 
 impl Coop {
@@ -94,59 +86,62 @@ impl Coop {
         Self { loss: CriticLoss::new(settings.loss, settings.asymmetry, &spec.device), spec, settings, pairs, random }
     }
 
-    /// Gives the loss and each prediction's excess over its target.
+    /// Takes a gradient step for the critic of pair `index`. Returns its TD errors, prediction less target.
     fn train_critic(
         &mut self,
-        own: usize,
+        index: usize,
         batch: &Transitions,
         target: Tensor<2>,
         learning_rate: f32,
-    ) -> (Tensor<1>, Tensor<2>) {
-        let played = |critic: &Critic| critic.values(&batch.observation, Some(batch.action.clone()), None);
+        metrics: &mut DeviceMetrics,
+    ) -> Tensor<2> {
+        let q_of = |critic: &Critic| critic.values(&batch.observation, Some(batch.action.clone()), None);
+        // DARC also pulls its two critics together.
         let agreement =
-            self.settings.base.agreement().map(|weight| (weight, played(&self.pairs[1 - own].critic.online)));
-        self.pairs[own].critic.gradient_step(learning_rate, |critic| {
-            let values = played(critic);
-            let pull = agreement.map(|(weight, others)| (values.clone() - others).square().mean() * weight);
-            let td_error = values - target;
-            (
-                pull.into_iter().fold(batch.weighted_mean(self.loss.terms(td_error.clone())), Tensor::add),
-                td_error.inner(),
-            )
-        })
+            self.settings.base.agreement_weight().map(|weight| (weight, q_of(&self.pairs[1 - index].critic.online)));
+        let (loss, td_error) = self.pairs[index].critic.gradient_step(learning_rate, |critic| {
+            let q = q_of(critic);
+            let penalty = agreement.map(|(weight, other_q)| (q.clone() - other_q).square().mean() * weight);
+            let td_error = q - target.clone();
+            let mut loss = batch.weighted_mean(self.loss.terms(td_error.clone()));
+            if let Some(penalty) = penalty {
+                loss = loss + penalty;
+            }
+            (loss, td_error.inner())
+        });
+        metrics.record("critic_loss", loss);
+        metrics.record("q_mean", (td_error.clone() + target).mean());
+        td_error
     }
 
-    /// Gives the pair's mean value, and records how it stands to its rivals.
+    /// Takes a gradient step for the actor of pair `index`. Returns the mean value of its actions.
     fn train_actor(
         &mut self,
-        own: usize,
+        index: usize,
         batch: &Transitions,
         learning_rate: f32,
         metrics: &mut DeviceMetrics,
     ) -> Tensor<1> {
         let observation = &batch.observation;
         let Imitation { gate, weight, .. } = self.settings.imitation;
-        let offer = |(_, Pair { actor, critic }): (usize, &Pair)| {
-            let action = actor.online.action(observation);
-            (critic.online.values(observation, Some(action.clone()), None), action)
-        };
-        let rivals: Vec<_> = self.pairs.iter().enumerate().filter(|&(other, _)| other != own).map(offer).collect();
-        let Pair { actor, critic } = &mut self.pairs[own];
+        let others = (0..self.pairs.len()).filter(|&other| other != index);
+        let rivals: Vec<_> = others.map(|other| self.pairs[other].propose(observation)).collect();
+        let Pair { actor, critic } = &mut self.pairs[index];
         let value_of = |action: &Tensor<3>| critic.online.values(observation, Some(action.clone()), None);
-        let (loss, value) = actor.gradient_step(learning_rate, |actor| {
+        let (loss, mean_value) = actor.gradient_step(learning_rate, |actor| {
             let action = actor.action(observation);
             let value = value_of(&action);
             let mut loss = value.clone().mean().neg();
-            for (rivals_value, rivals_action) in rivals {
-                let open = gate.of(value.clone().inner(), rivals_value, || value_of(&rivals_action));
-                metrics.record("imitation_gate", open.clone().mean());
-                metrics.record("actor_distance", (action.clone().inner() - rivals_action.clone()).abs().mean());
-                loss = loss + imitation_loss(action.clone(), rivals_action, open) * weight;
+            for rival in rivals {
+                let openness = gate.openness(value.clone().inner(), rival.value, || value_of(&rival.action));
+                metrics.record("imitation_gate", openness.clone().mean());
+                metrics.record("actor_distance", (action.clone().inner() - rival.action.clone()).abs().mean());
+                loss = loss + imitation_loss(action.clone(), rival.action, openness) * weight;
             }
             (loss, value.inner().mean())
         });
         metrics.record("policy_loss", loss);
-        value
+        mean_value
     }
 
     fn team(&self) -> Team {
@@ -156,21 +151,21 @@ impl Coop {
 }
 
 impl Agent for Coop {
-    /// Pairs take turns, so a later one meets rivals that have already learned from this batch.
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
-        let learning_rate = self.spec.settings.learning_rate_at(progress);
         let mut metrics = DeviceMetrics::default();
-        let mut excesses = Vec::new();
-        let mut values = Vec::new();
-        for (own, target) in self.settings.base.targets(&self.pairs, batch, &mut self.random).into_iter().enumerate() {
-            let (loss, td_error) = self.train_critic(own, batch, target.clone(), learning_rate);
-            metrics.record("critic_loss", loss);
-            metrics.record("q_mean", (td_error.clone() + target).mean());
-            excesses.push(td_error);
-            values.push(self.train_actor(own, batch, learning_rate, &mut metrics));
+        let learning_rate = self.spec.settings.learning_rate_at(progress);
+        let targets = self.settings.base.td_targets(&self.pairs, batch, &mut self.random);
+
+        // Pairs take turns, so a later one meets rivals that have already learned from this batch.
+        let mut td_errors = Vec::new();
+        let mut actor_values = Vec::new();
+        for (index, target) in targets.into_iter().enumerate() {
+            td_errors.push(self.train_critic(index, batch, target, learning_rate, &mut metrics));
+            actor_values.push(self.train_actor(index, batch, learning_rate, &mut metrics));
         }
-        metrics.record("worst_actor_value", Tensor::cat(values, 0).min());
-        self.loss.observe_with_priorities(Tensor::cat(excesses, 0), batch, &mut metrics);
+
+        metrics.record("worst_actor_value", Tensor::cat(actor_values, 0).min());
+        self.loss.observe_with_priorities(Tensor::cat(td_errors, 0), batch, &mut metrics);
         metrics
     }
 

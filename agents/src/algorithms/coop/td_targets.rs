@@ -1,4 +1,13 @@
-//! The critics' targets under each method that the pairs can be built on: TD3, CAL, DARC and SD3.
+//! The critics' TD targets under each method that the pairs can be built on.
+//!
+//! With v_i = min_k Q̄_k(s', π̄_i(s') + noise), the target of pair i is:
+//!
+//! ```text
+//! TD3    r + γ v_i
+//! SD3    r + γ Σ softmax(β v_i) v_i, over several draws of the noise
+//! DARC   r + γ (ν min_j v_j + (1 - ν) max_j v_j)
+//! CAL    r + γ Q̄_j(s', π_i(s') + noise) + c (min_k Q̄_k(s, a) - Q̄_i(s, π_i(s) + noise)), where j is the other pair
+//! ```
 
 use burn::tensor::{Tensor, activation};
 use covey_proto::{Invalid, require};
@@ -10,7 +19,9 @@ use crate::base::settings::{SharedSettings, not_negative, unit_interval};
 use crate::data::Transitions;
 use crate::nn::Inputs;
 use crate::optim::min_over_targets;
+use crate::value::Critic;
 
+/// The base method, whose targets the critics learn.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Base {
     rule: Rule,
@@ -49,67 +60,67 @@ impl Base {
     }
 
     /// The weight of each critic's squared distance from the other.
-    pub fn agreement(&self) -> Option<f32> {
+    pub fn agreement_weight(&self) -> Option<f32> {
         (self.rule == Rule::Darc).then_some(self.darc_agreement)
     }
 
-    /// Next actions for each row.
+    /// The number of next actions that are drawn for each row.
     pub fn draws(&self) -> usize {
         if self.rule == Rule::Sd3 { self.sd3_draws } else { 1 }
     }
 
-    /// For each pair, [1, B].
-    pub fn targets(&self, pairs: &[Pair], batch: &Transitions, random: &mut Random) -> Vec<Tensor<2>> {
-        let here = &batch.observation;
-        let next = &batch.next_observation;
-        let smoothed = |pair: &Pair, random: &mut Random| {
-            let action = pair.actor.target().action(next).repeat_dim(0, self.draws());
-            least_value(pairs, next, pair.actor.online.noise.smooth(action, random))
+    /// A target [1, B] for each pair.
+    pub fn td_targets(&self, pairs: &[Pair], batch: &Transitions, random: &mut Random) -> Vec<Tensor<2>> {
+        // This is v_i, [draws, B].
+        let next_values = |pair: &Pair, random: &mut Random| {
+            let action = pair.actor.target().action(&batch.next_observation).repeat_dim(0, self.draws());
+            min_target_value(pairs, &batch.next_observation, pair.actor.online.noise.smooth(action, random))
         };
-        // Under CAL and DARC both actors meet the same noise.
         match self.rule {
-            Rule::Td3 => pairs.iter().map(|pair| batch.bootstrap(smoothed(pair, random))).collect(),
-            Rule::Sd3 => {
-                pairs.iter().map(|pair| batch.bootstrap(soft_maximum(smoothed(pair, random), self.sd3_beta))).collect()
-            }
+            Rule::Td3 => pairs.iter().map(|pair| batch.bootstrap(next_values(pair, random))).collect(),
+            Rule::Sd3 => pairs
+                .iter()
+                .map(|pair| batch.bootstrap(soft_maximum(next_values(pair, random), self.sd3_beta)))
+                .collect(),
+            // Under DARC and CAL both actors meet the same noise.
             Rule::Darc => {
                 let noise = random.fork();
-                let values = Tensor::cat(pairs.iter().map(|pair| smoothed(pair, &mut noise.clone())).collect(), 0);
-                vec![batch.bootstrap(lean_to_least(values, self.darc_least_share)); 2]
+                let values = Tensor::cat(pairs.iter().map(|pair| next_values(pair, &mut noise.clone())).collect(), 0);
+                vec![batch.bootstrap(blend_min_and_max(values, self.darc_least_share)); 2]
             }
-            Rule::Cal => {
-                let noise = random.fork();
-                let played = least_value(pairs, here, batch.action.clone());
-                let target = |own: usize| {
-                    let actor = &pairs[own].actor.online;
-                    let mut noise = noise.clone();
-                    let mut value = |critic: usize, observation| {
-                        pairs[critic].critic.target().values(
-                            observation,
-                            Some(actor.noise.smooth(actor.action(observation), &mut noise)),
-                            None,
-                        )
-                    };
-                    (played.clone() - value(own, here)) * self.cal_advantage + batch.bootstrap(value(1 - own, next))
-                };
-                vec![target(0), target(1)]
-            }
+            Rule::Cal => self.cal_targets(pairs, batch, &random.fork()),
         }
+    }
+
+    fn cal_targets(&self, pairs: &[Pair], batch: &Transitions, noise: &Random) -> Vec<Tensor<2>> {
+        let q = min_target_value(pairs, &batch.observation, batch.action.clone());
+        let target = |pair: &Pair, other: &Pair| {
+            let actor = &pair.actor.online;
+            let mut noise = noise.clone();
+            let mut value = |critic: &Critic, observation: &Inputs| {
+                let action = actor.noise.smooth(actor.action(observation), &mut noise);
+                critic.values(observation, Some(action), None)
+            };
+            let advantage = q.clone() - value(pair.critic.target(), &batch.observation);
+            let next_value = value(other.critic.target(), &batch.next_observation);
+            advantage * self.cal_advantage + batch.bootstrap(next_value)
+        };
+        vec![target(&pairs[0], &pairs[1]), target(&pairs[1], &pairs[0])]
     }
 }
 
-/// The least of all target critics' values of `actions` [N, B, A], [N, B].
-fn least_value(pairs: &[Pair], observation: &Inputs, actions: Tensor<3>) -> Tensor<2> {
+/// The least of all target critics' values of `actions` [N, B, A], as [N, B].
+fn min_target_value(pairs: &[Pair], observation: &Inputs, actions: Tensor<3>) -> Tensor<2> {
     min_over_targets(pairs.iter().map(|pair| pair.critic.target().values_of_each(observation, actions.clone())))
         .squeeze_dim(0)
 }
 
-/// [N, B] to [1, B].
+/// The mean of `values` [N, B] under their softmax at the inverse temperature `beta`, as [1, B].
 pub fn soft_maximum(values: Tensor<2>, beta: f32) -> Tensor<2> {
     (activation::softmax(values.clone() * beta, 0) * values).sum_dim(0)
 }
 
-/// [N, B] to [1, B].
-pub fn lean_to_least(values: Tensor<2>, share: f32) -> Tensor<2> {
-    values.clone().min_dim(0) * share + values.max_dim(0) * (1.0 - share)
+/// A weighted mean of the least and the greatest of `values` [N, B], as [1, B].
+fn blend_min_and_max(values: Tensor<2>, min_weight: f32) -> Tensor<2> {
+    values.clone().min_dim(0) * min_weight + values.max_dim(0) * (1.0 - min_weight)
 }

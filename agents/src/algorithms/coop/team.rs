@@ -13,7 +13,7 @@ use crate::value::Critic;
 #[derive(Clone)]
 pub struct Team {
     pub pairs: Vec<(Deterministic, Critic)>,
-    /// A proposal's score is the sum of all critics' values, and not its own critic's.
+    /// Whether a proposal's score is the sum of all critics' values, and not its own critic's value.
     pub scores_jointly: bool,
 }
 
@@ -35,30 +35,29 @@ impl Team {
         }
     }
 
-    /// Every critic's, [pairs, B].
+    /// Every critic's value of the `action`, [pairs, B].
     pub fn values(&self, observation: &Inputs, action: &Tensor<3>) -> Tensor<2> {
-        Tensor::cat(
-            self.pairs.iter().map(|(_, critic)| critic.values(observation, Some(action.clone()), None)).collect(),
-            0,
-        )
+        let values = self.pairs.iter().map(|(_, critic)| critic.values(observation, Some(action.clone()), None));
+        Tensor::cat(values.collect(), 0)
     }
 
-    /// [1, B, A]. Noise comes before scoring, and a tie goes to the first pair.
+    /// The proposal that scores highest, [1, B, A]. Noise comes before scoring, and a tie goes to the first pair.
     pub fn choose(&self, observation: &Inputs, mode: Mode, random: &mut Random) -> Tensor<3> {
         let proposals: Vec<_> = self.pairs.iter().map(|(actor, _)| actor.play(observation, mode, random)).collect();
-        let score = |(own, proposal): (usize, &Tensor<3>)| {
-            let values = self.judges(own).map(|critic| critic.values(observation, Some(proposal.clone()), None));
+        let score = |(index, proposal): (usize, &Tensor<3>)| {
+            let values =
+                self.scoring_critics(index).map(|critic| critic.values(observation, Some(proposal.clone()), None));
             Tensor::cat(values.collect(), 0).sum_dim(0)
         };
-        let best = Tensor::cat(proposals.iter().enumerate().map(score).collect(), 0).argmax(0).unsqueeze_dim::<3>(2);
-        let shape = proposals[0].dims();
-        Tensor::cat(proposals, 0).gather(0, best.expand(shape))
+        let scores = Tensor::cat(proposals.iter().enumerate().map(score).collect(), 0);
+        let best = scores.argmax(0).unsqueeze_dim::<3>(2).expand(proposals[0].dims());
+        Tensor::cat(proposals, 0).gather(0, best)
     }
 
-    fn judges(&self, own: usize) -> impl Iterator<Item = &Critic> {
-        self.pairs[if self.scores_jointly { 0..self.pairs.len() } else { own..own + 1 }]
-            .iter()
-            .map(|(_, critic)| critic)
+    /// The critics that score the proposal of pair `index`.
+    fn scoring_critics(&self, index: usize) -> impl Iterator<Item = &Critic> {
+        let pairs = if self.scores_jointly { &self.pairs[..] } else { &self.pairs[index..=index] };
+        pairs.iter().map(|(_, critic)| critic)
     }
 }
 
@@ -70,16 +69,15 @@ impl ActingRule for Team {
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
         let graph = observation.graph;
         let proposals: Vec<_> = self.pairs.iter().map(|(actor, _)| actor.export(observation)).collect();
-        let score = |(own, &proposal): (usize, &Value<'g>)| {
-            graph.node(
-                "Sum",
-                &self.judges(own).map(|critic| critic.export(observation, proposal)).collect::<Vec<_>>(),
-                Vec::new(),
-            )
+        let score = |(index, &proposal): (usize, &Value<'g>)| {
+            let values: Vec<_> =
+                self.scoring_critics(index).map(|critic| critic.export(observation, proposal)).collect();
+            graph.node("Sum", &values, Vec::new())
         };
-        let best = graph.concat(&proposals.iter().enumerate().map(score).collect::<Vec<_>>(), 0).argmax(0);
-        graph
-            .concat(&proposals, 0)
-            .apply("GatherElements", &[best.apply("Expand", &[proposals[0].apply("Shape", &[])])])
+        let scores: Vec<_> = proposals.iter().enumerate().map(score).collect();
+        let best = graph.concat(&scores, 0).argmax(0);
+        let stacked = graph.concat(&proposals, 0);
+        let shape = proposals[0].apply("Shape", &[]);
+        stacked.apply("GatherElements", &[best.apply("Expand", &[shape])])
     }
 }

@@ -1,3 +1,4 @@
+use super::imitation::Gate;
 use super::*;
 use crate::testing::{assert_close, blank_batch, constant, gradient, random, spec, tensor, trained};
 
@@ -6,7 +7,8 @@ fn coop(changes: &str) -> Coop {
     Coop::new(spec, settings, random())
 }
 
-/// With one hidden unit: `value` + `by_state` * the first observed number + `by_action` * the first of the action.
+/// A critic with one hidden unit that gives `value` + `by_state` * the first observed number +
+/// `by_action` * the first of the action.
 fn linear(critic: &Critic, value: f32, by_state: f32, by_action: f32) -> Critic {
     critic.map(|_| tensor([[by_state, 0.0, 0.0, by_action, 0.0, 100.0, 1.0, value - 100.0]]))
 }
@@ -26,8 +28,8 @@ fn the_imitation_loss_and_its_gates_match_the_worked_numbers() {
         (Gate::Both, 2.0, 0.5, 0.0),
         (Gate::Always, 0.0, 0.0, 1.0),
     ];
-    for (gate, rivals, second_opinion, open) in cases {
-        let gate = gate.of(tensor([[1.0]]), tensor([[rivals]]), || tensor([[second_opinion]]));
+    for (gate, rival, second_opinion, open) in cases {
+        let gate = gate.openness(tensor([[1.0]]), tensor([[rival]]), || tensor([[second_opinion]]));
         let loss = |action| imitation_loss(action, tensor([[[0.6, 0.1]]]), gate.clone());
         assert_close(loss(tensor([[[0.2, -0.4]]])), &[0.41 * open]);
         assert_close(gradient(tensor([[[0.2, -0.4]]]), loss), &[-0.8 * open, -open]);
@@ -40,12 +42,11 @@ fn an_actor_on_the_lower_peak_crosses_over_unless_rewards_dwarf_the_imitation() 
         let peak = |action: &Tensor<3>, at: f32| ((action.clone() - at).square() / -0.08).exp().squeeze_dim::<2>(2);
         let reward = |action: &Tensor<3>| (peak(action, 0.5) + peak(action, -0.5) * 0.3) * scale;
         let mut actions: [Tensor<3>; 2] = [tensor([[[0.5]]]), tensor([[[-0.5]]])];
-        for own in [0, 1].repeat(2000) {
-            let rivals = actions[1 - own].clone();
-            let gate = Gate::Rival.of(reward(&actions[own]), reward(&rivals), || unreachable!());
-            let loss =
-                |action: Tensor<3>| imitation_loss(action.clone(), rivals, gate) * weight - reward(&action).sum();
-            actions[own] = actions[own].clone() - gradient(actions[own].clone(), loss) * 0.005;
+        for index in [0, 1].repeat(2000) {
+            let rival = actions[1 - index].clone();
+            let gate = Gate::Rival.openness(reward(&actions[index]), reward(&rival), || unreachable!());
+            let loss = |action: Tensor<3>| imitation_loss(action.clone(), rival, gate) * weight - reward(&action).sum();
+            actions[index] = actions[index].clone() - gradient(actions[index].clone(), loss) * 0.005;
         }
         assert!((to_host(actions[1].clone())[0] - end).abs() < 2e-4, "{}", actions[1]);
     }
@@ -77,7 +78,7 @@ fn each_base_gives_its_worked_target() {
         }
         let mut batch = blank_batch([1.0], [discount]);
         batch.next_observation.vector = Some(tensor([[[1.0, 0.0, 0.0]]]));
-        Tensor::cat(coop.settings.base.targets(&coop.pairs, &batch, &mut random()), 0)
+        Tensor::cat(coop.settings.base.td_targets(&coop.pairs, &batch, &mut random()), 0)
     };
     // The lesser critic gives the two actors' next actions 10 and 11.
     let pairs = [(0.0, [10.0, 0.0, 2.0]), (0.5, [20.0, 0.0, 0.0])];
