@@ -1,7 +1,19 @@
-//! An actor-critic with anchored critics in place of target networks, guided by a search over actions.
+//! GRAC: an actor-critic with anchored critics in place of target networks, guided by a search over actions.
 //!
-//! From "GRAC: Self-Guided and Self-Regularized Actor-Critic" (Shao et al.). Where the paper and its
-//! authors' code differ, this follows the code.
+//! From ["GRAC: Self-Guided and Self-Regularized Actor-Critic"](https://arxiv.org/abs/2009.08973) (Shao et al.). Where
+//! the paper and its authors' code differ, this follows the code. On a batch of transitions (s, a, r, s'), one update
+//! takes several steps on L(Q) and then one on L(π):
+//!
+//! ```text
+//! next action  a'   = ã' or CEM(Q_2, s', ã'), whichever has the higher min_i Q_i,  ã' ~ π(·|s')  `td_target`
+//! TD target    y    = r + γ min_i Q_i(s', a')                                                    `td_target`
+//! critics      L(Q) = Σ_i mean ((Q_i(s, a) - y)² + (Q_i(s', a') - Q⁰_i(s', a'))²)                `train_critic`
+//! advantage    A    = clip(Q_1(s, a*) - Q_1(s, ã), 0, 20),  a* = CEM(Q_1, s, ã),  ã ~ π(·|s)     `train_policy`
+//! policy       L(π) = -mean (Q_1(s, ã) + A log π(a*|s) / d)                                      `policy_loss`
+//! ```
+//!
+//! CEM is the search of `cem.rs`, from the action that it is given. Q⁰ is the critic as the update began, and
+//! `optim/anchor.rs` adds the term that holds Q to it. γ is 0 after a terminal state, and d is the action's size.
 
 mod cem;
 mod policy;
@@ -21,8 +33,8 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::optim::{Anchor, AnchoredLoss, TrainState};
 use crate::value::{Asymmetry, Critic, CriticLoss, Loss, PolicyValue};
-use cem::{Search, better};
-use policy::{ClippedGaussian, Guided};
+use cem::Search;
+use policy::{ClippedGaussian, GuidedPolicy};
 
 pub const FAMILY: Family =
     Family::of::<Settings>(&[ActionKind::Continuous], parts!["loss", "anchor", "continuous", "grac"]);
@@ -51,7 +63,7 @@ struct Grac {
     spec: AgentSpec,
     settings: Settings,
     policy: TrainState<ClippedGaussian>,
-    /// Two members.
+    /// An ensemble of two members.
     critic: TrainState<Critic>,
     loss: CriticLoss,
     random: Random,
@@ -59,7 +71,7 @@ struct Grac {
 
 impl Grac {
     fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
-        let Guided { policy, critic, .. } = Guided::new(&spec, settings.search, &mut random);
+        let GuidedPolicy { policy, critic, .. } = GuidedPolicy::new(&spec, settings.search, &mut random);
         Self {
             policy: TrainState::new(policy, spec.settings.optimizer),
             critic: TrainState::new(critic, spec.settings.optimizer),
@@ -70,32 +82,30 @@ impl Grac {
         }
     }
 
-    /// The target [1, B], and the next action: the policy's or the search's, whichever has the higher least value.
-    fn target(&mut self, batch: &Transitions) -> (Tensor<2>, Tensor<3>) {
-        let next = &batch.next_observation;
+    /// The TD target y [1, B], and the next action a' that it bootstraps from.
+    fn td_target(&mut self, batch: &Transitions) -> (Tensor<2>, Tensor<3>) {
+        let next_observation = &batch.next_observation;
         let critic = &self.critic.online;
         let search = self.settings.search;
-        let mut action = self.policy.online.sample(next, &mut self.random).action;
+        let mut next_action = self.policy.online.sample(next_observation, &mut self.random).action;
         if search.in_target {
-            action = better(
-                critic,
-                next,
-                action.clone(),
-                search.run(&critic.select_members(&[1]), next, action, &mut self.random),
-            );
+            next_action = search.improve(critic, next_observation, next_action, &mut self.random);
         }
-        (batch.bootstrap(critic.values(next, Some(action.clone()), None).min_dim(0)), action)
+        let next_value = critic.values(next_observation, Some(next_action.clone()), None).min_dim(0);
+        (batch.bootstrap(next_value), next_action)
     }
 
-    /// Gives the loss before the first step.
+    /// Takes the critics' gradient steps. Returns their loss before the first.
     fn train_critic(&mut self, batch: &Transitions, progress: f32, metrics: &mut DeviceMetrics) -> Tensor<1> {
-        let (target, next_action) = self.target(batch);
+        let (target, next_action) = self.td_target(batch);
         let learning_rate = self.spec.settings.learning_rate_at(progress);
+        // The loss is a mean over the batch and a sum over the two members.
         let loss_and_q = |critic: &Critic| {
             let q = critic.values(&batch.observation, Some(batch.action.clone()), None);
-            (batch.weighted_mean(self.loss.terms(q.clone() - target.clone())) * 2.0, q.inner())
+            let td_error = q.clone() - target.clone();
+            (batch.weighted_mean(self.loss.terms(td_error)) * 2.0, q.inner())
         };
-        let (loss, values) = match self.settings.anchor.if_on() {
+        let (loss, q) = match self.settings.anchor.if_on() {
             None => self.critic.gradient_step(learning_rate, loss_and_q),
             Some(anchor) => anchor.gradient_steps(&mut self.critic, learning_rate, progress, metrics, |critic| {
                 let (loss, q) = loss_and_q(critic);
@@ -104,49 +114,51 @@ impl Grac {
             }),
         };
         metrics.record("critic_loss", loss.clone());
-        metrics.record("q_mean", values.clone().mean());
-        self.loss.observe_with_priorities(values - target, batch, metrics);
+        metrics.record("q_mean", q.clone().mean());
+        self.loss.observe_with_priorities(q - target, batch, metrics);
         loss
     }
 
     fn train_policy(&mut self, batch: &Transitions, learning_rate: f32, metrics: &mut DeviceMetrics) {
         let observation = &batch.observation;
-        let own = self.settings.policy;
-        let first = self.critic.online.select_members(&[0]);
-        let (loss, advantage) = self.policy.gradient_step(learning_rate, |policy| {
+        let settings = self.settings.policy;
+        let first_critic = self.critic.online.select_members(&[0]);
+        let first_q = |action| first_critic.values(observation, Some(action), None);
+        let (loss, mean_advantage) = self.policy.gradient_step(learning_rate, |policy| {
             let sample = policy.sample(observation, &mut self.random);
-            let start = sample.action.clone().inner();
-            let found = self.settings.search.run(&first, observation, start.clone(), &mut self.random);
-            let [after, before] = [found.clone(), start].map(|action| first.values(observation, Some(action), None));
-            let advantage = (after - before).clamp(0.0, MAX_ADVANTAGE);
-            let value = own.value.of(&self.critic.online, observation, sample.action, None) * own.value_weight;
-            (
-                policy_loss(value, advantage.clone() * own.search_weight, found, sample.mean, sample.deviation),
-                advantage.mean(),
-            )
+            let sampled = sample.action.clone().inner();
+            let searched = self.settings.search.run(&first_critic, observation, sampled.clone(), &mut self.random);
+            let advantage = (first_q(searched.clone()) - first_q(sampled)).clamp(0.0, MAX_ADVANTAGE);
+            let value =
+                settings.value.of(&self.critic.online, observation, sample.action, None) * settings.value_weight;
+            let loss =
+                policy_loss(value, advantage.clone() * settings.search_weight, searched, sample.mean, sample.std);
+            (loss, advantage.mean())
         });
         metrics.record("policy_loss", loss);
-        metrics.record("search_advantage", advantage);
+        metrics.record("search_advantage", mean_advantage);
     }
 }
 
-/// -mean(value + advantage * the log-density of `found`, averaged over the action's dimensions).
+/// -mean(value + advantage * the Gaussian's log-density of `searched`, averaged over the action's dimensions).
 fn policy_loss(
     value: Tensor<2>,
     advantage: Tensor<2>,
-    found: Tensor<3>,
+    searched: Tensor<3>,
     mean: Tensor<3>,
-    deviation: Tensor<3>,
+    std: Tensor<3>,
 ) -> Tensor<1> {
-    let log_density = (((found - mean) / deviation.clone()).square() + TAU.ln()) * -0.5 - deviation.log();
-    (value + advantage * log_density.mean_dim(2).squeeze_dim::<2>(2)).mean().neg()
+    let z_score = (searched - mean) / std.clone();
+    let log_prob = (z_score.square() + TAU.ln()) * -0.5 - std.log();
+    (value + advantage * log_prob.mean_dim(2).squeeze_dim::<2>(2)).mean().neg()
 }
 
 impl Agent for Grac {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
         let mut metrics = DeviceMetrics::default();
-        // The policy moves less while the critics are far off.
         let critic_loss: f32 = self.train_critic(batch, progress, &mut metrics).into_scalar();
+
+        // The policy moves less while the critics are far off.
         let learning_rate =
             self.spec.settings.learning_rate_at(progress) * self.settings.policy.rate_share / (1.0 + critic_loss);
         self.train_policy(batch, learning_rate, &mut metrics);
@@ -154,8 +166,12 @@ impl Agent for Grac {
     }
 
     fn weights(&self) -> LazyWeights {
-        Guided { policy: self.policy.online.clone(), critic: self.critic.online.clone(), search: self.settings.search }
-            .lazy_weights()
+        GuidedPolicy {
+            policy: self.policy.online.clone(),
+            critic: self.critic.online.clone(),
+            search: self.settings.search,
+        }
+        .lazy_weights()
     }
 
     fn probe(&self) -> Option<Probe> {
@@ -207,6 +223,6 @@ impl AgentBuilder for Settings {
     }
 
     fn policy(&self, spec: AgentSpec, random: Random) -> Box<dyn Policy> {
-        Acting::boxed(spec, random, |spec, random| Guided::new(spec, self.search, random))
+        Acting::boxed(spec, random, |spec, random| GuidedPolicy::new(spec, self.search, random))
     }
 }

@@ -1,4 +1,4 @@
-use super::cem::{Belief, elite_weights};
+use super::cem::{RowSearch, better_action, elite_weights};
 use super::*;
 use crate::testing::{assert_close, blank_batch, gradient, random, rows, spec, tensor, trained};
 
@@ -13,7 +13,7 @@ fn the_next_action_is_the_one_whose_lesser_value_is_higher() {
     let member = |value: f32, slope: f32| [0.0, 0.0, 0.0, slope, 0.0, 10.0, 1.0, value - 10.0];
     let critic = grac("hidden = [1]").critic.online.map(|_| tensor([member(5.0, -1.5), member(3.0, 1.0)]));
     let batch = blank_batch([1.0; 2], [0.99, 0.0]);
-    let next = better(
+    let next = better_action(
         &critic,
         &batch.next_observation,
         tensor([[[0.0, 0.0], [1.0, 0.0]]]),
@@ -28,10 +28,11 @@ fn the_next_action_is_the_one_whose_lesser_value_is_higher() {
 fn a_round_of_the_search_refits_as_worked() {
     let weights = elite_weights(5);
     assert_close(tensor::<1>(&weights[..]), &[0.429544, 0.263374, 0.166170, 0.097203, 0.043709]);
-    let mut belief = Belief { mean: vec![0.0], variance: vec![0.01], damping: 0.1, best: (0.0, vec![0.0]) };
-    belief.refit(&[[0.3], [0.2], [0.1], [0.0], [-0.1], [9.0]].each_ref().map(|action| (0.0, &action[..])), &weights);
+    let mut row =
+        RowSearch { mean: vec![0.0], variance: vec![0.01], damping: 0.1, best_value: 0.0, best_action: vec![0.0] };
+    row.refit(&[[0.3], [0.2], [0.1], [0.0], [-0.1], [9.0]].each_ref().map(|action| (0.0, &action[..])), &weights);
     assert_close(
-        tensor::<1>([belief.damping, belief.mean[0], belief.variance[0], belief.best.1[0]]),
+        tensor::<1>([row.damping, row.mean[0], row.variance[0], row.best_action[0]]),
         &[0.0975, 0.193784, 0.107759, 0.3],
     );
 }
@@ -40,9 +41,9 @@ fn a_round_of_the_search_refits_as_worked() {
 fn the_policy_loss_and_its_gradients_match_the_worked_numbers() {
     let loss = |both: Tensor<3>| {
         let mean = both.clone().narrow(2, 0, 1);
-        let deviation = both.narrow(2, 1, 1);
-        let value = (mean.clone() + deviation.clone() * 0.5 - 0.5).square().neg().squeeze_dim(2);
-        policy_loss(value, tensor([[0.09]]), tensor([[[0.5]]]), mean, deviation)
+        let std = both.narrow(2, 1, 1);
+        let value = (mean.clone() + std.clone() * 0.5 - 0.5).square().neg().squeeze_dim(2);
+        policy_loss(value, tensor([[0.09]]), tensor([[[0.5]]]), mean, std)
     };
     assert_close(loss(tensor([[[0.0, 0.4]]])), &[0.160551]);
     assert_close(gradient(tensor([[[0.0, 0.4]]]), loss), &[-0.88125, -0.426562]);
@@ -53,15 +54,15 @@ fn the_search_stays_in_bounds_and_never_does_worse_than_its_start() {
     let mut agent = grac("");
     let batch = rows(&agent.spec, 200, &mut random());
     let critic = agent.critic.online.select_members(&[0]);
-    let found = agent.settings.search.run(&critic, &batch.observation, batch.action.clone(), &mut random());
+    let searched = agent.settings.search.run(&critic, &batch.observation, batch.action.clone(), &mut random());
     let [after, before] =
-        [found.clone(), batch.action.clone()].map(|action| critic.values(&batch.observation, Some(action), None));
+        [searched.clone(), batch.action.clone()].map(|action| critic.values(&batch.observation, Some(action), None));
     let gains = to_host(after - before);
     assert!(gains.iter().all(|&gain| gain > -1e-6) && gains.iter().filter(|&&gain| gain > 0.01).count() > 150);
-    assert!(to_host(found.abs().max())[0] <= 1.0);
+    assert!(to_host(searched.abs().max())[0] <= 1.0);
 
     let mut unguided = grac("search.in_target = false");
-    let gains = to_host(agent.target(&batch).0 - unguided.target(&batch).0);
+    let gains = to_host(agent.td_target(&batch).0 - unguided.td_target(&batch).0);
     assert!(gains.iter().all(|&gain| gain > -1e-6) && gains.iter().any(|&gain| gain > 0.01));
 }
 
