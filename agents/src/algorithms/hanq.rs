@@ -1,8 +1,19 @@
-//! Q-learning with no target network: a learned scale and shift on the prediction alone, normalized
+//! HANQ: Q-learning with no target network. It has a learned scale and shift on the prediction alone, normalized
 //! features, and a learning rate that tunes itself.
 //!
-//! From "HANQ: Hypergradients, Asymmetry, and Normalization for Fast and Stable Deep Q-Learning"
-//! (read as an anonymous submission, in a text that lacks part of the method).
+//! From "HANQ: Hypergradients, Asymmetry, and Normalization for Fast and Stable Deep Q-Learning" (read as an anonymous
+//! submission, in a text that lacks part of the method). On a batch of transitions (s, a, r, s'), one update takes a
+//! step for the learning rate η, and then one for the weights θ:
+//!
+//! ```text
+//! TD target       y           = r + γ max_a' Q(s', a')             `td_target`
+//! prediction      p           = exp(u(s)) Q(s, a) + b(s)           network.rs
+//! loss            L(θ)        = mean (p - y)²                      `update`
+//! hypergradient   dL / dlog η = ∇L(θ) · (θ - the previous θ)       hypergradient.rs
+//! ```
+//!
+//! u and b are the predictor's outputs, and γ is 0 after a terminal state. The hypergradient's ∇L passes through y too,
+//! while the weights' step holds y fixed.
 
 mod hypergradient;
 mod network;
@@ -20,7 +31,7 @@ use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::optim::TrainState;
 use crate::value::{Asymmetry, CriticLoss, Loss};
-use hypergradient::{Hypergradient, Objective, SelfTuning};
+use hypergradient::{Hypergradient, Objective, TunedLearningRate};
 use network::{HanqNetwork, PredictorSettings};
 
 pub const FAMILY: Family =
@@ -39,7 +50,7 @@ pub struct Settings {
 struct Hanq {
     spec: AgentSpec,
     network: TrainState<HanqNetwork>,
-    rate: SelfTuning,
+    learning_rate: TunedLearningRate,
     loss: CriticLoss,
 }
 
@@ -47,7 +58,7 @@ impl Hanq {
     fn new(spec: AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let mut network = HanqNetwork::new(&spec, settings, random);
         Self {
-            rate: SelfTuning::new(settings.hypergradient, spec.settings.learning_rate, &mut network),
+            learning_rate: TunedLearningRate::new(settings.hypergradient, spec.settings.learning_rate, &mut network),
             network: TrainState::new(network, spec.settings.optimizer).with_target(spec.settings.target),
             loss: CriticLoss::new(settings.loss, settings.asymmetry, &spec.device),
             spec,
@@ -55,34 +66,37 @@ impl Hanq {
     }
 }
 
-/// r + discount * the best next value, [1, B]. The predictor has no part in it.
-fn target(network: &HanqNetwork, batch: &Transitions) -> Tensor<2> {
+/// y = r + γ max_a' Q(s', a'), [1, B]. The predictor has no part in it.
+fn td_target(network: &HanqNetwork, batch: &Transitions) -> Tensor<2> {
     batch.bootstrap(network.values(&batch.next_observation).max_dim(2).squeeze_dim(2))
 }
 
 impl Agent for Hanq {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
         let mut metrics = DeviceMetrics::default();
-        let loss = |predicted, target| batch.weighted_mean(self.loss.terms(predicted - target));
-        let fixed = target(self.network.target(), batch);
-        let (gradients, (value, predicted)) = self.network.gradients(|network| {
+        let td_loss = |predicted, target| batch.weighted_mean(self.loss.terms(predicted - target));
+        let target = td_target(self.network.target(), batch);
+        let (semi_gradient, (loss, predicted)) = self.network.gradients(|network| {
             let predicted = network.predict(&batch.observation, batch.action.clone().int());
-            (loss(predicted.clone(), fixed.clone()), predicted.inner())
+            (td_loss(predicted.clone(), target.clone()), predicted.inner())
         });
 
-        // The gradient through the target tunes the rate, and never moves the weights.
-        if let Some(objective) = self.rate.objective() {
-            let through_target = |network: &HanqNetwork| (loss(predicted.clone(), target(network, batch)), ());
-            let residual = (objective == Objective::Residual).then(|| self.network.gradients(through_target).0);
-            self.rate.tune(&mut self.network.online, [&gradients].into_iter().chain(&residual));
-            metrics.record("learning_rate", value.full_like(self.rate.get()));
+        // The gradient through the target tunes the learning rate, and never moves the weights.
+        if let Some(objective) = self.learning_rate.objective() {
+            let target_gradient = (objective == Objective::Residual).then(|| {
+                let (gradient, _) =
+                    self.network.gradients(|network| (td_loss(predicted.clone(), td_target(network, batch)), ()));
+                gradient
+            });
+            self.learning_rate.tune(&mut self.network.online, &semi_gradient, target_gradient.as_deref());
+            metrics.record("learning_rate", loss.full_like(self.learning_rate.get()));
         }
         let schedule = self.spec.settings.learning_rate_at(progress) / self.spec.settings.learning_rate;
-        self.network.apply(gradients, self.rate.get() * schedule);
+        self.network.apply(semi_gradient, self.learning_rate.get() * schedule);
 
-        metrics.record("critic_loss", value);
+        metrics.record("critic_loss", loss);
         metrics.record("q_mean", predicted.clone().mean());
-        self.loss.observe_with_priorities(predicted - fixed, batch, &mut metrics);
+        self.loss.observe_with_priorities(predicted - target, batch, &mut metrics);
         metrics
     }
 
@@ -90,15 +104,15 @@ impl Agent for Hanq {
         self.network.online.lazy_weights()
     }
 
-    /// A scale of s turns the discount into gamma / s, so these values are not returns.
+    /// This family has no probe. A scale of s turns the discount into gamma / s, so its values are not returns.
     fn probe(&self) -> Option<Probe> {
         None
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        let Self { spec: _, network, rate, loss } = self;
+        let Self { spec: _, network, learning_rate, loss } = self;
         network.visit_state("q", visitor)?;
-        rate.visit_state(visitor)?;
+        learning_rate.visit_state(visitor)?;
         loss.visit_state(visitor)
     }
 }

@@ -1,7 +1,7 @@
 //! A learning rate that descends the loss too, by a scalar Adam of its own.
 //!
-//! The last step was the rate times a direction that did not depend on it. So the slope of the loss in
-//! the rate's logarithm is the gradient's dot product with that step, and no second derivative is needed.
+//! The last step was the rate times a direction that did not depend on it. So the hypergradient, the loss's derivative
+//! in the rate's logarithm, is the gradient's dot product with that step, and no second derivative is needed.
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use crate::base::settings::{SharedSettings, not_negative};
 use crate::nn::{Network, StateVisitor};
 
-/// Below this, a step is lost in the rounding of f32 weights.
-const RATE_RANGE: (f64, f64) = (1e-6, 1.0);
+/// Below this learning rate, a step is lost in the rounding of f32 weights.
+const MIN_RATE: f64 = 1e-6;
+const MAX_RATE: f64 = 1.0;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Hypergradient {
@@ -31,12 +32,12 @@ pub enum Objective {
 impl Hypergradient {
     pub fn check(&self, shared: &SharedSettings) -> Result<(), Invalid> {
         not_negative("hypergradient.rate", self.rate)?;
-        let needs_own_target = self.rate > 0.0 && self.objective == Objective::Residual;
-        if needs_own_target { shared.require_no_target("the residual hypergradient") } else { Ok(()) }
+        let differentiates_target = self.rate > 0.0 && self.objective == Objective::Residual;
+        if differentiates_target { shared.require_no_target("the residual hypergradient") } else { Ok(()) }
     }
 }
 
-pub struct SelfTuning {
+pub struct TunedLearningRate {
     settings: Hypergradient,
     adam: ScalarAdam,
     /// Each block's weights before the last step.
@@ -45,13 +46,15 @@ pub struct SelfTuning {
 
 #[derive(Serialize, Deserialize)]
 struct ScalarAdam {
+    /// The learning rate that is being tuned.
     rate: f64,
+    /// Running means of the gradient and of its square.
     moments: [f64; 2],
-    /// `None` before the network's first step.
+    /// The steps that this Adam has taken, or `None` before the network's first step.
     steps: Option<u32>,
 }
 
-impl SelfTuning {
+impl TunedLearningRate {
     pub fn new(settings: Hypergradient, first_rate: f32, network: &mut impl Network) -> Self {
         Self {
             settings,
@@ -64,22 +67,31 @@ impl SelfTuning {
         self.adam.rate as f32
     }
 
-    /// `None` if the rate is fixed.
+    /// What the tuning descends, or `None` if the rate is fixed.
     pub fn objective(&self) -> Option<Objective> {
         (self.settings.rate > 0.0).then_some(self.settings.objective)
     }
 
-    /// Call it before each step, with gradients whose sum is the objective's. Gives the slope.
-    pub fn tune<'a>(&mut self, network: &mut impl Network, gradients: impl Iterator<Item = &'a Vec<Tensor<2>>>) -> f64 {
-        let now = weights(network);
-        let moves: Vec<_> = now.iter().zip(&self.previous).map(|(now, before)| now.clone() - before.clone()).collect();
-        let products = gradients
-            .flat_map(|blocks| blocks.iter().zip(&moves))
-            .map(|(gradient, step)| (gradient.clone() * step.clone()).sum());
-        let slope = f64::from(Tensor::cat(products.collect(), 0).sum().into_scalar::<f32>());
-        self.previous = now;
-        self.adam.gradient_step(slope, self.settings);
-        slope
+    /// Takes a step for the learning rate, which must come before each of the network's. Returns the hypergradient.
+    ///
+    /// The objective's gradient is `gradient` plus any `target_gradient`. Each has a tensor for each block of weights.
+    pub fn tune(
+        &mut self,
+        network: &mut impl Network,
+        gradient: &[Tensor<2>],
+        target_gradient: Option<&[Tensor<2>]>,
+    ) -> f64 {
+        let current = weights(network);
+        let last_step: Vec<_> =
+            current.iter().zip(&self.previous).map(|(current, previous)| current.clone() - previous.clone()).collect();
+        let mut products = Vec::new();
+        for blocks in [gradient, target_gradient.unwrap_or_default()] {
+            products.extend(blocks.iter().zip(&last_step).map(|(block, step)| (block.clone() * step.clone()).sum()));
+        }
+        let hypergradient = f64::from(Tensor::cat(products, 0).sum().into_scalar::<f32>());
+        self.previous = current;
+        self.adam.step(hypergradient, self.settings);
+        hypergradient
     }
 
     pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
@@ -91,18 +103,24 @@ impl SelfTuning {
 }
 
 impl ScalarAdam {
-    fn gradient_step(&mut self, slope_in_logarithm: f64, Hypergradient { rate: size, logarithmic, .. }: Hypergradient) {
-        let steps = *self.steps.insert(self.steps.map_or(0, |steps| steps.saturating_add(1)));
-        if steps == 0 {
+    fn step(&mut self, hypergradient: f64, settings: Hypergradient) {
+        // Before the network's first step there is no last step, and so no hypergradient.
+        let Some(steps) = self.steps else {
+            self.steps = Some(0);
             return;
-        }
-        let slope = if logarithmic { slope_in_logarithm } else { slope_in_logarithm / self.rate };
-        self.moments = [0.9 * self.moments[0] + 0.1 * slope, 0.999 * self.moments[1] + 0.001 * slope * slope];
-        let [mean, square] = [(self.moments[0], 0.9f64), (self.moments[1], 0.999)]
-            .map(|(moment, decay)| moment / (1.0 - decay.powf(steps.into())));
-        let change = -f64::from(size) * mean / (square.sqrt() + 1e-8);
-        self.rate =
-            if logarithmic { self.rate * change.exp() } else { self.rate + change }.clamp(RATE_RANGE.0, RATE_RANGE.1);
+        };
+        let steps = steps.saturating_add(1);
+        self.steps = Some(steps);
+
+        let gradient = if settings.logarithmic { hypergradient } else { hypergradient / self.rate };
+        let [mean, square] = &mut self.moments;
+        *mean = 0.9 * *mean + 0.1 * gradient;
+        *square = 0.999 * *square + 0.001 * gradient * gradient;
+        let unbiased_mean = *mean / (1.0 - 0.9f64.powf(steps.into()));
+        let unbiased_square = *square / (1.0 - 0.999f64.powf(steps.into()));
+        let change = -f64::from(settings.rate) * unbiased_mean / (unbiased_square.sqrt() + 1e-8);
+        let rate = if settings.logarithmic { self.rate * change.exp() } else { self.rate + change };
+        self.rate = rate.clamp(MIN_RATE, MAX_RATE);
     }
 }
 

@@ -37,14 +37,16 @@ pub struct HanqNetwork {
     trunk: Mlp,
     /// The layer norm's gain, then its shift. It comes after the trunk's activation.
     norm: Option<Weights>,
-    actions: Mlp,
-    head: Option<Mlp>,
-    global: Option<Weights>,
+    q_head: Mlp,
+    /// The layer that gives each state its scale and shift, if the predictor is of that kind.
+    predictor_head: Option<Mlp>,
+    /// The scale and shift that all states share, if the predictor is of that kind.
+    predictor_global: Option<Weights>,
     predictor: PredictorSettings,
     epsilon: Epsilon,
 }
 
-network_of!(HanqNetwork: encoder, trunk, norm, actions, head, global);
+network_of!(HanqNetwork: encoder, trunk, norm, q_head, predictor_head, predictor_global);
 
 impl HanqNetwork {
     pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
@@ -64,40 +66,51 @@ impl HanqNetwork {
             encoder,
             trunk: dense("q.body", &trunk),
             norm: settings.layer_norm.then(|| constants([("q.norm.gain", 1.0), ("q.norm.shift", 0.0)], width)),
-            actions: dense("q.actions", &linear(spec.actions.size())),
-            head: (predictor.kind == Kind::Head).then(|| dense("predictor", &linear(2))),
-            global: (predictor.kind == Kind::Global)
+            q_head: dense("q.actions", &linear(spec.actions.size())),
+            predictor_head: (predictor.kind == Kind::Head).then(|| dense("predictor", &linear(2))),
+            predictor_global: (predictor.kind == Kind::Global)
                 .then(|| constants([("predictor.scale", 0.0), ("predictor.shift", 0.0)], 1)),
             predictor,
             epsilon: settings.exploration,
         }
     }
 
-    /// [1, B, A].
+    /// Q(s, a) for every action, [1, B, A].
     pub fn values(&self, observation: &Inputs) -> Tensor<3> {
-        self.read_values(self.trunk.forward(self.encoder.forward(observation, None)))
+        self.values_from(self.features(observation))
     }
 
-    /// What the loss holds against the target, [1, B], for `actions` [1, B, 1].
+    /// The scaled and shifted Q [1, B] of `actions` [1, B, 1], which the loss holds against the target.
     pub fn predict(&self, observation: &Inputs, actions: Tensor<3, Int>) -> Tensor<2> {
-        let features = self.trunk.forward(self.encoder.forward(observation, None));
-        let value = self.read_values(features.clone()).gather(2, actions);
-        let raw = match (&self.head, &self.global) {
-            (Some(head), _) if self.predictor.normalize => {
-                head.forward(features.clone() / (features.square().sum_dim(2) + 1e-12).sqrt())
-            }
-            (Some(head), _) => head.forward(features),
-            (_, Some(global)) => global.values.clone().unsqueeze(),
-            _ => return value.squeeze_dim(2),
-        };
-        self.predictor.apply(value, raw).squeeze_dim(2)
+        let features = self.features(observation);
+        let q = self.values_from(features.clone()).gather(2, actions);
+        match self.scale_and_shift(features) {
+            Some(raw) => self.predictor.apply(q, raw).squeeze_dim(2),
+            None => q.squeeze_dim(2),
+        }
     }
 
-    fn read_values(&self, features: Tensor<3>) -> Tensor<3> {
-        self.actions.forward(match self.gain_and_shift() {
-            Some([gain, shift]) => standardize(features) * gain + shift,
-            None => features,
-        })
+    fn features(&self, observation: &Inputs) -> Tensor<3> {
+        self.trunk.forward(self.encoder.forward(observation, None))
+    }
+
+    fn values_from(&self, mut features: Tensor<3>) -> Tensor<3> {
+        if let Some([gain, shift]) = self.gain_and_shift() {
+            features = standardize(features) * gain + shift;
+        }
+        self.q_head.forward(features)
+    }
+
+    /// The predictor's raw outputs, [1, 1 or B, 2], if there is a predictor.
+    fn scale_and_shift(&self, mut features: Tensor<3>) -> Option<Tensor<3>> {
+        let Some(head) = &self.predictor_head else {
+            return self.predictor_global.as_ref().map(|global| global.values.clone().unsqueeze());
+        };
+        if self.predictor.normalize {
+            let length = (features.clone().square().sum_dim(2) + 1e-12).sqrt();
+            features = features / length;
+        }
+        Some(head.forward(features))
     }
 
     fn gain_and_shift(&self) -> Option<[Tensor<3>; 2]> {
@@ -122,10 +135,10 @@ impl ActingRule for HanqNetwork {
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
         let graph = observation.graph;
-        let features = self.trunk.export(self.encoder.export(observation, None));
-        self.actions.export(match self.gain_and_shift() {
-            Some([gain, shift]) => export_standardize(features) * graph.tensor(gain) + graph.tensor(shift),
-            None => features,
-        })
+        let mut features = self.trunk.export(self.encoder.export(observation, None));
+        if let Some([gain, shift]) = self.gain_and_shift() {
+            features = export_standardize(features) * graph.tensor(gain) + graph.tensor(shift);
+        }
+        self.q_head.export(features)
     }
 }

@@ -31,8 +31,8 @@ fn the_second_step_tunes_the_rate_as_worked() {
         let settings = hanq(&format!("{SSAQ}\nhypergradient = {{ rate = 0.1, logarithmic = {logarithmic} }}")).1;
         // Q is theta x, and the second weight is the scale less 1.
         let mut both = TrainState::new(Weights::vector("w", &[1.0, 0.0], &crate::testing::device()), ADAM);
-        let mut tuning = SelfTuning::new(settings.hypergradient, 0.1, &mut both.online);
-        let mut found = 0.0;
+        let mut tuning = TunedLearningRate::new(settings.hypergradient, 0.1, &mut both.online);
+        let mut hypergradient = 0.0;
         for _ in 0..2 {
             let loss = |weights: &Weights, follows_target: bool| {
                 let [theta, scale] = [0, 1].map(|index| weights.values.clone().narrow(1, index, 1).unsqueeze::<3>());
@@ -40,10 +40,10 @@ fn the_second_step_tunes_the_rate_as_worked() {
                 ((settings.predictor.apply(theta, scale) - next * 1.8 - 1.0).square().sum(), ())
             };
             let objective = both.gradients(|weights| loss(weights, is_residual)).0;
-            found = tuning.tune(&mut both.online, [&objective].into_iter());
+            hypergradient = tuning.tune(&mut both.online, &objective, None);
             both.gradient_step(tuning.get(), |weights| loss(weights, false));
         }
-        assert_close(tensor::<1>([found as f32 / 0.1, tuning.get()]), &[slope, rate]);
+        assert_close(tensor::<1>([hypergradient as f32 / 0.1, tuning.get()]), &[slope, rate]);
     }
 }
 
@@ -86,7 +86,7 @@ fn the_predictor_touches_neither_the_target_nor_the_greedy_action() {
     weights.tensors.get_mut("predictor.0.bias").unwrap().1.fill(1.0);
     changed.load(&weights).unwrap();
     let outputs = |network| {
-        [target(network, &batch), network.predict(&batch.observation, batch.action.clone().int())].map(to_host)
+        [td_target(network, &batch), network.predict(&batch.observation, batch.action.clone().int())].map(to_host)
     };
     let [[same_target, predicted], [its_target, its_predicted]] = [&agent.network.online, &changed].map(outputs);
     assert!(same_target == its_target && predicted != its_predicted);
