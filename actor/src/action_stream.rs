@@ -15,8 +15,11 @@ use tokio::sync::{OnceCell, Semaphore, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::membership::Membership;
-use crate::{ActingSettings, ActorError, LearnerLink, Route, parameters};
+use crate::client::link::LearnerLink;
+use crate::client::membership::{Membership, Route};
+use crate::client::parameters;
+use crate::error::ActorError;
+use crate::settings::ActingSettings;
 use delivery::Delivery;
 use inference::Inference;
 use session::Session;

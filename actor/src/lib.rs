@@ -1,33 +1,36 @@
 //! Environments, and the loops that play a policy in them: for experience and for evaluation.
+//!
+//! The modules are layers, listed lowest first. Each imports only from those before it.
+//!
+//! 1. `settings`: the settings that acting needs.
+//! 2. `policy_file`: the file that holds a trained policy.
+//! 3. `env`: the built-in environments and Gymnasium's, behind one interface.
+//! 4. `frame_stack`: the latest observations of each environment, as the policy sees them.
+//! 5. `error`: why an actor ended before its run did.
+//! 6. `client`: an actor's side of the protocol with the learner.
+//! 7. `collect`: the [`Actor`], which collects experience for replay.
+//! 8. `eval`: the [`Evaluator`], which measures a policy.
+//! 9. `action_stream`: the [`PolicyService`], which acts for environments that clients run themselves.
 
-mod acting;
 mod action_stream;
-mod bias;
-mod environment;
-mod episode_quota;
-mod episodes;
-mod evaluation;
-mod frames;
-mod goal_judge;
-mod link;
-mod membership;
-mod parameters;
-mod playing;
+mod client;
+mod collect;
+mod env;
+mod error;
+mod eval;
+mod frame_stack;
 mod policy_file;
-mod recorder;
-mod scores;
 mod settings;
 
-pub use acting::{Actor, ActorOptions, Tally};
 pub use action_stream::PolicyService;
-pub use bias::Bias;
-pub use environment::{
-    EnvError, Environments, GOAL_FIELDS, NOISE_ENV, Observation, Outcome, open_environments, open_filmed,
-};
-pub use evaluation::Evaluator;
-pub use goal_judge::GoalJudge;
-pub use link::{LearnerLink, ParameterStream};
-pub use membership::{ActorError, Route};
+pub use client::link::{LearnerLink, ParameterStream};
+pub use client::membership::Route;
+pub use collect::actor::{Actor, ActorOptions, Tally};
+pub use env::hindsight_rewards::GoalJudge;
+pub use env::{EnvError, Environments, GOAL_FIELDS, NOISE_ENV, Observation, Outcome, open_environments, open_filmed};
+pub use error::ActorError;
+pub use eval::bias::Bias;
+pub use eval::evaluator::Evaluator;
+pub use eval::scores::{Evaluation, Scores};
 pub use policy_file::PolicyFile;
-pub use scores::{Evaluation, Scores};
 pub use settings::ActingSettings;

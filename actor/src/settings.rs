@@ -3,10 +3,8 @@
 use std::time::Duration;
 
 use covey_agents::read_settings;
-use covey_proto::{Ending, Invalid, require};
+use covey_proto::{Invalid, require};
 use serde::Deserialize;
-
-use crate::Outcome;
 
 const MAX_ENVS: usize = 1 << 16;
 
@@ -51,14 +49,6 @@ impl ActingSettings {
             "env_timeout_seconds is {timeout}; it must be above 0 and at most 1e7"
         );
         Ok(own)
-    }
-
-    /// The reward and the ending that the learner sees.
-    pub(crate) fn as_in_replay(&self, outcome: &Outcome) -> (f64, Ending) {
-        (
-            self.clipped(outcome.reward),
-            if outcome.lost_life && self.end_on_life_loss { Ending::Terminated } else { outcome.ending },
-        )
     }
 
     pub(crate) fn clipped(&self, reward: f64) -> f64 {

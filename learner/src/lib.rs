@@ -1,42 +1,33 @@
 //! The learner of a run: its settings, the training loop, the update-to-data ratio, publishing
 //! and the run folder. It knows no particular algorithm.
+//!
+//! The modules are layers, listed lowest first. Each imports only from those before it.
+//!
+//! 1. `error`: why a run could not start or finish.
+//! 2. `settings`: a run's settings, resolved and checked.
+//! 3. `pacing`: when actors may take steps and when the learner may update.
+//! 4. `run_folder`: the files of a run.
+//! 5. `run`: the state that the learner's threads and its service share.
+//! 6. `training`: the threads that fetch batches, update, publish and evaluate.
+//! 7. `service`: the gRPC services that actors and clients call.
+//! 8. `learner`: the [`Learner`], which starts all of the above and runs it to the end.
 
-mod bookkeeper;
-mod checkpoint;
 mod error;
-mod evaluations;
-mod feeder;
-mod gathering;
-mod metrics;
-mod opening;
-mod pacer;
-mod preloading;
-mod publisher;
-mod ratio;
-mod roster;
+mod learner;
+mod pacing;
 mod run;
 mod run_folder;
-mod saving;
 mod service;
 mod settings;
-mod starting;
-mod status;
-mod stored_replay;
-mod summary;
-mod tensorboard;
-#[cfg(test)]
-mod tests;
-mod trainer;
-mod wiring;
-mod workload;
+mod training;
 
-pub use checkpoint::newest_agent;
 pub use error::LearnerError;
-pub use opening::{Existing, Opening};
+pub use learner::Learner;
+pub use learner::plan::{Existing, Opening};
+pub use learner::startup::Replay;
+pub use run_folder::checkpoint::newest_agent;
+pub use run_folder::stored_replay::read_replay;
+pub use run_folder::summary::Summary;
 pub use run_folder::{CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value, reference};
-pub use starting::Replay;
-pub use stored_replay::read_replay;
-pub use summary::Summary;
-pub use wiring::Learner;

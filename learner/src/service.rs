@@ -13,9 +13,9 @@ use tokio::net::TcpListener;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::ratio::Allowance;
-use crate::roster::LEASE;
+use crate::pacing::ratio::Allowance;
 use crate::run::Run;
+use crate::run::actor_registry::LEASE;
 
 /// How long a call to `Pace` is held. Well inside the lease, so that waiting never looks like silence.
 const LONG_POLL: Duration = Duration::from_secs(2);

@@ -1,4 +1,4 @@
-"""Answering covey's requests. actor/src/environment/gymnasium.rs is the other end.
+"""Answering covey's requests. actor/src/env/gymnasium.rs is the other end.
 
 The first request is JSON with the environment's id, its keyword arguments and any video's path, and
 is answered with its schema. Each later one holds u32s (operation, count, that many copies' numbers)

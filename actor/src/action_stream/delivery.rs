@@ -12,10 +12,12 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::ticket::Ticket;
-use crate::acting::REPORT_EVERY;
-use crate::membership::Membership;
-use crate::recorder::{Chosen, Recorder};
-use crate::{ActingSettings, ActorError, Observation, Outcome};
+use crate::client::membership::Membership;
+use crate::collect::actor::REPORT_EVERY;
+use crate::collect::recorder::{Chosen, Recorder};
+use crate::env::{Observation, Outcome};
+use crate::error::ActorError;
+use crate::settings::ActingSettings;
 
 const REAL_TIME_REPORT_EVERY: Duration = Duration::from_millis(20);
 /// A paced stream waits at this much. A real-time one drops steps, if replay is that far behind.

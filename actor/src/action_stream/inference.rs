@@ -7,9 +7,11 @@ use covey_agents::{Algorithm, Mode, Policy, Random, Snapshot, Stream};
 use covey_proto::{Invalid, Version};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::parameters::Published;
-use crate::recorder::Chosen;
-use crate::{ActingSettings, ActorError, Observation};
+use crate::client::parameters::Published;
+use crate::collect::recorder::Chosen;
+use crate::env::Observation;
+use crate::error::ActorError;
+use crate::settings::ActingSettings;
 
 const MAX_BATCH: usize = 256;
 

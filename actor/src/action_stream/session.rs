@@ -8,9 +8,11 @@ use tonic::{Status, Streaming};
 use super::aborted;
 use super::delivery::Delivery;
 use super::inference::Inference;
-use crate::frames::Frames;
-use crate::recorder::Chosen;
-use crate::{ActingSettings, ActorError, Observation, Outcome};
+use crate::collect::recorder::Chosen;
+use crate::env::{Observation, Outcome};
+use crate::error::ActorError;
+use crate::frame_stack::Frames;
+use crate::settings::ActingSettings;
 
 pub struct Session {
     schema: Schema,

@@ -1,0 +1,64 @@
+//! Receiving the learner's parameters in the background, keeping only the newest.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use covey_proto::{Version, transport, v1};
+use covey_replay::Shard;
+use tokio::sync::watch;
+use tokio_stream::StreamExt;
+use tonic::Status;
+
+use crate::client::link::LearnerLink;
+use crate::client::membership::Membership;
+
+/// A whole snapshot, still encoded. Version 0 stands for none yet.
+pub type Published = (Version, Arc<Vec<u8>>);
+
+/// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
+/// A restarted learner may know the shards by other addresses, so each connection asks for those too.
+pub fn subscribe(member: &Membership) -> watch::Receiver<Published> {
+    let learner = member.learner.clone();
+    let shards = member.shards.clone();
+    let rejoin = v1::JoinRequest { run: member.run.clone(), actor: Some(member.id) };
+    let (sender, receiver) = watch::channel(Published::default());
+    tokio::spawn(async move {
+        let follow_for_ever = async {
+            loop {
+                // The acting loop reports a learner that stays away.
+                if let Err(status) = follow(&learner, &rejoin, &shards, &sender).await {
+                    tracing::debug!("the stream of parameters broke: {}", transport::cause(&status));
+                }
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        };
+        tokio::select! {
+            () = sender.closed() => {}
+            () = follow_for_ever => {}
+        }
+    });
+    receiver
+}
+
+async fn follow(
+    learner: &LearnerLink,
+    rejoin: &v1::JoinRequest,
+    shards: &[Shard],
+    newest: &watch::Sender<Published>,
+) -> Result<(), Status> {
+    for (shard, address) in shards.iter().zip(learner.join(rejoin.clone()).await?.shards) {
+        shard.move_to(&address)?;
+    }
+    let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: rejoin.run.clone() }).await?;
+    let mut bytes = Vec::new();
+    while let Some(chunk) = chunks.try_next().await? {
+        if chunk.offset != bytes.len() as u64 || chunk.offset + chunk.data.len() as u64 > chunk.total_bytes {
+            return Err(Status::data_loss("a chunk of parameters came out of order"));
+        }
+        bytes.extend_from_slice(&chunk.data);
+        if bytes.len() as u64 == chunk.total_bytes {
+            newest.send_replace((chunk.version.unwrap_or_default(), Arc::new(std::mem::take(&mut bytes))));
+        }
+    }
+    Ok(())
+}

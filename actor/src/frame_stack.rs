@@ -1,0 +1,53 @@
+//! What the policy sees of each environment: its latest frames, stacked as replay stacks them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::env::Observation;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Frames {
+    depth: usize,
+    /// By environment, then field: `depth` rows, oldest first.
+    stacks: Vec<Observation>,
+}
+
+impl Frames {
+    pub fn new(envs: usize, depth: usize) -> Self {
+        Self { depth, stacks: vec![Vec::new(); envs] }
+    }
+
+    /// An episode's first frame fills the stack.
+    pub fn restart(&mut self, env: usize, first: &Observation) {
+        self.stacks[env] = first.iter().map(|row| row.repeat(self.depth)).collect();
+    }
+
+    pub fn push(&mut self, env: usize, newest: &Observation) {
+        for (stack, row) in self.stacks[env].iter_mut().zip(newest) {
+            stack.drain(..row.len());
+            stack.extend_from_slice(row);
+        }
+    }
+
+    /// For each field, a column with a row for each of these environments.
+    pub fn columns(&self, envs: &[usize]) -> Vec<Vec<u8>> {
+        let fields = envs.first().map_or(0, |&env| self.stacks[env].len());
+        (0..fields)
+            .map(|field| envs.iter().map(|&env| &self.stacks[env][field][..]).collect::<Vec<_>>().concat())
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stack_starts_full_of_the_first_frame_and_ends_with_the_newest() {
+        let mut frames = Frames::new(2, 3);
+        frames.restart(0, &vec![vec![1], vec![10, 11]]);
+        frames.restart(1, &vec![vec![5], vec![50, 51]]);
+        frames.push(0, &vec![vec![2], vec![20, 21]]);
+        assert_eq!(frames.columns(&[1, 0])[0], [5, 5, 5, 1, 1, 2]);
+        assert_eq!(frames.columns(&[0])[1], [10, 11, 10, 11, 20, 21]);
+    }
+}

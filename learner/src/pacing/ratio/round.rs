@@ -1,0 +1,153 @@
+//! Pacing an on-policy run: actors fill a round, the learner makes one update of it, and the next round begins.
+//!
+//! Whatever an actor was allowed and did not deliver is handed out again, so a failure only delays a round.
+
+use std::collections::HashMap;
+
+use covey_agents::Rounds;
+
+use super::{Allowance, Ratio};
+
+#[derive(Debug, Default)]
+pub struct Round {
+    /// Fresh steps, or whole episodes, that the learner holds.
+    pub gathered: u64,
+    /// Episodes that each actor may be playing.
+    pub episodes: HashMap<u32, u64>,
+}
+
+impl Ratio {
+    pub fn hear_of_round(&mut self, gathered: u64) {
+        self.round.gathered = gathered;
+    }
+
+    /// The actor is playing this many of the round's episodes, and gives up any that it has not begun.
+    pub fn keep_episodes(&mut self, actor: u32, open: u64) {
+        self.round.episodes.insert(actor, open);
+    }
+
+    /// For an actor that does not wait: one more episode, if the round has room.
+    pub fn try_episode(&mut self, actor: u32) -> u64 {
+        let granted = self
+            .rules
+            .rounds
+            .filter(|rounds| rounds.max_episode_steps.is_some())
+            .map_or(0, |rounds| self.room(rounds).min(1));
+        *self.round.episodes.entry(actor).or_default() += granted;
+        granted
+    }
+
+    fn promised(&self, rounds: Rounds) -> u64 {
+        if rounds.max_episode_steps.is_some() { self.round.episodes.values().sum() } else { self.allowed_steps }
+    }
+
+    /// What may still be handed out. A lockstep run that is halted finishes the round that it has begun.
+    fn room(&self, rounds: Rounds) -> u64 {
+        let is_over = self.is_halted && (self.rules.lockstep_actors.is_none() || self.round.gathered == 0);
+        if is_over || self.fetched_updates - self.updates > rounds.max_lag {
+            return 0;
+        }
+        rounds.quota.saturating_sub(self.round.gathered + self.promised(rounds))
+    }
+
+    /// A run's last round counts if it is half full, or the only one. Episodes that end first are not a fair
+    /// sample, so a round of those counts only in that case.
+    pub(super) fn is_round_ready(&self, rounds: Rounds) -> bool {
+        let gathered = self.round.gathered;
+        if !self.has_all_steps() {
+            return gathered >= rounds.quota && self.promised(rounds) == 0 && self.allowed_steps == 0;
+        }
+        let enough = if rounds.max_episode_steps.is_some() { rounds.quota } else { rounds.quota.div_ceil(2) };
+        gathered >= enough || (gathered > 0 && self.fetched_updates == 0)
+    }
+
+    pub(super) fn allow_in_round(&mut self, rounds: Rounds) -> Option<(u32, Allowance)> {
+        let first_step = self.accepted_steps.saturating_add(self.allowed_steps);
+        let room = self.room(rounds);
+        let actors = self.rules.lockstep_actors.map_or(self.allowances.len().max(1) as u64, u64::from);
+        let share = rounds.quota.div_ceil(actors);
+        let steps_left = self.rules.total_steps.saturating_sub(first_step);
+        let is_playing = |actor| self.round.episodes.get(&actor).is_some_and(|&open| open > 0);
+        let may_go = |&(actor, _): &(u32, u32)| match self.rules.lockstep_actors {
+            Some(_) if self.allowed_steps > 0 || self.learner_has_work() => false,
+            Some(_) => room > 0 && u64::from(actor) % actors == (self.updates + self.round.gathered / share) % actors,
+            None => room > 0 || is_playing(actor),
+        };
+        let place = self.queue.iter().position(may_go).filter(|_| steps_left > 0)?;
+        let (actor, _) = self.queue.remove(place)?;
+        let (steps, episodes) = match rounds.max_episode_steps {
+            Some(_) if self.rules.lockstep_actors.is_some() => (steps_left, share.min(room)),
+            Some(_) => (steps_left.div_ceil(actors), share.min(room)),
+            None => (share.min(room).min(steps_left), 0),
+        };
+        *self.round.episodes.entry(actor).or_default() += episodes;
+        Some(self.grant(actor, Allowance { first_step, steps, episodes }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pacing::ratio::Rules;
+
+    fn ratio(quota: u64, max_episode_steps: Option<u64>, max_lag: u64) -> Ratio {
+        let rounds = Some(Rounds { quota, max_episode_steps, max_lag });
+        let rules = Rules {
+            utd: None,
+            warmup_steps: 0,
+            total_steps: 1000,
+            slack_steps: 1,
+            lockstep_actors: None,
+            offline_updates: 0,
+            rounds,
+        };
+        let mut ratio = Ratio::new(rules);
+        (0..2).for_each(|actor| ratio.ask(actor, 1));
+        ratio
+    }
+
+    fn granted(ratio: &mut Ratio) -> Vec<(u32, u64, u64)> {
+        std::iter::from_fn(|| ratio.allow()).map(|(actor, given)| (actor, given.steps, given.episodes)).collect()
+    }
+
+    fn report(ratio: &mut Ratio, actor: u32, [accepted, gathered, open]: [u64; 3]) -> Vec<(u32, u64, u64)> {
+        ratio.hear_from_replay(accepted, false);
+        ratio.hear_of_round(gathered);
+        ratio.keep_episodes(actor, open);
+        ratio.ask(actor, 1);
+        granted(ratio)
+    }
+
+    #[test]
+    fn a_dead_actors_steps_and_lost_ones_are_handed_out_again_and_nobody_acts_during_the_update() {
+        let mut ratio = ratio(100, None, 0);
+        assert_eq!(granted(&mut ratio), [(0, 50, 0), (1, 50, 0)]);
+        assert_eq!(report(&mut ratio, 0, [50, 40, 0]), [(0, 10, 0)]);
+        assert_eq!(report(&mut ratio, 0, [60, 50, 0]), []);
+        ratio.forget(1);
+        assert_eq!((granted(&mut ratio), ratio.fetch(9)), (vec![(0, 50, 0)], 0));
+        assert_eq!((report(&mut ratio, 0, [110, 100, 0]), ratio.fetch(9), ratio.fetch(9)), (vec![], 1, 0));
+        assert_eq!(granted(&mut ratio), []);
+        ratio.count_update();
+        assert_eq!(granted(&mut ratio), [(0, 100, 0)]);
+    }
+
+    #[test]
+    fn a_lag_of_one_lets_actors_fill_one_more_round() {
+        let mut ratio = ratio(100, None, 1);
+        for (round, next) in [(1, 2), (2, 0)] {
+            granted(&mut ratio);
+            (0..2).for_each(|actor| drop(report(&mut ratio, actor, [100 * round, 100, 0])));
+            assert_eq!((ratio.fetch(1), granted(&mut ratio).len()), (1, next));
+        }
+    }
+
+    #[test]
+    fn a_round_waits_for_every_episode_that_it_began_and_begins_no_more() {
+        let mut ratio = ratio(4, Some(500), 0);
+        assert_eq!(granted(&mut ratio), [(0, 500, 2), (1, 250, 2)]);
+        assert_eq!((report(&mut ratio, 0, [6, 2, 0]), ratio.try_episode(7)), (vec![], 0));
+        assert_eq!((report(&mut ratio, 1, [100, 3, 1]), ratio.fetch(1)), (vec![(1, 450, 0)], 0));
+        assert_eq!((report(&mut ratio, 1, [300, 4, 0]), ratio.fetch(1)), (vec![], 1));
+    }
+}

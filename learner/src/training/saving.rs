@@ -1,0 +1,40 @@
+//! Writing a checkpoint and the policy file that goes with it.
+
+use std::sync::atomic::Ordering;
+
+use covey_actor::PolicyFile;
+use covey_agents::{Agent, AgentState};
+
+use crate::error::LearnerError;
+use crate::run::Run;
+use crate::run_folder::checkpoint::{self, Checkpoint, Position};
+use crate::run_folder::{CHECKPOINTS, POLICY_FILE};
+
+/// Replay must have been saved first. Weights that are not finite leave the folder as it was.
+pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) -> Result<(), LearnerError> {
+    let settings = run.settings.table();
+    let folder = run.folder.path();
+    let position = Position {
+        settings: settings.to_string(),
+        updates,
+        waived_updates: run.pacer.read(|ratio| ratio.waived_updates()),
+        dataset_steps: run.dataset_steps,
+        learned_steps: run.learned_steps.load(Ordering::Relaxed),
+        train_seconds,
+        seconds: run.folder.seconds(),
+        shards: run.table.counts(),
+        cut: run.cut(updates),
+    };
+    let policy = PolicyFile {
+        settings: settings.clone(),
+        schema: run.table.spec().schema.without_extras(),
+        weights: agent.weights()(),
+    };
+    let policy = policy.encode().map_err(LearnerError::diverged(updates))?;
+    let encoded =
+        Checkpoint { position, agent: AgentState::of(agent)? }.encode().map_err(LearnerError::diverged(updates))?;
+
+    let name = (run.publisher.version().start, updates);
+    checkpoint::store(&folder.join(CHECKPOINTS), name, &encoded, run.settings.run.checkpoint.keep)?;
+    Ok(covey_disk::replace(&folder.join(POLICY_FILE), &[&policy])?)
+}
