@@ -30,11 +30,19 @@ pub struct PolicyService {
     schema: Schema,
     settings: ActingSettings,
     algorithm: Algorithm,
-    /// The run that streams feed, each as an actor of its own. `None` if a finished one is served.
-    run: Option<(LearnerLink, Route, Duration)>,
-    /// In a run, it starts with the first stream.
+    /// The run that streams feed, each as an actor of its own. It is `None` if a finished one is served.
+    run: Option<LiveRun>,
+    /// In a live run, inference starts with the first stream.
     inference: OnceCell<Inference>,
+    /// Each open stream holds one permit.
     streams: Arc<Semaphore>,
+}
+
+/// What a stream needs to join a run that is training.
+struct LiveRun {
+    learner: LearnerLink,
+    route: Route,
+    patience: Duration,
 }
 
 impl PolicyService {
@@ -45,6 +53,8 @@ impl PolicyService {
         algorithm: Algorithm,
         run: (LearnerLink, Route, Duration),
     ) -> Self {
+        let (learner, route, patience) = run;
+        let run = LiveRun { learner, route, patience };
         let streams = Arc::new(Semaphore::new(MAX_STREAMS));
         Self { schema, settings, algorithm, run: Some(run), inference: OnceCell::new(), streams }
     }
@@ -72,22 +82,19 @@ impl PolicyService {
         self.inference.get().map_or(0, Inference::actions_chosen)
     }
 
-    async fn open(&self) -> Result<Session, ActorError> {
-        let Some((learner, route, patience)) = &self.run else {
+    async fn open_session(&self) -> Result<Session, ActorError> {
+        let Some(LiveRun { learner, route, patience }) = &self.run else {
             let inference = self.inference.get().cloned().ok_or(ActorError::Stopped)?;
             return Ok(Session::new(&self.schema, &self.settings, inference, None));
         };
-        let member = Membership::join(learner.clone(), route, *patience).await?;
+        let membership = Membership::join(learner.clone(), route, *patience).await?;
         let start = async || {
-            Inference::following(&self.algorithm, &self.settings, member.id, parameters::subscribe(&member)).await
+            let parameters = parameters::subscribe(&membership);
+            Inference::following(&self.algorithm, &self.settings, membership.id, parameters).await
         };
         let inference = self.inference.get_or_try_init(start).await?.clone();
-        Ok(Session::new(
-            &self.schema,
-            &self.settings,
-            inference,
-            Some(Delivery::start(member, &self.settings, self.algorithm.rounds())),
-        ))
+        let delivery = Delivery::start(membership, &self.settings, self.algorithm.rounds());
+        Ok(Session::new(&self.schema, &self.settings, inference, Some(delivery)))
     }
 }
 
@@ -100,13 +107,13 @@ impl Policy for PolicyService {
     }
 
     async fn act(&self, request: Request<Streaming<v1::ActRequest>>) -> Result<Response<Self::ActStream>, Status> {
-        let crowded = |_| Status::resource_exhausted(format!("the server has {MAX_STREAMS} action streams open"));
-        let place = self.streams.clone().try_acquire_owned().map_err(crowded)?;
-        let session = self.open().await.map_err(aborted)?;
+        let too_many = |_| Status::resource_exhausted(format!("the server has {MAX_STREAMS} action streams open"));
+        let permit = self.streams.clone().try_acquire_owned().map_err(too_many)?;
+        let session = self.open_session().await.map_err(aborted)?;
         let (responses, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             session.serve(request.into_inner(), responses).await;
-            drop(place);
+            drop(permit);
         });
         Ok(Response::new(stream.into()))
     }

@@ -1,6 +1,7 @@
 //! Collecting experience. The `actor` asks the learner for steps, the `collector` takes them with the current policy,
 //! and the `recorder` turns them into segments for replay.
 
+pub mod actions;
 pub mod actor;
 mod collector;
 mod episode_quota;

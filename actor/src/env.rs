@@ -20,13 +20,14 @@ pub const GOAL_FIELDS: [&str; 2] = ["observation.achieved_goal", "observation.de
 /// One row for each observation field.
 pub type Observation = Vec<Vec<u8>>;
 
+/// What one step of one environment led to.
 #[derive(Debug, Clone)]
 pub struct Outcome {
-    /// After the last step of an episode too, this is what the step led to.
+    /// The next observation. After the last step of an episode it is the final one, not the first of the next.
     pub observation: Observation,
     pub reward: f64,
     pub ending: Ending,
-    /// An Atari game took a life and goes on.
+    /// Whether an Atari game took a life and goes on.
     pub lost_life: bool,
     /// Whether the task is solved at this step, if the environment says.
     pub succeeded: Option<bool>,
@@ -35,7 +36,7 @@ pub struct Outcome {
 impl Outcome {
     /// The reward and the ending that the learner sees.
     pub(crate) fn as_in_replay(&self, settings: &ActingSettings) -> (f64, Ending) {
-        let reward = settings.clipped(self.reward);
+        let reward = settings.clip_reward(self.reward);
         let ending = if self.lost_life && settings.end_on_life_loss { Ending::Terminated } else { self.ending };
         (reward, ending)
     }
@@ -51,7 +52,8 @@ pub trait Environments: Send {
     /// Plays one row of the `actions` column in each of these copies, all of which are in mid-episode.
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError>;
 
-    /// The reward for each row of a column of achieved goals and one of desired ones. `None` if it cannot tell.
+    /// The reward for each row of a column of achieved goals and one of desired ones, or `None` if the
+    /// environment cannot compute it.
     fn goal_rewards(&mut self, _goals: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
         Ok(None)
     }
@@ -66,7 +68,7 @@ pub trait Environments: Send {
         None
     }
 
-    /// Takes up what [`Self::state`] gave for as many copies. False if it does not fit.
+    /// Restores what [`Self::state`] gave for as many copies. Returns false if it does not fit.
     fn restore(&mut self, _state: &ciborium::Value) -> bool {
         false
     }
@@ -77,7 +79,7 @@ pub trait Environments: Send {
 pub struct EnvError {
     env: String,
     cause: String,
-    /// The environment is not broken; the settings ask for something that cannot be had.
+    /// Whether the settings ask for something that cannot be had, and the environment itself is not broken.
     pub is_bad_setting: bool,
 }
 
@@ -91,7 +93,7 @@ impl EnvError {
     }
 }
 
-/// A built-in environment if there is one of that name, and otherwise Gymnasium's.
+/// Opens a built-in environment if there is one of that name, and otherwise Gymnasium's.
 /// `stop` ends any wait for an environment that is slow to answer.
 pub fn open_environments(
     settings: &ActingSettings,
@@ -101,23 +103,22 @@ pub fn open_environments(
     if name == NOISE_ENV {
         return Ok(Box::new(noise::Noise::new()));
     }
-    match builtin::named(name) {
-        Some(envs) if settings.env_kwargs.is_empty() => Ok(envs),
-        Some(_) => Err(EnvError::bad_setting(
-            name,
-            format!("the built-in version takes no env_kwargs; ask for Gymnasium's as \"gymnasium:{name}\""),
-        )),
-        None => match (gymnasium::Gymnasium::start(settings, None, stop), builtin::resembling(name)) {
-            (Ok(envs), _) => Ok(Box::new(envs)),
-            (Err(error), None) => Err(error),
-            (Err(error), Some(near)) => {
-                Err(EnvError::bad_setting(name, format!("did you mean the built-in {near:?}? {}", error.cause)))
-            }
-        },
+    if let Some(envs) = builtin::named(name) {
+        if !settings.env_kwargs.is_empty() {
+            let problem =
+                format!("the built-in version takes no env_kwargs; ask for Gymnasium's as \"gymnasium:{name}\"");
+            return Err(EnvError::bad_setting(name, problem));
+        }
+        return Ok(envs);
     }
+    let with_suggestion = |error: EnvError| match builtin::resembling(name) {
+        Some(similar) => EnvError::bad_setting(name, format!("did you mean the built-in {similar:?}? {}", error.cause)),
+        None => error,
+    };
+    Ok(Box::new(gymnasium::Gymnasium::start(settings, None, stop).map_err(with_suggestion)?))
 }
 
-/// Gymnasium's environment, even if a built-in one has its name, with all that copy 0 does going into a video.
+/// Opens Gymnasium's environment, even if a built-in one has its name, and films all that copy 0 does.
 pub fn open_filmed(
     settings: &ActingSettings,
     video: &Path,

@@ -5,19 +5,19 @@ use serde::{Deserialize, Serialize};
 use crate::env::Observation;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Frames {
+pub struct FrameStack {
     depth: usize,
-    /// By environment, then field: `depth` rows, oldest first.
+    /// For each environment and field, the latest `depth` rows, oldest first.
     stacks: Vec<Observation>,
 }
 
-impl Frames {
+impl FrameStack {
     pub fn new(envs: usize, depth: usize) -> Self {
         Self { depth, stacks: vec![Vec::new(); envs] }
     }
 
     /// An episode's first frame fills the stack.
-    pub fn restart(&mut self, env: usize, first: &Observation) {
+    pub fn reset(&mut self, env: usize, first: &Observation) {
         self.stacks[env] = first.iter().map(|row| row.repeat(self.depth)).collect();
     }
 
@@ -43,9 +43,9 @@ mod tests {
 
     #[test]
     fn a_stack_starts_full_of_the_first_frame_and_ends_with_the_newest() {
-        let mut frames = Frames::new(2, 3);
-        frames.restart(0, &vec![vec![1], vec![10, 11]]);
-        frames.restart(1, &vec![vec![5], vec![50, 51]]);
+        let mut frames = FrameStack::new(2, 3);
+        frames.reset(0, &vec![vec![1], vec![10, 11]]);
+        frames.reset(1, &vec![vec![5], vec![50, 51]]);
         frames.push(0, &vec![vec![2], vec![20, 21]]);
         assert_eq!(frames.columns(&[1, 0])[0], [5, 5, 5, 1, 1, 2]);
         assert_eq!(frames.columns(&[0])[1], [10, 11, 10, 11, 20, 21]);

@@ -26,7 +26,7 @@ pub use action_stream::PolicyService;
 pub use client::link::{LearnerLink, ParameterStream};
 pub use client::membership::Route;
 pub use collect::actor::{Actor, ActorOptions, Tally};
-pub use env::hindsight_rewards::GoalJudge;
+pub use env::hindsight_rewards::HindsightRewards;
 pub use env::{EnvError, Environments, GOAL_FIELDS, NOISE_ENV, Observation, Outcome, open_environments, open_filmed};
 pub use error::ActorError;
 pub use eval::bias::Bias;
@@ -34,3 +34,6 @@ pub use eval::evaluator::Evaluator;
 pub use eval::scores::{Evaluation, Scores};
 pub use policy_file::PolicyFile;
 pub use settings::ActingSettings;
+
+#[deprecated(note = "use `HindsightRewards`")]
+pub type GoalJudge = HindsightRewards;

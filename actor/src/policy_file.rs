@@ -16,7 +16,7 @@ pub struct PolicyFile {
 #[derive(Serialize, Deserialize)]
 struct Header {
     format: u32,
-    /// In TOML.
+    /// The settings, in TOML.
     settings: String,
     schema: Schema,
 }
@@ -30,14 +30,15 @@ impl PolicyFile {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Invalid> {
         let weights = Snapshot::decode(bytes)?;
-        let foreign = |error: &dyn std::fmt::Display| Invalid(format!("it has no header of a covey policy ({error})"));
-        let header: serde_json::Value = serde_json::from_str(&weights.header).map_err(|error| foreign(&error))?;
+        let not_a_policy =
+            |error: &dyn std::fmt::Display| Invalid(format!("it has no header of a covey policy ({error})"));
+        let header: serde_json::Value = serde_json::from_str(&weights.header).map_err(|error| not_a_policy(&error))?;
         require!(
             header["format"] == FORMAT,
             "its format is {}, and this covey reads {FORMAT}; upgrade covey",
             header["format"]
         );
-        let Header { settings, schema, .. } = serde_json::from_value(header).map_err(|error| foreign(&error))?;
-        Ok(Self { settings: settings.parse().map_err(|error| foreign(&error))?, schema, weights })
+        let Header { settings, schema, .. } = serde_json::from_value(header).map_err(|error| not_a_policy(&error))?;
+        Ok(Self { settings: settings.parse().map_err(|error| not_a_policy(&error))?, schema, weights })
     }
 }

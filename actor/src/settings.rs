@@ -34,24 +34,25 @@ pub struct EvalSettings {
 
 impl ActingSettings {
     pub fn read(settings: &toml::Table) -> Result<Self, Invalid> {
-        let own: Self = read_settings(settings)?;
-        for (key, count, most) in [
-            ("envs", own.envs, MAX_ENVS),
-            ("eval.envs", own.eval.envs, MAX_ENVS),
-            ("eval.episodes", own.eval.episodes, 10_000_000),
+        let acting: Self = read_settings(settings)?;
+        for (key, count, max) in [
+            ("envs", acting.envs, MAX_ENVS),
+            ("eval.envs", acting.eval.envs, MAX_ENVS),
+            ("eval.episodes", acting.eval.episodes, 10_000_000),
         ] {
-            require!((1..=most).contains(&count), "{key} is {count}; it must be 1 to {most}");
+            require!((1..=max).contains(&count), "{key} is {count}; it must be 1 to {max}");
         }
-        require!(own.eval.max_steps > 0, "eval.max_steps is 0; it must be at least 1");
-        let timeout = own.env_timeout_seconds;
+        require!(acting.eval.max_steps > 0, "eval.max_steps is 0; it must be at least 1");
+        let timeout = acting.env_timeout_seconds;
         require!(
             timeout > 0.0 && timeout <= 1e7,
             "env_timeout_seconds is {timeout}; it must be above 0 and at most 1e7"
         );
-        Ok(own)
+        Ok(acting)
     }
 
-    pub(crate) fn clipped(&self, reward: f64) -> f64 {
+    /// Clips the reward to [-1, 1], if `clip_rewards` is set.
+    pub(crate) fn clip_reward(&self, reward: f64) -> f64 {
         if self.clip_rewards { reward.clamp(-1.0, 1.0) } else { reward }
     }
 

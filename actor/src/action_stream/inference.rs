@@ -3,31 +3,38 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use covey_agents::{Algorithm, Mode, Policy, Random, Snapshot, Stream};
+use covey_agents::{ActionSpace, Algorithm, Mode, Policy, Random, Snapshot, Stream};
 use covey_proto::{Invalid, Version};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::client::parameters::Published;
-use crate::collect::recorder::Chosen;
+use crate::client::parameters::EncodedParameters;
+use crate::collect::actions::{ActionBatch, ChosenAction};
 use crate::env::Observation;
 use crate::error::ActorError;
 use crate::settings::ActingSettings;
 
-const MAX_BATCH: usize = 256;
+const MAX_BATCH_SIZE: usize = 256;
 
 #[derive(Clone)]
 pub struct Inference {
     jobs: mpsc::Sender<Job>,
-    chosen: Arc<AtomicU64>,
+    actions_chosen: Arc<AtomicU64>,
 }
 
 enum Job {
-    /// Frames stacked.
-    Act(Observation, Mode, oneshot::Sender<Chosen>),
+    Act(ActionRequest),
     Load(Version, Snapshot),
 }
 
+struct ActionRequest {
+    /// The observation, with its frames stacked.
+    observation: Observation,
+    mode: Mode,
+    answer: oneshot::Sender<ChosenAction>,
+}
+
 impl Inference {
+    /// Acts with these weights for ever.
     pub fn fixed(algorithm: &Algorithm, settings: &ActingSettings, weights: &Snapshot) -> Result<Self, Invalid> {
         let mut policy = algorithm.policy(Random::new(settings.seed, Stream::Evaluation));
         policy.load(weights)?;
@@ -40,7 +47,7 @@ impl Inference {
         algorithm: &Algorithm,
         settings: &ActingSettings,
         actor: u32,
-        mut parameters: watch::Receiver<Published>,
+        mut parameters: watch::Receiver<EncodedParameters>,
     ) -> Result<Self, ActorError> {
         let policy = algorithm.policy(Random::new(settings.seed, Stream::Actor(actor)));
         let inference = Self::start(algorithm, settings.warmup_steps, policy)?;
@@ -50,66 +57,86 @@ impl Inference {
         Ok(inference)
     }
 
-    pub async fn act(&self, observation: Observation, mode: Mode) -> Result<Chosen, ActorError> {
+    pub async fn act(&self, observation: Observation, mode: Mode) -> Result<ChosenAction, ActorError> {
         let (answer, chosen) = oneshot::channel();
-        self.jobs.send(Job::Act(observation, mode, answer)).await.map_err(|_| ActorError::Stopped)?;
-        self.chosen.fetch_add(1, Ordering::Relaxed);
+        self.jobs.send(Job::Act(ActionRequest { observation, mode, answer })).await.map_err(|_| ActorError::Stopped)?;
+        self.actions_chosen.fetch_add(1, Ordering::Relaxed);
         chosen.await.map_err(|_| ActorError::Stopped)
     }
 
     pub fn actions_chosen(&self) -> u64 {
-        self.chosen.load(Ordering::Relaxed)
+        self.actions_chosen.load(Ordering::Relaxed)
     }
 
-    async fn load_next(&self, parameters: &mut watch::Receiver<Published>) -> Option<()> {
+    /// Waits for the next version and has it loaded. Returns `None` if no more can be.
+    async fn load_next(&self, parameters: &mut watch::Receiver<EncodedParameters>) -> Option<()> {
         parameters.changed().await.ok()?;
-        let (version, bytes) = parameters.borrow_and_update().clone();
+        let EncodedParameters { version, bytes } = parameters.borrow_and_update().clone();
         let snapshot = tokio::task::spawn_blocking(move || Snapshot::decode(&bytes)).await.ok()?.ok()?;
         self.jobs.send(Job::Load(version, snapshot)).await.ok()
     }
 
-    fn start(algorithm: &Algorithm, warmup_steps: u64, mut policy: Box<dyn Policy>) -> Result<Self, Invalid> {
-        let (sender, mut queue) = mpsc::channel(MAX_BATCH);
-        let actions = algorithm.actions().clone();
-        let work = move || {
-            let mut jobs = Vec::new();
-            let mut version = Version::default();
-            while queue.blocking_recv_many(&mut jobs, MAX_BATCH) > 0 {
-                let mut waiting = Vec::new();
-                for job in jobs.drain(..) {
-                    match job {
-                        Job::Load(newer, weights) if policy.load(&weights).is_ok() => version = newer,
-                        Job::Load(..) => return,
-                        Job::Act(_, Mode::Explore { env_steps }, answer) if env_steps < warmup_steps => {
-                            drop(
-                                answer.send(Chosen { action: actions.random(1, policy.random()), ..Chosen::default() }),
-                            );
-                        }
-                        Job::Act(observation, mode, answer) => waiting.push((observation, mode, answer)),
-                    }
-                }
-                answer_all(policy.as_mut(), version, waiting);
-            }
-        };
-        let started = std::thread::Builder::new().name("inference".into()).spawn(work);
-        started
-            .map(|_| Self { jobs: sender, chosen: Arc::default() })
-            .map_err(|error| Invalid(format!("cannot start a thread: {error}")))
+    fn start(algorithm: &Algorithm, warmup_steps: u64, policy: Box<dyn Policy>) -> Result<Self, Invalid> {
+        let (jobs, queue) = mpsc::channel(MAX_BATCH_SIZE);
+        let action_space = algorithm.actions().clone();
+        std::thread::Builder::new()
+            .name("inference".into())
+            .spawn(move || run_inference(queue, policy, &action_space, warmup_steps))
+            .map_err(|error| Invalid(format!("cannot start a thread: {error}")))?;
+        Ok(Self { jobs, actions_chosen: Arc::default() })
     }
 }
 
-/// Streams are at about the same step of the run, so the first one's serves all for exploration.
-fn answer_all(policy: &mut dyn Policy, version: Version, waiting: Vec<(Observation, Mode, oneshot::Sender<Chosen>)>) {
-    let Some((first, mode, _)) = waiting.first() else { return };
-    let column = |field: usize| waiting.iter().map(|(rows, ..)| &rows[field][..]).collect::<Vec<_>>().concat();
-    let observation = (0..first.len()).map(column).collect::<Vec<_>>();
-    let rows = waiting.len();
-    let columns = match *mode {
-        Mode::Explore { env_steps } => policy.act_for_replay(&observation, rows, env_steps),
-        Mode::Evaluate => (policy.act(&observation, rows, Mode::Evaluate), Vec::new()),
+/// Does every job that comes, until the queue closes or new weights do not fit the policy. It blocks.
+fn run_inference(
+    mut queue: mpsc::Receiver<Job>,
+    mut policy: Box<dyn Policy>,
+    action_space: &ActionSpace,
+    warmup_steps: u64,
+) {
+    let mut jobs = Vec::new();
+    let mut version = Version::default();
+    while queue.blocking_recv_many(&mut jobs, MAX_BATCH_SIZE) > 0 {
+        let mut requests = Vec::new();
+        for job in jobs.drain(..) {
+            match job {
+                Job::Load(new_version, weights) => {
+                    if policy.load(&weights).is_err() {
+                        return;
+                    }
+                    version = new_version;
+                }
+                Job::Act(request) => {
+                    let is_warmup = matches!(request.mode, Mode::Explore { env_steps } if env_steps < warmup_steps);
+                    if is_warmup {
+                        let action = action_space.random(1, policy.random());
+                        // The client may have gone.
+                        let _ = request.answer.send(ChosenAction { action, ..ChosenAction::default() });
+                    } else {
+                        requests.push(request);
+                    }
+                }
+            }
+        }
+        answer_all(policy.as_mut(), version, requests);
+    }
+}
+
+/// Answers the requests with one batch. Streams are at about the same step of the run, so the first one's step
+/// serves all for exploration.
+fn answer_all(policy: &mut dyn Policy, version: Version, requests: Vec<ActionRequest>) {
+    let Some(first) = requests.first() else { return };
+    let column =
+        |field: usize| requests.iter().map(|request| &request.observation[field][..]).collect::<Vec<_>>().concat();
+    let observation: Vec<_> = (0..first.observation.len()).map(column).collect();
+    let batch_size = requests.len();
+    let (actions, extras) = match first.mode {
+        Mode::Explore { env_steps } => policy.act_for_replay(&observation, batch_size, env_steps),
+        Mode::Evaluate => (policy.act(&observation, batch_size, Mode::Evaluate), Vec::new()),
     };
-    for (chosen, (.., answer)) in Chosen::rows(&columns, rows, version).zip(waiting) {
+    let batch = ActionBatch { actions, extras, batch_size, version };
+    for (row, request) in requests.into_iter().enumerate() {
         // The client may have gone.
-        let _ = answer.send(chosen);
+        let _ = request.answer.send(batch.row(row));
     }
 }

@@ -8,20 +8,20 @@ use tonic::{Status, Streaming};
 use super::aborted;
 use super::delivery::Delivery;
 use super::inference::Inference;
-use crate::collect::recorder::Chosen;
+use crate::collect::actions::ChosenAction;
 use crate::env::{Observation, Outcome};
 use crate::error::ActorError;
-use crate::frame_stack::Frames;
+use crate::frame_stack::FrameStack;
 use crate::settings::ActingSettings;
 
 pub struct Session {
     schema: Schema,
     inference: Inference,
-    /// `None` if nothing is recorded.
+    /// A stream whose steps are not recorded has no delivery.
     delivery: Option<Delivery>,
-    frames: Frames,
-    /// The action that the client is playing; `None` between episodes.
-    playing: Option<Chosen>,
+    frames: FrameStack,
+    /// The action that the client is playing, or `None` between episodes.
+    playing: Option<ChosenAction>,
 }
 
 type Responses = mpsc::Sender<Result<v1::ActResponse, Status>>;
@@ -32,7 +32,7 @@ impl Session {
             schema: schema.clone(),
             inference,
             delivery,
-            frames: Frames::new(1, settings.frame_stack),
+            frames: FrameStack::new(1, settings.frame_stack),
             playing: None,
         }
     }
@@ -40,7 +40,7 @@ impl Session {
     /// However the stream ends, the steps that it has reported are delivered before the client hears of it.
     pub async fn serve(mut self, mut requests: Streaming<v1::ActRequest>, responses: Responses) {
         let last = tokio::select! {
-            last = self.converse(&mut requests, &responses) => last,
+            last = self.answer_requests(&mut requests, &responses) => last,
             () = responses.closed() => Ok(None),
         };
         let delivered = match self.delivery {
@@ -52,8 +52,8 @@ impl Session {
         }
     }
 
-    /// Gives the stream's last response, if it has one.
-    async fn converse(
+    /// Answers until the stream or the run ends, and returns the stream's last response, if it has one.
+    async fn answer_requests(
         &mut self,
         requests: &mut Streaming<v1::ActRequest>,
         responses: &Responses,
@@ -61,13 +61,13 @@ impl Session {
         let done = Ok(Some(v1::ActResponse { done: true, ..Default::default() }));
         loop {
             let request = match &mut self.delivery {
-                Some(delivery) => delivery.meanwhile(requests.message()).await,
+                Some(delivery) => delivery.with_heartbeats(requests.message()).await,
                 None => Some(requests.message().await),
             };
             let Some(request) = request else { return done };
             let Some(request) = request? else { return Ok(None) };
-            let response = match self.hear(&request)? {
-                Ending::Continues => self.choose().await.map_err(aborted)?,
+            let response = match self.accept(&request)? {
+                Ending::Continues => self.choose_action().await.map_err(aborted)?,
                 _ => Some(v1::ActResponse::default()),
             };
             let Some(response) = response else { return done };
@@ -77,9 +77,9 @@ impl Session {
         }
     }
 
-    /// Takes the whole request or none of it.
-    fn hear(&mut self, request: &v1::ActRequest) -> Result<Ending, Invalid> {
-        let observation = observation(self.schema.observation(), request)?;
+    /// Checks the request and records its step. It takes the whole request or none of it.
+    fn accept(&mut self, request: &v1::ActRequest) -> Result<Ending, Invalid> {
+        let observation = parse_observation(self.schema.observation(), request)?;
         let reward = request.reward;
         let ending = match v1::Ending::try_from(request.ending) {
             Ok(v1::Ending::Unspecified | v1::Ending::Continues) => Ending::Continues,
@@ -98,15 +98,17 @@ impl Session {
                 "this request begins an episode, so it cannot have a reward, an ending or a played action. Send an \
                  episode's last observation with its ending, and the next one's first in a request of its own"
             );
-            self.frames.restart(0, &observation);
-            self.delivery.iter_mut().for_each(|delivery| delivery.begin(&observation, request.real_time));
+            self.frames.reset(0, &observation);
+            if let Some(delivery) = &mut self.delivery {
+                delivery.begin_episode(&observation, request.real_time);
+            }
             return Ok(ending);
         };
         self.frames.push(0, &observation);
         if let Some(delivery) = &mut self.delivery {
             let outcome = Outcome { observation, reward, ending, lost_life: false, succeeded: None };
             let chosen = match played {
-                Some(action) => Chosen { action, version: Default::default(), ..chosen },
+                Some(action) => ChosenAction { action, version: Default::default(), ..chosen },
                 None => chosen,
             };
             delivery.record(chosen, outcome);
@@ -114,21 +116,25 @@ impl Session {
         Ok(ending)
     }
 
-    /// `None` if the run is over.
-    async fn choose(&mut self) -> Result<Option<v1::ActResponse>, ActorError> {
+    /// Returns `None` if the run is over.
+    async fn choose_action(&mut self) -> Result<Option<v1::ActResponse>, ActorError> {
         let mode = match &mut self.delivery {
             Some(delivery) => delivery.next_step().await.map(|env_steps| Mode::Explore { env_steps }),
             None => Some(Mode::Evaluate),
         };
         let Some(mode) = mode else { return Ok(None) };
-        let Chosen { action, version, .. } =
-            self.playing.insert(self.inference.act(self.frames.columns(&[0]), mode).await?);
-        let version = Some(*version).filter(|version| version.number > 0);
-        Ok(Some(v1::ActResponse { action: self.schema.action().dtype.to_f64(action), version, done: false }))
+        let chosen = self.inference.act(self.frames.columns(&[0]), mode).await?;
+        let response = v1::ActResponse {
+            action: self.schema.action().dtype.to_f64(&chosen.action),
+            version: (chosen.version.number > 0).then_some(chosen.version),
+            done: false,
+        };
+        self.playing = Some(chosen);
+        Ok(Some(response))
     }
 }
 
-fn observation(fields: &[Field], request: &v1::ActRequest) -> Result<Observation, Invalid> {
+fn parse_observation(fields: &[Field], request: &v1::ActRequest) -> Result<Observation, Invalid> {
     let mut numbers = &request.observation[..];
     let columns = &request.columns;
     if !columns.is_empty() {
@@ -139,8 +145,11 @@ fn observation(fields: &[Field], request: &v1::ActRequest) -> Result<Observation
             columns.len(),
             fields.len()
         );
-        let row =
-            |field: &Field| field.find_in(columns, 1).and_then(|row| field.check_observed(&row).map(|()| row.to_vec()));
+        let row = |field: &Field| {
+            let row = field.find_in(columns, 1)?;
+            field.check_observed(&row)?;
+            Ok(row.to_vec())
+        };
         return fields.iter().map(row).collect();
     }
     let expected: usize = fields.iter().map(Field::elements).sum();

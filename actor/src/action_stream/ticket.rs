@@ -1,4 +1,5 @@
-//! A stream's place in a round of whole episodes. It asks for one as each episode begins, and plays on without if there is none.
+//! A stream's place in a round of whole episodes. The stream asks for one as each episode begins, and plays on
+//! without if there is none.
 
 use std::time::Duration;
 
@@ -6,23 +7,23 @@ use covey_proto::{Ending, Version, v1};
 use tokio::time::Instant;
 
 /// A client that is silent for this long gives up its place, or its round would never end.
-const IDLE_LIMIT: Duration = Duration::from_secs(10);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Ticket {
-    /// The round's.
+    /// The version of the round's parameters.
     version: Version,
     steps_left: u64,
-    heard: Instant,
+    last_step_at: Instant,
 }
 
 impl Ticket {
     pub fn granted(answer: &v1::PaceResponse, max_steps: u64) -> Option<Self> {
         let version = answer.version.filter(|_| answer.episodes > 0)?;
-        Some(Self { version, steps_left: max_steps, heard: Instant::now() })
+        Some(Self { version, steps_left: max_steps, last_step_at: Instant::now() })
     }
 
     pub fn is_valid(&self) -> bool {
-        self.steps_left > 0 && self.heard.elapsed() < IDLE_LIMIT
+        self.steps_left > 0 && self.last_step_at.elapsed() < IDLE_TIMEOUT
     }
 
     /// Whether a step that this version chose counts. It truncates an episode that has gone on for too long.
@@ -32,7 +33,7 @@ impl Ticket {
             *ending = Ending::Truncated;
         }
         self.steps_left = if counts && *ending == Ending::Continues { self.steps_left - 1 } else { 0 };
-        self.heard = Instant::now();
+        self.last_step_at = Instant::now();
         counts
     }
 }

@@ -12,8 +12,8 @@ use tonic::{Request, Response, Status};
 
 pub type ParameterStream = BoxStream<v1::ParameterChunk>;
 
-/// Longer than the learner holds a call to `Pace`, and than it waits for a shard meanwhile.
-const TIME_LIMIT: Duration = Duration::from_secs(15);
+/// This is longer than the learner holds a call to `Pace`, and than it waits for a shard meanwhile.
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
 pub struct LearnerLink {
@@ -33,7 +33,7 @@ macro_rules! calls {
         pub async fn $call(&self, request: v1::$request) -> Result<v1::$response, Status> {
             match &self.link {
                 Link::Local(learner) => learner.$call(Request::new(request)).await,
-                Link::Remote(client) => transport::within(TIME_LIMIT, client.clone().$call(request)).await,
+                Link::Remote(client) => transport::within(CALL_TIMEOUT, client.clone().$call(request)).await,
             }
             .map(Response::into_inner)
         }
@@ -45,7 +45,7 @@ impl LearnerLink {
         Self { address: "(in process)".into(), link: Link::Local(learner) }
     }
 
-    /// The learner at `HOST:PORT`, which need not be up yet.
+    /// Links to the learner at `HOST:PORT`, which need not be up yet.
     pub fn remote(address: &str, credentials: &Credentials) -> Result<Self, Invalid> {
         let client = LearnerClient::new(transport::connection(address, credentials)?)
             .max_decoding_message_size(MAX_MESSAGE_BYTES);
@@ -66,7 +66,7 @@ impl LearnerLink {
         match &self.link {
             Link::Local(learner) => Ok(learner.watch_parameters(Request::new(request)).await?.into_inner()),
             Link::Remote(client) => Ok(Box::pin(
-                transport::within(TIME_LIMIT, client.clone().watch_parameters(request)).await?.into_inner(),
+                transport::within(CALL_TIMEOUT, client.clone().watch_parameters(request)).await?.into_inner(),
             )),
         }
     }

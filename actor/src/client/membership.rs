@@ -13,9 +13,9 @@ use crate::error::ActorError;
 /// How an actor's steps reach replay.
 #[derive(Clone)]
 pub enum Route {
-    /// Over the learner's own links, from inside its process.
+    /// They go over the learner's own links, from inside its process.
     Shards(Vec<Shard>),
-    /// To the addresses that the learner gives, or through the learner if it gives none.
+    /// They go to the addresses that the learner gives, or through the learner if it gives none.
     Direct(Credentials),
     ThroughLearner(Credentials),
 }
@@ -28,7 +28,7 @@ pub struct Membership {
     pub table: TableSpec,
     pub shards: Vec<Shard>,
     pub writer: Writer,
-    /// Empty unless a lockstep run is resuming.
+    /// The actor's state from the checkpoint. It is empty unless a lockstep run is resuming.
     pub resumed_state: Vec<u8>,
     patience: Duration,
 }
@@ -36,7 +36,7 @@ pub struct Membership {
 impl Membership {
     /// Waits up to `patience` for the learner, and learns the rest from it.
     pub async fn join(learner: LearnerLink, route: &Route, patience: Duration) -> Result<Self, ActorError> {
-        let joined = ask(&learner, patience, || learner.join(v1::JoinRequest::default())).await?;
+        let joined = call_with_retries(&learner, patience, || learner.join(v1::JoinRequest::default())).await?;
         let settings = joined.settings.parse().map_err(|_| Invalid("the learner's settings are not TOML".into()))?;
         let table = TableSpec::try_from(&joined.table.unwrap_or_default())?;
         let shards: Result<Vec<_>, _> = match route {
@@ -68,7 +68,7 @@ impl Membership {
         })
     }
 
-    /// Completes the report with who this is and what it has written. `None` once the run is done.
+    /// Sends the report, completed with who this is and what it has written. Returns `None` once the run is done.
     pub async fn pace(&self, report: v1::PaceRequest) -> Result<Option<v1::PaceResponse>, ActorError> {
         let request = v1::PaceRequest {
             run: self.run.clone(),
@@ -78,7 +78,7 @@ impl Membership {
             version: report.version.filter(|version| version.number > 0),
             ..report
         };
-        let answer = ask(&self.learner, self.patience, || self.learner.pace(request.clone())).await?;
+        let answer = call_with_retries(&self.learner, self.patience, || self.learner.pace(request.clone())).await?;
         match answer.state() {
             RunState::Done => Ok(None),
             RunState::Failed => Err(ActorError::RunFailed(transport::printable(&answer.reason))),
@@ -87,7 +87,11 @@ impl Membership {
     }
 }
 
-async fn ask<T, Call>(learner: &LearnerLink, patience: Duration, call: impl FnMut() -> Call) -> Result<T, ActorError>
+async fn call_with_retries<T, Call>(
+    learner: &LearnerLink,
+    patience: Duration,
+    call: impl FnMut() -> Call,
+) -> Result<T, ActorError>
 where
     Call: Future<Output = Result<T, tonic::Status>>,
 {

@@ -13,17 +13,21 @@ use crate::client::link::LearnerLink;
 use crate::client::membership::Membership;
 
 /// A whole snapshot, still encoded. Version 0 stands for none yet.
-pub type Published = (Version, Arc<Vec<u8>>);
+#[derive(Clone, Default)]
+pub struct EncodedParameters {
+    pub version: Version,
+    pub bytes: Arc<Vec<u8>>,
+}
 
 /// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
 /// A restarted learner may know the shards by other addresses, so each connection asks for those too.
-pub fn subscribe(member: &Membership) -> watch::Receiver<Published> {
-    let learner = member.learner.clone();
-    let shards = member.shards.clone();
-    let rejoin = v1::JoinRequest { run: member.run.clone(), actor: Some(member.id) };
-    let (sender, receiver) = watch::channel(Published::default());
+pub fn subscribe(membership: &Membership) -> watch::Receiver<EncodedParameters> {
+    let learner = membership.learner.clone();
+    let shards = membership.shards.clone();
+    let rejoin = v1::JoinRequest { run: membership.run.clone(), actor: Some(membership.id) };
+    let (sender, receiver) = watch::channel(EncodedParameters::default());
     tokio::spawn(async move {
-        let follow_for_ever = async {
+        let follow_forever = async {
             loop {
                 // The acting loop reports a learner that stays away.
                 if let Err(status) = follow(&learner, &rejoin, &shards, &sender).await {
@@ -34,7 +38,7 @@ pub fn subscribe(member: &Membership) -> watch::Receiver<Published> {
         };
         tokio::select! {
             () = sender.closed() => {}
-            () = follow_for_ever => {}
+            () = follow_forever => {}
         }
     });
     receiver
@@ -44,9 +48,10 @@ async fn follow(
     learner: &LearnerLink,
     rejoin: &v1::JoinRequest,
     shards: &[Shard],
-    newest: &watch::Sender<Published>,
+    newest: &watch::Sender<EncodedParameters>,
 ) -> Result<(), Status> {
-    for (shard, address) in shards.iter().zip(learner.join(rejoin.clone()).await?.shards) {
+    let addresses = learner.join(rejoin.clone()).await?.shards;
+    for (shard, address) in shards.iter().zip(addresses) {
         shard.move_to(&address)?;
     }
     let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: rejoin.run.clone() }).await?;
@@ -57,7 +62,8 @@ async fn follow(
         }
         bytes.extend_from_slice(&chunk.data);
         if bytes.len() as u64 == chunk.total_bytes {
-            newest.send_replace((chunk.version.unwrap_or_default(), Arc::new(std::mem::take(&mut bytes))));
+            let version = chunk.version.unwrap_or_default();
+            newest.send_replace(EncodedParameters { version, bytes: Arc::new(std::mem::take(&mut bytes)) });
         }
     }
     Ok(())

@@ -10,8 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::client::link::LearnerLink;
 use crate::client::membership::{Membership, Route};
-use crate::client::parameters::{self, Published};
-use crate::collect::collector::Player;
+use crate::client::parameters::{self, EncodedParameters};
+use crate::collect::collector::Collector;
 use crate::env::open_environments;
 use crate::error::ActorError;
 use crate::settings::ActingSettings;
@@ -19,13 +19,13 @@ use crate::settings::ActingSettings;
 /// Steps are sent early when they reach this size.
 const MAX_UNSENT_BYTES: usize = 4 << 20;
 /// A slow actor reports at least this often, which keeps its lease and feeds the learner.
-pub const REPORT_EVERY: Duration = Duration::from_secs(1);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a stopping actor tries to deliver its last steps.
-const LAST_WRITE_LIMIT: Duration = Duration::from_secs(2);
+const LAST_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct ActorOptions {
-    /// Overrides the run's `envs`.
+    /// This overrides the run's `envs`.
     pub envs: Option<usize>,
     pub route: Route,
     /// How long the learner, or the last shard, may stay silent.
@@ -39,15 +39,15 @@ pub struct Tally {
     pub steps: u64,
     pub steps_in_doubt: u64,
     pub episodes: u64,
-    /// For the learner to allow more steps.
+    /// The time spent waiting for the learner to allow more steps.
     pub waited: Duration,
 }
 
 pub struct Actor {
-    member: Membership,
+    membership: Membership,
     options: ActorOptions,
     runtime: Handle,
-    parameters: watch::Receiver<Published>,
+    parameters: watch::Receiver<EncodedParameters>,
     tally: watch::Sender<Tally>,
 }
 
@@ -55,17 +55,17 @@ impl Actor {
     /// Waits for the learner, and learns the rest from it.
     pub async fn join(learner: LearnerLink, options: ActorOptions) -> Result<Self, ActorError> {
         let joining = Membership::join(learner, &options.route, options.patience);
-        let mut member = options.stop.run_until_cancelled(joining).await.ok_or(ActorError::Stopped)??;
+        let mut membership = options.stop.run_until_cancelled(joining).await.ok_or(ActorError::Stopped)??;
         if let Some(envs) = options.envs {
-            member.settings.insert("envs".into(), (envs as i64).into());
+            membership.settings.insert("envs".into(), (envs as i64).into());
         }
-        let parameters = parameters::subscribe(&member);
+        let parameters = parameters::subscribe(&membership);
         let tally = watch::Sender::default();
-        Ok(Self { parameters, tally, runtime: Handle::current(), member, options })
+        Ok(Self { parameters, tally, runtime: Handle::current(), membership, options })
     }
 
     pub fn id(&self) -> u32 {
-        self.member.id
+        self.membership.id
     }
 
     pub fn tally(&self) -> watch::Receiver<Tally> {
@@ -75,120 +75,144 @@ impl Actor {
     /// Acts until the run has all its steps, and returns how many were this actor's. It blocks,
     /// so it needs a thread of its own.
     pub fn run(mut self) -> Result<u64, ActorError> {
-        let settings = ActingSettings::read(&self.member.settings)?;
+        let settings = ActingSettings::read(&self.membership.settings)?;
         require!(!settings.env.is_empty(), "the run has no environment to step; only its own clients can feed it");
         let envs = open_environments(&settings, &self.options.stop)?;
         require!(
-            *envs.schema() == self.member.table.schema.without_extras(),
+            *envs.schema() == self.membership.table.schema.without_extras(),
             "{:?} has other spaces here than on the learner; install the same version on both",
             settings.env
         );
-        let algorithm = Algorithm::new(&self.member.settings, &self.member.table.schema)?;
-        let mut player = Player::new(envs, &settings, &algorithm, self.id())?;
+        let algorithm = Algorithm::new(&self.membership.settings, &self.membership.table.schema)?;
+        let mut collector = Collector::new(envs, &settings, &algorithm, self.id())?;
 
-        if !self.member.resumed_state.is_empty() {
-            let unreadable = |error| Invalid(format!("its state in the checkpoint is unreadable: {error}"));
-            let (played, written) = ciborium::from_reader(&self.member.resumed_state[..]).map_err(unreadable)?;
-            player.restore(played)?;
-            self.member.writer.restore(written);
-        }
+        self.restore_state(&mut collector)?;
 
-        let outcome = self.act_until_done(&mut player, &settings);
+        let outcome = self.act_until_done(&mut collector, &settings);
         if matches!(outcome, Err(ActorError::Stopped)) {
-            // A truncated episode would pass for a whole one.
-            let ending = if player.quota.is_some() { Ending::Continues } else { Ending::Truncated };
-            let last = self.member.writer.write(player.recorder.take_segments(ending));
-            if !self
-                .runtime
-                .block_on(async { tokio::time::timeout(LAST_WRITE_LIMIT, last).await.is_ok_and(|sent| sent.is_ok()) })
-            {
-                tracing::warn!("replay did not take this actor's last steps");
-            }
+            self.deliver_last_steps(&mut collector);
         }
-        outcome.map(|()| self.member.writer.steps_acknowledged())
+        outcome?;
+        Ok(self.membership.writer.steps_acknowledged())
     }
 
-    fn act_until_done(&mut self, player: &mut Player, settings: &ActingSettings) -> Result<(), ActorError> {
+    /// The actor's state, for the learner's checkpoints. It is empty if the environments cannot give theirs.
+    fn encode_state(&self, collector: &mut Collector) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        if let Some(collector_state) = collector.state() {
+            ciborium::into_writer(&(collector_state, self.membership.writer.state()), &mut bytes)
+                .expect("plain data can be written to memory");
+        }
+        bytes
+    }
+
+    /// Restores what [`Self::encode_state`] gave, if the learner has sent it back.
+    fn restore_state(&mut self, collector: &mut Collector) -> Result<(), Invalid> {
+        let bytes = &self.membership.resumed_state[..];
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let unreadable = |error| Invalid(format!("its state in the checkpoint is unreadable: {error}"));
+        let (collector_state, writer_state) = ciborium::from_reader(bytes).map_err(unreadable)?;
+        collector.restore(collector_state)?;
+        self.membership.writer.restore(writer_state);
+        Ok(())
+    }
+
+    fn deliver_last_steps(&mut self, collector: &mut Collector) {
+        // In a run on whole episodes, a truncated episode would pass for a whole one.
+        let ending = if collector.quota.is_some() { Ending::Continues } else { Ending::Truncated };
+        let write = self.membership.writer.write(collector.recorder.take_segments(ending));
+        let outcome = self.runtime.block_on(async { tokio::time::timeout(LAST_WRITE_TIMEOUT, write).await });
+        if !matches!(outcome, Ok(Ok(_))) {
+            tracing::warn!("replay did not take this actor's last steps");
+        }
+    }
+
+    fn act_until_done(&mut self, collector: &mut Collector, settings: &ActingSettings) -> Result<(), ActorError> {
         loop {
-            let mut state = Vec::new();
-            if let Some(played) = settings.lockstep.then(|| player.state()).flatten() {
-                ciborium::into_writer(&(played, self.member.writer.state()), &mut state)
-                    .expect("plain data can be written to memory");
-            }
+            let state = if settings.lockstep { self.encode_state(collector) } else { Vec::new() };
             let report = v1::PaceRequest {
                 envs: settings.envs as u32,
                 state: state.into(),
-                version: Some(player.version()),
-                returns: player.recorder.take_returns(),
-                open_episodes: player.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
+                version: Some(collector.version()),
+                returns: collector.recorder.take_returns(),
+                open_episodes: collector.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
                 ..Default::default()
             };
             let asked = Instant::now();
             let episodes = report.returns.len() as u64;
-            let writer = &self.member.writer;
-            let answer = wait(&self.runtime, &self.options.stop, self.member.pace(report))??;
+            let writer = &self.membership.writer;
+            let answer = block_unless_stopped(&self.runtime, &self.options.stop, self.membership.pace(report))??;
             self.tally.send_modify(|tally| {
-                (tally.steps, tally.steps_in_doubt) = (writer.steps_acknowledged(), writer.steps_in_doubt());
+                tally.steps = writer.steps_acknowledged();
+                tally.steps_in_doubt = writer.steps_in_doubt();
                 tally.episodes += episodes;
                 tally.waited += asked.elapsed();
             });
             match answer {
-                Some(allowance) => self.spend(&allowance, player)?,
+                Some(allowance) => self.use_allowance(&allowance, collector)?,
                 None => return Ok(()),
             }
         }
     }
 
-    fn spend(&mut self, allowance: &v1::PaceResponse, player: &mut Player) -> Result<(), ActorError> {
+    /// Takes the allowed steps and delivers them. Outside lockstep it stops early when a heartbeat is due.
+    fn use_allowance(&mut self, allowance: &v1::PaceResponse, collector: &mut Collector) -> Result<(), ActorError> {
         let started = Instant::now();
-        let least_version = allowance.lockstep.or(allowance.version).unwrap_or(Version { start: 1, number: 1 });
-        player.quota.iter_mut().for_each(|quota| quota.unbegun = allowance.episodes);
+        let min_version = allowance.lockstep.or(allowance.version).unwrap_or(Version { start: 1, number: 1 });
+        if let Some(quota) = &mut collector.quota {
+            quota.remaining = allowance.episodes;
+        }
         let mut taken = 0;
         while taken < allowance.steps
-            && (taken == 0 || allowance.lockstep.is_some() || started.elapsed() < REPORT_EVERY)
+            && (taken == 0 || allowance.lockstep.is_some() || started.elapsed() < HEARTBEAT_INTERVAL)
         {
             if self.options.stop.is_cancelled() {
                 return Err(ActorError::Stopped);
             }
-            self.load_newest(player, least_version)?;
-            match player.step(allowance.first_step.saturating_add(taken), allowance.steps - taken)? {
+            self.load_newest(collector, min_version)?;
+            match collector.step(allowance.first_step.saturating_add(taken), allowance.steps - taken)? {
                 0 => break,
                 steps => taken += steps,
             }
-            if player.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
-                self.flush(player)?;
+            if collector.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
+                self.flush(collector)?;
             }
         }
-        self.flush(player)
+        self.flush(collector)
     }
 
-    fn load_newest(&mut self, player: &mut Player, least: Version) -> Result<(), ActorError> {
-        if self.parameters.borrow().0 < least {
+    /// Loads the newest parameters, after waiting for them to reach `min_version`.
+    fn load_newest(&mut self, collector: &mut Collector, min_version: Version) -> Result<(), ActorError> {
+        if self.parameters.borrow().version < min_version {
             let patience = self.options.patience;
-            let parameters = &mut self.parameters;
-            let arrives =
-                async { tokio::time::timeout(patience, parameters.wait_for(|newest| newest.0 >= least)).await.is_ok() };
-            if !wait(&self.runtime, &self.options.stop, arrives)? {
+            let arrival = self.parameters.wait_for(|newest| newest.version >= min_version);
+            let is_in_time = async { tokio::time::timeout(patience, arrival).await.is_ok() };
+            if !block_unless_stopped(&self.runtime, &self.options.stop, is_in_time)? {
                 let cause = format!("no parameters came in {} s", patience.as_secs());
-                return Err(ActorError::Learner { address: self.member.learner.address().to_owned(), cause });
+                return Err(ActorError::Learner { address: self.membership.learner.address().to_owned(), cause });
             }
         }
-        let (version, snapshot) = self.parameters.borrow().clone();
-        if version != player.version() {
-            player.load(version, &snapshot)?;
+        let newest = self.parameters.borrow().clone();
+        if newest.version != collector.version() {
+            collector.load(newest.version, &newest.bytes)?;
         }
         Ok(())
     }
 
-    fn flush(&mut self, player: &mut Player) -> Result<(), ActorError> {
-        Ok(wait(
-            &self.runtime,
-            &self.options.stop,
-            self.member.writer.write(player.recorder.take_segments(Ending::Continues)),
-        )??)
+    fn flush(&mut self, collector: &mut Collector) -> Result<(), ActorError> {
+        let segments = collector.recorder.take_segments(Ending::Continues);
+        block_unless_stopped(&self.runtime, &self.options.stop, self.membership.writer.write(segments))??;
+        Ok(())
     }
 }
 
-fn wait<T>(runtime: &Handle, stop: &CancellationToken, work: impl Future<Output = T>) -> Result<T, ActorError> {
+/// Blocks until the work is done or the actor is stopped.
+fn block_unless_stopped<T>(
+    runtime: &Handle,
+    stop: &CancellationToken,
+    work: impl Future<Output = T>,
+) -> Result<T, ActorError> {
     runtime.block_on(stop.run_until_cancelled(work)).ok_or(ActorError::Stopped)
 }

@@ -4,41 +4,42 @@ use covey_agents::{ActionSpace, Algorithm, Policy, Random, Snapshot, Stream};
 use covey_proto::{Ending, Invalid, Version, require};
 use serde::{Deserialize, Serialize};
 
+use crate::collect::actions::ActionBatch;
 use crate::collect::episode_quota::EpisodeQuota;
-use crate::collect::recorder::{Chosen, Recorder, RecorderState};
+use crate::collect::recorder::{Recorder, RecorderState};
 use crate::env::{EnvError, Environments, Observation};
 use crate::error::ActorError;
-use crate::frame_stack::Frames;
+use crate::frame_stack::FrameStack;
 use crate::settings::ActingSettings;
 
-pub struct Player {
+pub struct Collector {
     envs: Box<dyn Environments>,
-    count: usize,
+    env_count: usize,
     /// The environment whose turn is next when a batch has no room for all.
     turn: usize,
-    frames: Frames,
+    frames: FrameStack,
     policy: Box<dyn Policy>,
     version: Version,
-    actions: ActionSpace,
+    action_space: ActionSpace,
     warmup_steps: u64,
     random: Random,
     pub recorder: Recorder,
-    /// In a run on whole episodes.
+    /// Only a run on whole episodes has a quota.
     pub quota: Option<EpisodeQuota>,
 }
 
-/// All that a player needs, besides the weights, to go on exactly as it would have.
+/// All that a collector needs, besides the weights, to go on exactly as it would have.
 #[derive(Serialize, Deserialize)]
-pub struct PlayerState {
+pub struct CollectorState {
     envs: ciborium::Value,
     turn: usize,
-    frames: Frames,
+    frames: FrameStack,
     random: Random,
     policy_random: Random,
     recorder: RecorderState,
 }
 
-impl Player {
+impl Collector {
     pub fn new(
         mut envs: Box<dyn Environments>,
         settings: &ActingSettings,
@@ -46,31 +47,34 @@ impl Player {
         actor: u32,
     ) -> Result<Self, EnvError> {
         let mut random = Random::new(settings.seed, Stream::Actor(actor));
-        let count = settings.envs;
-        let first = envs.reset(&(0..count).map(|env| (env, Some(random.env_seed()))).collect::<Vec<_>>())?;
-        let mut frames = Frames::new(count, settings.frame_stack);
-        first.iter().enumerate().for_each(|(env, observation)| frames.restart(env, observation));
+        let env_count = settings.envs;
+        let seeded_envs: Vec<_> = (0..env_count).map(|env| (env, Some(random.env_seed()))).collect();
+        let first_observations = envs.reset(&seeded_envs)?;
+        let mut frames = FrameStack::new(env_count, settings.frame_stack);
+        for (env, observation) in first_observations.iter().enumerate() {
+            frames.reset(env, observation);
+        }
         Ok(Self {
             envs,
-            count,
+            env_count,
             turn: 0,
             frames,
             policy: algorithm.policy(random.fork()),
             version: Version::default(),
-            actions: algorithm.actions().clone(),
+            action_space: algorithm.actions().clone(),
             warmup_steps: settings.warmup_steps,
             random,
-            recorder: Recorder::new(settings, &first),
+            recorder: Recorder::new(settings, &first_observations),
             quota: algorithm
                 .rounds()
                 .and_then(|rounds| rounds.max_episode_steps)
-                .map(|most| EpisodeQuota::new(count, most)),
+                .map(|max_steps| EpisodeQuota::new(env_count, max_steps)),
         })
     }
 
-    /// `None` if the environments cannot give their state.
-    pub fn state(&mut self) -> Option<PlayerState> {
-        Some(PlayerState {
+    /// Returns `None` if the environments cannot give their state.
+    pub fn state(&mut self) -> Option<CollectorState> {
+        Some(CollectorState {
             envs: self.envs.state()?,
             turn: self.turn,
             frames: self.frames.clone(),
@@ -80,10 +84,12 @@ impl Player {
         })
     }
 
-    pub fn restore(&mut self, state: PlayerState) -> Result<(), Invalid> {
+    pub fn restore(&mut self, state: CollectorState) -> Result<(), Invalid> {
         require!(self.envs.restore(&state.envs), "the checkpoint's environments do not fit this actor's");
-        (self.turn, self.frames, self.random, *self.policy.random()) =
-            (state.turn, state.frames, state.random, state.policy_random);
+        self.turn = state.turn;
+        self.frames = state.frames;
+        self.random = state.random;
+        *self.policy.random() = state.policy_random;
         self.recorder.restore(state.recorder);
         Ok(())
     }
@@ -92,58 +98,82 @@ impl Player {
         self.version
     }
 
-    /// A whole episode keeps one version, so any that are open are given up: their round went on without them.
+    /// Loads new parameters. A whole episode keeps one version, so any that are open are given up: their round went
+    /// on without them.
     pub fn load(&mut self, version: Version, snapshot: &[u8]) -> Result<(), ActorError> {
         self.policy.load(&Snapshot::decode(snapshot)?)?;
         self.version = version;
-        Ok(self.reset(self.quota.as_ref().map_or_else(Vec::new, EpisodeQuota::open))?)
-    }
-
-    /// Steps up to `most` environments once each, `env_steps` into the run. Returns how many.
-    pub fn step(&mut self, env_steps: u64, most: u64) -> Result<u64, EnvError> {
-        let random_steps_left = self.warmup_steps.saturating_sub(env_steps);
-        let envs = self.next_envs(if random_steps_left > 0 { most.min(random_steps_left) } else { most });
-        let (columns, version) = match (envs.len(), random_steps_left) {
-            (0, _) => return Ok(0),
-            (rows, 0) => (self.policy.act_for_replay(&self.frames.columns(&envs), rows, env_steps), self.version),
-            (rows, _) => ((self.actions.random(rows, &mut self.random), Vec::new()), Version::default()),
-        };
-        let outcomes = self.envs.step(&envs, &columns.0)?;
-        let mut ended = Vec::new();
-        for ((&env, chosen), mut outcome) in envs.iter().zip(Chosen::rows(&columns, envs.len(), version)).zip(outcomes)
-        {
-            self.quota.iter_mut().for_each(|quota| quota.count_step(env, &mut outcome.ending));
-            match (self.recorder.record(env, &chosen, &outcome), outcome.ending) {
-                (Ending::Continues, _) => self.frames.push(env, &outcome.observation),
-                // A lost life ends the episode for replay while the game goes on.
-                (_, Ending::Continues) => self.restart(env, &outcome.observation),
-                _ => ended.push(env),
-            }
-        }
-        self.reset(ended).map(|()| envs.len() as u64)
-    }
-
-    fn next_envs(&mut self, most: u64) -> Vec<usize> {
-        let rows = most.min(self.count as u64) as usize;
-        if let Some(quota) = &mut self.quota {
-            return quota.begin().into_iter().take(rows).collect();
-        }
-        let envs = (0..rows).map(|row| (self.turn + row) % self.count).collect();
-        self.turn = (self.turn + rows) % self.count;
-        envs
-    }
-
-    fn reset(&mut self, envs: Vec<usize>) -> Result<(), EnvError> {
-        if !envs.is_empty() {
-            let firsts = self.envs.reset(&envs.iter().map(|&env| (env, None)).collect::<Vec<_>>())?;
-            firsts.iter().zip(envs).for_each(|(first, env)| self.restart(env, first));
+        if let Some(quota) = &self.quota {
+            self.reset(&quota.open())?;
         }
         Ok(())
     }
 
-    fn restart(&mut self, env: usize, first: &Observation) {
-        self.frames.restart(env, first);
-        self.recorder.restart(env, first);
-        self.quota.iter_mut().for_each(|quota| quota.end(env));
+    /// Steps up to `max_steps` environments once each, `env_steps` into the run. Returns how many it stepped.
+    pub fn step(&mut self, env_steps: u64, max_steps: u64) -> Result<u64, EnvError> {
+        let warmup_steps_left = self.warmup_steps.saturating_sub(env_steps);
+        let is_warmup = warmup_steps_left > 0;
+        let envs = self.next_envs(if is_warmup { max_steps.min(warmup_steps_left) } else { max_steps });
+        let batch_size = envs.len();
+        if batch_size == 0 {
+            return Ok(0);
+        }
+        let batch = if is_warmup {
+            let actions = self.action_space.random(batch_size, &mut self.random);
+            ActionBatch { actions, extras: Vec::new(), batch_size, version: Version::default() }
+        } else {
+            let (actions, extras) = self.policy.act_for_replay(&self.frames.columns(&envs), batch_size, env_steps);
+            ActionBatch { actions, extras, batch_size, version: self.version }
+        };
+        let outcomes = self.envs.step(&envs, &batch.actions)?;
+
+        let mut ended_envs = Vec::new();
+        for (row, (&env, mut outcome)) in envs.iter().zip(outcomes).enumerate() {
+            if let Some(quota) = &mut self.quota {
+                quota.count_step(env, &mut outcome.ending);
+            }
+            let ending_in_replay = self.recorder.record(env, &batch.row(row), &outcome);
+            if ending_in_replay == Ending::Continues {
+                self.frames.push(env, &outcome.observation);
+            } else if outcome.ending == Ending::Continues {
+                // A lost life ends the episode for replay while the game goes on.
+                self.begin_episode(env, &outcome.observation);
+            } else {
+                ended_envs.push(env);
+            }
+        }
+        self.reset(&ended_envs)?;
+        Ok(batch_size as u64)
+    }
+
+    /// The environments to step next, at most `limit` of them.
+    fn next_envs(&mut self, limit: u64) -> Vec<usize> {
+        let batch_size = limit.min(self.env_count as u64) as usize;
+        if let Some(quota) = &mut self.quota {
+            return quota.begin().into_iter().take(batch_size).collect();
+        }
+        let envs = (0..batch_size).map(|row| (self.turn + row) % self.env_count).collect();
+        self.turn = (self.turn + batch_size) % self.env_count;
+        envs
+    }
+
+    fn reset(&mut self, envs: &[usize]) -> Result<(), EnvError> {
+        if envs.is_empty() {
+            return Ok(());
+        }
+        let unseeded_envs: Vec<_> = envs.iter().map(|&env| (env, None)).collect();
+        let first_observations = self.envs.reset(&unseeded_envs)?;
+        for (&env, observation) in envs.iter().zip(&first_observations) {
+            self.begin_episode(env, observation);
+        }
+        Ok(())
+    }
+
+    fn begin_episode(&mut self, env: usize, first: &Observation) {
+        self.frames.reset(env, first);
+        self.recorder.begin_episode(env, first);
+        if let Some(quota) = &mut self.quota {
+            quota.end(env);
+        }
     }
 }

@@ -1,54 +1,34 @@
 //! Turning what happens in the environments into segments for replay.
 
-use covey_proto::{Ending, Segment, Version};
+use covey_proto::{Ending, Segment};
 use serde::{Deserialize, Serialize};
 
+use crate::collect::actions::ChosenAction;
 use crate::env::{Observation, Outcome};
 use crate::settings::ActingSettings;
-
-/// What was played, and how it was chosen.
-#[derive(Debug, Clone, Default)]
-pub struct Chosen {
-    /// A row of the action column.
-    pub action: Vec<u8>,
-    /// A row of each extra column.
-    pub extras: Vec<Vec<u8>>,
-    /// All zero if no parameters chose it.
-    pub version: Version,
-}
-
-impl Chosen {
-    /// One for each row of an action column and its extra ones.
-    pub fn rows(
-        (actions, extras): &(Vec<u8>, Vec<Vec<u8>>),
-        rows: usize,
-        version: Version,
-    ) -> impl Iterator<Item = Self> {
-        (0..rows).map(move |row| {
-            let own = |column: &Vec<u8>| column[row * (column.len() / rows)..][..column.len() / rows].to_vec();
-            Self { action: own(actions), extras: extras.iter().map(own).collect(), version }
-        })
-    }
-}
 
 pub struct Recorder {
     settings: ActingSettings,
     /// Each environment's unsent steps.
     open: Vec<Segment>,
     /// Each environment's undiscounted, unclipped return so far.
-    earned: Vec<f64>,
+    running_returns: Vec<f64>,
+    /// The unsent segments that take no more steps.
     closed: Vec<Segment>,
+    /// The returns of ended episodes that have not been reported yet.
     returns: Vec<f64>,
+    /// How many episodes have begun, which is the number of the next.
     episodes: u64,
     unsent_bytes: usize,
 }
 
-/// A recorder with no unsent steps.
+/// The state of a recorder with no unsent steps.
 #[derive(Serialize, Deserialize)]
 pub struct RecorderState {
     /// Each environment's episode, step and observation.
     positions: Vec<(u64, u64, Observation)>,
-    earned: Vec<f64>,
+    #[serde(rename = "earned")]
+    running_returns: Vec<f64>,
     episodes: u64,
 }
 
@@ -60,7 +40,7 @@ impl Recorder {
                 .zip(first_observations)
                 .map(|(episode, first)| Segment::starting_at(episode, 0, first))
                 .collect(),
-            earned: vec![0.0; first_observations.len()],
+            running_returns: vec![0.0; first_observations.len()],
             closed: Vec::new(),
             returns: Vec::new(),
             episodes: first_observations.len() as u64,
@@ -68,68 +48,75 @@ impl Recorder {
         }
     }
 
-    /// Notes a step. If it ends the episode as replay sees it, [`Self::restart`] must follow.
-    pub fn record(&mut self, env: usize, Chosen { action, extras, version }: &Chosen, outcome: &Outcome) -> Ending {
+    /// Records a step, and returns its ending as replay sees it. If that ends the episode, [`Self::begin_episode`]
+    /// must follow.
+    pub fn record(&mut self, env: usize, chosen: &ChosenAction, outcome: &Outcome) -> Ending {
+        let ChosenAction { action, extras, version } = chosen;
         let (reward, ending) = outcome.as_in_replay(&self.settings);
         let segment = &mut self.open[env];
         if segment.header.steps == 0 || *version < segment.header.version {
             segment.header.version = *version;
         }
-        let before = segment.bytes();
+        let bytes_before = segment.bytes();
         let reward = (reward as f32).to_le_bytes();
         let step: Vec<&[u8]> = [action, &reward[..]].into_iter().chain(extras.iter().map(Vec::as_slice)).collect();
         segment.push(&step, &outcome.observation);
-        self.unsent_bytes += segment.bytes() - before;
+        self.unsent_bytes += segment.bytes() - bytes_before;
 
-        self.earned[env] += outcome.reward;
+        self.running_returns[env] += outcome.reward;
         if outcome.ending != Ending::Continues {
-            self.returns.push(std::mem::take(&mut self.earned[env]));
+            self.returns.push(std::mem::take(&mut self.running_returns[env]));
         }
         segment.header.ending = ending;
         ending
     }
 
     /// Begins this environment's next episode, truncating one that is still going.
-    pub fn restart(&mut self, env: usize, first: &Observation) {
-        let mut ended = std::mem::replace(&mut self.open[env], Segment::starting_at(self.episodes, 0, first));
+    pub fn begin_episode(&mut self, env: usize, first: &Observation) {
+        let next = Segment::starting_at(self.episodes, 0, first);
+        let mut ended = std::mem::replace(&mut self.open[env], next);
         if ended.header.ending == Ending::Continues {
-            (ended.header.ending, self.earned[env]) = (Ending::Truncated, 0.0);
+            ended.header.ending = Ending::Truncated;
+            self.running_returns[env] = 0.0;
         }
-        self.closed.extend(Some(ended).filter(|segment| segment.header.steps > 0));
+        if ended.header.steps > 0 {
+            self.closed.push(ended);
+        }
         self.episodes += 1;
     }
 
-    /// Whole only just after [`Self::take_segments`].
+    /// The state is complete only just after [`Self::take_segments`].
     pub fn state(&self) -> RecorderState {
         let position =
             |segment: &Segment| (segment.header.episode, segment.header.first_step, segment.observation.clone());
         RecorderState {
             positions: self.open.iter().map(position).collect(),
-            earned: self.earned.clone(),
+            running_returns: self.running_returns.clone(),
             episodes: self.episodes,
         }
     }
 
-    pub fn restore(&mut self, RecorderState { positions, earned, episodes }: RecorderState) {
+    pub fn restore(&mut self, RecorderState { positions, running_returns, episodes }: RecorderState) {
         self.open = positions
             .iter()
             .map(|(episode, step, observation)| Segment::starting_at(*episode, *step, observation))
             .collect();
-        (self.earned, self.episodes) = (earned, episodes);
+        self.running_returns = running_returns;
+        self.episodes = episodes;
     }
 
     pub fn unsent_bytes(&self) -> usize {
         self.unsent_bytes
     }
 
-    /// All unsent steps. Episodes that are still going get `ending`.
+    /// Takes all unsent steps. Episodes that are still going get `ending`.
     pub fn take_segments(&mut self, ending: Ending) -> Vec<Segment> {
         self.close_segments(ending);
         self.unsent_bytes = 0;
         std::mem::take(&mut self.closed)
     }
 
-    /// Later steps go into new segments.
+    /// Closes the open segments, so that later steps go into new ones. Episodes that are still going get `ending`.
     pub fn close_segments(&mut self, ending: Ending) {
         for segment in self.open.iter_mut().filter(|segment| segment.header.steps > 0) {
             let header = segment.header;
@@ -154,8 +141,8 @@ impl Recorder {
 
 #[cfg(test)]
 mod tests {
-    use covey_proto::Dtype;
     use covey_proto::Ending::{Continues, Terminated, Truncated};
+    use covey_proto::{Dtype, Version};
 
     use super::*;
 
@@ -176,11 +163,15 @@ mod tests {
         Recorder::new(&ActingSettings::read(&settings).unwrap(), &[vec![vec![0]]])
     }
 
-    fn step(recorder: &mut Recorder, seen: u8, ending: Ending, lost_life: bool) -> Ending {
-        let outcome = Outcome { observation: vec![vec![seen]], reward: 7.0, ending, lost_life, succeeded: None };
+    fn step(recorder: &mut Recorder, observation: u8, ending: Ending, lost_life: bool) -> Ending {
+        let outcome = Outcome { observation: vec![vec![observation]], reward: 7.0, ending, lost_life, succeeded: None };
         recorder.record(
             0,
-            &Chosen { action: vec![seen], extras: Vec::new(), version: Version { start: 1, number: seen.into() } },
+            &ChosenAction {
+                action: vec![observation],
+                extras: Vec::new(),
+                version: Version { start: 1, number: observation.into() },
+            },
             &outcome,
         )
     }
@@ -197,7 +188,7 @@ mod tests {
         let mut recorder = recorder(false);
         step(&mut recorder, 1, Continues, true);
         step(&mut recorder, 2, Truncated, false);
-        recorder.restart(0, &vec![vec![50]]);
+        recorder.begin_episode(0, &vec![vec![50]]);
         step(&mut recorder, 51, Continues, false);
         assert_eq!(taken(&mut recorder), [(0, 0, vec![0, 1, 2], Truncated, 1), (1, 0, vec![50, 51], Continues, 51)]);
         assert_eq!(taken(&mut recorder), []);
@@ -209,11 +200,12 @@ mod tests {
     fn clipping_and_lost_lives_shape_replay_but_not_the_reported_return() {
         let mut recorder = recorder(true);
         assert_eq!(step(&mut recorder, 1, Continues, true), Terminated);
-        recorder.restart(0, &vec![vec![1]]);
+        recorder.begin_episode(0, &vec![vec![1]]);
         step(&mut recorder, 2, Terminated, true);
-        recorder.restart(0, &vec![vec![0]]);
+        recorder.begin_episode(0, &vec![vec![0]]);
         let rewards: Vec<_> =
             recorder.take_segments(Continues).iter().map(|segment| Dtype::Float32.to_f32(&segment.step[1])).collect();
-        assert_eq!((rewards, recorder.take_returns()), (vec![vec![1.0], vec![1.0]], vec![14.0]));
+        assert_eq!(rewards, [[1.0], [1.0]]);
+        assert_eq!(recorder.take_returns(), [14.0]);
     }
 }

@@ -11,14 +11,17 @@ use super::{EnvError, Environments, Observation, Outcome};
 use crate::settings::ActingSettings;
 
 /// Importing a simulator can take far longer than a step.
-const LEAST_TIME_TO_START: Duration = Duration::from_secs(60);
+const MIN_START_TIMEOUT: Duration = Duration::from_secs(60);
 
+// A request starts with one of these operations.
 const RESET: u32 = 0;
 const STEP: u32 = 1;
 const REWARD: u32 = 2;
 const FINISH: u32 = 3;
+
 const NO_SEED: i64 = -1;
 
+// These are the bits of the byte that ends each environment's reply to a step.
 const TERMINATED: u8 = 1;
 const TRUNCATED: u8 = 2;
 const LOST_LIFE: u8 = 4;
@@ -43,18 +46,19 @@ impl Gymnasium {
             python_json(&settings.env_kwargs.clone().into()),
             serde_json::json!(video.map(Path::to_string_lossy)),
         );
-        let spaces = worker.call("starting", request.into_bytes(), timeout.max(LEAST_TIME_TO_START))?;
+        let spaces = worker.call("starting", request.into_bytes(), timeout.max(MIN_START_TIMEOUT))?;
         let unsupported = |error| EnvError::bad_setting(&env, format!("its spaces are not supported: {error}"));
         let schema = serde_json::from_slice(&spaces).map_err(unsupported)?;
         Ok(Self { env, schema, worker, timeout })
     }
 
-    fn checked(&self, source: &str, reward: [u8; 8]) -> Result<f64, EnvError> {
+    fn parse_reward(&self, source: &str, reward: [u8; 8]) -> Result<f64, EnvError> {
         let reward = f64::from_le_bytes(reward);
-        let problem = || {
-            EnvError::failed(&self.env, format!("{source} returned the reward {reward:?}; it must be a finite float32"))
-        };
-        (reward as f32).is_finite().then_some(reward).ok_or_else(problem)
+        if !(reward as f32).is_finite() {
+            let problem = format!("{source} returned the reward {reward:?}; it must be a finite float32");
+            return Err(EnvError::failed(&self.env, problem));
+        }
+        Ok(reward)
     }
 
     /// The reply holds, for each copy, its observation and then `EXTRA` more bytes.
@@ -66,10 +70,10 @@ impl Gymnasium {
     ) -> Result<Vec<(Observation, [u8; EXTRA])>, EnvError> {
         let numbers = [operation, envs.len() as u32].into_iter().chain(envs.iter().map(|&env| env as u32));
         let request = numbers.flat_map(u32::to_le_bytes).chain(arguments.iter().copied()).collect();
-        let doing = if operation == RESET { "reset()" } else { "step()" };
-        let reply = self.worker.call(doing, request, self.timeout)?;
+        let method = if operation == RESET { "reset()" } else { "step()" };
+        let reply = self.worker.call(method, request, self.timeout)?;
 
-        let failed = |cause: String| EnvError::failed(&self.env, format!("{doing} returned {cause}"));
+        let failed = |cause: String| EnvError::failed(&self.env, format!("{method} returned {cause}"));
         let mut rest = &reply[..];
         let mut take = |bytes: usize| rest.split_off(..bytes).ok_or_else(|| failed("too little data".into()));
         let mut entries = Vec::with_capacity(envs.len());
@@ -100,12 +104,14 @@ impl Environments for Gymnasium {
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError> {
         let entries = self.call(STEP, envs, actions)?;
         let outcome = |(observation, [reward @ .., flags]): (Observation, [u8; 9])| {
-            let reward = self.checked("step()", reward)?;
-            let ending = match flags {
-                // If both are set, termination wins.
-                _ if flags & TERMINATED != 0 => Ending::Terminated,
-                _ if flags & TRUNCATED != 0 => Ending::Truncated,
-                _ => Ending::Continues,
+            let reward = self.parse_reward("step()", reward)?;
+            // If both are set, termination wins.
+            let ending = if flags & TERMINATED != 0 {
+                Ending::Terminated
+            } else if flags & TRUNCATED != 0 {
+                Ending::Truncated
+            } else {
+                Ending::Continues
             };
             let succeeded = (flags & IS_JUDGED != 0).then_some(flags & SUCCEEDED != 0);
             Ok(Outcome { observation, reward, ending, lost_life: flags & LOST_LIFE != 0, succeeded })
@@ -116,16 +122,21 @@ impl Environments for Gymnasium {
     fn goal_rewards(&mut self, [achieved, desired]: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
         let request = [&REWARD.to_le_bytes()[..], &[0; 4], achieved, desired].concat();
         let reply = self.worker.call("compute_reward()", request, self.timeout)?;
-        let rewards = reply.as_chunks().0.iter().map(|&reward| self.checked("compute_reward()", reward));
-        (!reply.is_empty()).then(|| rewards.collect()).transpose()
+        if reply.is_empty() {
+            return Ok(None);
+        }
+        let rewards = reply.as_chunks().0.iter().map(|&reward| self.parse_reward("compute_reward()", reward));
+        Ok(Some(rewards.collect::<Result<_, _>>()?))
     }
 
     fn finish(&mut self) -> Result<(), EnvError> {
-        self.worker.call("writing the video", [FINISH.to_le_bytes(), [0; 4]].concat(), self.timeout).map(drop)
+        let request = [FINISH.to_le_bytes(), [0; 4]].concat();
+        self.worker.call("writing the video", request, self.timeout)?;
+        Ok(())
     }
 }
 
-/// JSON as Python reads it, which unlike the standard has infinities.
+/// Writes JSON as Python reads it, which unlike the standard has infinities.
 fn python_json(value: &toml::Value) -> String {
     use toml::Value;
     match value {

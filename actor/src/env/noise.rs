@@ -6,8 +6,8 @@ use covey_proto::{Dtype, Ending, Field, Schema};
 use super::{EnvError, Environments, Observation, Outcome};
 
 pub const NOISE_ENV: &str = "covey/Noise-v0";
-const OBSERVED: usize = 17;
-const ACTIONS: usize = 6;
+const OBSERVATION_SIZE: usize = 17;
+const ACTION_SIZE: usize = 6;
 
 pub struct Noise {
     schema: Schema,
@@ -16,8 +16,8 @@ pub struct Noise {
 
 impl Noise {
     pub fn new() -> Self {
-        let observation = vec![Field::new("observation", Dtype::Float32, &[OBSERVED])];
-        let action = Field::bounded("action", &[-1.0; ACTIONS], &[1.0; ACTIONS]);
+        let observation = vec![Field::new("observation", Dtype::Float32, &[OBSERVATION_SIZE])];
+        let action = Field::bounded("action", &[-1.0; ACTION_SIZE], &[1.0; ACTION_SIZE]);
         Self {
             schema: Schema::new(observation, action, Vec::new()).expect("these fields are sound"),
             random: Random::new(0, Stream::Environment),
@@ -25,7 +25,7 @@ impl Noise {
     }
 
     fn observe(&mut self) -> Observation {
-        vec![(0..OBSERVED).flat_map(|_| (self.random.uniform(-1.0, 1.0) as f32).to_le_bytes()).collect()]
+        vec![(0..OBSERVATION_SIZE).flat_map(|_| (self.random.uniform(-1.0, 1.0) as f32).to_le_bytes()).collect()]
     }
 }
 

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::EnvError;
 
-/// In an order in which they can be imported.
+/// The names and sources of the worker's modules, in an order in which they can be imported.
 const MODULES: [(&str, &str); 7] = [
     ("covey_worker", include_str!("../../../python/covey_worker/__init__.py")),
     ("covey_worker.pipe", include_str!("../../../python/covey_worker/pipe.py")),
@@ -25,18 +25,22 @@ const MODULES: [(&str, &str); 7] = [
     ("covey_worker.serve", include_str!("../../../python/covey_worker/serve.py")),
 ];
 
-/// Runs the first module, which puts the others within reach of `import`.
+/// This Python runs the first module, which puts the others within reach of `import`.
 const BOOTSTRAP: &str = "import json, sys; sources = json.loads(sys.stdin.buffer.readline()); \
                          exec(sources['covey_worker']); start(sources)";
 
-const POLL: Duration = Duration::from_millis(100);
+/// A reply starts with one of these, or with another byte if the environment has failed.
+const REPLY_ANSWER: u8 = 0;
+const REPLY_BAD_SETTING: u8 = 2;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a worker gets to close its environments, or to finish dying.
-const GRACE: Duration = Duration::from_secs(2);
+const GRACE_PERIOD: Duration = Duration::from_secs(2);
 
 pub struct Worker {
     env: String,
     child: Child,
-    /// A thread does the blocking I/O, so that a wait can time out. `None` once it must end.
+    /// A thread does the blocking I/O, so that a wait can time out. This is `None` once the thread must end.
     requests: Option<Sender<Vec<u8>>>,
     replies: Receiver<io::Result<Vec<u8>>>,
     stop: CancellationToken,
@@ -58,34 +62,39 @@ impl Worker {
         command.env_remove("COVEY_TOKEN").env_remove("COVEY_WRITER_TOKEN");
         let mut child =
             command.args(["-c", BOOTSTRAP]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
-        let pipes = child.stdin.take().zip(child.stdout.take()).expect("both were asked for");
-        let (requests, to_send) = bounded(1);
-        let (received, replies) = bounded(1);
+        let (input, output) = child.stdin.take().zip(child.stdout.take()).expect("both were asked for");
+        let (requests, request_receiver) = bounded(1);
+        let (reply_sender, replies) = bounded(1);
         let worker = Self { env: env.to_owned(), child, requests: Some(requests), replies, stop: stop.clone() };
-        let relay = move || drop(relay(pipes, &to_send, &received).map_err(|error| received.send(Err(error))));
-        std::thread::Builder::new().name("python-pipe".into()).spawn(relay).map_err(cannot_run)?;
+        let run_relay = move || {
+            if let Err(error) = relay(input, output, &request_receiver, &reply_sender) {
+                // The worker may have been dropped already.
+                let _ = reply_sender.send(Err(error));
+            }
+        };
+        std::thread::Builder::new().name("python-pipe".into()).spawn(run_relay).map_err(cannot_run)?;
         Ok(worker)
     }
 
-    /// Sends a request and waits up to `limit` for the answer. `doing` names it in errors.
-    pub fn call(&mut self, doing: &str, request: Vec<u8>, limit: Duration) -> Result<Vec<u8>, EnvError> {
+    /// Sends a request and waits up to `timeout` for the answer. `operation` names it in errors.
+    pub fn call(&mut self, operation: &str, request: Vec<u8>, timeout: Duration) -> Result<Vec<u8>, EnvError> {
         if let Some(requests) = &self.requests {
             // If the thread has ended, its last reply says why.
             let _ = requests.send(request);
         }
-        let deadline = Instant::now() + limit;
+        let deadline = Instant::now() + timeout;
         let cause = loop {
-            match self.replies.recv_timeout(POLL) {
-                Ok(Ok(reply)) => return self.open(reply),
+            match self.replies.recv_timeout(POLL_INTERVAL) {
+                Ok(Ok(reply)) => return self.parse_reply(reply),
                 Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => break error.to_string(),
                 Ok(Err(_)) | Err(RecvTimeoutError::Disconnected) => {
-                    break format!("its Python process died in {doing} ({})", self.end());
+                    break format!("its Python process died in {operation} ({})", self.shut_down());
                 }
-                Err(RecvTimeoutError::Timeout) if self.stop.is_cancelled() => break format!("stopped in {doing}"),
+                Err(RecvTimeoutError::Timeout) if self.stop.is_cancelled() => break format!("stopped in {operation}"),
                 Err(RecvTimeoutError::Timeout) if Instant::now() >= deadline => {
-                    let seconds = limit.as_secs_f64();
+                    let seconds = timeout.as_secs_f64();
                     break format!(
-                        "it hangs: {doing} gave no answer in {seconds} s. If it is only slow, raise env_timeout_seconds"
+                        "it hangs: {operation} gave no answer in {seconds} s. If it is only slow, raise env_timeout_seconds"
                     );
                 }
                 Err(RecvTimeoutError::Timeout) => {}
@@ -95,19 +104,19 @@ impl Worker {
         Err(EnvError::failed(&self.env, cause))
     }
 
-    fn open(&self, mut reply: Vec<u8>) -> Result<Vec<u8>, EnvError> {
+    fn parse_reply(&self, mut reply: Vec<u8>) -> Result<Vec<u8>, EnvError> {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).replace(|c: char| c.is_control() && c != '\n', " ");
         match reply.split_first() {
-            Some((0, _)) => Ok(reply.split_off(1)),
-            Some((2, cause)) => Err(EnvError::bad_setting(&self.env, text(cause))),
+            Some((&REPLY_ANSWER, _)) => Ok(reply.split_off(1)),
+            Some((&REPLY_BAD_SETTING, cause)) => Err(EnvError::bad_setting(&self.env, text(cause))),
             other => Err(EnvError::failed(&self.env, text(other.map_or(&[], |(_, cause)| cause)))),
         }
     }
 
-    /// Closes the pipe, which tells the worker to leave, and makes sure that it does.
-    fn end(&mut self) -> String {
+    /// Closes the pipe, which tells the worker to leave, and makes sure that it does. Returns its exit status.
+    fn shut_down(&mut self) -> String {
         self.requests = None;
-        let deadline = Instant::now() + GRACE;
+        let deadline = Instant::now() + GRACE_PERIOD;
         while matches!(self.child.try_wait(), Ok(None)) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
@@ -118,12 +127,14 @@ impl Worker {
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.end();
+        self.shut_down();
     }
 }
 
+/// Sends the worker its sources, and then carries each request to it and each reply back.
 fn relay(
-    (mut input, output): (ChildStdin, ChildStdout),
+    mut input: ChildStdin,
+    output: ChildStdout,
     requests: &Receiver<Vec<u8>>,
     replies: &Sender<io::Result<Vec<u8>>>,
 ) -> io::Result<()> {

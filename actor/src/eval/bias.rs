@@ -1,65 +1,96 @@
 //! The gap between what a critic predicts and what its policy then earns.
 //!
-//! A time limit hides the end of a return. The critic's own last prediction stands in for it, with a weight
-//! w that is gamma to the steps left. That hides the same share of the bias, so the gap is divided by 1 - w.
+//! A time limit hides the end of a return, so the return is bootstrapped from the critic's own last prediction, with
+//! a weight w that is gamma to the steps left. That hides the same share of the bias, so the gap is divided by 1 - w.
 //! This is exact for a bias that is the same everywhere, and steps too near the limit are left out.
 
 use covey_agents::Predicted;
 
-/// The most of a return that the stand-in may make up, unless even an episode's first step needs more.
-const MAX_HIDDEN_SHARE: f64 = 0.25;
+/// The most weight that the bootstrap may have in a return, unless even an episode's first step needs more.
+const MAX_BOOTSTRAP_WEIGHT: f64 = 0.25;
 
 #[derive(Debug, Clone, Copy)]
 pub struct ProbedStep {
     pub predicted: Predicted,
-    /// As replay would hold it.
+    /// The reward as replay would hold it.
     pub reward: f64,
     pub is_terminal: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Bias {
-    /// Above 0, the critic overestimates.
+    /// The mean of prediction less return. Above 0, the critic overestimates.
     pub mean: f64,
-    /// Over steps.
+    /// The standard deviation of that gap over steps.
     pub deviation: f64,
+    /// The mean prediction.
     pub predicted: f64,
     /// The members' standard deviation, if there are several.
     pub disagreement: Option<f64>,
 }
 
+/// A discounted return.
+#[derive(Clone, Copy)]
+struct Return {
+    value: f64,
+    /// The weight in it of the critic's last prediction.
+    bootstrap_weight: f64,
+}
+
+/// One step's prediction, and its estimate of the bias.
+struct BiasSample {
+    predicted: Predicted,
+    gap: f64,
+}
+
 impl Bias {
-    /// `None` if no step's return can be told, as when gamma is 1 and no episode ends.
+    /// Returns `None` if no step's return can be told, as when gamma is 1 and no episode ends.
     pub fn of(episodes: &[Vec<ProbedStep>], gamma: f64) -> Option<Self> {
-        let gaps: Vec<_> = episodes.iter().flat_map(|steps| gaps(steps, gamma)).collect();
-        let mean_of = |of: &dyn Fn(&(f64, Predicted)) -> f64| gaps.iter().map(of).sum::<f64>() / gaps.len() as f64;
-        let mean = mean_of(&|(gap, _)| *gap);
+        let samples: Vec<_> = episodes.iter().flat_map(|steps| bias_samples(steps, gamma)).collect();
+        let is_ensemble = samples.first()?.predicted.disagreement.is_some();
+        let mean_of =
+            |value: &dyn Fn(&BiasSample) -> f64| samples.iter().map(value).sum::<f64>() / samples.len() as f64;
+        let mean = mean_of(&|sample| sample.gap);
         Some(Self {
-            disagreement: gaps.first()?.1.disagreement.map(|_| mean_of(&|(_, step)| step.disagreement.unwrap_or(0.0))),
             mean,
-            deviation: mean_of(&|(gap, _)| (gap - mean).powi(2)).sqrt(),
-            predicted: mean_of(&|(_, step)| step.value),
+            deviation: mean_of(&|sample| (sample.gap - mean).powi(2)).sqrt(),
+            predicted: mean_of(&|sample| sample.predicted.value),
+            disagreement: is_ensemble.then(|| mean_of(&|sample| sample.predicted.disagreement.unwrap_or(0.0))),
         })
     }
 }
 
-fn gaps(steps: &[ProbedStep], gamma: f64) -> impl Iterator<Item = (f64, Predicted)> {
-    // For each step from the last: its return, and the stand-in's weight in it.
+/// The samples of one episode, from its last step to its first.
+fn bias_samples(steps: &[ProbedStep], gamma: f64) -> Vec<BiasSample> {
+    let returns = returns_backwards(steps, gamma);
+    let max_weight = returns.last().map_or(0.0, |first| MAX_BOOTSTRAP_WEIGHT.max(first.bootstrap_weight));
+    let mut samples = Vec::new();
+    for (step, Return { value, bootstrap_weight }) in steps.iter().rev().zip(returns) {
+        if bootstrap_weight <= max_weight && bootstrap_weight < 1.0 {
+            let gap = (step.predicted.value - value) / (1.0 - bootstrap_weight);
+            samples.push(BiasSample { predicted: step.predicted, gap });
+        }
+    }
+    samples
+}
+
+/// The return of each step of one episode, from its last step to its first.
+fn returns_backwards(steps: &[ProbedStep], gamma: f64) -> Vec<Return> {
     let mut returns = Vec::new();
-    let mut later = None;
+    let mut next: Option<Return> = None;
     for &ProbedStep { predicted, reward, is_terminal } in steps.iter().rev() {
-        let (earned, hidden) = match later {
-            _ if is_terminal => (reward, 0.0),
-            None => (predicted.value, 1.0),
-            Some((soft_return, hidden)) => (reward + gamma * soft_return, gamma * hidden),
+        let current = if is_terminal {
+            Return { value: reward, bootstrap_weight: 0.0 }
+        } else if let Some(next) = next {
+            Return { value: reward + gamma * next.value, bootstrap_weight: gamma * next.bootstrap_weight }
+        } else {
+            Return { value: predicted.value, bootstrap_weight: 1.0 }
         };
         // A step's entropy bonus belongs to the returns of the steps before it.
-        later = Some((earned + predicted.bonus, hidden));
-        returns.push((predicted, earned, hidden));
+        next = Some(Return { value: current.value + predicted.bonus, ..current });
+        returns.push(current);
     }
-    let limit = returns.last().map_or(0.0, |&(.., hidden)| MAX_HIDDEN_SHARE.max(hidden));
-    let told = returns.into_iter().filter(move |&(.., hidden)| hidden <= limit && hidden < 1.0);
-    told.map(|(predicted, earned, hidden)| ((predicted.value - earned) / (1.0 - hidden), predicted))
+    returns
 }
 
 #[cfg(test)]
@@ -81,8 +112,8 @@ mod tests {
     fn a_time_limit_however_early_neither_makes_nor_hides_a_bias() {
         // Each step earns 1 and a bonus of 0.5 for ever, so the true value is (1 + 0.9 * 0.5) / 0.1.
         for (steps, bias) in [(2, 0.0), (5, 3.0), (200, -3.0)] {
-            let found = Bias::of(&[vec![step(14.5 + bias, 0.5, false); steps]], 0.9).unwrap();
-            assert!((found.mean - bias).abs() < 1e-9 && found.deviation < 1e-9, "{found:?}");
+            let measured = Bias::of(&[vec![step(14.5 + bias, 0.5, false); steps]], 0.9).unwrap();
+            assert!((measured.mean - bias).abs() < 1e-9 && measured.deviation < 1e-9, "{measured:?}");
         }
         assert_eq!(Bias::of(&[vec![step(1.0, 0.0, false); 9]], 1.0), None);
     }

@@ -37,7 +37,7 @@ impl Evaluator {
         self.play(|_| {})
     }
 
-    /// The same, and each episode as one segment.
+    /// Does [`Self::evaluate`], and also returns each episode as one segment.
     pub fn record(&mut self) -> Result<(Evaluation, Vec<Segment>), EnvError> {
         let mut episodes: Vec<Segment> = Vec::new();
         let evaluation = self.play(|event| match event {
@@ -52,6 +52,7 @@ impl Evaluator {
         Ok((evaluation, episodes))
     }
 
+    /// Completes the video, if one is being made.
     pub fn finish(mut self) -> Result<(), EnvError> {
         self.envs.finish()
     }
@@ -62,8 +63,8 @@ impl Evaluator {
         let mut episodes = Vec::<Vec<ProbedStep>>::new();
         let mut random = Random::new(settings.seed, Stream::Evaluation).fork();
         let count = settings.eval.probe_episodes.min(settings.eval.episodes);
-        let act = |observation: &[Vec<u8>], rows| probe.act(observation, rows, &mut random);
-        play_episodes(self.envs.as_mut(), (settings, &self.stop), count, act, |event| match event {
+        let act = |observation: &[Vec<u8>], batch_size| probe.act(observation, batch_size, &mut random);
+        play_episodes(self.envs.as_mut(), settings, &self.stop, count, act, |event| match event {
             Event::Began(_) => episodes.push(Vec::new()),
             Event::Stepped { episode, outcome, note: predicted, .. } => {
                 let (reward, ending) = outcome.as_in_replay(settings);
@@ -77,13 +78,15 @@ impl Evaluator {
         Ok(Bias::of(&episodes, probe.gamma()))
     }
 
-    fn play(&mut self, mut watch: impl FnMut(Event<'_, ()>)) -> Result<Evaluation, EnvError> {
+    fn play(&mut self, mut on_event: impl FnMut(Event<'_, ()>)) -> Result<Evaluation, EnvError> {
         let eval = self.settings.eval;
         let mut returns = Vec::new();
         let mut successes = Vec::new();
         *self.policy.random() = Random::new(self.settings.seed, Stream::Noise);
-        let act = |observation: &[Vec<u8>], rows| (self.policy.act(observation, rows, Mode::Evaluate), vec![(); rows]);
-        let cut_short = play_episodes(self.envs.as_mut(), (&self.settings, &self.stop), eval.episodes, act, |event| {
+        let act = |observation: &[Vec<u8>], batch_size| {
+            (self.policy.act(observation, batch_size, Mode::Evaluate), vec![(); batch_size])
+        };
+        let cut_off = play_episodes(self.envs.as_mut(), &self.settings, &self.stop, eval.episodes, act, |event| {
             match event {
                 Event::Began(_) => {
                     returns.push(0.0);
@@ -94,10 +97,10 @@ impl Evaluator {
                     successes[episode] = outcome.succeeded;
                 }
             }
-            watch(event);
+            on_event(event);
         })?;
-        if cut_short > 0 {
-            tracing::warn!("{cut_short} evaluation episodes were cut off at eval.max_steps = {}", eval.max_steps);
+        if cut_off > 0 {
+            tracing::warn!("{cut_off} evaluation episodes were cut off at eval.max_steps = {}", eval.max_steps);
         }
         Ok(Evaluation { returns, successes: successes.into_iter().flatten().collect() })
     }

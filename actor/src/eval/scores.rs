@@ -4,18 +4,19 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// The worst share of episodes, whose mean is the CVaR.
-const TAIL: f64 = 0.1;
+/// The worst fraction of episodes, whose mean is the CVaR.
+const CVAR_ALPHA: f64 = 0.1;
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Evaluation {
-    /// Undiscounted and unclipped, one for each episode. There is at least one.
+    /// Each episode's return, undiscounted and unclipped. There is at least one.
     pub returns: Vec<f64>,
     /// Whether each episode ended in success, for those whose environment said.
     pub successes: Vec<bool>,
 }
 
-/// As `metrics.jsonl`, `summary.json` and `covey eval --json` have them. All are `None` in a run with no environment.
+/// The statistics of an evaluation, as `metrics.jsonl`, `summary.json` and `covey eval --json` have them.
+/// All are `None` in a run with no environment.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Scores {
@@ -39,29 +40,29 @@ impl Evaluation {
         self.returns.iter().sum::<f64>() / self.returns.len() as f64
     }
 
-    /// Of the episodes, not of their mean.
+    /// The standard deviation of the returns, not of their mean.
     pub fn deviation(&self) -> f64 {
         let mean = self.mean();
-        (self.returns.iter().map(|earned| (earned - mean).powi(2)).sum::<f64>() / self.returns.len() as f64).sqrt()
+        let squared_deviations = self.returns.iter().map(|episode_return| (episode_return - mean).powi(2));
+        (squared_deviations.sum::<f64>() / self.returns.len() as f64).sqrt()
     }
 
-    /// Between two episodes it is interpolated, as in NumPy.
+    /// A quantile that falls between two episodes is interpolated, as in NumPy.
     pub fn quantile(&self, fraction: f64) -> f64 {
         let sorted = self.sorted();
-        let place = fraction * (self.returns.len() - 1) as f64;
-        let [below, above] = [place.floor(), place.ceil()].map(|index| sorted[index as usize]);
-        below + (above - below) * place.fract()
+        let rank = fraction * (self.returns.len() - 1) as f64;
+        let below = sorted[rank.floor() as usize];
+        let above = sorted[rank.ceil() as usize];
+        below + (above - below) * rank.fract()
     }
 
     /// The mean of the worst tenth. An episode on its edge counts in part.
     pub fn cvar(&self) -> f64 {
-        let count = TAIL * self.returns.len() as f64;
-        self.sorted()
-            .iter()
-            .zip(0..)
-            .map(|(earned, rank)| earned * (count - f64::from(rank)).clamp(0.0, 1.0))
-            .sum::<f64>()
-            / count
+        let tail_size = CVAR_ALPHA * self.returns.len() as f64;
+        let weight = |rank: usize| (tail_size - rank as f64).clamp(0.0, 1.0);
+        let sorted = self.sorted();
+        let weighted = sorted.iter().enumerate().map(|(rank, episode_return)| episode_return * weight(rank));
+        weighted.sum::<f64>() / tail_size
     }
 
     fn success_rate(&self) -> Option<f64> {
@@ -104,7 +105,10 @@ impl fmt::Display for Evaluation {
             self.cvar(),
             self.quantile(0.0)
         )?;
-        self.success_rate().map_or(Ok(()), |rate| write!(f, "; {:.0}% succeeded", 100.0 * rate))
+        if let Some(rate) = self.success_rate() {
+            write!(f, "; {:.0}% succeeded", 100.0 * rate)?;
+        }
+        Ok(())
     }
 }
 

@@ -16,35 +16,36 @@ struct RecordedEpisode {
     /// The exact state before every hundredth step. A balanced pole multiplies any rounding error
     /// by 2,500 in that time, so a replay of its actions must be set back on the recorded path.
     states: Vec<Vec<f64>>,
-    /// Action, reward, then the observation that it led to.
+    /// Each step is its action, its reward, and then the observation that it led to.
     steps: Vec<Vec<f64>>,
     terminated: bool,
 }
 
 fn replay<D: Dynamics, const N: usize>(recording: &str, wrap: fn([f64; N]) -> D, unwrap: fn(D) -> [f64; N]) {
     let Recording { start_ranges, episodes } = serde_json::from_str(recording).unwrap();
-    let mut envs = Copies::<D>::new();
+    let mut envs = VectorEnv::<D>::new();
     for RecordedEpisode { states, steps, terminated } in episodes {
         envs.reset(&[(0, Some(0))]).unwrap();
         for (index, recorded) in steps.iter().enumerate() {
             if index % 100 == 0 {
                 envs.copies[0].as_mut().unwrap().state = wrap(states[index / 100].clone().try_into().unwrap());
             }
-            let action = match envs.schema.action().categorical {
-                true => (recorded[0] as i64).to_le_bytes().to_vec(),
-                false => (recorded[0] as f32).to_le_bytes().to_vec(),
+            let action = if envs.schema.action().categorical {
+                (recorded[0] as i64).to_le_bytes().to_vec()
+            } else {
+                (recorded[0] as f32).to_le_bytes().to_vec()
             };
             let Outcome { observation, reward, ending, .. } = envs.step(&[0], &action).unwrap().remove(0);
-            let found = [vec![reward], Dtype::Float32.to_f64(&observation[0])].concat();
-            let is_close = found.iter().zip(&recorded[1..]).all(|(a, b)| (a - b).abs() <= 2e-5 * b.abs().max(1.0));
-            assert!(is_close && found.len() == recorded.len() - 1, "step {index}: {found:?} is not {recorded:?}");
+            let actual = [vec![reward], Dtype::Float32.to_f64(&observation[0])].concat();
+            let is_close = actual.iter().zip(&recorded[1..]).all(|(a, b)| (a - b).abs() <= 2e-5 * b.abs().max(1.0));
+            assert!(is_close && actual.len() == recorded.len() - 1, "step {index}: {actual:?} is not {recorded:?}");
             let last = if terminated { Ending::Terminated } else { Ending::Truncated };
             assert_eq!(ending, if index + 1 == steps.len() { last } else { Ending::Continues }, "step {index}");
         }
     }
 
     let mut random = Random::new(0, Stream::Environment);
-    let starts: Vec<_> = (0..5000).map(|_| unwrap(D::start(&mut random))).collect();
+    let starts: Vec<_> = (0..5000).map(|_| unwrap(D::reset(&mut random))).collect();
     for (variable, [low, high]) in start_ranges.into_iter().enumerate() {
         let values = || starts.iter().map(|start| start[variable]);
         let least = values().fold(f64::MAX, f64::min);

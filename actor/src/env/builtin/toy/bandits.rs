@@ -10,27 +10,27 @@ use crate::env::builtin::Dynamics;
 pub trait Bandit: Default + Send + Serialize + DeserializeOwned + 'static {
     const TIME_LIMIT: u32;
 
-    fn action() -> Field;
-    /// The reward, and whether the episode ends.
+    fn action_space() -> Field;
+    /// Returns the reward, and whether the episode ends.
     fn pull(action: f64, random: &mut Random) -> (f64, bool);
 }
 
 impl<B: Bandit> Dynamics for B {
     const TIME_LIMIT: u32 = B::TIME_LIMIT;
 
-    fn observation() -> Field {
+    fn observation_space() -> Field {
         Field::discrete("observation", 1)
     }
 
-    fn action() -> Field {
-        B::action()
+    fn action_space() -> Field {
+        B::action_space()
     }
 
-    fn start(_: &mut Random) -> Self {
+    fn reset(_: &mut Random) -> Self {
         Self::default()
     }
 
-    fn advance(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
+    fn step(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
         B::pull(action, random)
     }
 
@@ -46,7 +46,7 @@ pub struct NoisyArms {}
 impl Bandit for NoisyArms {
     const TIME_LIMIT: u32 = 100;
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::discrete("action", 10)
     }
 
@@ -62,7 +62,7 @@ pub struct Roulette {}
 impl Bandit for Roulette {
     const TIME_LIMIT: u32 = 1000;
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::discrete("action", 39)
     }
 
@@ -78,12 +78,12 @@ pub struct TwoPeaks {}
 impl Bandit for TwoPeaks {
     const TIME_LIMIT: u32 = 1;
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::bounded("action", &[-1.0], &[1.0])
     }
 
     fn pull(action: f64, _: &mut Random) -> (f64, bool) {
-        let peak = |at: f64| (-(action - at).powi(2) / 0.08).exp();
+        let peak = |center: f64| (-(action - center).powi(2) / 0.08).exp();
         (peak(0.5) + 0.3 * peak(-0.5), true)
     }
 }
@@ -95,8 +95,8 @@ pub struct TwinPeaks {}
 impl Bandit for TwinPeaks {
     const TIME_LIMIT: u32 = 1;
 
-    fn action() -> Field {
-        <TwoPeaks as Bandit>::action()
+    fn action_space() -> Field {
+        <TwoPeaks as Bandit>::action_space()
     }
 
     fn pull(action: f64, _: &mut Random) -> (f64, bool) {
@@ -111,7 +111,7 @@ pub struct RiskyBet {}
 impl Bandit for RiskyBet {
     const TIME_LIMIT: u32 = 1;
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::bounded("action", &[0.0], &[1.0])
     }
 
@@ -127,7 +127,7 @@ pub struct LoadedCoin {}
 impl Bandit for LoadedCoin {
     const TIME_LIMIT: u32 = 1;
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::discrete("action", 1)
     }
 
@@ -143,7 +143,7 @@ pub struct SafeArm {}
 impl Bandit for SafeArm {
     const TIME_LIMIT: u32 = 1;
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::discrete("action", 10)
     }
 

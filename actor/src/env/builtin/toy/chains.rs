@@ -14,6 +14,7 @@ pub trait Rewards: Send + 'static {
     fn on_leaving(state: u32, random: &mut Random) -> f64;
 }
 
+/// The number of the current state.
 #[derive(Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Chain<R>(u32, PhantomData<R>);
@@ -21,22 +22,23 @@ pub struct Chain<R>(u32, PhantomData<R>);
 impl<R: Rewards> Dynamics for Chain<R> {
     const TIME_LIMIT: u32 = R::STATES;
 
-    fn observation() -> Field {
+    fn observation_space() -> Field {
         Field::discrete("observation", R::STATES as usize)
     }
 
-    fn action() -> Field {
+    fn action_space() -> Field {
         Field::bounded("action", &[-1.0], &[1.0])
     }
 
-    fn start(_: &mut Random) -> Self {
+    fn reset(_: &mut Random) -> Self {
         Self(0, PhantomData)
     }
 
-    fn advance(&mut self, _: [f64; 1], random: &mut Random) -> (f64, bool) {
-        let left = self.0;
-        self.0 = left.saturating_add(1).min(R::STATES - 1);
-        (R::on_leaving(left, random), left == self.0)
+    fn step(&mut self, _: [f64; 1], random: &mut Random) -> (f64, bool) {
+        let previous = self.0;
+        self.0 = previous.saturating_add(1).min(R::STATES - 1);
+        let was_last = previous == self.0;
+        (R::on_leaving(previous, random), was_last)
     }
 
     fn observe(&self) -> impl IntoIterator<Item = f64> {
@@ -48,7 +50,7 @@ fn toss(random: &mut Random) -> f64 {
     2.0 * random.below(2) as f64 - 1.0
 }
 
-/// Nothing, and then 1 or -1 by a fair coin.
+/// This chain pays nothing, and then 1 or -1 by a fair coin.
 pub struct Coin;
 
 impl Rewards for Coin {
@@ -59,7 +61,7 @@ impl Rewards for Coin {
     }
 }
 
-/// Nothing three times, then the coin, and then a little noise.
+/// This chain pays nothing three times, then the coin, and then a little noise.
 pub struct FiveStates;
 
 impl Rewards for FiveStates {
@@ -74,7 +76,7 @@ impl Rewards for FiveStates {
     }
 }
 
-/// Twenty standard normals.
+/// This chain pays twenty standard normals.
 pub struct Noise;
 
 impl Rewards for Noise {

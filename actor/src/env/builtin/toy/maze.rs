@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 use crate::env::builtin::Dynamics;
 
 const SIDE: usize = 8;
+/// What going up, down, left and right adds to the cell's number.
+const MOVES: [isize; 4] = [-(SIDE as isize), SIDE as isize, -1, 1];
+/// `S` is the start, `G` the goal, `R` the risky cell and `#` a wall.
 const CELLS: &[u8; SIDE * SIDE] = b"\
     ########\
     #......#\
@@ -24,20 +27,20 @@ pub struct RiskyMaze(usize);
 impl Dynamics for RiskyMaze {
     const TIME_LIMIT: u32 = 100;
 
-    fn observation() -> Field {
+    fn observation_space() -> Field {
         Field::discrete("observation", CELLS.len())
     }
 
-    fn action() -> Field {
-        Field::discrete("action", 4)
+    fn action_space() -> Field {
+        Field::discrete("action", MOVES.len())
     }
 
-    fn start(_: &mut Random) -> Self {
+    fn reset(_: &mut Random) -> Self {
         Self(CELLS.iter().position(|&cell| cell == b'S').unwrap_or_default())
     }
 
-    fn advance(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
-        let next = self.0.wrapping_add_signed([-(SIDE as isize), SIDE as isize, -1, 1][action as usize]);
+    fn step(&mut self, [action]: [f64; 1], random: &mut Random) -> (f64, bool) {
+        let next = self.0.wrapping_add_signed(MOVES[action as usize]);
         if CELLS.get(next).is_some_and(|&cell| cell != b'#') {
             self.0 = next;
         }
