@@ -1,3 +1,5 @@
+//! The errors of a learner.
+
 use covey_actor::EnvError;
 use covey_proto::Invalid;
 use covey_replay::ReplayError;
@@ -30,7 +32,7 @@ pub enum LearnerError {
 }
 
 impl LearnerError {
-    /// Running again cannot help until the settings or arguments change.
+    /// Whether running again cannot help until the settings or arguments change.
     pub fn is_bad_setting(&self) -> bool {
         match self {
             Self::Settings(_) => true,

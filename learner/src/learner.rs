@@ -1,4 +1,5 @@
-//! Running a learner's threads side by side, and winding the run up.
+//! The [`Learner`] as a whole. `plan` decides between a new run and a resumed one, `startup` opens all that it needs,
+//! and this file runs its threads side by side and winds the run up.
 
 mod dataset;
 pub mod plan;
@@ -9,7 +10,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covey_actor::{Evaluator, GoalJudge, LearnerLink, PolicyService, Route};
+use covey_actor::{Evaluator, HindsightRewards, LearnerLink, PolicyService, Route};
 use covey_agents::Algorithm;
 use covey_replay::{Shard, drop_table};
 use tokio::sync::mpsc;
@@ -21,33 +22,36 @@ use crate::run::actor_registry::LEASE;
 use crate::run_folder::summary::Summary;
 use crate::service::LearnerService;
 use crate::training::blocking::on_thread;
-use crate::training::evaluations::{Candidate, evaluate};
+use crate::training::evaluations::{EvaluationJob, evaluate, run_evaluations};
 use crate::training::metrics::TrainingLog;
 use crate::training::prefetch::prefetch;
-use crate::training::readback::keep_books;
+use crate::training::readback::run_readback;
 use crate::training::summarize::summarize;
 use crate::training::trainer::Trainer;
 
-/// Groups of batches that wait for the trainer, or pages that wait for the bookkeeper.
+/// How many groups of batches may wait for the trainer, and how many jobs for the readback thread.
 const QUEUED_GROUPS: usize = 2;
 /// Past this many snapshots waiting to be evaluated, training waits.
 const QUEUED_EVALUATIONS: usize = 2;
 
-/// However short the run, actors that are between two tries to connect get to hear that it is over.
-const LEAST_PRESENCE: Duration = Duration::from_secs(2);
+/// A learner in a cluster stays this long, however short the run, so that actors that are between two tries to
+/// connect get to hear that it is over.
+const MIN_UPTIME: Duration = Duration::from_secs(2);
 
+/// A learner that has started, and is ready to train.
 pub struct Learner {
-    pub(crate) run: Arc<Run>,
-    pub(crate) trainer: Trainer,
-    pub(crate) algorithm: Algorithm,
-    /// `None` in a run with no environment.
-    pub(crate) evaluator: Option<Evaluator>,
-    /// `None` without hindsight.
-    pub(crate) judge: Option<GoalJudge>,
-    pub(crate) patience: Duration,
-    /// Its shards and actors are other processes.
-    pub(crate) is_in_cluster: bool,
-    pub(crate) signal: CancellationToken,
+    run: Arc<Run>,
+    trainer: Trainer,
+    algorithm: Algorithm,
+    /// A run with no environment has no evaluator.
+    evaluator: Option<Evaluator>,
+    hindsight: Option<HindsightRewards>,
+    /// How long all shards may stay silent.
+    patience: Duration,
+    /// Whether the shards and actors are other processes.
+    is_in_cluster: bool,
+    /// Cancelling this ends the run in good order.
+    signal: CancellationToken,
 }
 
 impl Learner {
@@ -55,7 +59,7 @@ impl Learner {
         self.run.table.shards().to_vec()
     }
 
-    /// Cancelled when the learner stops early. Cancelling it stops the learner at once.
+    /// A token that is cancelled when the learner stops early. Cancelling it stops the learner at once.
     pub fn stop_token(&self) -> CancellationToken {
         self.run.stop.clone()
     }
@@ -78,7 +82,7 @@ impl Learner {
         let run = self.run.clone();
         let signal = self.signal.clone();
         let is_in_cluster = self.is_in_cluster;
-        let retries_are_in = tokio::time::sleep(if is_in_cluster { LEAST_PRESENCE } else { Duration::ZERO });
+        let min_uptime = tokio::time::sleep(if is_in_cluster { MIN_UPTIME } else { Duration::ZERO });
         let on_signal = async {
             signal.cancelled().await;
             run.wind_down().await;
@@ -94,8 +98,8 @@ impl Learner {
             Err(error) => run.fail(error),
             Ok(_) => {}
         }
-        retries_are_in.await;
-        see_actors_off(&run).await;
+        min_uptime.await;
+        wait_for_actors_to_leave(&run).await;
         if outcome.is_ok() && is_in_cluster && !run.settings.run.replay.keep {
             drop_table(run.id(), run.table.shards()).await;
         }
@@ -103,48 +107,50 @@ impl Learner {
     }
 
     async fn train(self) -> Result<Summary, LearnerError> {
-        let Self { run, mut trainer, algorithm, mut evaluator, judge, patience, .. } = self;
+        let Self { run, mut trainer, algorithm, evaluator, hindsight, patience, .. } = self;
         let needs = algorithm.replay_needs();
-        let log = TrainingLog::after(trainer.updates());
-        let (fetched, groups) = mpsc::channel(QUEUED_GROUPS);
-        let (pages, to_keep) = mpsc::channel(QUEUED_GROUPS);
-        let (evaluations, mut candidates) = mpsc::channel(QUEUED_EVALUATIONS);
-
+        let log = TrainingLog::new(trainer.updates());
+        let (group_sender, group_receiver) = mpsc::channel(QUEUED_GROUPS);
+        let (readback_sender, readback_receiver) = mpsc::channel(QUEUED_GROUPS);
+        let (evaluation_sender, evaluation_receiver) = mpsc::channel(QUEUED_EVALUATIONS);
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(run.settings.threads())
-            .thread_name(|index| format!("learner-{index}"));
-        let pool = pool.build().map_err(|error| LearnerError::Internal(error.to_string()))?;
-        let training = on_thread(move || pool.install(|| trainer.train(groups, &pages)).map(|()| trainer));
-        let shared = run.clone();
-        let keeping = on_thread(move || keep_books(&shared, to_keep, &evaluations, log));
-        let shared = run.clone();
-        let evaluating = on_thread(move || {
-            while let Some((candidate, evaluator)) = candidates.blocking_recv().zip(evaluator.as_mut()) {
-                evaluate(evaluator, &candidate, &shared)?;
-            }
-            Ok(evaluator)
+            .thread_name(|index| format!("learner-{index}"))
+            .build()
+            .map_err(|error| LearnerError::Internal(error.to_string()))?;
+
+        let training = on_thread(move || {
+            pool.install(|| trainer.train(group_receiver, &readback_sender))?;
+            Ok(trainer)
         });
-        let feeding = async {
+        let reading_back = on_thread({
+            let run = run.clone();
+            move || run_readback(&run, readback_receiver, &evaluation_sender, log)
+        });
+        let evaluating = on_thread({
+            let run = run.clone();
+            move || run_evaluations(&run, evaluation_receiver, evaluator)
+        });
+        let prefetching = async {
             tokio::select! {
-                fed = prefetch(&run, &needs, judge, fetched) => Ok(fed),
+                outcome = prefetch(&run, &needs, hindsight, group_sender) => Ok(outcome),
                 error = run.monitor(patience) => Ok(Err(error)),
                 () = run.stop.cancelled() => Ok(Ok(())),
             }
         };
-        let (trainer, evaluator, fed, kept) = tokio::join!(
-            watched(&run, training),
-            watched(&run, evaluating),
-            watched(&run, feeding),
-            watched(&run, keeping)
+        let (trained, evaluated, prefetched, read_back) = tokio::join!(
+            supervise(&run, training),
+            supervise(&run, evaluating),
+            supervise(&run, prefetching),
+            supervise(&run, reading_back)
         );
 
-        // Whatever went wrong elsewhere, a sound agent is kept.
-        kept?;
-        let mut trainer = trainer?.ok_or(LearnerError::Stopped)?;
-        let trainer = on_thread(move || trainer.save().map(|()| trainer)).await??;
-        fed?;
-        let evaluator = evaluator?.filter(|_| !run.stop.is_cancelled());
-        let Some(evaluator) = evaluator else {
+        // Whatever went wrong in prefetching or evaluating, a sound agent is kept.
+        read_back?;
+        let trainer = trained?.ok_or(LearnerError::Stopped)?;
+        let trainer = trainer.save_on_thread().await?;
+        prefetched?;
+        let Some(evaluator) = evaluated?.filter(|_| !run.stop.is_cancelled()) else {
             tracing::info!(
                 "saved a checkpoint at {} updates; continue with --resume {:?}",
                 trainer.updates(),
@@ -152,43 +158,47 @@ impl Learner {
             );
             return Err(LearnerError::Stopped);
         };
-        let last = Candidate {
+        let final_job = EvaluationJob {
             weights: trainer.agent.weights()(),
             probe: trainer.agent.probe(),
             env_steps: run.env_steps(),
             updates: trainer.updates(),
         };
-        conclude(run, last, trainer.train_seconds(), evaluator).await
+        conclude(run, final_job, trainer.train_seconds(), evaluator).await
     }
 }
 
 /// Evaluates the final policy and writes the summary.
 async fn conclude(
     run: Arc<Run>,
-    last: Candidate,
+    final_job: EvaluationJob,
     train_seconds: f64,
     evaluator: Option<Evaluator>,
 ) -> Result<Summary, LearnerError> {
-    let updates = last.updates;
-    let shared = run.clone();
-    let settled = updates + run.pacer.read(|ratio| ratio.waived_updates());
-    if let Some(owed) = run.rules.updates_for(last.env_steps).filter(|&owed| settled < owed) {
+    let updates = final_job.updates;
+    let made_or_waived = updates + run.pacer.read(|ratio| ratio.waived_updates());
+    if let Some(owed) = run.rules.updates_for(final_job.env_steps)
+        && made_or_waived < owed
+    {
         if run.settings.is_offline() {
             return Err(LearnerError::DatasetLost { updates });
         }
         tracing::warn!("only {updates} of {owed} updates were made, because replay had no whole row to give");
     }
-    let evaluating =
-        on_thread(move || evaluator.map(|mut evaluator| evaluate(&mut evaluator, &last, &shared)).transpose());
-    let evaluation = watched(&run, evaluating).await?.ok_or(LearnerError::Stopped)?;
+    let evaluating = on_thread({
+        let run = run.clone();
+        move || evaluator.map(|mut evaluator| evaluate(&mut evaluator, &final_job, &run)).transpose()
+    });
+    let evaluation = supervise(&run, evaluating).await?.ok_or(LearnerError::Stopped)?;
     let summary = summarize(&run, updates, train_seconds, evaluation.as_ref());
     run.folder.save_summary(&summary)?;
     Ok(summary)
 }
 
-/// Waits for one part of the learner. The first part to fail stops the others. What a part says
-/// after the stop is only an echo of it, and becomes `None`.
-async fn watched<T>(
+/// Waits for one part of the learner, whose outer error is its thread's and whose inner error is its own.
+/// The first part to fail stops the others. An environment's error after the stop is only an echo of it, and
+/// becomes `None`.
+async fn supervise<T>(
     run: &Run,
     part: impl Future<Output = Result<Result<T, LearnerError>, LearnerError>>,
 ) -> Result<Option<T>, LearnerError> {
@@ -204,9 +214,9 @@ async fn watched<T>(
 
 /// Stays until the actors have heard that the run is over, so that they do not take the learner's
 /// exit for a crash.
-async fn see_actors_off(run: &Run) {
+async fn wait_for_actors_to_leave(run: &Run) {
     let deadline = Instant::now() + LEASE;
-    while run.roster.lock().actors().next().is_some() && Instant::now() < deadline {
+    while run.registry.lock().actors().next().is_some() && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(5)).await;
         run.expire_leases();
     }

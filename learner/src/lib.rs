@@ -23,7 +23,7 @@ mod training;
 
 pub use error::LearnerError;
 pub use learner::Learner;
-pub use learner::plan::{Existing, Opening};
+pub use learner::plan::{Existing, RunPlan};
 pub use learner::startup::Replay;
 pub use run_folder::checkpoint::newest_agent;
 pub use run_folder::stored_replay::read_replay;
@@ -31,3 +31,6 @@ pub use run_folder::summary::Summary;
 pub use run_folder::{CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value, reference};
+
+#[deprecated(note = "use `RunPlan`")]
+pub type Opening = RunPlan;

@@ -1,4 +1,5 @@
-//! What the learner's threads and its service share about the run.
+//! The state that the learner's threads and its service share: the [`Run`], with its actors, its newest parameters
+//! and its status.
 
 pub mod actor_registry;
 pub mod mean;
@@ -18,31 +19,32 @@ use tokio_util::sync::CancellationToken;
 
 use crate::error::LearnerError;
 use crate::pacing::pacer::Pacer;
-use crate::pacing::ratio::Rules;
-use crate::pacing::rollout_buffer::Gathering;
-use crate::run::actor_registry::Roster;
+use crate::pacing::ratio::PacingRules;
+use crate::pacing::rollout_buffer::RolloutBuffer;
+use crate::run::actor_registry::ActorRegistry;
 use crate::run::publisher::Publisher;
 use crate::run::workload::Workload;
-use crate::run_folder::checkpoint::{Cut, Position};
+use crate::run_folder::checkpoint::{LockstepState, Progress};
 use crate::run_folder::folder::RunFolder;
 use crate::settings::Settings;
 
 pub struct Run {
     pub settings: Settings,
-    pub rules: Rules,
+    pub rules: PacingRules,
     pub folder: RunFolder,
-    /// It is in lockstep, and its environments can give their state.
-    pub takes_cuts: bool,
+    /// Whether checkpoints hold the actors' states: the run is in lockstep, and its environments can give their state.
+    pub saves_lockstep_state: bool,
     pub table: Arc<Table>,
     /// Of the steps that shards have accepted, those that came from the dataset.
     pub dataset_steps: u64,
-    /// In an on-policy run. It is locked before the pacer, so that the two agree on what a round holds.
-    pub gathering: Option<Mutex<Gathering>>,
-    /// Those of the rounds whose updates are made.
+    /// Only an on-policy run has one. It is locked before the pacer, so that the two agree on what a round holds.
+    pub rollout_buffer: Option<Mutex<RolloutBuffer>>,
+    /// The steps of the rounds whose updates have been made.
     pub learned_steps: AtomicU64,
     pub pacer: Pacer,
     pub publisher: Publisher,
-    pub roster: Mutex<Roster>,
+    pub registry: Mutex<ActorRegistry>,
+    /// The mean return of the latest evaluation.
     pub eval_return: Mutex<Option<f64>>,
     pub workload: Mutex<Workload>,
     /// Ends the learner's own work: on a signal, or on the first failure.
@@ -50,57 +52,47 @@ pub struct Run {
     /// What actors are told once the run has failed.
     failure: OnceLock<String>,
     pub failed: CancellationToken,
-    /// When the latest complete round of questions to the shards began.
-    refreshed: tokio::sync::Mutex<Instant>,
+    /// When the latest complete [`Self::refresh`] began.
+    last_refresh: tokio::sync::Mutex<Instant>,
 }
 
 impl Run {
     pub fn new(
         settings: Settings,
         folder: RunFolder,
-        (table, position): (Table, &Position),
+        table: Table,
+        progress: &Progress,
         publisher: Publisher,
         stop: CancellationToken,
-        takes_cuts: bool,
+        saves_lockstep_state: bool,
     ) -> Self {
-        let own = &settings.run;
-        let online = Rules {
-            utd: settings.ratio(),
-            rounds: settings.rounds,
-            warmup_steps: settings.acting.warmup_steps,
-            total_steps: own.steps,
-            slack_steps: own.ratio.slack_steps,
-            lockstep_actors: own.lockstep.then_some(own.actors.max(1)),
-            offline_updates: 0,
-        };
-        let offline = Rules { utd: Some(1.0), warmup_steps: 0, total_steps: 0, offline_updates: own.updates, ..online };
-        let rules = if settings.is_offline() { offline } else { online };
+        let rules = pacing_rules(&settings);
+        let rollout_buffer =
+            rules.rounds.map(|rounds| RolloutBuffer::new(rounds, publisher.version(), progress.learned_steps));
         let run = Self {
             settings,
             rules,
             folder,
-            takes_cuts,
+            saves_lockstep_state,
             table: Arc::new(table),
-            dataset_steps: position.dataset_steps,
-            gathering: rules
-                .rounds
-                .map(|rounds| Gathering::new(rounds, publisher.version(), position.learned_steps).into()),
-            learned_steps: position.learned_steps.into(),
+            dataset_steps: progress.dataset_steps,
+            rollout_buffer: rollout_buffer.map(Mutex::new),
+            learned_steps: progress.learned_steps.into(),
             pacer: Pacer::new(rules),
             publisher,
-            roster: Mutex::default(),
+            registry: Mutex::default(),
             eval_return: Mutex::default(),
             workload: Mutex::default(),
             stop,
             failure: OnceLock::new(),
             failed: CancellationToken::new(),
-            refreshed: tokio::sync::Mutex::new(Instant::now()),
+            last_refresh: tokio::sync::Mutex::new(Instant::now()),
         };
-        run.hear_from_replay();
+        run.sync_with_replay();
         run
     }
 
-    /// As the shards were last heard to have them.
+    /// The environment steps that the shards had accepted when they last answered.
     pub fn env_steps(&self) -> u64 {
         self.table.accepted().saturating_sub(self.dataset_steps)
     }
@@ -112,8 +104,8 @@ impl Run {
         self.rules.steps_for(updates + waived).unwrap_or(accepted).min(self.settings.length())
     }
 
-    fn hear_from_replay(&self) {
-        self.pacer.change(|ratio| ratio.hear_from_replay(self.env_steps(), self.table.can_sample()));
+    fn sync_with_replay(&self) {
+        self.pacer.change(|ratio| ratio.sync_with_replay(self.env_steps(), self.table.can_sample()));
     }
 
     pub fn id(&self) -> &str {
@@ -127,22 +119,25 @@ impl Run {
     }
 
     /// The actors' states, if with this many updates made the run is between two turns.
-    pub fn cut(&self, updates: u64) -> Option<Cut> {
+    pub fn lockstep_state(&self, updates: u64) -> Option<LockstepState> {
         let env_steps = self.env_steps();
-        let is_even = self.rules.updates_for(env_steps).is_none_or(|owed| owed == updates);
-        let is_between_turns = is_even && self.pacer.read(|ratio| ratio.actors_are_still());
-        (self.takes_cuts && is_between_turns).then(|| Cut { env_steps, actors: self.roster.lock().states.clone() })
+        let owes_nothing = self.rules.updates_for(env_steps).is_none_or(|owed| owed == updates);
+        let is_between_turns = owes_nothing && self.pacer.read(|ratio| ratio.actors_are_idle());
+        (self.saves_lockstep_state && is_between_turns)
+            .then(|| LockstepState { env_steps, actors: self.registry.lock().states.clone() })
     }
 
-    /// Stops the run: at once, or at the end of the turn if that gives a cut.
+    /// Stops the run: at once, or at the end of the turn if the actors' states can be saved then.
     pub async fn wind_down(&self) {
         self.pacer.change(|ratio| ratio.halt());
-        while self.takes_cuts && self.pacer.read(|ratio| ratio.learner_has_work() || !ratio.actors_are_still()) {
+        while self.saves_lockstep_state && self.pacer.read(|ratio| ratio.learner_has_work() || !ratio.actors_are_idle())
+        {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
         self.stop.cancel();
     }
 
+    /// The state of the run, and the reason if it has failed.
     pub fn state(&self) -> (RunState, &str) {
         match self.failure.get() {
             Some(reason) => (RunState::Failed, reason),
@@ -152,37 +147,63 @@ impl Run {
     }
 
     /// Brings the ratio up to date with all that shards had accepted by the time of this call.
-    /// Callers that arrive together share one round of questions.
+    /// Callers that arrive together share one request to each shard.
     pub async fn refresh(&self) {
-        let asked = Instant::now();
-        let mut refreshed = self.refreshed.lock().await;
-        if *refreshed <= asked {
-            let began = Instant::now();
-            match &self.gathering {
-                Some(gathering) => self.gather(gathering).await,
-                None => {
-                    self.table.refresh().await;
-                    self.hear_from_replay();
-                }
-            }
-            *refreshed = began;
+        let called = Instant::now();
+        let mut last_refresh = self.last_refresh.lock().await;
+        if *last_refresh > called {
+            return;
         }
+        let began = Instant::now();
+        match &self.rollout_buffer {
+            Some(buffer) => self.gather_rollouts(buffer).await,
+            None => {
+                self.table.refresh().await;
+                self.sync_with_replay();
+            }
+        }
+        *last_refresh = began;
     }
 
-    async fn gather(&self, gathering: &Mutex<Gathering>) {
-        let oldest = gathering.lock().oldest_version();
-        let taken = self.table.take(oldest).await;
-        let mut round = gathering.lock();
-        taken.into_iter().for_each(|(writer, segment)| round.add(writer, segment, self.publisher.version()));
+    /// Moves fresh segments from the shards into the round that is being filled.
+    async fn gather_rollouts(&self, buffer: &Mutex<RolloutBuffer>) {
+        let oldest = buffer.lock().oldest_version();
+        let segments = self.table.take(oldest).await;
+        let mut buffer = buffer.lock();
+        for (writer, segment) in segments {
+            buffer.add(writer, segment, self.publisher.version());
+        }
         self.pacer.change(|ratio| {
-            ratio.hear_from_replay(self.env_steps(), false);
-            ratio.hear_of_round(round.count());
+            ratio.sync_with_replay(self.env_steps(), false);
+            ratio.set_gathered(buffer.count());
         });
     }
 
     /// In an on-policy run, the steps that no round has or will have.
     pub fn dropped_steps(&self) -> u64 {
-        let kept = self.gathering.as_ref().map(Mutex::lock).map(|round| round.earlier_steps + round.steps());
-        kept.map_or(0, |kept| self.pacer.read(|ratio| ratio.accepted_steps()).saturating_sub(kept))
+        let Some(buffer) = &self.rollout_buffer else { return 0 };
+        let kept_steps = {
+            let buffer = buffer.lock();
+            buffer.earlier_steps + buffer.steps()
+        };
+        self.pacer.read(|ratio| ratio.accepted_steps()).saturating_sub(kept_steps)
+    }
+}
+
+fn pacing_rules(settings: &Settings) -> PacingRules {
+    let run = &settings.run;
+    let online = PacingRules {
+        utd: settings.ratio(),
+        rounds: settings.rounds,
+        warmup_steps: settings.acting.warmup_steps,
+        total_steps: run.steps,
+        slack_steps: run.ratio.slack_steps,
+        lockstep_actors: run.lockstep.then_some(run.actors.max(1)),
+        offline_updates: 0,
+    };
+    if settings.is_offline() {
+        PacingRules { utd: Some(1.0), warmup_steps: 0, total_steps: 0, offline_updates: run.updates, ..online }
+    } else {
+        online
     }
 }

@@ -10,9 +10,10 @@ mod tensorboard;
 pub const CONFIG_FILE: &str = "config.toml";
 pub const POLICY_FILE: &str = "policy.safetensors";
 pub const SUMMARY_FILE: &str = "summary.json";
-pub const CHECKPOINTS: &str = "checkpoints";
-pub const REPLAY: &str = "replay";
+pub const CHECKPOINTS_FOLDER: &str = "checkpoints";
+pub const REPLAY_FOLDER: &str = "replay";
 pub const METRICS_FILE: &str = "metrics.jsonl";
 const RECORD_FILE: &str = "run.json";
+/// All that a run may have in its folder. The record must be last, because [`folder::RunFolder::open`] spares the last.
 pub const RUN_FILES: [&str; 7] =
-    [CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE, CHECKPOINTS, REPLAY, RECORD_FILE];
+    [CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE, CHECKPOINTS_FOLDER, REPLAY_FOLDER, RECORD_FILE];

@@ -17,14 +17,15 @@ use crate::pacing::ratio::Allowance;
 use crate::run::Run;
 use crate::run::actor_registry::LEASE;
 
-/// How long a call to `Pace` is held. Well inside the lease, so that waiting never looks like silence.
+/// How long a call to `Pace` is held. It is well inside the lease, so that waiting never looks like silence.
 const LONG_POLL: Duration = Duration::from_secs(2);
 
+/// What a learner that has not started is waiting for.
 const STARTING: &str = "its environment and its replay shards";
 
 type Reply<T> = Result<Response<T>, Status>;
 
-/// It can listen before its learner has started, and tells callers so until then.
+/// The `Learner` and `Policy` services. They can listen before the learner has started, and tell callers so until then.
 #[derive(Default)]
 pub struct LearnerService {
     pub(crate) run: OnceLock<Arc<Run>>,
@@ -58,15 +59,16 @@ impl LearnerService {
     }
 
     fn started(&self) -> Result<&Run, Status> {
-        self.run.get().map(Arc::as_ref).ok_or_else(starting)
+        self.run.get().map(Arc::as_ref).ok_or_else(not_started)
     }
 
     fn run_named(&self, name: &str) -> Result<&Run, Status> {
         let run = self.started()?;
-        let foreign = || {
-            Status::failed_precondition(format!("it now trains run {}, not the one that this actor joined", run.id()))
-        };
-        (run.id() == name).then_some(run).ok_or_else(foreign)
+        if run.id() != name {
+            let problem = format!("it now trains run {}, not the one that this actor joined", run.id());
+            return Err(Status::failed_precondition(problem));
+        }
+        Ok(run)
     }
 }
 
@@ -79,14 +81,7 @@ impl Learner for LearnerService {
             v1::JoinRequest { run, actor: Some(actor) } => (self.run_named(&run)?, actor),
             v1::JoinRequest { actor: None, .. } => {
                 let run = self.started()?;
-                let actor = run
-                    .roster
-                    .lock()
-                    .join()
-                    .ok_or_else(|| Status::resource_exhausted("the run has used every actor number"))?;
-                let recorded = run.folder.update_record(|record| record.actors = record.actors.max(actor + 1));
-                recorded.map_err(|error| Status::resource_exhausted(format!("cannot write {error}")))?;
-                (run, actor)
+                (run, register_actor(run)?)
             }
         };
         Ok(Response::new(v1::JoinResponse {
@@ -95,7 +90,7 @@ impl Learner for LearnerService {
             table: Some(run.table.spec().into()),
             shards: run.table.shards().iter().filter(|shard| !shard.is_local()).map(|shard| shard.address()).collect(),
             settings: run.settings.table().to_string(),
-            state: run.roster.lock().states.get(&actor).cloned().unwrap_or_default().into(),
+            state: run.registry.lock().states.get(&actor).cloned().unwrap_or_default().into(),
         }))
     }
 
@@ -104,32 +99,22 @@ impl Learner for LearnerService {
         let run = self.run_named(&report.run)?;
         let made_at = report.version.and_then(|version| run.publisher.made_at(version));
         let policy_lag = made_at.map(|made_at| run.pacer.read(|ratio| ratio.updates()).saturating_sub(made_at));
-        let new_steps = run.roster.lock().hear(&report, policy_lag)?;
-        if run.takes_cuts {
-            run.roster.lock().states.insert(report.actor % run.settings.actors().max(1), report.state.to_vec());
+        let new_steps = run.registry.lock().heartbeat(&report, policy_lag)?;
+        if run.saves_lockstep_state {
+            let turn = report.actor % run.settings.actors().max(1);
+            run.registry.lock().states.insert(turn, report.state.to_vec());
         }
 
         run.refresh().await;
         let allowance = if report.real_time || report.intent() != Intent::Unspecified {
-            Some(run.pacer.without_allowance(report.actor, |ratio| {
-                ratio.waive_for(if report.real_time { new_steps } else { 0 });
-                if report.open_episodes > 0 && report.intent() != Intent::Leave {
-                    ratio.keep_episodes(report.actor, report.open_episodes.into());
-                }
-                let episodes = if report.intent() == Intent::Unspecified { ratio.try_episode(report.actor) } else { 0 };
-                let first_step = ratio.accepted_steps();
-                let steps = if report.real_time { run.rules.total_steps.saturating_sub(first_step) } else { 0 };
-                Allowance { first_step, steps, episodes }
-            }))
+            Some(answer_at_once(run, &report, new_steps))
         } else {
-            run.pacer.change(|ratio| ratio.keep_episodes(report.actor, report.open_episodes.into()));
-            let granted = tokio::time::timeout(LONG_POLL, run.pacer.ask(report.actor, report.envs));
-            run.failed.run_until_cancelled(granted).await.and_then(|granted| granted.ok()?.ok())
+            wait_for_allowance(run, &report).await
         };
 
         let (state, reason) = run.state();
         if state != RunState::Running || report.intent() == Intent::Leave {
-            run.roster.lock().dismiss(report.actor);
+            run.registry.lock().remove(report.actor);
         }
         let allowance = allowance.filter(|_| state == RunState::Running);
         Ok(Response::new(v1::PaceResponse {
@@ -171,14 +156,45 @@ impl Policy for LearnerService {
     type ActStream = <PolicyService as Policy>::ActStream;
 
     async fn get_schema(&self, request: Request<v1::GetSchemaRequest>) -> Reply<v1::Schema> {
-        self.policy.get().ok_or_else(starting)?.get_schema(request).await
+        self.policy.get().ok_or_else(not_started)?.get_schema(request).await
     }
 
     async fn act(&self, request: Request<Streaming<v1::ActRequest>>) -> Reply<Self::ActStream> {
-        self.policy.get().ok_or_else(starting)?.act(request).await
+        self.policy.get().ok_or_else(not_started)?.act(request).await
     }
 }
 
-fn starting() -> Status {
+/// Gives a new actor its number, which is recorded in the run folder before the actor hears it.
+fn register_actor(run: &Run) -> Result<u32, Status> {
+    let actor = run.registry.lock().join();
+    let actor = actor.ok_or_else(|| Status::resource_exhausted("the run has used every actor number"))?;
+    let recorded = run.folder.update_record(|record| record.actors = record.actors.max(actor + 1));
+    recorded.map_err(|error| Status::resource_exhausted(format!("cannot write {error}")))?;
+    Ok(actor)
+}
+
+/// Answers an actor that does not queue for steps, because it acts in real time, or is pausing or leaving.
+fn answer_at_once(run: &Run, report: &v1::PaceRequest, new_steps: u64) -> Allowance {
+    run.pacer.without_allowance(report.actor, |ratio| {
+        ratio.waive_for(if report.real_time { new_steps } else { 0 });
+        if report.open_episodes > 0 && report.intent() != Intent::Leave {
+            ratio.set_open_episodes(report.actor, report.open_episodes.into());
+        }
+        let episodes = if report.intent() == Intent::Unspecified { ratio.try_grant_episode(report.actor) } else { 0 };
+        let first_step = ratio.accepted_steps();
+        let steps = if report.real_time { run.rules.total_steps.saturating_sub(first_step) } else { 0 };
+        Allowance { first_step, steps, episodes }
+    })
+}
+
+/// Returns `None` if the long poll or the run ends before the actor's turn comes.
+async fn wait_for_allowance(run: &Run, report: &v1::PaceRequest) -> Option<Allowance> {
+    run.pacer.change(|ratio| ratio.set_open_episodes(report.actor, report.open_episodes.into()));
+    let long_poll = tokio::time::timeout(LONG_POLL, run.pacer.request_allowance(report.actor, report.envs));
+    let answer = run.failed.run_until_cancelled(long_poll).await?.ok()?;
+    answer.ok()
+}
+
+fn not_started() -> Status {
     Status::unavailable(format!("it is waiting for {STARTING}"))
 }

@@ -27,9 +27,9 @@ pub struct Settings {
     table: toml::Table,
     pub(crate) run: RunSettings,
     pub(crate) acting: ActingSettings,
-    /// Declared, in a run with no environment.
+    /// The spaces that the settings declare, in a run with no environment.
     pub(crate) spaces: Option<Schema>,
-    /// `None` if the algorithm learns from replay.
+    /// The rounds of an on-policy algorithm, or `None` if the algorithm learns from replay.
     pub(crate) rounds: Option<Rounds>,
 }
 
@@ -102,7 +102,8 @@ impl Settings {
                 run.dataset.is_empty() && run.replay.hindsight == 0.0,
                 "{algo} learns only from steps that its own policy has just taken, so it cannot use a dataset or hindsight"
             );
-            if table.insert("warmup_steps".into(), 0.into()) != Some(0.into()) {
+            let requested_warmup = table.insert("warmup_steps".into(), 0.into());
+            if requested_warmup != Some(0.into()) {
                 tracing::warn!("{algo} learns from its first steps, so warmup_steps is set to 0");
             }
         }
@@ -146,7 +147,7 @@ impl Settings {
         &self.run.algo
     }
 
-    /// Those that `covey train` runs itself.
+    /// The number of actors that `covey train` runs itself.
     pub fn actors(&self) -> u32 {
         if self.spaces.is_some() || self.is_offline() { 0 } else { self.run.actors }
     }
@@ -159,7 +160,7 @@ impl Settings {
         !self.run.dataset.is_empty()
     }
 
-    /// In environment steps or, offline, in updates. So are all periods and schedules.
+    /// The length of the run in environment steps or, offline, in updates. All periods and schedules have that unit.
     pub fn length(&self) -> u64 {
         if self.is_offline() { self.run.updates } else { self.run.steps }
     }
@@ -168,7 +169,7 @@ impl Settings {
         self.run.shards
     }
 
-    /// For the learner's updates.
+    /// The number of threads for the learner's updates.
     pub fn threads(&self) -> usize {
         NonZero::new(self.run.threads).or(std::thread::available_parallelism().ok()).map_or(1, NonZero::get)
     }
@@ -177,9 +178,9 @@ impl Settings {
         if self.run.schedule_steps > 0 { self.run.schedule_steps } else { self.length() }
     }
 
-    /// How far along its schedules the run is at this step, from 0 to 1.
-    pub(crate) fn progress(&self, env_steps: u64) -> f64 {
-        (env_steps as f64 / self.schedule_steps() as f64).min(1.0)
+    /// How far along its schedules the run is at this point of its clock, from 0 to 1.
+    pub(crate) fn schedule_progress(&self, clock: u64) -> f64 {
+        (clock as f64 / self.schedule_steps() as f64).min(1.0)
     }
 
     pub fn is_lockstep(&self) -> bool {

@@ -9,6 +9,8 @@ use covey_replay::{ReplayError, Table, Writer};
 use crate::settings::Settings;
 
 const MESSAGE_BYTES: usize = 4 << 20;
+/// Among the columns of a step, the reward follows the action.
+const REWARD_COLUMN: usize = 1;
 
 /// A whole dataset that has passed every check and fits in replay.
 pub struct Dataset {
@@ -17,7 +19,7 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// It blocks.
+    /// Reads the dataset that the settings name. It blocks.
     pub fn read(settings: &Settings, spec: &TableSpec) -> Result<Self, Invalid> {
         let path = Path::new(&settings.run.dataset);
         let mut episodes = covey_dataset::read(path, &spec.schema)?;
@@ -28,26 +30,29 @@ impl Dataset {
             spec.capacity
         );
         if settings.acting.clip_rewards {
-            let rewards = episodes.iter_mut().flat_map(|episode| episode.step[1].as_chunks_mut().0);
-            rewards.for_each(|reward| *reward = f32::from_le_bytes(*reward).clamp(-1.0, 1.0).to_le_bytes());
+            let rewards = episodes.iter_mut().flat_map(|episode| episode.step[REWARD_COLUMN].as_chunks_mut().0);
+            for reward in rewards {
+                *reward = f32::from_le_bytes(*reward).clamp(-1.0, 1.0).to_le_bytes();
+            }
         }
         tracing::info!("read {steps} steps in {} episodes from {path:?}", episodes.len());
         Ok(Self { episodes, steps })
     }
 
-    /// Gives each of these shards its part, and counts the steps. The parts are as even as the
+    /// Gives each of these shards its part, and returns the steps loaded. The parts are as even as the
     /// shards' capacities, so that nothing is evicted; an episode on a border is cut there.
     pub async fn load(&self, table: &Table, shards: &[usize], patience: Duration) -> Result<u64, ReplayError> {
         let parts = TableSpec { capacity: self.steps, ..table.spec().clone() };
         let mut loaded = 0;
         for &shard in shards {
             let start: u64 = (0..shard).map(|earlier| parts.shard_capacity(earlier)).sum();
+            let end = start + parts.shard_capacity(shard);
             let mut writer = Writer::new(table.spec().clone(), vec![table.shards()[shard].clone()], 0, patience);
             let mut message = Vec::new();
             let mut bytes = 0;
-            for piece in self.pieces(start as usize..(start + parts.shard_capacity(shard)) as usize) {
-                bytes += piece.bytes();
-                message.push(piece);
+            for segment in self.segments(start as usize..end as usize) {
+                bytes += segment.bytes();
+                message.push(segment);
                 if bytes >= MESSAGE_BYTES {
                     writer.write(std::mem::take(&mut message)).await?;
                     bytes = 0;
@@ -61,21 +66,22 @@ impl Dataset {
     }
 
     /// These steps of the dataset, in segments that each fit in a message.
-    fn pieces(&self, steps: std::ops::Range<usize>) -> impl Iterator<Item = Segment> {
-        let mut next_start = 0;
+    fn segments(&self, steps: std::ops::Range<usize>) -> impl Iterator<Item = Segment> {
+        let mut next_episode_start = 0;
         self.episodes.iter().flat_map(move |episode| {
-            let start = next_start;
+            let episode_start = next_episode_start;
             let length = episode.header.steps;
-            next_start += length;
-            let first = steps.start.saturating_sub(start);
-            let end = steps.end.saturating_sub(start).min(length);
-            let most = (MESSAGE_BYTES / (episode.bytes() / length)).max(1);
-            (first..end).step_by(most).map(move |from| {
-                let mut piece = episode.part(from..end.min(from + most));
-                if from + most >= end && end < length {
-                    piece.header.ending = Ending::Truncated;
+            next_episode_start += length;
+            let first = steps.start.saturating_sub(episode_start);
+            let end = steps.end.saturating_sub(episode_start).min(length);
+            let max_steps = (MESSAGE_BYTES / (episode.bytes() / length)).max(1);
+            (first..end).step_by(max_steps).map(move |from| {
+                let mut segment = episode.part(from..end.min(from + max_steps));
+                let is_cut_at_border = from + max_steps >= end && end < length;
+                if is_cut_at_border {
+                    segment.header.ending = Ending::Truncated;
                 }
-                piece
+                segment
             })
         })
     }

@@ -9,7 +9,7 @@ use crate::error::LearnerError;
 use crate::run_folder::checkpoint::Checkpoint;
 use crate::run_folder::record::RunRecord;
 use crate::run_folder::summary::Summary;
-use crate::run_folder::{CHECKPOINTS, RUN_FILES, SUMMARY_FILE};
+use crate::run_folder::{CHECKPOINTS_FOLDER, RUN_FILES, SUMMARY_FILE};
 use crate::settings::Settings;
 
 /// What to do about a run that is in the folder already. Other files there are always left alone.
@@ -17,34 +17,35 @@ use crate::settings::Settings;
 pub enum Existing {
     Refuse,
     Overwrite,
-    /// There must be one.
+    /// The folder must hold a run.
     Resume,
     ResumeIfAny,
 }
 
-pub struct Opening {
-    pub(crate) settings: Settings,
-    pub(crate) path: PathBuf,
-    /// `None` until the folder exists.
+/// The settings and the folder of a run that is about to start, with the checkpoint to resume from, if any.
+pub struct RunPlan {
+    pub(super) settings: Settings,
+    pub(super) path: PathBuf,
+    /// The folder's lock, which is `None` until the folder exists.
     lock: Option<FolderLock>,
-    /// Of the run that was there.
-    pub(crate) record: Option<RunRecord>,
-    /// Present if that run is to be resumed.
-    pub(crate) checkpoint: Option<Checkpoint>,
+    /// The record of the run that was in the folder.
+    pub(super) record: Option<RunRecord>,
+    /// That run's newest checkpoint, if it is to be resumed.
+    pub(super) checkpoint: Option<Checkpoint>,
 }
 
-impl Opening {
+impl RunPlan {
     pub fn new(settings: Settings, path: &Path, existing: Existing) -> Result<Self, LearnerError> {
         require!(!path.as_os_str().is_empty(), "the run folder's name is empty");
         require!(!path.exists() || path.is_dir(), "{path:?} is a file; --out needs a folder");
         let lock = path.exists().then(|| FolderLock::take(path)).transpose()?;
         let record = RunRecord::read(path);
         // A process that died while it was making the folder had not begun to train.
-        let is_unborn = matches!(record, Ok(Some(RunRecord { starts: 0, .. })));
-        let found = run_file(path).filter(|_| !is_unborn);
-        let mut opening = Self { settings, path: path.to_owned(), lock, record: None, checkpoint: None };
+        let never_started = matches!(record, Ok(Some(RunRecord { starts: 0, .. })));
+        let run_file = first_run_file(path).filter(|_| !never_started);
+        let mut plan = Self { settings, path: path.to_owned(), lock, record: None, checkpoint: None };
 
-        match (existing, found) {
+        match (existing, run_file) {
             (Existing::Resume, None) => return Err(Invalid(format!("there is no run to resume in {path:?}")).into()),
             (_, Some(file)) if matches!(record, Ok(None)) => {
                 let problem = "which a run would overwrite, but no run with a usable checkpoint; choose another --out";
@@ -54,33 +55,42 @@ impl Opening {
                 let advice = "continue it with --resume, choose another --out, or pass --overwrite";
                 return Err(Invalid(format!("{path:?} already holds a run (it has {file}); {advice}")).into());
             }
-            (Existing::Overwrite, _) | (_, None) => opening.record = record.ok().flatten(),
-            (Existing::Resume | Existing::ResumeIfAny, Some(_)) => {
-                let unusable = || {
-                    Invalid(format!("the run in {path:?} has no usable checkpoint; to start afresh, pass --overwrite"))
-                };
-                opening.record = Some(record?.ok_or_else(unusable)?);
-                let mut checkpoint = Checkpoint::newest(&path.join(CHECKPOINTS))?.ok_or_else(unusable)?;
-                let in_folder = |error: Invalid| Invalid(format!("cannot resume the run in {path:?}: {error}"));
-                let earlier = Settings::stored(&checkpoint.position.settings).map_err(in_folder)?;
-                opening.settings = opening.settings.resuming(&earlier).map_err(in_folder)?;
-                require!(checkpoint.position.shards.len() == earlier.shards(), "{}", unusable());
-                if !opening.settings.takes_turns_like(&earlier) {
-                    checkpoint.position.cut = None;
-                }
-                opening.checkpoint = Some(checkpoint);
-            }
+            (Existing::Overwrite, _) | (_, None) => plan.record = record.ok().flatten(),
+            (Existing::Resume | Existing::ResumeIfAny, Some(_)) => plan.resume(record?)?,
         }
-        Ok(opening)
+        Ok(plan)
+    }
+
+    /// Reads the newest checkpoint, and checks that these settings can continue its run.
+    fn resume(&mut self, record: Option<RunRecord>) -> Result<(), LearnerError> {
+        let path = &self.path;
+        let unusable =
+            || Invalid(format!("the run in {path:?} has no usable checkpoint; to start afresh, pass --overwrite"));
+        let cannot_resume = |error: Invalid| Invalid(format!("cannot resume the run in {path:?}: {error}"));
+
+        self.record = Some(record.ok_or_else(unusable)?);
+        let mut checkpoint = Checkpoint::newest(&path.join(CHECKPOINTS_FOLDER))?.ok_or_else(unusable)?;
+        let earlier = Settings::stored(&checkpoint.progress.settings).map_err(cannot_resume)?;
+        self.settings = self.settings.resuming(&earlier).map_err(cannot_resume)?;
+        require!(checkpoint.progress.shards.len() == earlier.shards(), "{}", unusable());
+        if !self.settings.takes_turns_like(&earlier) {
+            checkpoint.progress.lockstep_state = None;
+        }
+        self.checkpoint = Some(checkpoint);
+        Ok(())
     }
 
     /// Makes the folder if it is new, and hands over its lock.
-    pub(crate) fn claim(&mut self) -> Result<FolderLock, LearnerError> {
+    pub(super) fn claim(&mut self) -> Result<FolderLock, LearnerError> {
         if let Some(lock) = self.lock.take() {
             return Ok(lock);
         }
         let lock = FolderLock::take(&self.path)?;
-        require!(run_file(&self.path).is_none(), "another run has appeared in {:?}; choose another --out", self.path);
+        require!(
+            first_run_file(&self.path).is_none(),
+            "another run has appeared in {:?}; choose another --out",
+            self.path
+        );
         Ok(lock)
     }
 
@@ -96,6 +106,6 @@ impl Opening {
     }
 }
 
-fn run_file(folder: &Path) -> Option<&'static str> {
+fn first_run_file(folder: &Path) -> Option<&'static str> {
     RUN_FILES.into_iter().find(|name| folder.join(name).symlink_metadata().is_ok())
 }

@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Existing, Learner, LearnerError, Opening, POLICY_FILE, Replay, Settings, Sources};
+use crate::{Existing, Learner, LearnerError, POLICY_FILE, Replay, RunPlan, Settings, Sources};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const SMALL: &str = "algo = 'sac'\nenv = 'Pendulum-v1'\nhidden = [8]\neval.episodes = 1";
@@ -31,8 +31,8 @@ async fn rig(settings: &str) -> Rig {
     })
     .unwrap();
     let folder = TempDir::new().unwrap();
-    let opening = Opening::new(settings, folder.path(), Existing::Refuse).unwrap();
-    let learner = Learner::start(opening, Replay::InProcess, PATIENCE, &CancellationToken::new()).await.unwrap();
+    let plan = RunPlan::new(settings, folder.path(), Existing::Refuse).unwrap();
+    let learner = Learner::start(plan, Replay::InProcess, PATIENCE, &CancellationToken::new()).await.unwrap();
     let shards = learner.shards();
     Rig { learner, shards, folder }
 }
@@ -85,7 +85,9 @@ impl Agent for Overwritten {
     fn weights(&self) -> Unread {
         let mut snapshot = self.agent.weights()();
         if self.updates >= self.from {
-            snapshot.tensors.values_mut().for_each(|(_, values)| values.fill(self.value));
+            for (_, values) in snapshot.tensors.values_mut() {
+                values.fill(self.value);
+            }
         }
         Box::new(|| snapshot)
     }
@@ -104,8 +106,9 @@ async fn when_all_zero_weights_are_published_every_environment_plays_the_zero_po
         for actor in actors {
             assert!(actor.await.unwrap().unwrap() > 100);
         }
-        let rows = Sampler::new(table, 0).sample(&[v1::Draw { channel: 0, rows: 10_000 }], 1.0).await.unwrap().unwrap();
-        assert_eq!(Dtype::Int64.to_f32(rows.action()).iter().all(|&action| action == 0.0), is_zero_policy);
+        let batch =
+            Sampler::new(table, 0).sample(&[v1::Draw { channel: 0, rows: 10_000 }], 1.0).await.unwrap().unwrap();
+        assert_eq!(Dtype::Int64.to_f32(batch.action()).iter().all(|&action| action == 0.0), is_zero_policy);
     }
 }
 
@@ -115,9 +118,9 @@ async fn every_environment_of_every_actor_has_a_seed_of_its_own() {
     let _actors = rig.actors(3).await;
     let table = rig.learner.run.table.clone();
     rig.learner.run().await.unwrap();
-    let rows = Sampler::new(table, 0).sample(&[v1::Draw { channel: 0, rows: 1000 }], 1.0).await.unwrap().unwrap();
+    let batch = Sampler::new(table, 0).sample(&[v1::Draw { channel: 0, rows: 1000 }], 1.0).await.unwrap().unwrap();
     let distinct = |column: &[u8]| column.chunks(column.len() / 1000).collect::<std::collections::HashSet<_>>().len();
-    assert_eq!((distinct(&rows.observation()[0]), distinct(rows.action())), (12, 12));
+    assert_eq!((distinct(&batch.observation()[0]), distinct(batch.action())), (12, 12));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -138,7 +141,9 @@ async fn training_goes_on_when_every_step_lands_on_one_of_two_shards() {
     let rig = rig("steps = 300\nwarmup_steps = 100\nshards = 2\nutd = 2").await;
     let mut writer = Writer::new(rig.learner.run.table.spec().clone(), vec![rig.shards[1].clone()], 0, PATIENCE);
     let mut segment = Segment::starting_at(0, 0, &[[0; 12]]);
-    (0..300).for_each(|_| segment.push(&[&[0; 4], &[0; 4]], &[[0; 12]]));
+    for _ in 0..300 {
+        segment.push(&[&[0; 4], &[0; 4]], &[[0; 12]]);
+    }
     segment.header.ending = Ending::Truncated;
     writer.write(vec![segment]).await.unwrap();
     let summary = rig.learner.run().await.unwrap();

@@ -5,21 +5,24 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use crate::pacing::ratio::{Allowance, Ratio, Rules};
+use crate::pacing::ratio::{Allowance, PacingRules, Ratio};
 
 pub struct Pacer {
     state: Mutex<State>,
-    feeder: Notify,
+    /// Wakes the task that prefetches batches.
+    prefetch: Notify,
 }
 
 struct State {
     ratio: Ratio,
+    /// For each waiting actor, where its allowance is to be sent.
     waiting: HashMap<u32, oneshot::Sender<Allowance>>,
 }
 
 impl Pacer {
-    pub fn new(rules: Rules) -> Self {
-        Self { state: Mutex::new(State { ratio: Ratio::new(rules), waiting: HashMap::new() }), feeder: Notify::new() }
+    pub fn new(rules: PacingRules) -> Self {
+        let state = State { ratio: Ratio::new(rules), waiting: HashMap::new() };
+        Self { state: Mutex::new(state), prefetch: Notify::new() }
     }
 
     pub fn read<T>(&self, look: impl FnOnce(&Ratio) -> T) -> T {
@@ -33,17 +36,17 @@ impl Pacer {
         result
     }
 
-    /// The actor's next allowance. The sender is dropped once the run has all its steps.
-    pub fn ask(&self, actor: u32, envs: u32) -> oneshot::Receiver<Allowance> {
+    /// Queues the actor for its next allowance. The sender is dropped once the run has all its steps.
+    pub fn request_allowance(&self, actor: u32, envs: u32) -> oneshot::Receiver<Allowance> {
         let (sender, receiver) = oneshot::channel();
         let mut state = self.state.lock();
         state.waiting.insert(actor, sender);
-        state.ratio.ask(actor, envs);
+        state.ratio.request_allowance(actor, envs);
         self.wake(&mut state);
         receiver
     }
 
-    pub fn forget(&self, actor: u32) {
+    pub fn remove_actor(&self, actor: u32) {
         self.without_allowance(actor, |_| ());
     }
 
@@ -51,27 +54,28 @@ impl Pacer {
     pub fn without_allowance<T>(&self, actor: u32, edit: impl FnOnce(&mut Ratio) -> T) -> T {
         self.state.lock().waiting.remove(&actor);
         self.change(|ratio| {
-            ratio.forget(actor);
+            ratio.remove_actor(actor);
             edit(ratio)
         })
     }
 
     /// Resolves when there may be batches to fetch, or the run may be finished.
     pub async fn learner_may_go_on(&self) {
-        self.feeder.notified().await;
+        self.prefetch.notified().await;
     }
 
     fn wake(&self, State { ratio, waiting }: &mut State) {
-        while let Some((actor, allowance)) = ratio.allow() {
-            if waiting.remove(&actor).is_none_or(|call| call.send(allowance).is_err()) {
-                ratio.forget(actor);
+        while let Some((actor, allowance)) = ratio.next_allowance() {
+            let is_delivered = waiting.remove(&actor).is_some_and(|sender| sender.send(allowance).is_ok());
+            if !is_delivered {
+                ratio.remove_actor(actor);
             }
         }
         if ratio.has_all_steps() {
             waiting.clear();
         }
         if ratio.fetchable_updates() > 0 || ratio.is_finished() {
-            self.feeder.notify_one();
+            self.prefetch.notify_one();
         }
     }
 }

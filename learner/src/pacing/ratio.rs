@@ -12,67 +12,79 @@ use std::collections::{HashMap, VecDeque};
 use covey_agents::Rounds;
 use round::Round;
 
-/// An allowance when the ratio is off, where it only shares out the run's steps.
+/// The size of an allowance when the ratio is off, and allowances only share out the run's steps.
 const FREE_ALLOWANCE: u64 = 256;
 
+/// The settings that pacing depends on.
 #[derive(Debug, Clone, Copy)]
-pub struct Rules {
-    /// `None` if both sides run freely.
+pub struct PacingRules {
+    /// The updates for each environment step, or `None` if both sides run freely.
     pub utd: Option<f64>,
     pub warmup_steps: u64,
     pub total_steps: u64,
-    /// At least 1.
+    /// The steps by which the actors together may run ahead of the learner. It is at least 1.
     pub slack_steps: u64,
     /// In a lockstep run, how many actors take turns with the learner. Their numbers are consecutive.
     pub lockstep_actors: Option<u32>,
-    /// Updates owed before any step: all of an offline run's.
+    /// The updates that are owed before any step, which are all of an offline run's.
     pub offline_updates: u64,
-    /// For an on-policy run, which has no `utd`.
+    /// The rounds of an on-policy run, which has no `utd`.
     pub rounds: Option<Rounds>,
 }
 
-impl Rules {
-    /// Updates owed for this many accepted steps; `None` if the ratio is off.
+impl PacingRules {
+    /// The updates owed for this many accepted steps, or `None` if the ratio is off.
     pub fn updates_for(&self, steps: u64) -> Option<u64> {
         let learnable = steps.min(self.total_steps).saturating_sub(self.warmup_steps);
         // The margin keeps 0.29 x 100 from rounding down to 28.
         self.utd.map(|utd| (utd * learnable as f64 + 1e-9) as u64 + self.offline_updates)
     }
 
-    /// The steps that this many updates need; `None` if the ratio is off.
+    /// The steps that this many updates need, or `None` if the ratio is off.
     pub fn steps_for(&self, updates: u64) -> Option<u64> {
         self.utd.map(|utd| self.warmup_steps.saturating_add((updates as f64 / utd - 1e-9).ceil() as u64))
     }
 }
 
+/// The steps that an actor may take before it asks again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Allowance {
     pub first_step: u64,
     pub steps: u64,
-    /// That it may begin, in a run on whole episodes.
+    /// The episodes that the actor may begin, in a run on whole episodes.
     pub episodes: u64,
 }
 
+/// An actor that waits for an allowance.
+#[derive(Debug)]
+struct WaitingActor {
+    actor: u32,
+    envs: u32,
+}
+
+/// The rate limiter: it counts steps and updates, and says which side may go on.
 #[derive(Debug)]
 pub struct Ratio {
-    rules: Rules,
+    rules: PacingRules,
     accepted_steps: u64,
     can_sample: bool,
-    /// Updates whose batches have been asked for, and those of them that are made.
+    /// The updates whose batches have been asked for.
     fetched_updates: u64,
+    /// The updates that have been made.
     updates: u64,
     waived_updates: u64,
-    /// Steps that each actor may be taking. An actor that is waiting has 0.
+    /// The steps that each actor may be taking. An actor that is waiting has 0.
     allowances: HashMap<u32, u64>,
+    /// The sum of the allowances.
     allowed_steps: u64,
-    /// Actors and their numbers of environments, longest waiting first.
-    queue: VecDeque<(u32, u32)>,
+    /// The actor that has waited longest is first.
+    queue: VecDeque<WaitingActor>,
     is_halted: bool,
     round: Round,
 }
 
 impl Ratio {
-    pub fn new(rules: Rules) -> Self {
+    pub fn new(rules: PacingRules) -> Self {
         Self {
             rules,
             accepted_steps: 0,
@@ -90,10 +102,12 @@ impl Ratio {
 
     /// The learner starts from a checkpoint, and owes whatever updates replay's steps call for beyond it.
     pub fn resume_at(&mut self, updates: u64, waived_updates: u64) {
-        (self.fetched_updates, self.updates, self.waived_updates) = (updates, updates, waived_updates);
+        self.fetched_updates = updates;
+        self.updates = updates;
+        self.waived_updates = waived_updates;
     }
 
-    /// A real-time actor has taken `steps` more, which replay has been heard to accept.
+    /// Waives the overdue updates of `steps` new real-time steps, which replay must already have reported as accepted.
     pub fn waive_for(&mut self, steps: u64) {
         let Some(utd) = self.rules.utd.filter(|_| self.can_sample) else { return };
         let due = self.rules.updates_for(self.accepted_steps.saturating_sub(self.rules.slack_steps)).unwrap_or(0);
@@ -110,8 +124,8 @@ impl Ratio {
         self.is_halted = true;
     }
 
-    /// No actor may be taking a step, and no round is half done.
-    pub fn actors_are_still(&self) -> bool {
+    /// Whether no actor may be taking a step, and no round is half done.
+    pub fn actors_are_idle(&self) -> bool {
         self.allowed_steps == 0 && self.round.gathered == 0
     }
 
@@ -135,57 +149,73 @@ impl Ratio {
         self.allowances.get(&actor) == Some(&0)
     }
 
-    pub fn hear_from_replay(&mut self, accepted_steps: u64, can_sample: bool) {
+    pub fn sync_with_replay(&mut self, accepted_steps: u64, can_sample: bool) {
         self.accepted_steps = self.accepted_steps.max(accepted_steps);
         self.can_sample = can_sample;
     }
 
-    /// The actor gives up its allowance and waits for another. Replay must have been heard from
-    /// since the actor's last step was accepted, or those steps would be handed out again.
-    pub fn ask(&mut self, actor: u32, envs: u32) {
+    /// The actor gives up its allowance and waits for another. [`Self::sync_with_replay`] must have
+    /// been called since the actor's last step was accepted, or those steps would be handed out again.
+    pub fn request_allowance(&mut self, actor: u32, envs: u32) {
         let held = self.allowances.insert(actor, 0);
         self.allowed_steps -= held.unwrap_or(0);
         if held != Some(0) {
-            self.queue.push_back((actor, envs));
+            self.queue.push_back(WaitingActor { actor, envs });
         }
     }
 
-    /// The actor is gone, and its allowance is free for others.
-    pub fn forget(&mut self, actor: u32) {
+    /// Forgets an actor that is gone, which frees its allowance for others.
+    pub fn remove_actor(&mut self, actor: u32) {
         self.allowed_steps -= self.allowances.remove(&actor).unwrap_or(0);
-        self.queue.retain(|&(waiting, _)| waiting != actor);
+        self.queue.retain(|waiting| waiting.actor != actor);
         self.round.episodes.remove(&actor);
     }
 
-    /// The next allowance, if one can be given now.
-    pub fn allow(&mut self) -> Option<(u32, Allowance)> {
+    /// The next actor to get an allowance, and that allowance, if one can be given now.
+    pub fn next_allowance(&mut self) -> Option<(u32, Allowance)> {
         if let Some(rounds) = self.rules.rounds {
-            return self.allow_in_round(rounds);
+            return self.next_allowance_in_round(rounds);
+        }
+        if self.is_halted {
+            return None;
         }
         let first_step = self.accepted_steps.saturating_add(self.allowed_steps);
         // No actor holds more than half the slack, so that a frozen one leaves room for another.
         let half_slack = self.rules.slack_steps.div_ceil(2);
-        let (place, share) = match self.rules.lockstep_actors {
-            _ if self.is_halted => return None,
-            Some(_) if self.allowed_steps > 0 || self.learner_has_work() => return None,
+        let (queue_index, max_steps) = match self.rules.lockstep_actors {
             Some(actors) => {
+                if self.is_turn_taken() {
+                    return None;
+                }
                 let turn = (first_step / half_slack % u64::from(actors)) as u32;
-                (self.queue.iter().position(|&(actor, _)| actor % actors == turn)?, half_slack)
+                let queue_index = self.queue.iter().position(|waiting| waiting.actor % actors == turn)?;
+                (queue_index, half_slack)
             }
-            None => {
-                let envs = u64::from(self.queue.front()?.1).max(1);
-                let fair = (half_slack / self.allowances.len() as u64).max(1).next_multiple_of(envs).min(half_slack);
-                (0, if self.rules.utd.is_some() { fair } else { FREE_ALLOWANCE.next_multiple_of(envs) })
-            }
+            None => (0, self.fair_share(self.queue.front()?, half_slack)),
         };
-        let steps = share.min(self.rules.total_steps.saturating_sub(first_step));
+        let steps = max_steps.min(self.rules.total_steps.saturating_sub(first_step));
         // While replay has no whole row, the learner cannot catch up until more steps come.
         let is_starved = !self.can_sample && self.allowed_steps == 0;
         if steps == 0 || (first_step + steps > self.step_limit() && !is_starved) {
             return None;
         }
-        let (actor, _) = self.queue.remove(place)?;
+        let actor = self.queue.remove(queue_index)?.actor;
         Some(self.grant(actor, Allowance { first_step, steps, episodes: 0 }))
+    }
+
+    /// Whether an actor or the learner is still busy, so that in lockstep no other actor may begin.
+    fn is_turn_taken(&self) -> bool {
+        self.allowed_steps > 0 || self.learner_has_work()
+    }
+
+    /// The size of an allowance outside lockstep. If it can, it gives each of the actor's environments as many steps.
+    fn fair_share(&self, waiting: &WaitingActor, half_slack: u64) -> u64 {
+        let envs = u64::from(waiting.envs).max(1);
+        if self.rules.utd.is_none() {
+            return FREE_ALLOWANCE.next_multiple_of(envs);
+        }
+        let per_actor = (half_slack / self.allowances.len() as u64).max(1);
+        per_actor.next_multiple_of(envs).min(half_slack)
     }
 
     fn grant(&mut self, actor: u32, allowance: Allowance) -> (u32, Allowance) {
@@ -194,19 +224,22 @@ impl Ratio {
         (actor, allowance)
     }
 
+    /// The count of steps past which the actors must wait for the learner.
     fn step_limit(&self) -> u64 {
         self.rules
             .steps_for(self.updates + self.waived_updates + 1)
             .map_or(u64::MAX, |steps| steps.saturating_add(self.rules.slack_steps))
     }
 
-    /// Updates that could be made from what replay holds, and whose batches are not yet asked for.
+    /// The updates that could be made from what replay holds, and whose batches are not yet asked for.
     fn unfetched_updates(&self) -> u64 {
         if let Some(rounds) = self.rules.rounds {
             return self.is_round_ready(rounds).into();
         }
+        if !self.can_sample {
+            return 0;
+        }
         match self.rules.updates_for(self.accepted_steps) {
-            _ if !self.can_sample => 0,
             Some(owed) => owed.saturating_sub(self.fetched_updates + self.waived_updates),
             None if self.accepted_steps < self.rules.warmup_steps || self.has_all_steps() => 0,
             None => u64::MAX,
@@ -223,9 +256,9 @@ impl Ratio {
         if self.rules.lockstep_actors.is_some() && is_anothers_turn { 0 } else { self.unfetched_updates() }
     }
 
-    /// Claims up to `most` batches, and says how many.
-    pub fn fetch(&mut self, most: u64) -> u64 {
-        let count = self.fetchable_updates().min(most);
+    /// Claims up to `limit` batches, and says how many.
+    pub fn fetch(&mut self, limit: u64) -> u64 {
+        let count = self.fetchable_updates().min(limit);
         self.fetched_updates += count;
         if count > 0 {
             self.round.gathered = 0;
@@ -233,7 +266,7 @@ impl Ratio {
         count
     }
 
-    /// Replay could not give these batches after all.
+    /// Gives back claimed batches that replay could not supply after all.
     pub fn unfetch(&mut self, count: u64) {
         self.fetched_updates -= count;
     }
@@ -242,7 +275,7 @@ impl Ratio {
         self.updates += 1;
     }
 
-    /// All steps are in, and no update is left that could be made.
+    /// Whether all steps are in, and no update is left that could be made.
     pub fn is_finished(&self) -> bool {
         self.has_all_steps() && !self.learner_has_work()
     }

@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use covey_agents::Rounds;
 use covey_proto::{Ending, Segment, Version};
 
-pub struct Gathering {
+pub struct RolloutBuffer {
     rounds: Rounds,
     /// The parameters that the round's update will start from.
     version: Version,
     segments: Vec<Segment>,
-    /// By writer and episode, the place of its latest segment.
+    /// For each writer and episode, the index of the episode's latest segment.
     latest: HashMap<(u64, u64), usize>,
     steps: u64,
     /// The steps of all earlier rounds of the run.
@@ -21,12 +21,13 @@ fn is_whole(segment: &Segment) -> bool {
     segment.header.first_step == 0 && segment.header.ending != Ending::Continues
 }
 
-impl Gathering {
+impl RolloutBuffer {
     /// `version` is the learner's first. Each round is followed by one more.
     pub fn new(rounds: Rounds, version: Version, earlier_steps: u64) -> Self {
         Self { rounds, version, segments: Vec::new(), latest: HashMap::new(), steps: 0, earlier_steps }
     }
 
+    /// The oldest parameters whose steps the round still takes.
     pub fn oldest_version(&self) -> Version {
         Version { number: self.version.number.saturating_sub(self.rounds.max_lag).max(1), ..self.version }
     }
@@ -35,7 +36,7 @@ impl Gathering {
         self.steps
     }
 
-    /// Towards the quota.
+    /// The steps, or whole episodes, that count towards the round's quota.
     pub fn count(&self) -> u64 {
         match self.rounds.max_episode_steps {
             Some(_) => self.segments.iter().filter(|segment| is_whole(segment)).count() as u64,
@@ -54,25 +55,28 @@ impl Gathering {
                 && earlier.header.first_step + earlier.header.steps as u64 == header.first_step
         };
         let earlier =
-            self.latest.get(&(writer, header.episode)).copied().filter(|&place| follows(&self.segments[place]));
-        if let Some(longest) = self.rounds.max_episode_steps {
+            self.latest.get(&(writer, header.episode)).copied().filter(|&index| follows(&self.segments[index]));
+        if let Some(max_episode_steps) = self.rounds.max_episode_steps {
             if earlier.is_none() && header.first_step > 0 {
                 return;
             }
             // Actors that keep failing leave episodes that will never end.
-            if self.steps > self.rounds.quota.saturating_mul(longest).saturating_mul(2) {
-                return self.keep_only_whole_episodes();
+            if self.steps > self.rounds.quota.saturating_mul(max_episode_steps).saturating_mul(2) {
+                self.keep_only_whole_episodes();
+                return;
             }
         } else {
-            match (self.rounds.quota - self.steps) as usize {
-                0 => return,
-                room if room < header.steps => segment = segment.part(0..room),
-                _ => {}
+            let room = (self.rounds.quota - self.steps) as usize;
+            if room == 0 {
+                return;
+            }
+            if room < header.steps {
+                segment = segment.part(0..room);
             }
         }
         self.steps += segment.header.steps as u64;
         match earlier {
-            Some(place) => self.segments[place].extend(&segment),
+            Some(index) => self.segments[index].extend(&segment),
             None => {
                 self.latest.insert((writer, header.episode), self.segments.len());
                 self.segments.push(segment);
@@ -91,9 +95,9 @@ impl Gathering {
         if self.rounds.max_episode_steps.is_some() {
             self.keep_only_whole_episodes();
         }
-        let next = Version { number: self.version.number + 1, ..self.version };
-        let mut segments =
-            std::mem::replace(self, Self::new(self.rounds, next, self.earlier_steps + self.steps)).segments;
+        let next_version = Version { number: self.version.number + 1, ..self.version };
+        let mut segments = std::mem::take(&mut self.segments);
+        *self = Self::new(self.rounds, next_version, self.earlier_steps + self.steps);
         segments.sort_by(|a, b| {
             (a.header.episode, &a.step, &a.observation).cmp(&(b.header.episode, &b.step, &b.observation))
         });
@@ -116,15 +120,18 @@ mod tests {
         max_episode_steps: Option<u64>,
         parts: &[(u64, Version, std::ops::Range<u8>, Ending)],
     ) -> Vec<Vec<u8>> {
-        let mut gathering = Gathering::new(Rounds { quota, max_episode_steps, max_lag: 0 }, version(4), 0);
-        gathering.finish();
+        let mut buffer = RolloutBuffer::new(Rounds { quota, max_episode_steps, max_lag: 0 }, version(4), 0);
+        buffer.finish();
         for (writer, made_by, steps, ending) in parts.iter().cloned() {
             let mut segment = Segment::starting_at(0, steps.start.into(), &[[steps.start]]);
-            steps.for_each(|step| segment.push(&[&[step]], &[[step + 1]]));
-            (segment.header.version, segment.header.ending) = (made_by, ending);
-            gathering.add(writer, segment, version(5));
+            for step in steps {
+                segment.push(&[&[step]], &[[step + 1]]);
+            }
+            segment.header.version = made_by;
+            segment.header.ending = ending;
+            buffer.add(writer, segment, version(5));
         }
-        gathering.finish().into_iter().map(|mut segment| segment.observation.remove(0)).collect()
+        buffer.finish().into_iter().map(|mut segment| segment.observation.remove(0)).collect()
     }
 
     #[test]

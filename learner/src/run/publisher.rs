@@ -15,6 +15,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 const REMEMBERED_VERSIONS: usize = 4096;
 
 pub struct Publisher {
+    /// The newest version, and its encoded snapshot.
     newest: watch::Sender<(Version, Bytes)>,
     /// The update count at which each recent version was made, newest first.
     made_at: Mutex<VecDeque<u64>>,
@@ -51,7 +52,7 @@ impl Publisher {
         made_at.get(age as usize).or(made_at.back()).copied()
     }
 
-    /// The newest snapshot in chunks, and each time that is through, the newest again if it is newer.
+    /// Streams the newest snapshot in chunks. Each time that one is through, the newest follows, if it is newer.
     pub fn subscribe(&self) -> ParameterStream {
         let chunks = |(version, bytes): (Version, Bytes)| {
             stream::iter((0..bytes.len()).step_by(CHUNK_BYTES).map(move |offset| {
@@ -78,7 +79,9 @@ mod tests {
             .subscribe()
             .map(|chunk| chunk.map(|chunk| (chunk.version.unwrap().number, chunk.data.len())).unwrap());
         assert_eq!(chunks.next().await, Some((1, CHUNK_BYTES)));
-        (1..=5).for_each(|round| publisher.publish(vec![0; 9], 10 * round));
+        for round in 1..=5 {
+            publisher.publish(vec![0; 9], 10 * round);
+        }
         assert_eq!([chunks.next().await, chunks.next().await], [Some((1, 1)), Some((6, 9))]);
         assert_eq!([3, 6, 7].map(|number| publisher.made_at(Version { start: 1, number })), [Some(20), Some(50), None]);
     }

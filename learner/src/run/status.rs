@@ -4,77 +4,110 @@ use std::time::Instant;
 
 use covey_proto::v1::{self, RunState};
 
+use crate::pacing::ratio::Ratio;
 use crate::run::Run;
+
+/// The ratio's counts at one moment.
+struct Counts {
+    env_steps: u64,
+    updates: u64,
+    waived_updates: u64,
+    learner_has_work: bool,
+    has_all_steps: bool,
+}
+
+impl Counts {
+    fn of(ratio: &Ratio) -> Self {
+        Self {
+            env_steps: ratio.accepted_steps(),
+            updates: ratio.updates(),
+            waived_updates: ratio.waived_updates(),
+            learner_has_work: ratio.learner_has_work(),
+            has_all_steps: ratio.has_all_steps(),
+        }
+    }
+}
+
+/// What holds the run back, in words for the user.
+struct Diagnosis {
+    /// What the learner waits for. It is empty if the learner does not wait.
+    waiting_for: &'static str,
+    limit: String,
+}
 
 impl Run {
     pub fn sample_workload(&self) {
-        let (counts, has_work) =
-            self.pacer.read(|ratio| ([ratio.accepted_steps(), ratio.updates()], ratio.learner_has_work()));
-        self.workload.lock().sample(Instant::now(), counts, has_work);
+        let counts = self.pacer.read(Counts::of);
+        self.workload.lock().sample(Instant::now(), counts.env_steps, counts.updates, counts.learner_has_work);
     }
 
-    /// The update-to-data ratio so far. `None` where there is no such thing.
+    /// The update-to-data ratio so far. It is `None` during the warm-up, offline and in an on-policy run.
     pub fn updates_per_step(&self) -> Option<f64> {
-        let (steps, updates) = self.pacer.read(|ratio| (ratio.accepted_steps(), ratio.updates()));
-        let steps = steps.saturating_sub(self.rules.warmup_steps);
-        (steps > 0 && self.rules.rounds.is_none()).then(|| updates as f64 / steps as f64)
+        let counts = self.pacer.read(Counts::of);
+        let steps = counts.env_steps.saturating_sub(self.rules.warmup_steps);
+        (steps > 0 && self.rules.rounds.is_none()).then(|| counts.updates as f64 / steps as f64)
     }
 
     pub fn status(&self) -> v1::RunStatus {
-        let (mut actors, train_return): (Vec<_>, _) = {
-            let roster = self.roster.lock();
-            (roster.actors().collect(), roster.recent_return())
-        };
-        let (env_steps, updates, updates_waived, is_busy) = self.pacer.read(|ratio| {
-            actors.iter_mut().for_each(|status| status.waiting = ratio.is_waiting(status.actor));
-            (
-                ratio.accepted_steps(),
-                ratio.updates(),
-                ratio.waived_updates(),
-                ratio.learner_has_work() || ratio.has_all_steps(),
-            )
+        let registry = self.registry.lock();
+        let mut actors: Vec<_> = registry.actors().collect();
+        let train_return = registry.recent_return();
+        drop(registry);
+
+        let counts = self.pacer.read(|ratio| {
+            for status in &mut actors {
+                status.waiting = ratio.is_waiting(status.actor);
+            }
+            Counts::of(ratio)
         });
-        let [steps_per_second, updates_per_second] = self.workload.lock().rates();
-        let keeps_ratio = self.rules.utd.is_some() || self.rules.rounds.is_some();
-        let measured = self.workload.lock().limit(keeps_ratio);
-        let (waiting_for, limit) = match self.state() {
-            (RunState::Failed, reason) => ("", format!("The run has failed: {reason}.")),
-            _ if !self.table.any_reachable() => {
-                ("a replay shard to answer", "No replay shard answers, so nothing can be stored or learned.".into())
-            }
-            _ if self.pacer.read(|ratio| ratio.is_finished()) => {
-                ("", "Training is over, and the last evaluations are being played.".into())
-            }
-            _ if is_busy => ("", measured),
-            _ if actors.is_empty() => {
-                ("an actor to join", "No actor or client is connected, so the learner has nothing to do.".into())
-            }
-            _ if env_steps < self.rules.warmup_steps => {
-                ("the warm-up steps", format!("The learner waits for the {} warm-up steps.", self.rules.warmup_steps))
-            }
-            _ => ("steps from the actors", measured),
-        };
+        let throughput = self.workload.lock().throughput();
+        let diagnosis = self.diagnose(&counts, !actors.is_empty());
+        let owed_updates = self.rules.updates_for(self.rules.total_steps).unwrap_or(0);
         v1::RunStatus {
             run: self.id().to_owned(),
             algo: self.settings.algo().to_owned(),
             env: self.settings.acting.env.clone(),
             state: self.state().0.into(),
-            env_steps,
+            env_steps: counts.env_steps,
             total_steps: self.rules.total_steps,
-            updates,
-            total_updates: self.rules.updates_for(self.rules.total_steps).unwrap_or(0).saturating_sub(updates_waived),
-            updates_waived,
+            updates: counts.updates,
+            total_updates: owed_updates.saturating_sub(counts.waived_updates),
+            updates_waived: counts.waived_updates,
             steps_dropped: self.dropped_steps(),
-            waiting_for: waiting_for.into(),
-            limit,
+            waiting_for: diagnosis.waiting_for.into(),
+            limit: diagnosis.limit,
             updates_per_step: self.updates_per_step(),
-            steps_per_second,
-            updates_per_second,
+            steps_per_second: throughput.steps_per_second,
+            updates_per_second: throughput.updates_per_second,
             train_return,
             eval_return: *self.eval_return.lock(),
             version: Some(self.publisher.version()),
             shards: self.table.status(),
             actors,
+        }
+    }
+
+    fn diagnose(&self, counts: &Counts, has_actors: bool) -> Diagnosis {
+        let keeps_ratio = self.rules.utd.is_some() || self.rules.rounds.is_some();
+        let bottleneck = self.workload.lock().bottleneck(keeps_ratio);
+        let warmup_steps = self.rules.warmup_steps;
+        if let (RunState::Failed, reason) = self.state() {
+            Diagnosis { waiting_for: "", limit: format!("The run has failed: {reason}.") }
+        } else if !self.table.any_reachable() {
+            let limit = "No replay shard answers, so nothing can be stored or learned.".into();
+            Diagnosis { waiting_for: "a replay shard to answer", limit }
+        } else if self.pacer.read(|ratio| ratio.is_finished()) {
+            Diagnosis { waiting_for: "", limit: "Training is over, and the last evaluations are being played.".into() }
+        } else if counts.learner_has_work || counts.has_all_steps {
+            Diagnosis { waiting_for: "", limit: bottleneck }
+        } else if !has_actors {
+            let limit = "No actor or client is connected, so the learner has nothing to do.".into();
+            Diagnosis { waiting_for: "an actor to join", limit }
+        } else if counts.env_steps < warmup_steps {
+            let limit = format!("The learner waits for the {warmup_steps} warm-up steps.");
+            Diagnosis { waiting_for: "the warm-up steps", limit }
+        } else {
+            Diagnosis { waiting_for: "steps from the actors", limit: bottleneck }
         }
     }
 }

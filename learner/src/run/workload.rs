@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-/// About ten seconds' worth, at the monitor's pace.
-const SAMPLES: usize = 100;
+/// The samples that are kept. At the monitor's pace they cover about ten seconds.
+const MAX_SAMPLES: usize = 100;
 
+/// What the trainer is doing.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Activity {
     Updating,
@@ -20,45 +21,55 @@ pub enum Activity {
 struct Sample {
     activity: Activity,
     at: Instant,
-    /// Environment steps, and updates.
-    counts: [u64; 2],
+    env_steps: u64,
+    updates: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Throughput {
+    pub steps_per_second: f64,
+    pub updates_per_second: f64,
 }
 
 #[derive(Default)]
 pub struct Workload {
-    /// The trainer's. It cannot tell why no batch comes, or why the bookkeeper is slow.
+    /// The activity as the trainer sees it. The trainer cannot tell why no batch comes, or why readback is slow.
     pub activity: Activity,
     pub is_evaluator_behind: bool,
     samples: VecDeque<Sample>,
 }
 
 impl Workload {
-    pub fn sample(&mut self, at: Instant, counts: [u64; 2], are_updates_owed: bool) {
+    pub fn sample(&mut self, at: Instant, env_steps: u64, updates: u64, are_updates_owed: bool) {
         let activity = match self.activity {
             Activity::WaitingForSteps if are_updates_owed => Activity::WaitingForBatches,
             Activity::Publishing if self.is_evaluator_behind => Activity::WaitingForEvaluation,
             activity => activity,
         };
         // The warm-up goes by far faster than training, and says nothing about it.
-        let is_training = self.samples.back().is_some_and(|sample| sample.counts[1] > 0);
-        self.samples.drain(..self.samples.len().saturating_sub(if is_training { SAMPLES } else { 1 }));
-        self.samples.push_back(Sample { activity, at, counts });
+        let is_training = self.samples.back().is_some_and(|sample| sample.updates > 0);
+        let kept = if is_training { MAX_SAMPLES } else { 1 };
+        self.samples.drain(..self.samples.len().saturating_sub(kept));
+        self.samples.push_back(Sample { activity, at, env_steps, updates });
     }
 
-    /// Environment steps and updates per second.
-    pub fn rates(&self) -> [f64; 2] {
-        let Some((first, last)) = self.samples.front().zip(self.samples.back()) else { return [0.0; 2] };
+    pub fn throughput(&self) -> Throughput {
+        let Some((first, last)) = self.samples.front().zip(self.samples.back()) else { return Throughput::default() };
         let seconds = (last.at - first.at).as_secs_f64().max(1e-3);
-        [0, 1].map(|kind| last.counts[kind].saturating_sub(first.counts[kind]) as f64 / seconds)
+        Throughput {
+            steps_per_second: last.env_steps.saturating_sub(first.env_steps) as f64 / seconds,
+            updates_per_second: last.updates.saturating_sub(first.updates) as f64 / seconds,
+        }
     }
 
-    pub fn limit(&self, keeps_ratio: bool) -> String {
+    /// A sentence for the user that says what limits the run, and what would help.
+    pub fn bottleneck(&self, keeps_ratio: bool) -> String {
         let count = |activity| self.samples.iter().filter(|sample| sample.activity == activity).count();
-        let Some(most) = self.samples.iter().map(|sample| sample.activity).max_by_key(|&activity| count(activity))
-        else {
+        let activities = self.samples.iter().map(|sample| sample.activity);
+        let Some(commonest) = activities.max_by_key(|&activity| count(activity)) else {
             return "The run is starting.".into();
         };
-        let (cause, remedy) = match most {
+        let (cause, remedy) = match commonest {
             Activity::Updating if !keeps_ratio => {
                 ("Neither side waits for the other: the learner computes", "its speed sets the updates for each step")
             }
@@ -79,7 +90,7 @@ impl Workload {
             }
             Activity::Saving => ("Checkpoints limit the run: they take", "raise checkpoint.every"),
         };
-        format!("{cause} {}% of the time, so {remedy}.", 100 * count(most) / self.samples.len())
+        format!("{cause} {}% of the time, so {remedy}.", 100 * count(commonest) / self.samples.len())
     }
 }
 
@@ -94,21 +105,30 @@ mod tests {
         let mut workload = Workload::default();
         let start = Instant::now();
         let at = |second| start + Duration::from_secs(second);
-        (0..50).for_each(|second| workload.sample(at(second), [1000 * second, 0], false));
-        assert!(workload.limit(true).starts_with("The actors limit") && workload.rates() == [1000.0, 0.0]);
+        for second in 0..50 {
+            workload.sample(at(second), 1000 * second, 0, false);
+        }
+        assert!(workload.bottleneck(true).starts_with("The actors limit"));
+        assert_eq!(workload.throughput(), Throughput { steps_per_second: 1000.0, updates_per_second: 0.0 });
 
         workload.activity = Activity::Updating;
-        (1..=3).for_each(|second| workload.sample(at(49 + second), [49_000 + 2 * second, 10 * second], true));
-        assert!(workload.limit(true).contains("it computes 75% of the time") && workload.rates() == [2.0, 10.0]);
+        for second in 1..=3 {
+            workload.sample(at(49 + second), 49_000 + 2 * second, 10 * second, true);
+        }
+        assert!(workload.bottleneck(true).contains("it computes 75% of the time"));
+        assert_eq!(workload.throughput(), Throughput { steps_per_second: 2.0, updates_per_second: 10.0 });
 
         for (activity, is_evaluator_behind, limit) in [
             (Activity::WaitingForSteps, true, "Replay limits"),
             (Activity::Publishing, true, "Evaluation limits"),
             (Activity::Publishing, false, "Publishing"),
         ] {
-            (workload.activity, workload.is_evaluator_behind) = (activity, is_evaluator_behind);
-            (0..60).for_each(|_| workload.sample(at(60), [50_000, 30], true));
-            assert!(workload.limit(true).starts_with(limit), "{}", workload.limit(true));
+            workload.activity = activity;
+            workload.is_evaluator_behind = is_evaluator_behind;
+            for _ in 0..60 {
+                workload.sample(at(60), 50_000, 30, true);
+            }
+            assert!(workload.bottleneck(true).starts_with(limit), "{}", workload.bottleneck(true));
         }
     }
 }

@@ -10,23 +10,25 @@ use covey_proto::Invalid;
 use covey_replay::ShardCount;
 use serde::{Deserialize, Serialize};
 
+use crate::run_folder::CHECKPOINTS_FOLDER;
+
 const FORMAT: u32 = 1;
 const EXTENSION: &str = "checkpoint";
 
 pub struct Checkpoint {
-    pub position: Position,
+    pub progress: Progress,
     pub agent: AgentState,
 }
 
-/// Where the run stood.
+/// How far the run had come.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Position {
-    /// Resolved, in TOML.
+pub struct Progress {
+    /// The resolved settings, in TOML.
     pub settings: String,
     pub updates: u64,
     #[serde(default)]
     pub waived_updates: u64,
-    /// Loaded so far, which is more than the dataset has if a shard lost its part.
+    /// The dataset's steps that have been loaded so far, which are more than the dataset has if a shard lost its part.
     #[serde(default)]
     pub dataset_steps: u64,
     /// In an on-policy run, the steps of all rounds so far.
@@ -36,34 +38,35 @@ pub struct Position {
     /// The clock of `metrics.jsonl`.
     pub seconds: f64,
     pub shards: Vec<ShardCount>,
-    pub cut: Option<Cut>,
+    #[serde(rename = "cut")]
+    pub lockstep_state: Option<LockstepState>,
 }
 
 /// The actors of a lockstep run, between two turns. With replay as it was then, the run goes on
 /// exactly as if it had never stopped.
 #[derive(Serialize, Deserialize)]
-pub struct Cut {
+pub struct LockstepState {
     pub env_steps: u64,
-    /// By place in the order of turns. An actor that had not begun has none.
+    /// Each actor's encoded state, by its place in the order of turns. An actor that had not begun has none.
     pub actors: BTreeMap<u32, Vec<u8>>,
 }
 
 impl Checkpoint {
-    /// The file's records. Refuses weights that are not finite.
+    /// Returns the file's two records. It refuses weights that are not finite.
     pub fn encode(&self) -> Result<[Vec<u8>; 2], Invalid> {
         let tensors = self.agent.tensors.encode()?;
-        Ok([header(FORMAT, &(&self.position, &self.agent.values)), record(|bytes| bytes.extend(tensors))])
+        Ok([header(FORMAT, &(&self.progress, &self.agent.values)), record(|bytes| bytes.extend(tensors))])
     }
 
     fn read(path: &Path) -> io::Result<Self> {
         let mut records = Records::open(path)?;
-        let (position, values) = records.header(FORMAT)?;
+        let (progress, values) = records.header(FORMAT)?;
         let tensors =
             Snapshot::decode(&records.read()?).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
-        Ok(Self { position, agent: AgentState { tensors, values } })
+        Ok(Self { progress, agent: AgentState { tensors, values } })
     }
 
-    /// The newest that is sound, with a warning for each newer one that is not.
+    /// The newest checkpoint that is sound, with a warning for each newer one that is not.
     pub fn newest(folder: &Path) -> io::Result<Option<Self>> {
         for path in oldest_first(folder)?.iter().rev() {
             match Self::read(path) {
@@ -80,20 +83,19 @@ impl Checkpoint {
 
 /// The agent as the run in `folder` last saved it.
 pub fn newest_agent(folder: &Path) -> io::Result<Option<AgentState>> {
-    Ok(Checkpoint::newest(&folder.join(crate::run_folder::CHECKPOINTS))?.map(|checkpoint| checkpoint.agent))
+    Ok(Checkpoint::newest(&folder.join(CHECKPOINTS_FOLDER))?.map(|checkpoint| checkpoint.agent))
 }
 
 /// Writes an encoded checkpoint, and only then deletes all but the newest `keep`.
-pub fn store(
-    folder: &Path,
-    (start, updates): (u32, u64),
-    [header, tensors]: &[Vec<u8>; 2],
-    keep: usize,
-) -> io::Result<()> {
+/// `start` counts the run's learners, from 1.
+pub fn store(folder: &Path, start: u32, updates: u64, [header, tensors]: &[Vec<u8>; 2], keep: usize) -> io::Result<()> {
     // A later start comes first in the order, since it may have gone back to an older checkpoint.
     replace(&folder.join(format!("{start:06}-{updates:016}.{EXTENSION}")), &[header, tensors])?;
     let all = oldest_first(folder)?;
-    all[..all.len().saturating_sub(keep)].iter().try_for_each(|old| std::fs::remove_file(old).map_err(with_path(old)))
+    for old in &all[..all.len().saturating_sub(keep)] {
+        std::fs::remove_file(old).map_err(with_path(old))?;
+    }
+    Ok(())
 }
 
 fn oldest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {

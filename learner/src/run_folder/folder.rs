@@ -9,11 +9,11 @@ use covey_disk::{FolderLock, replace, with_path};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::run_folder::checkpoint::Position;
+use crate::run_folder::checkpoint::Progress;
 use crate::run_folder::record::RunRecord;
 use crate::run_folder::summary::Summary;
 use crate::run_folder::tensorboard::EventFile;
-use crate::run_folder::{CHECKPOINTS, CONFIG_FILE, METRICS_FILE, RUN_FILES, SUMMARY_FILE};
+use crate::run_folder::{CHECKPOINTS_FOLDER, CONFIG_FILE, METRICS_FILE, RUN_FILES, SUMMARY_FILE};
 use crate::settings::Settings;
 
 pub struct RunFolder {
@@ -21,9 +21,9 @@ pub struct RunFolder {
     record: Mutex<RunRecord>,
     metrics: Mutex<File>,
     events: Mutex<EventFile>,
-    /// The run's clock stood at `seconds` when this process opened it.
     opened: Instant,
-    seconds: f64,
+    /// The seconds that the run had lasted when this process opened the folder.
+    earlier_seconds: f64,
     _lock: FolderLock,
 }
 
@@ -34,39 +34,42 @@ impl RunFolder {
         lock: FolderLock,
         record: RunRecord,
         settings: &Settings,
-        resumed: Option<&Position>,
+        resumed: Option<&Progress>,
     ) -> io::Result<Self> {
         record.write(path)?;
         let outdated = if resumed.is_some() { &[SUMMARY_FILE] } else { &RUN_FILES[..RUN_FILES.len() - 1] };
-        for old in outdated.iter().map(|name| path.join(name)).filter(|old| old.symlink_metadata().is_ok()) {
-            if old.is_dir() { fs::remove_dir_all(&old) } else { fs::remove_file(&old) }.map_err(with_path(&old))?;
+        for name in outdated {
+            remove_if_present(&path.join(name))?;
         }
-        fs::create_dir_all(path.join(CHECKPOINTS)).map_err(with_path(path))?;
+        fs::create_dir_all(path.join(CHECKPOINTS_FOLDER)).map_err(with_path(path))?;
         replace(&path.join(CONFIG_FILE), &[settings.table().to_string().as_bytes()])?;
 
+        let updates = resumed.map_or(0, |progress| progress.updates);
+        let earlier_seconds = resumed.map_or(0.0, |progress| progress.seconds);
+        let metrics_path = path.join(METRICS_FILE);
+        let earlier_lines =
+            if metrics_path.exists() { fs::read(&metrics_path).map_err(with_path(&metrics_path))? } else { Vec::new() };
+        let mut events = EventFile::create(path, earlier_seconds, settings.is_offline())?;
+
         // Lines about updates that the checkpoint lacks would come twice, once those are made again.
-        let metrics = path.join(METRICS_FILE);
-        let (updates, seconds) = resumed.map_or((0, 0.0), |position| (position.updates, position.seconds));
-        let earlier = if metrics.exists() { fs::read(&metrics).map_err(with_path(&metrics))? } else { Vec::new() };
-        let mut kept = Vec::new();
-        let mut events = EventFile::create(path, seconds, settings.is_offline())?;
-        for text in earlier.split_inclusive(|&byte| byte == b'\n').filter(|text| text.ends_with(b"\n")) {
+        let mut kept_lines = Vec::new();
+        for text in earlier_lines.split_inclusive(|&byte| byte == b'\n').filter(|text| text.ends_with(b"\n")) {
             if let Ok(line) = serde_json::from_slice::<Value>(text)
                 && line["updates"].as_u64() <= Some(updates)
             {
                 events.append(&line)?;
-                kept.extend(text);
+                kept_lines.extend(text);
             }
         }
-        replace(&metrics, &[&kept])?;
-        let metrics = File::options().append(true).open(&metrics).map_err(with_path(&metrics))?;
+        replace(&metrics_path, &[&kept_lines])?;
+        let metrics = File::options().append(true).open(&metrics_path).map_err(with_path(&metrics_path))?;
         Ok(Self {
             path: path.to_owned(),
             record: Mutex::new(record),
             metrics: Mutex::new(metrics),
             events: Mutex::new(events),
             opened: Instant::now(),
-            seconds,
+            earlier_seconds,
             _lock: lock,
         })
     }
@@ -75,17 +78,20 @@ impl RunFolder {
         &self.path
     }
 
+    /// The seconds that the run has lasted, over all its learners.
     pub fn seconds(&self) -> f64 {
-        self.seconds + self.opened.elapsed().as_secs_f64()
+        self.earlier_seconds + self.opened.elapsed().as_secs_f64()
     }
 
     /// Writes the changed record, and gives what `change` returned.
     pub fn update_record<T>(&self, change: impl FnOnce(&mut RunRecord) -> T) -> io::Result<T> {
         let mut record = self.record.lock();
         let result = change(&mut record);
-        record.write(&self.path).map(|()| result)
+        record.write(&self.path)?;
+        Ok(result)
     }
 
+    /// Adds a line to `metrics.jsonl`, and the same values to the TensorBoard file.
     pub fn append_metrics<'a>(
         &self,
         kind: &str,
@@ -95,7 +101,9 @@ impl RunFolder {
     ) -> io::Result<()> {
         let seconds = (self.seconds() * 1000.0).round() / 1000.0;
         let mut line = json!({ "kind": kind, "env_steps": env_steps, "updates": updates, "seconds": seconds });
-        values.into_iter().for_each(|(name, value)| line[name] = value);
+        for (name, value) in values {
+            line[name] = value;
+        }
         self.metrics
             .lock()
             .write_all(format!("{line}\n").as_bytes())
@@ -106,4 +114,12 @@ impl RunFolder {
     pub fn save_summary(&self, summary: &Summary) -> io::Result<()> {
         replace(&self.path.join(SUMMARY_FILE), &[format!("{:#}\n", json!(summary)).as_bytes()])
     }
+}
+
+fn remove_if_present(path: &Path) -> io::Result<()> {
+    if path.symlink_metadata().is_err() {
+        return Ok(());
+    }
+    let removed = if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) };
+    removed.map_err(with_path(path))
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 pub const FORMAT: u32 = 1;
 
-/// `summary.json`.
+/// The contents of `summary.json`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Summary {
     pub(crate) format: u32,
@@ -13,9 +13,9 @@ pub struct Summary {
     pub env: String,
     pub seed: u64,
     pub env_steps: u64,
-    /// Batches learned from.
+    /// The number of batches that were learned from.
     pub updates: u64,
-    /// Called for by real-time steps, and not made.
+    /// The updates that real-time steps called for, and that were not made.
     #[serde(default)]
     pub updates_waived: u64,
     #[serde(default)]
@@ -23,18 +23,18 @@ pub struct Summary {
     /// In an on-policy run, the environment steps that were not learned from.
     #[serde(default)]
     pub steps_dropped: u64,
-    /// From the start of the first update to the end of the last, less any time between learners.
+    /// The time from the start of the first update to the end of the last, less any time between learners.
     pub train_seconds: f64,
-    /// Of the final policy.
+    /// The scores of the final policy.
     #[serde(flatten)]
     pub scores: Scores,
-    /// In updates.
+    /// The mean age of the actors' parameters, in updates.
     pub policy_lag_mean: Option<f64>,
-    /// Steps, for each shard. Together they make `env_steps` and `dataset_steps`.
+    /// This and the next three count steps, for each shard. Together they make `env_steps` and `dataset_steps`.
     pub replay_stored: Vec<u64>,
     pub replay_evicted: Vec<u64>,
     #[serde(default)]
     pub replay_consumed: Vec<u64>,
-    /// All of a shard's, if it was out of reach at the end.
+    /// A shard that was out of reach at the end counts as having lost all that was not consumed.
     pub replay_lost: Vec<u64>,
 }

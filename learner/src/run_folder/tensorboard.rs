@@ -44,12 +44,12 @@ pub struct EventFile {
     file: File,
     /// The Unix time at which the run would have begun, had it never been stopped.
     origin: f64,
-    /// The key of a line that is its step.
-    clock: &'static str,
+    /// The key, in a line of metrics, whose value is TensorBoard's step.
+    step_key: &'static str,
 }
 
 impl EventFile {
-    /// It replaces the run's earlier file, so that TensorBoard never shows updates that a resume has undone.
+    /// The new file replaces the run's earlier one, so that TensorBoard never shows updates that a resume has undone.
     pub fn create(folder: &Path, seconds_so_far: f64, is_offline: bool) -> io::Result<Self> {
         for entry in fs::read_dir(folder).map_err(with_path(folder))?.flatten() {
             if entry.file_name().to_str().is_some_and(|name| name.starts_with(PREFIX) && name.ends_with(SUFFIX)) {
@@ -60,7 +60,8 @@ impl EventFile {
         let path = folder.join(format!("{PREFIX}{now:.3}{SUFFIX}"));
         let file = File::create(&path).map_err(with_path(&path))?;
         let origin = now - seconds_so_far;
-        let mut events = Self { path, file, origin, clock: if is_offline { "updates" } else { "env_steps" } };
+        let step_key = if is_offline { "updates" } else { "env_steps" };
+        let mut events = Self { path, file, origin, step_key };
         events.write(&Event { wall_time: origin, file_version: Some("brain.Event:2".into()), ..Event::default() })?;
         Ok(events)
     }
@@ -71,19 +72,19 @@ impl EventFile {
             .as_object()
             .into_iter()
             .flatten()
-            .filter(|(name, _)| ![self.clock, "seconds"].contains(&name.as_str()));
+            .filter(|(name, _)| ![self.step_key, "seconds"].contains(&name.as_str()));
         let values = measured.filter_map(|(name, value)| {
             Some(Scalar { tag: format!("{kind}/{name}"), value: Some(value.as_f64()? as f32) })
         });
         self.write(&Event {
             wall_time: self.origin + line["seconds"].as_f64().unwrap_or_default(),
-            step: line[self.clock].as_i64().unwrap_or_default(),
+            step: line[self.step_key].as_i64().unwrap_or_default(),
             file_version: None,
             summary: Some(Scalars { values: values.collect() }),
         })
     }
 
-    /// As a TFRecord: the length and then the message, each followed by its masked CRC-32C.
+    /// Writes a TFRecord: the length and then the message, each followed by its masked CRC-32C.
     fn write(&mut self, event: &Event) -> io::Result<()> {
         let checksum = |bytes: &[u8]| crc32c::crc32c(bytes).rotate_right(15).wrapping_add(0xa282_ead8).to_le_bytes();
         let message = event.encode_to_vec();

@@ -5,10 +5,10 @@ use covey_proto::{Invalid, require};
 use toml::{Table, Value};
 
 pub const DEFAULTS: &str = include_str!("defaults.toml");
-/// Tables whose keys are the user's to choose.
+/// The tables whose keys are the user's to choose.
 const FREE_TABLES: [&str; 2] = ["env_kwargs", "spaces"];
 const VARIABLE_PREFIX: &str = "COVEY_";
-/// Variables that are not settings of a run.
+/// The variables that are not settings of a run.
 const OTHER_VARIABLES: [&str; 5] =
     ["COVEY_PYTHON", "COVEY_LOG", "COVEY_LOG_FORMAT", "COVEY_TOKEN", "COVEY_WRITER_TOKEN"];
 
@@ -16,13 +16,13 @@ const OTHER_VARIABLES: [&str; 5] =
 #[derive(Debug, Clone, Default)]
 pub struct Sources {
     pub file: Table,
-    /// The process's environment variables. Only `COVEY_*` count.
+    /// The process's environment variables. Only those named `COVEY_*` count.
     pub variables: Vec<(String, String)>,
     /// Dotted keys and their values, from flags and `--set`.
     pub assignments: Vec<(String, Value)>,
 }
 
-/// A TOML value, or else the text itself as a string.
+/// Parses a TOML value, or else gives the text itself as a string.
 pub fn parse_value(text: &str) -> Value {
     text.trim().parse().unwrap_or_else(|_| text.trim().into())
 }
@@ -38,12 +38,16 @@ pub fn resolve(sources: &Sources) -> Result<Table, Invalid> {
     let mut settings = built_in(&Preset::named(&algo)?, &env);
     let keys: Vec<String> = leaves(&settings).into_iter().map(|(key, _)| key).collect();
 
-    let variables = sources.variables.iter().filter_map(|(name, text)| from_variable(name, text, &keys).transpose());
-    let assigned =
-        sources.assignments.iter().flat_map(|(key, value)| leaves(&Table::from_iter([(key.clone(), value.clone())])));
-    for (key, value) in
-        leaves(&sources.file).into_iter().chain(variables.collect::<Result<Vec<_>, _>>()?).chain(assigned)
-    {
+    let mut overrides = leaves(&sources.file);
+    for (name, text) in &sources.variables {
+        if let Some(assignment) = from_variable(name, text, &keys)? {
+            overrides.push(assignment);
+        }
+    }
+    for (key, value) in &sources.assignments {
+        overrides.extend(leaves(&Table::from_iter([(key.clone(), value.clone())])));
+    }
+    for (key, value) in overrides {
         check_known(&key, &keys, &algo)?;
         assign(&mut settings, &key, value);
     }
@@ -52,8 +56,11 @@ pub fn resolve(sources: &Sources) -> Result<Table, Invalid> {
 
 /// The values of `settings` that its built-in layers do not give.
 pub fn changes(settings: &Table, algo: &str, env: &str) -> Vec<(String, Value)> {
-    let usual = Preset::named(algo).map(|preset| leaves(&built_in(&preset, env))).unwrap_or_default();
-    leaves(settings).into_iter().filter(|leaf| !usual.contains(leaf) && !["algo", "env"].contains(&&*leaf.0)).collect()
+    let defaults = Preset::named(algo).map(|preset| leaves(&built_in(&preset, env))).unwrap_or_default();
+    let mut changes = leaves(settings);
+    changes.retain(|leaf| !defaults.contains(leaf));
+    changes.retain(|(key, _)| key != "algo" && key != "env");
+    changes
 }
 
 impl Sources {
@@ -73,11 +80,13 @@ fn built_in(preset: &Preset, env: &str) -> Table {
     let defaults = DEFAULTS.parse().expect("the tests load the defaults");
     let mut layers: Vec<Table> = std::iter::once(defaults).chain(preset.layers()).collect();
     let id = env.rsplit_once(':').map_or(env, |(_module, id)| id);
-    let by_pattern: Vec<Value> = layers.iter_mut().filter_map(|layer| layer.remove("tuned")).collect();
-    let tuned = by_pattern.iter().filter_map(Value::as_table).flatten().filter(|(pattern, _)| matches(pattern, id));
+    let tuned_tables: Vec<Value> = layers.iter_mut().filter_map(|layer| layer.remove("tuned")).collect();
+    let by_pattern = tuned_tables.iter().filter_map(Value::as_table).flatten();
+    let tuned_layers =
+        by_pattern.filter(|(pattern, _)| matches(pattern, id)).filter_map(|(_, values)| values.as_table());
 
     let mut settings = Table::new();
-    for (key, value) in layers.iter().chain(tuned.filter_map(|(_, values)| values.as_table())).flat_map(leaves) {
+    for (key, value) in layers.iter().chain(tuned_layers).flat_map(leaves) {
         assign(&mut settings, &key, value);
     }
     settings.extend(FREE_TABLES.map(|name| (name.into(), Table::new().into())));
@@ -115,7 +124,7 @@ fn is_free(key: &str) -> bool {
 
 fn assign(settings: &mut Table, key: &str, value: Value) {
     let Some((first, rest)) = key.split_once('.') else {
-        let value = shaped_like(settings.get(key), value);
+        let value = coerce_like(settings.get(key), value);
         settings.insert(key.into(), value);
         return;
     };
@@ -127,15 +136,15 @@ fn assign(settings: &mut Table, key: &str, value: Value) {
     }
 }
 
-/// `1e6` for a count and `1` for a rate mean what they say.
-fn shaped_like(old: Option<&Value>, new: Value) -> Value {
+/// Gives a number the type of the value that it replaces, so that `1e6` can be a count and `1` a rate.
+fn coerce_like(old: Option<&Value>, new: Value) -> Value {
     match (old, new) {
         (Some(Value::Integer(_)), Value::Float(number)) if number.fract() == 0.0 && number.abs() < 1e18 => {
             (number as i64).into()
         }
         (Some(Value::Float(_)), Value::Integer(number)) => (number as f64).into(),
         (Some(Value::Array(old)), Value::Array(items)) => {
-            Value::Array(items.into_iter().map(|item| shaped_like(old.first(), item)).collect())
+            Value::Array(items.into_iter().map(|item| coerce_like(old.first(), item)).collect())
         }
         (_, new) => new,
     }
@@ -170,13 +179,13 @@ fn from_variable(name: &str, text: &str, keys: &[String]) -> Result<Option<(Stri
     if !name.starts_with(VARIABLE_PREFIX) || OTHER_VARIABLES.contains(&name) || text.is_empty() {
         return Ok(None);
     }
-    let single = name.replace("__", "_");
+    let normalized = name.replace("__", "_");
     for table in FREE_TABLES {
-        if let Some(entry) = single.strip_prefix(&format!("{}_", variable_for(table))) {
+        if let Some(entry) = normalized.strip_prefix(&format!("{}_", variable_for(table))) {
             return Ok(Some((format!("{table}.{}", entry.to_lowercase()), parse_value(text))));
         }
     }
-    let distances = keys.iter().map(|key| (strsim::damerau_levenshtein(&single, &variable_for(key)), key));
+    let distances = keys.iter().map(|key| (strsim::damerau_levenshtein(&normalized, &variable_for(key)), key));
     match distances.min() {
         Some((0, key)) => Ok(Some((key.clone(), parse_value(text)))),
         Some((distance, key)) if distance <= (key.len() / 4).clamp(1, 2) => {

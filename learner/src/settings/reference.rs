@@ -5,28 +5,21 @@ use toml::{Table, Value};
 
 use super::layers::{DEFAULTS, leaves};
 
-/// In Markdown: of every algorithm, or of only one.
+/// The reference in Markdown, for every algorithm or for only one.
 pub fn reference(only: Option<Preset>) -> String {
     let presets: Vec<Preset> = only.map_or_else(|| Preset::all().collect(), |preset| vec![preset]);
     let mut parts = vec![Part { name: "run", text: DEFAULTS }];
     for part in presets.iter().flat_map(Preset::parts) {
-        parts.extend(parts.iter().all(|known| known.name != part.name).then_some(part));
+        if parts.iter().all(|known| known.name != part.name) {
+            parts.push(part);
+        }
     }
     let mut text =
         "# Settings reference\n\n`covey settings` prints this page from the files that hold the defaults, and \
                     `covey settings ALGO` one algorithm's share of it.\n"
             .to_owned();
-    for part in parts {
-        let takes_it = |preset: &&Preset| preset.parts().any(|own| own.name == part.name);
-        let users: Vec<_> = presets.iter().filter(takes_it).map(|preset| format!("`{}`", preset.name)).collect();
-        let users =
-            if users.len() % presets.len() == 0 { String::new() } else { format!("For {}.\n\n", users.join(", ")) };
-        let (about, rows) = read(part.text);
-        if !rows.is_empty() {
-            let about = if about.is_empty() { about } else { about + "\n\n" };
-            let rows: String = rows.iter().map(Row::to_markdown).collect();
-            text += &format!("\n## {}\n\n{about}{users}| key and default | meaning |\n|---|---|\n{rows}", part.name);
-        }
+    for part in &parts {
+        text += &section(part, &presets);
     }
     text += "\n## Presets\n\nWhat each changes of the above, and the environments for which it has tuned values.\n\n";
     text + "| name | settings | tuned for |\n|---|---|---|\n" + &presets.iter().map(preset_row).collect::<String>()
@@ -47,8 +40,36 @@ impl Row {
     }
 }
 
-/// The comment at the head of the file, if an empty line sets it apart, and the rows.
-fn read(file: &str) -> (String, Vec<Row>) {
+/// The comments and keys of one file of defaults.
+struct Described {
+    /// The comment at the head of the file, if an empty line sets it apart.
+    introduction: String,
+    rows: Vec<Row>,
+}
+
+/// One part's section of the page. It is empty if the part has no keys.
+fn section(part: &Part, presets: &[Preset]) -> String {
+    let Described { introduction, rows } = parse_defaults(part.text);
+    if rows.is_empty() {
+        return String::new();
+    }
+    let mut text = format!("\n## {}\n\n", part.name);
+    if !introduction.is_empty() {
+        text += &format!("{introduction}\n\n");
+    }
+    let has_part = |preset: &&Preset| preset.parts().any(|other| other.name == part.name);
+    let users: Vec<_> = presets.iter().filter(has_part).map(|preset| format!("`{}`", preset.name)).collect();
+    // The run's part, which no preset lists, is for all of them too.
+    let is_for_all = users.is_empty() || users.len() == presets.len();
+    if !is_for_all {
+        text += &format!("For {}.\n\n", users.join(", "));
+    }
+    text += "| key and default | meaning |\n|---|---|\n";
+    text.extend(rows.iter().map(Row::to_markdown));
+    text
+}
+
+fn parse_defaults(file: &str) -> Described {
     let mut rows = Vec::new();
     let mut row = Row::default();
     let mut table = "";
@@ -61,25 +82,31 @@ fn read(file: &str) -> (String, Vec<Row>) {
             Some(comment) => row.meaning = (row.meaning + comment).trim().to_owned(),
             None if line.starts_with('[') => {
                 table = line;
-                row.defaults.extend((!row.meaning.is_empty()).then(|| format!("`{table}`")));
+                if !row.meaning.is_empty() {
+                    row.defaults.push(format!("`{table}`"));
+                }
             }
             None => row.defaults.extend(assignments(&format!("{table}\n{line}").parse().unwrap_or_default())),
         }
     }
-    let about = rows.first().filter(|row| row.defaults.is_empty()).map(|row| row.meaning.clone());
-    (about.unwrap_or_default(), rows.into_iter().filter(|row| !row.defaults.is_empty()).collect())
+    let introduction = rows.first().filter(|row| row.defaults.is_empty()).map(|row| row.meaning.clone());
+    rows.retain(|row| !row.defaults.is_empty());
+    Described { introduction: introduction.unwrap_or_default(), rows }
 }
 
 fn preset_row(preset: &Preset) -> String {
-    let mut own = preset.layers().pop().unwrap_or_default();
-    let mut tuned: Vec<String> = Vec::new();
+    let mut tuned_envs: Vec<String> = Vec::new();
     for layer in preset.layers() {
         for env in layer.get("tuned").and_then(Value::as_table).into_iter().flat_map(Table::keys) {
-            tuned.extend(Some(format!("`{env}`")).filter(|env| !tuned.contains(env)));
+            let env = format!("`{env}`");
+            if !tuned_envs.contains(&env) {
+                tuned_envs.push(env);
+            }
         }
     }
-    own.retain(|key, _| key != "tuned");
-    format!("| `{}` | {} | {} |\n", preset.name, assignments(&own).join(", "), tuned.join(", "))
+    let mut overrides = preset.layers().pop().unwrap_or_default();
+    overrides.retain(|key, _| key != "tuned");
+    format!("| `{}` | {} | {} |\n", preset.name, assignments(&overrides).join(", "), tuned_envs.join(", "))
 }
 
 fn assignments(values: &Table) -> Vec<String> {
@@ -93,7 +120,10 @@ mod tests {
     #[test]
     fn every_key_of_every_part_is_described() {
         for preset in Preset::all() {
-            let rows = [DEFAULTS].into_iter().chain(preset.parts().map(|part| part.text)).flat_map(|text| read(text).1);
+            let rows = [DEFAULTS]
+                .into_iter()
+                .chain(preset.parts().map(|part| part.text))
+                .flat_map(|text| parse_defaults(text).rows);
             let described: String = rows.filter(|row| !row.meaning.is_empty()).flat_map(|row| row.defaults).collect();
             for (key, _) in preset.parts().flat_map(|part| leaves(&part.text.parse().unwrap())) {
                 assert!(

@@ -5,7 +5,7 @@ use covey_proto::{Invalid, require};
 use super::layers::leaves;
 use super::{Settings, Sources};
 
-/// These, and the keys of these tables, do not change what is learned from a step.
+/// These keys, and the keys of these tables, do not change what is learned from a step.
 const CHANGEABLE: [&str; 17] = [
     "steps",
     "updates",
@@ -25,9 +25,11 @@ const CHANGEABLE: [&str; 17] = [
     "checkpoint",
     "log",
 ];
+/// An error lists no more changes than this.
+const MAX_LISTED_CHANGES: usize = 6;
 
 impl Settings {
-    /// Settings that a run saved. Keys that covey has gained since take their defaults.
+    /// Reads the settings that a run saved. Keys that covey has gained since take their defaults.
     pub fn stored(text: &str) -> Result<Self, Invalid> {
         let file = text.parse().map_err(|error| Invalid(format!("its settings are not TOML: {error}")))?;
         Self::resolve(&Sources { file, ..Sources::default() })
@@ -35,18 +37,7 @@ impl Settings {
 
     /// These settings as a continuation of `earlier`. A longer run keeps the original schedules.
     pub(crate) fn resuming(&self, earlier: &Self) -> Result<Self, Invalid> {
-        let [now, then] = [self, earlier].map(|settings| leaves(&settings.table).into_iter().collect::<toml::Table>());
-        let show = |value: Option<&toml::Value>| value.map_or("unset".into(), ToString::to_string);
-        let is_fixed = |key: &&String| {
-            !CHANGEABLE
-                .iter()
-                .any(|free| key.strip_prefix(free).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
-        };
-        let keys = now.keys().chain(then.keys().filter(|key| !now.contains_key(*key))).filter(is_fixed);
-        let changes =
-            keys.map(|key| (key, show(then.get(key)), show(now.get(key)))).filter(|(_, then, now)| then != now);
-        let changes: Vec<_> =
-            changes.take(6).map(|(key, then, now)| format!("{key} was {then} and is now {now}")).collect();
+        let changes = forbidden_changes(&earlier.table, &self.table);
         require!(
             changes.is_empty(),
             "it was made with other settings: {}. Use those, or another --out",
@@ -65,10 +56,36 @@ impl Settings {
         Self::resolve(&Sources { file, ..Sources::default() })
     }
 
+    /// Whether the turns of a lockstep run are the same under both, so that the actors' saved states still fit.
     pub(crate) fn takes_turns_like(&self, other: &Self) -> bool {
         let turns = |settings: &Self| {
             (settings.run.lockstep, settings.run.actors, settings.acting.envs, settings.run.ratio.slack_steps)
         };
         turns(self) == turns(other)
     }
+}
+
+/// Describes the first few settings that differ although they may not.
+fn forbidden_changes(earlier: &toml::Table, current: &toml::Table) -> Vec<String> {
+    let earlier: toml::Table = leaves(earlier).into_iter().collect();
+    let current: toml::Table = leaves(current).into_iter().collect();
+    let show = |value: Option<&toml::Value>| value.map_or("unset".into(), ToString::to_string);
+    let removed_keys = earlier.keys().filter(|key| !current.contains_key(*key));
+
+    let mut changes = Vec::new();
+    for key in current.keys().chain(removed_keys).filter(|key| !is_changeable(key)) {
+        let old = show(earlier.get(key));
+        let new = show(current.get(key));
+        if old != new {
+            changes.push(format!("{key} was {old} and is now {new}"));
+        }
+    }
+    changes.truncate(MAX_LISTED_CHANGES);
+    changes
+}
+
+fn is_changeable(key: &str) -> bool {
+    CHANGEABLE
+        .iter()
+        .any(|prefix| key.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
 }

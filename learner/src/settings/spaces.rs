@@ -22,25 +22,25 @@ enum Bound {
     Each(Vec<f64>),
 }
 
-/// `None` if the table is empty.
+/// The schema that the table declares, or `None` if the table is empty.
 pub fn schema(spaces: &Table) -> Result<Option<Schema>, Invalid> {
     if spaces.is_empty() {
         return Ok(None);
     }
     let (Some(observation), Some(action), 2) = (spaces.get("observation"), spaces.get("action"), spaces.len()) else {
-        let found: Vec<_> = spaces.keys().collect();
-        return Err(Invalid(format!("spaces has {found:?}; it needs just observation and action")));
+        let keys: Vec<_> = spaces.keys().collect();
+        return Err(Invalid(format!("spaces has {keys:?}; it needs just observation and action")));
     };
     let action = field("action", action)?;
     require!(!action.low.is_empty(), "spaces.action needs `choices`, or finite `low` and `high`");
-    Schema::new(leaves("observation", observation)?, action, Vec::new()).map(Some)
+    Schema::new(fields("observation", observation)?, action, Vec::new()).map(Some)
 }
 
 /// A table of tables is a space with named parts.
-fn leaves(name: &str, space: &Value) -> Result<Vec<Field>, Invalid> {
+fn fields(name: &str, space: &Value) -> Result<Vec<Field>, Invalid> {
     match space.as_table().filter(|parts| !parts.is_empty() && parts.values().all(Value::is_table)) {
         Some(parts) => {
-            let parts = parts.iter().map(|(key, part)| leaves(&format!("{name}.{key}"), part));
+            let parts = parts.iter().map(|(key, part)| fields(&format!("{name}.{key}"), part));
             Ok(parts.collect::<Result<Vec<_>, _>>()?.concat())
         }
         None => Ok(vec![field(name, space)?]),
@@ -48,9 +48,9 @@ fn leaves(name: &str, space: &Value) -> Result<Vec<Field>, Invalid> {
 }
 
 fn field(name: &str, space: &Value) -> Result<Field, Invalid> {
-    let unlike =
+    let malformed =
         || Invalid(format!("spaces.{name} is {space}; write a table such as {{ shape = [4] }} or {{ choices = 2 }}"));
-    let Space { shape, dtype, low, high, choices } = read_settings(space.as_table().ok_or_else(unlike)?)
+    let Space { shape, dtype, low, high, choices } = read_settings(space.as_table().ok_or_else(malformed)?)
         .map_err(|error| Invalid(format!("in spaces.{name}, {error}")))?;
     let shape = shape.map(|sides| sides.into_iter().map(|side| side as usize).collect::<Vec<_>>());
     if let Some(choices) = choices {
@@ -61,17 +61,21 @@ fn field(name: &str, space: &Value) -> Result<Field, Invalid> {
         return Ok(Field { shape: shape.unwrap_or_default(), ..Field::discrete(name, choices as usize) });
     }
     require!(low.is_some() == high.is_some(), "spaces.{name} needs both low and high, or neither");
-    let listed = [&low, &high]
-        .into_iter()
-        .find_map(|bound| if let Some(Bound::Each(each)) = bound { Some(each.len()) } else { None });
-    let shape = shape.or(listed.or(low.as_ref().map(|_| 1)).map(|length| vec![length])).ok_or_else(unlike)?;
+    let list_length = [&low, &high].into_iter().find_map(|bound| match bound {
+        Some(Bound::Each(each)) => Some(each.len()),
+        _ => None,
+    });
+    // Without a shape, the bounds give the length.
+    let implied_shape = low.is_some().then(|| vec![list_length.unwrap_or(1)]);
+    let shape = shape.or(implied_shape).ok_or_else(malformed)?;
     let [low, high] = [low, high].map(|bound| match bound {
         Some(Bound::Each(each)) => each,
-        Some(Bound::All(all)) => vec![all; listed.unwrap_or(1)],
+        Some(Bound::All(all)) => vec![all; list_length.unwrap_or(1)],
         None => Vec::new(),
     });
-    let plain = Field::new(name, dtype.unwrap_or(Dtype::Float32), &shape);
-    Ok(if low.iter().chain(&high).any(|bound| bound.is_infinite()) { plain } else { Field { low, high, ..plain } })
+    let unbounded = Field::new(name, dtype.unwrap_or(Dtype::Float32), &shape);
+    let has_infinite_bound = low.iter().chain(&high).any(|bound| bound.is_infinite());
+    Ok(if has_infinite_bound { unbounded } else { Field { low, high, ..unbounded } })
 }
 
 #[cfg(test)]
@@ -92,7 +96,7 @@ mod tests {
 
     #[test]
     fn a_space_that_makes_no_sense_is_refused_with_its_key() {
-        for (observation, action, said) in [
+        for (observation, action, expected) in [
             ("4", "{ choices = 2 }", "spaces.observation is 4"),
             ("{ shap = [4] }", "{ choices = 2 }", "unknown field `shap`"),
             ("{ shape = [4] }", "{ shape = [2] }", "needs `choices`, or finite"),
@@ -103,7 +107,7 @@ mod tests {
         ] {
             let error =
                 schema(&format!("observation = {observation}\naction = {action}").parse().unwrap()).unwrap_err().0;
-            assert!(error.contains(said), "{error}");
+            assert!(error.contains(expected), "{error}");
         }
     }
 }

@@ -1,39 +1,56 @@
 //! Evaluating snapshots beside training, on a thread and in environments of their own.
 
-use covey_actor::{Bias, Evaluation, Evaluator};
+use covey_actor::{Evaluation, Evaluator};
 use covey_agents::{Probe, Snapshot};
 use serde_json::json;
+use tokio::sync::mpsc;
 
 use crate::error::LearnerError;
 use crate::run::Run;
 
 /// The policy as it was at some point of the run.
-pub struct Candidate {
+pub struct EvaluationJob {
     pub weights: Snapshot,
     pub probe: Option<Probe>,
     pub env_steps: u64,
     pub updates: u64,
 }
 
-/// Evaluates a candidate, and records the result everywhere that it is shown.
-pub fn evaluate(evaluator: &mut Evaluator, candidate: &Candidate, run: &Run) -> Result<Evaluation, LearnerError> {
-    let Candidate { ref weights, ref probe, env_steps, updates } = *candidate;
-    weights.check_finite().and_then(|()| evaluator.load(weights)).map_err(LearnerError::diverged(updates))?;
+/// Does every job that comes, and then gives the evaluator back. It blocks.
+pub fn run_evaluations(
+    run: &Run,
+    mut jobs: mpsc::Receiver<EvaluationJob>,
+    mut evaluator: Option<Evaluator>,
+) -> Result<Option<Evaluator>, LearnerError> {
+    while let Some(job) = jobs.blocking_recv()
+        && let Some(evaluator) = &mut evaluator
+    {
+        evaluate(evaluator, &job, run)?;
+    }
+    Ok(evaluator)
+}
+
+/// Evaluates the job's policy, and records the result everywhere that it is shown.
+pub fn evaluate(evaluator: &mut Evaluator, job: &EvaluationJob, run: &Run) -> Result<Evaluation, LearnerError> {
+    job.weights.check_finite().map_err(LearnerError::diverged(job.updates))?;
+    evaluator.load(&job.weights).map_err(LearnerError::diverged(job.updates))?;
     let evaluation = evaluator.evaluate()?;
     *run.eval_return.lock() = Some(evaluation.mean());
-    tracing::info!("evaluation at {env_steps} steps: {evaluation}");
+    tracing::info!("evaluation at {} steps: {evaluation}", job.env_steps);
+
     let scores = json!(evaluation.scores());
-    let values = scores.as_object().into_iter().flatten().map(|(name, value)| (name.as_str(), value.clone()));
-    let bias = probe.as_ref().map(|probe| evaluator.probe(probe)).transpose()?.flatten();
-    let probed = bias.into_iter().flat_map(|Bias { mean, deviation, predicted, disagreement }| {
-        let always = [("bias_mean", mean), ("bias_std", deviation), ("value_predicted", predicted)];
-        always.into_iter().chain(disagreement.map(|spread| ("member_disagreement", spread)))
-    });
-    run.folder.append_metrics(
-        "eval",
-        env_steps,
-        updates,
-        values.chain(probed.map(|(name, value)| (name, json!(value)))),
-    )?;
+    let mut metrics: Vec<_> =
+        scores.as_object().into_iter().flatten().map(|(name, value)| (name.as_str(), value.clone())).collect();
+    if let Some(probe) = &job.probe
+        && let Some(bias) = evaluator.probe(probe)?
+    {
+        metrics.push(("bias_mean", json!(bias.mean)));
+        metrics.push(("bias_std", json!(bias.deviation)));
+        metrics.push(("value_predicted", json!(bias.predicted)));
+        if let Some(disagreement) = bias.disagreement {
+            metrics.push(("member_disagreement", json!(disagreement)));
+        }
+    }
+    run.folder.append_metrics("eval", job.env_steps, job.updates, metrics)?;
     Ok(evaluation)
 }

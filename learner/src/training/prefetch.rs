@@ -1,6 +1,8 @@
 //! Fetching batches from replay, off the training thread.
 
-use covey_actor::GoalJudge;
+use std::time::Duration;
+
+use covey_actor::HindsightRewards;
 use covey_agents::{Random, ReplayNeeds, Stream};
 use covey_proto::{Batch, Selector, rollout, v1};
 use covey_replay::Sampler;
@@ -8,92 +10,113 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use crate::error::LearnerError;
-use crate::pacing::rollout_buffer::Gathering;
+use crate::pacing::rollout_buffer::RolloutBuffer;
 use crate::run::Run;
 use crate::training::blocking::on_thread;
 
 /// One request fetches the batches of several updates, up to about this size.
 const GROUP_BYTES: usize = 1 << 20;
 const MAX_GROUP_UPDATES: usize = 32;
-/// Fewer, since priorities cannot affect batches that are already fetched.
+/// A prioritized group is smaller, since priorities cannot affect batches that are already fetched.
 const MAX_PRIORITIZED_GROUP_UPDATES: usize = 4;
 
 /// The batches of consecutive updates, end to end.
-pub struct Group {
+pub struct BatchGroup {
     pub batches: Batch,
     pub updates: usize,
+}
+
+/// Updates whose batches the ratio has allowed to be fetched.
+struct Claim {
+    updates: usize,
+    /// The run's count of steps at that moment.
+    accepted_steps: u64,
 }
 
 /// Fetches batches as soon as the ratio allows, until the run needs no more.
 pub async fn prefetch(
     run: &Run,
     needs: &ReplayNeeds,
-    mut judge: Option<GoalJudge>,
-    groups: mpsc::Sender<Group>,
+    mut hindsight: Option<HindsightRewards>,
+    groups: mpsc::Sender<BatchGroup>,
 ) -> Result<(), LearnerError> {
-    if let Some(gathering) = &run.gathering {
-        pass_on_rounds(run, gathering, groups).await;
+    if let Some(buffer) = &run.rollout_buffer {
+        forward_rollouts(run, buffer, groups).await;
         return Ok(());
     }
     let mut sampler = Sampler::new(run.table.clone(), 0);
     let seed = Random::new(run.settings.acting.seed, Stream::Sampler).seed();
-    let rows = needs.draws * needs.rows_per_draw;
     let channels = needs.selector.channels();
-    let draws =
+    let draws_of_one_batch =
         (0..needs.draws).map(|draw| v1::Draw { channel: (draw % channels) as u32, rows: needs.rows_per_draw as u32 });
-    let most = if needs.selector == Selector::Uniform { MAX_GROUP_UPDATES } else { MAX_PRIORITIZED_GROUP_UPDATES };
-    let most = (GROUP_BYTES / (rows * run.table.spec().row_bytes())).clamp(1, most);
+    let max_updates = max_group_updates(needs, run.table.spec().row_bytes());
+    let try_claim = || {
+        run.pacer.change(|ratio| {
+            let updates = ratio.fetch(max_updates as u64) as usize;
+            (updates > 0).then(|| Claim { updates, accepted_steps: ratio.accepted_steps() })
+        })
+    };
 
-    while let Ok(place) = groups.reserve().await {
-        let claim = || {
-            run.pacer.change(|ratio| {
-                Some((ratio.fetch(most as u64) as usize, ratio.accepted_steps())).filter(|&(count, _)| count > 0)
-            })
-        };
-        let Some((count, accepted_steps)) = next_work(run, claim).await else { break };
+    while let Ok(permit) = groups.reserve().await {
+        let Some(Claim { updates, accepted_steps }) = next_work(run, try_claim).await else { break };
         // A seed from the update count leaves the sampler with no state of its own to checkpoint.
-        let fetched = run.pacer.read(|ratio| ratio.fetched_updates());
-        sampler.reseed(seed ^ fetched);
-        let progress = run.settings.progress(if run.settings.is_offline() { fetched } else { accepted_steps });
-        let draws: Vec<_> = draws.clone().cycle().take(count * needs.draws).collect();
-        match sampler.sample(&draws, needs.beta + (1.0 - needs.beta) * progress).await? {
-            Some(mut batches) => {
-                if let Some(mut own) = judge.take() {
-                    (batches, judge) =
-                        on_thread(move || own.judge(batches).map(|judged| (judged, Some(own)))).await??;
-                }
-                place.send(Group { batches, updates: count });
-            }
-            None => {
-                run.pacer.change(|ratio| ratio.unfetch(count as u64));
-                run.refresh().await;
-            }
+        let fetched_updates = run.pacer.read(|ratio| ratio.fetched_updates());
+        sampler.reseed(seed ^ fetched_updates);
+        let clock = if run.settings.is_offline() { fetched_updates } else { accepted_steps };
+        // The exponent of the importance weights rises to 1 over the run's schedule.
+        let beta = needs.beta + (1.0 - needs.beta) * run.settings.schedule_progress(clock);
+        let draws: Vec<_> = draws_of_one_batch.clone().cycle().take(updates * needs.draws).collect();
+
+        let Some(mut batches) = sampler.sample(&draws, beta).await? else {
+            run.pacer.change(|ratio| ratio.unfetch(updates as u64));
+            run.refresh().await;
+            continue;
+        };
+        // The environment that recomputes the rewards may block, so it goes to another thread and comes back.
+        if let Some(mut rewards) = hindsight.take() {
+            let (rewards, relabeled) =
+                on_thread(move || rewards.judge(batches).map(|batches| (rewards, batches))).await??;
+            hindsight = Some(rewards);
+            batches = relabeled;
         }
+        permit.send(BatchGroup { batches, updates });
     }
     Ok(())
 }
 
-async fn pass_on_rounds(run: &Run, gathering: &Mutex<Gathering>, groups: mpsc::Sender<Group>) {
-    let claim = || {
-        let mut round = gathering.lock();
-        (run.pacer.change(|ratio| ratio.fetch(1)) > 0).then(|| round.finish())
+fn max_group_updates(needs: &ReplayNeeds, row_bytes: usize) -> usize {
+    let limit = if needs.selector == Selector::Uniform { MAX_GROUP_UPDATES } else { MAX_PRIORITIZED_GROUP_UPDATES };
+    let batch_size = needs.draws * needs.rows_per_draw;
+    (GROUP_BYTES / (batch_size * row_bytes)).clamp(1, limit)
+}
+
+/// In an on-policy run, sends each round to the trainer as one batch, as soon as it is full.
+async fn forward_rollouts(run: &Run, buffer: &Mutex<RolloutBuffer>, groups: mpsc::Sender<BatchGroup>) {
+    let try_claim = || {
+        let mut buffer = buffer.lock();
+        let is_ready = run.pacer.change(|ratio| ratio.fetch(1)) > 0;
+        is_ready.then(|| buffer.finish())
     };
-    while let Ok(place) = groups.reserve().await
-        && let Some(segments) = next_work(run, claim).await
+    while let Ok(permit) = groups.reserve().await
+        && let Some(segments) = next_work(run, try_claim).await
     {
-        place.send(Group { batches: rollout::batch(run.table.spec(), &segments), updates: 1 });
+        permit.send(BatchGroup { batches: rollout::batch(run.table.spec(), &segments), updates: 1 });
     }
 }
 
-/// Waits until there is something to `claim`. `None` once the run needs no more.
-async fn next_work<T>(run: &Run, claim: impl Fn() -> Option<T>) -> Option<T> {
+/// Waits until `try_claim` gives something. Returns `None` once the run needs no more.
+async fn next_work<T>(run: &Run, try_claim: impl Fn() -> Option<T>) -> Option<T> {
     loop {
-        match (claim(), run.pacer.read(|ratio| ratio.is_finished())) {
-            (Some(work), _) => return Some(work),
-            (None, false) => run.pacer.learner_may_go_on().await,
-            (None, true) if run.table.any_reachable() => return None,
+        if let Some(work) = try_claim() {
+            return Some(work);
+        }
+        if !run.pacer.read(|ratio| ratio.is_finished()) {
+            run.pacer.learner_may_go_on().await;
+        } else if run.table.any_reachable() {
+            return None;
+        } else {
             // With every shard away, updates are still owed. The monitor decides when to give up.
-            (None, true) => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+            tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
 }

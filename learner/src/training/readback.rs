@@ -1,8 +1,6 @@
 //! All that reads from the device, on a thread beside the trainer's: losses, priorities and weights.
 //!
-//! It takes entries in the order of the updates, so no weights get out after a loss that is not finite.
-
-use std::sync::Arc;
+//! It takes jobs in the order of the updates, so no weights get out after a loss that is not finite.
 
 use covey_agents::{Probe, Reading, Report, Unread};
 use covey_proto::v1;
@@ -11,37 +9,45 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::error::LearnerError;
 use crate::run::Run;
-use crate::training::evaluations::Candidate;
+use crate::training::evaluations::EvaluationJob;
 use crate::training::metrics::TrainingLog;
 
-/// The updates since the last page, and what is to be done after them.
+/// The updates since the last job, and what is to be done after them.
 #[derive(Default)]
-pub struct Page {
+pub struct ReadbackJob {
+    /// The metrics and priorities of each update, still on the device.
     pub reports: Vec<Report>,
-    /// Of their rows, if those have priorities.
+    /// The replay keys of the updates' rows, if those have priorities.
     pub keys: Vec<u64>,
-    /// The run's count after the last of them.
+    /// The run's count of updates after the last of these.
     pub updates: u64,
     pub env_steps: u64,
-    pub log: bool,
+    pub is_log_due: bool,
+    /// The weights to publish, if a version is due.
     pub publish: Option<Unread>,
-    pub evaluate: Option<(Unread, Option<Probe>)>,
-    /// Told when all of it is done.
+    pub evaluate: Option<PendingEvaluation>,
+    /// The trainer is told here when the whole job is done.
     pub done: Option<oneshot::Sender<()>>,
 }
 
-/// It blocks until the trainer is through.
-pub fn keep_books(
-    run: &Arc<Run>,
-    mut pages: mpsc::Receiver<Page>,
-    evaluations: &mpsc::Sender<Candidate>,
+/// An evaluation whose weights are still on the device.
+pub struct PendingEvaluation {
+    pub weights: Unread,
+    pub probe: Option<Probe>,
+}
+
+/// Does every job that comes. It blocks until the trainer is through.
+pub fn run_readback(
+    run: &Run,
+    mut jobs: mpsc::Receiver<ReadbackJob>,
+    evaluations: &mpsc::Sender<EvaluationJob>,
     mut log: TrainingLog,
 ) -> Result<(), LearnerError> {
-    while let Some(Page { reports, keys, updates, env_steps, log: is_log_due, publish, evaluate, done }) =
-        pages.blocking_recv()
-    {
+    while let Some(job) = jobs.blocking_recv() {
+        let ReadbackJob { reports, keys, updates, env_steps, is_log_due, publish, evaluate, done } = job;
         let readings = Report::read(&reports);
-        for (update, reading) in (updates + 1 - readings.len() as u64..).zip(&readings) {
+        let first_update = updates + 1 - readings.len() as u64;
+        for (update, reading) in (first_update..).zip(&readings) {
             for &(name, value) in &reading.metrics {
                 if !value.is_finite() {
                     return Err(LearnerError::Diverged { update, cause: format!("{name} is {value}") });
@@ -50,20 +56,21 @@ pub fn keep_books(
             }
         }
         if !keys.is_empty() {
-            let channels = run.table.spec().selector.channels();
-            Handle::current().block_on(run.table.update_priorities(&by_channel(&keys, &readings, channels)));
+            let priorities = priorities_by_channel(&keys, &readings, run.table.spec().selector.channels());
+            Handle::current().block_on(run.table.update_priorities(&priorities));
         }
-        if let Some(weights) = publish {
-            run.publisher.publish(weights().encode().map_err(LearnerError::diverged(updates))?, updates);
+        if let Some(read_weights) = publish {
+            let snapshot = read_weights().encode().map_err(LearnerError::diverged(updates))?;
+            run.publisher.publish(snapshot, updates);
         }
         if is_log_due {
             log.write(run, env_steps, updates)?;
         }
-        if let Some((weights, probe)) = evaluate {
-            let candidate = Candidate { weights: weights(), probe, env_steps, updates };
+        if let Some(PendingEvaluation { weights: read_weights, probe }) = evaluate {
+            let evaluation = EvaluationJob { weights: read_weights(), probe, env_steps, updates };
             run.workload.lock().is_evaluator_behind = true;
             // If the evaluator has failed, it is stopping the run.
-            let _ = evaluations.blocking_send(candidate);
+            let _ = evaluations.blocking_send(evaluation);
             run.workload.lock().is_evaluator_behind = false;
         }
         if let Some(done) = done {
@@ -73,16 +80,17 @@ pub fn keep_books(
     Ok(())
 }
 
-/// Each batch is one equal run of rows for each channel.
-fn by_channel(keys: &[u64], readings: &[Reading], channels: usize) -> Vec<v1::PriorityUpdate> {
+/// Sorts the new priorities by channel. Each batch is made of one equally long chunk of rows for each channel.
+fn priorities_by_channel(keys: &[u64], readings: &[Reading], channels: usize) -> Vec<v1::PriorityUpdate> {
     let mut updates: Vec<_> =
         (0..channels as u32).map(|channel| v1::PriorityUpdate { channel, ..Default::default() }).collect();
-    let rows = keys.len() / readings.len() / channels;
-    let runs = keys.chunks(rows).zip(readings.iter().flat_map(|reading| reading.priorities.chunks(rows)));
-    for (channel, (keys, priorities)) in (0..channels).cycle().zip(runs) {
-        updates[channel].keys.extend(keys);
+    let chunk_size = keys.len() / readings.len() / channels;
+    let priority_chunks = readings.iter().flat_map(|reading| reading.priorities.chunks(chunk_size));
+    for (index, (keys, priorities)) in keys.chunks(chunk_size).zip(priority_chunks).enumerate() {
+        let update = &mut updates[index % channels];
+        update.keys.extend(keys);
         // Rounding can leave a cross-entropy just below zero.
-        updates[channel].priorities.extend(priorities.iter().map(|priority| priority.max(0.0)));
+        update.priorities.extend(priorities.iter().map(|priority| priority.max(0.0)));
     }
     updates
 }

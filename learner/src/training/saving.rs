@@ -7,14 +7,14 @@ use covey_agents::{Agent, AgentState};
 
 use crate::error::LearnerError;
 use crate::run::Run;
-use crate::run_folder::checkpoint::{self, Checkpoint, Position};
-use crate::run_folder::{CHECKPOINTS, POLICY_FILE};
+use crate::run_folder::checkpoint::{self, Checkpoint, Progress};
+use crate::run_folder::{CHECKPOINTS_FOLDER, POLICY_FILE};
 
 /// Replay must have been saved first. Weights that are not finite leave the folder as it was.
 pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) -> Result<(), LearnerError> {
     let settings = run.settings.table();
     let folder = run.folder.path();
-    let position = Position {
+    let progress = Progress {
         settings: settings.to_string(),
         updates,
         waived_updates: run.pacer.read(|ratio| ratio.waived_updates()),
@@ -23,7 +23,7 @@ pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) 
         train_seconds,
         seconds: run.folder.seconds(),
         shards: run.table.counts(),
-        cut: run.cut(updates),
+        lockstep_state: run.lockstep_state(updates),
     };
     let policy = PolicyFile {
         settings: settings.clone(),
@@ -32,9 +32,9 @@ pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) 
     };
     let policy = policy.encode().map_err(LearnerError::diverged(updates))?;
     let encoded =
-        Checkpoint { position, agent: AgentState::of(agent)? }.encode().map_err(LearnerError::diverged(updates))?;
+        Checkpoint { progress, agent: AgentState::of(agent)? }.encode().map_err(LearnerError::diverged(updates))?;
 
-    let name = (run.publisher.version().start, updates);
-    checkpoint::store(&folder.join(CHECKPOINTS), name, &encoded, run.settings.run.checkpoint.keep)?;
+    let start = run.publisher.version().start;
+    checkpoint::store(&folder.join(CHECKPOINTS_FOLDER), start, updates, &encoded, run.settings.run.checkpoint.keep)?;
     Ok(covey_disk::replace(&folder.join(POLICY_FILE), &[&policy])?)
 }

@@ -3,20 +3,39 @@
 use std::sync::atomic::Ordering;
 
 use covey_actor::Evaluation;
+use covey_proto::v1::ShardStatus;
 
 use crate::run::Run;
 use crate::run_folder::summary::{FORMAT, Summary};
 
+/// What has become of the steps that one shard accepted.
+struct ShardSteps {
+    stored: u64,
+    evicted: u64,
+    consumed: u64,
+    lost: u64,
+}
+
+impl ShardSteps {
+    fn of(shard: ShardStatus) -> Self {
+        let stats = shard.stats.unwrap_or_default();
+        if shard.reachable {
+            Self { stored: stats.stored, evicted: stats.evicted, consumed: stats.consumed, lost: shard.lost }
+        } else {
+            let lost = shard.lost + stats.accepted.saturating_sub(stats.consumed);
+            Self { stored: 0, evicted: 0, consumed: stats.consumed, lost }
+        }
+    }
+
+    fn total(&self) -> u64 {
+        self.stored + self.evicted + self.consumed + self.lost
+    }
+}
+
 pub fn summarize(run: &Run, updates: u64, train_seconds: f64, evaluation: Option<&Evaluation>) -> Summary {
-    let counts = |shard: covey_proto::v1::ShardStatus| match shard.stats.unwrap_or_default() {
-        stats if shard.reachable => [stats.stored, stats.evicted, stats.consumed, shard.lost],
-        stats => [0, 0, stats.consumed, shard.lost + stats.accepted.saturating_sub(stats.consumed)],
-    };
-    let shards: Vec<[u64; 4]> = run.table.status().into_iter().map(counts).collect();
-    let [replay_stored, replay_evicted, replay_consumed, replay_lost] =
-        [0, 1, 2, 3].map(|kind| shards.iter().map(|counts| counts[kind]).collect());
-    let env_steps = shards.as_flattened().iter().sum::<u64>().saturating_sub(run.dataset_steps);
-    let learned_steps = run.rules.rounds.map_or(env_steps, |_| run.learned_steps.load(Ordering::Relaxed));
+    let shards: Vec<_> = run.table.status().into_iter().map(ShardSteps::of).collect();
+    let env_steps = shards.iter().map(ShardSteps::total).sum::<u64>().saturating_sub(run.dataset_steps);
+    let learned_steps = if run.rules.rounds.is_some() { run.learned_steps.load(Ordering::Relaxed) } else { env_steps };
     Summary {
         format: FORMAT,
         algo: run.settings.algo().to_owned(),
@@ -29,10 +48,10 @@ pub fn summarize(run: &Run, updates: u64, train_seconds: f64, evaluation: Option
         dataset_steps: run.dataset_steps,
         train_seconds,
         scores: evaluation.map(Evaluation::scores).unwrap_or_default(),
-        policy_lag_mean: run.roster.lock().all_lags.get(),
-        replay_stored,
-        replay_evicted,
-        replay_consumed,
-        replay_lost,
+        policy_lag_mean: run.registry.lock().overall_mean_lag.get(),
+        replay_stored: shards.iter().map(|shard| shard.stored).collect(),
+        replay_evicted: shards.iter().map(|shard| shard.evicted).collect(),
+        replay_consumed: shards.iter().map(|shard| shard.consumed).collect(),
+        replay_lost: shards.iter().map(|shard| shard.lost).collect(),
     }
 }

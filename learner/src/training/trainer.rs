@@ -1,5 +1,6 @@
 //! The training loop, on a thread that does nothing but compute.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -8,13 +9,14 @@ use covey_agents::{Agent, Algorithm};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
-use super::saving;
 use crate::error::LearnerError;
 use crate::run::Run;
 use crate::run::workload::Activity;
-use crate::run_folder::checkpoint::Position;
-use crate::training::prefetch::Group;
-use crate::training::readback::Page;
+use crate::run_folder::checkpoint::Progress;
+use crate::training::blocking::on_thread;
+use crate::training::prefetch::BatchGroup;
+use crate::training::readback::{PendingEvaluation, ReadbackJob};
+use crate::training::saving;
 
 pub struct Trainer {
     run: Arc<Run>,
@@ -22,33 +24,35 @@ pub struct Trainer {
     pub(crate) agent: Box<dyn Agent>,
     runtime: Handle,
     updates: u64,
-    /// When the first update began and the latest ended.
-    span: Option<(Instant, Instant)>,
-    /// Of earlier learners of this run.
+    /// The time from the start of this learner's first update to the end of its latest.
+    training_time: Option<Range<Instant>>,
+    /// The seconds that earlier learners of this run spent training.
     earlier_seconds: f64,
-    /// The update count and time of the latest version.
-    published: (u64, Instant),
-    log_due: Every,
-    evaluation_due: Every,
-    checkpoint_due: Every,
-    saved: Instant,
+    /// The update count of the latest published version.
+    published_updates: u64,
+    published_at: Instant,
+    saved_at: Instant,
+    log_schedule: Schedule,
+    evaluation_schedule: Schedule,
+    checkpoint_schedule: Schedule,
 }
 
 impl Trainer {
-    pub fn new(run: Arc<Run>, algorithm: Algorithm, agent: Box<dyn Agent>, position: &Position) -> Self {
-        let updates = position.updates;
+    pub fn new(run: Arc<Run>, algorithm: Algorithm, agent: Box<dyn Agent>, progress: &Progress) -> Self {
+        let updates = progress.updates;
         let settings = &run.settings;
-        let every = |period| Every { period, last: run.clock(updates).max(run.rules.warmup_steps) };
+        let every = |period| Schedule { period, last_clock: run.clock(updates).max(run.rules.warmup_steps) };
         Self {
             runtime: Handle::current(),
             updates,
-            span: None,
-            earlier_seconds: position.train_seconds,
-            published: (updates, Instant::now()),
-            log_due: every(settings.run.log.every),
-            evaluation_due: every(if settings.spaces.is_some() { 0 } else { settings.acting.eval.every }),
-            checkpoint_due: every(settings.run.checkpoint.every),
-            saved: Instant::now(),
+            training_time: None,
+            earlier_seconds: progress.train_seconds,
+            published_updates: updates,
+            published_at: Instant::now(),
+            saved_at: Instant::now(),
+            log_schedule: every(settings.run.log.every),
+            evaluation_schedule: every(if settings.spaces.is_some() { 0 } else { settings.acting.eval.every }),
+            checkpoint_schedule: every(settings.run.checkpoint.every),
             run,
             algorithm,
             agent,
@@ -60,117 +64,150 @@ impl Trainer {
     }
 
     pub fn train_seconds(&self) -> f64 {
-        self.earlier_seconds + self.span.map_or(0.0, |(first, last)| (last - first).as_secs_f64())
+        self.earlier_seconds + self.training_time.as_ref().map_or(0.0, |time| (time.end - time.start).as_secs_f64())
     }
 
-    /// It blocks.
-    pub fn save(&mut self) -> Result<(), LearnerError> {
-        self.turn_to(Activity::Saving);
-        let updates = self.updates;
+    /// Does [`Self::save`] on a thread that may block, and gives the trainer back.
+    pub async fn save_on_thread(mut self) -> Result<Self, LearnerError> {
+        on_thread(move || self.save().map(|()| self)).await?
+    }
+
+    /// Saves replay and then a checkpoint. It blocks.
+    fn save(&mut self) -> Result<(), LearnerError> {
+        self.set_activity(Activity::Saving);
         let train_seconds = self.train_seconds();
         self.runtime.block_on(self.run.table.save())?;
-        saving::save(&self.run, self.agent.as_mut(), updates, train_seconds)?;
-        self.saved = Instant::now();
+        saving::save(&self.run, self.agent.as_mut(), self.updates, train_seconds)?;
+        self.saved_at = Instant::now();
         Ok(())
     }
 
     /// Learns from every group that comes. It returns early, and without an error, if the run is
-    /// stopped or the bookkeeper has failed.
-    pub fn train(&mut self, mut groups: mpsc::Receiver<Group>, pages: &mpsc::Sender<Page>) -> Result<(), LearnerError> {
-        let mut page = Page::default();
-        self.turn_to(Activity::WaitingForSteps);
-        'run: while let Some(Group { batches, updates }) = groups.blocking_recv() {
-            self.turn_to(Activity::Updating);
-            for (index, rows) in self.algorithm.upload(&batches, updates).enumerate() {
+    /// stopped or the readback thread has failed.
+    pub fn train(
+        &mut self,
+        mut groups: mpsc::Receiver<BatchGroup>,
+        readback: &mpsc::Sender<ReadbackJob>,
+    ) -> Result<(), LearnerError> {
+        let mut job = ReadbackJob::default();
+        self.set_activity(Activity::WaitingForSteps);
+        'run: while let Some(BatchGroup { batches, updates }) = groups.blocking_recv() {
+            self.set_activity(Activity::Updating);
+            for (index, batch) in self.algorithm.upload(&batches, updates).enumerate() {
                 if self.run.stop.is_cancelled() {
                     break 'run;
                 }
-                let first = self.span.map_or_else(Instant::now, |(first, _)| first);
-                page.reports
-                    .push(self.agent.update(&rows, self.run.settings.progress(self.run.clock(self.updates)) as f32));
-                page.keys.extend(rows.keys.iter().filter(|_| batches.weights.is_some()));
+                let training_began = self.training_time.as_ref().map_or_else(Instant::now, |time| time.start);
+                let progress = self.run.settings.schedule_progress(self.run.clock(self.updates));
+                job.reports.push(self.agent.update(&batch, progress as f32));
+                let is_prioritized = batches.weights.is_some();
+                if is_prioritized {
+                    job.keys.extend(batch.keys.iter());
+                }
                 self.updates += 1;
-                self.run.learned_steps.fetch_add(batches.cuts.as_ref().map_or(0, Vec::len) as u64, Ordering::Relaxed);
-                self.span = Some((first, Instant::now()));
+                let round_steps = batches.cuts.as_ref().map_or(0, Vec::len);
+                self.run.learned_steps.fetch_add(round_steps as u64, Ordering::Relaxed);
+                self.training_time = Some(training_began..Instant::now());
 
-                if !self.keep_schedules(&mut page, index + 1 == updates, pages)? {
+                let ends_group = index + 1 == updates;
+                if !self.after_update(&mut job, ends_group, readback)? {
                     return Ok(());
                 }
-                self.turn_to(Activity::Updating);
+                self.set_activity(Activity::Updating);
                 self.run.pacer.change(|ratio| ratio.count_update());
             }
-            self.turn_to(Activity::WaitingForSteps);
+            self.set_activity(Activity::WaitingForSteps);
         }
-        page.log = true;
-        self.hand_over(&mut page, false, pages);
+        job.is_log_due = true;
+        self.submit(&mut job, false, readback);
         Ok(())
     }
 
-    /// False if the bookkeeper is gone.
-    fn keep_schedules(
+    /// Publishes, logs, evaluates and saves, as far as each is due. Returns false if the readback thread is gone.
+    fn after_update(
         &mut self,
-        page: &mut Page,
+        job: &mut ReadbackJob,
         ends_group: bool,
-        pages: &mpsc::Sender<Page>,
+        readback: &mpsc::Sender<ReadbackJob>,
     ) -> Result<bool, LearnerError> {
         let settings = &self.run.settings;
         let clock = self.run.clock(self.updates);
-        let (at_update, at_time) = self.published;
-        let publish = settings.run.publish;
-        let is_last_of_turn =
-            || self.run.rules.updates_for(self.run.pacer.read(|ratio| ratio.accepted_steps())) == Some(self.updates);
-        let must_publish = match settings.is_lockstep() {
-            _ if settings.rounds.is_some() => true,
-            true => ends_group && is_last_of_turn(),
-            false => {
-                self.updates - at_update >= publish.every_updates
-                    || at_time.elapsed().as_secs_f64() >= publish.every_seconds
-            }
-        };
+        let must_publish = self.is_publish_due(ends_group);
         if must_publish {
-            (page.publish, self.published) = (Some(self.agent.weights()), (self.updates, Instant::now()));
+            job.publish = Some(self.agent.weights());
+            self.published_updates = self.updates;
+            self.published_at = Instant::now();
         }
-        // The end of the run has a line, an evaluation and a checkpoint of its own.
-        let goes_on = clock < settings.length();
-        let is_overdue = settings.run.checkpoint.every > 0
-            && self.saved.elapsed().as_secs_f64() >= settings.run.checkpoint.every_seconds;
-        let must_save = goes_on && (self.checkpoint_due.passed(clock) || is_overdue);
-        page.log = goes_on && self.log_due.passed(clock);
-        page.evaluate =
-            (goes_on && self.evaluation_due.passed(clock)).then(|| (self.agent.weights(), self.agent.probe()));
 
-        // In lockstep, all that a group changed is out before anyone else may move. So it is after a round.
+        // The end of the run has a line of metrics, an evaluation and a checkpoint of its own.
+        let is_before_end = clock < settings.length();
+        let checkpoint = settings.run.checkpoint;
+        let is_save_overdue = checkpoint.every > 0 && self.saved_at.elapsed().as_secs_f64() >= checkpoint.every_seconds;
+        let must_save = is_before_end && (self.checkpoint_schedule.tick(clock) || is_save_overdue);
+        job.is_log_due = is_before_end && self.log_schedule.tick(clock);
+        let must_evaluate = is_before_end && self.evaluation_schedule.tick(clock);
+        job.evaluate =
+            must_evaluate.then(|| PendingEvaluation { weights: self.agent.weights(), probe: self.agent.probe() });
+
+        // In lockstep, and after a round, all that a group changed must be out before anyone else may move.
         let takes_turns = settings.is_lockstep() || settings.rounds.is_some();
-        let must_wait = must_save || (ends_group && takes_turns && (must_publish || !page.keys.is_empty()));
-        let has_news = must_publish || page.log || page.evaluate.is_some() || ends_group;
-        if (must_wait || has_news) && !self.hand_over(page, must_wait, pages) {
+        let must_wait = must_save || (ends_group && takes_turns && (must_publish || !job.keys.is_empty()));
+        let must_submit = must_wait || must_publish || job.is_log_due || must_evaluate || ends_group;
+        if must_submit && !self.submit(job, must_wait, readback) {
             return Ok(false);
         }
-        if must_save { self.save().map(|()| true) } else { Ok(true) }
+        if must_save {
+            self.save()?;
+        }
+        Ok(true)
     }
 
-    fn turn_to(&self, activity: Activity) {
+    fn is_publish_due(&self, ends_group: bool) -> bool {
+        let settings = &self.run.settings;
+        if settings.rounds.is_some() {
+            true
+        } else if settings.is_lockstep() {
+            ends_group && self.has_made_all_owed_updates()
+        } else {
+            let publish = settings.run.publish;
+            self.updates - self.published_updates >= publish.every_updates
+                || self.published_at.elapsed().as_secs_f64() >= publish.every_seconds
+        }
+    }
+
+    fn has_made_all_owed_updates(&self) -> bool {
+        let accepted_steps = self.run.pacer.read(|ratio| ratio.accepted_steps());
+        self.run.rules.updates_for(accepted_steps) == Some(self.updates)
+    }
+
+    fn set_activity(&self, activity: Activity) {
         self.run.workload.lock().activity = activity;
     }
 
-    fn hand_over(&self, page: &mut Page, wait: bool, pages: &mpsc::Sender<Page>) -> bool {
-        self.turn_to(Activity::Publishing);
-        let (done, is_done) = wait.then(oneshot::channel).unzip();
+    /// Sends the job and leaves an empty one in its place. With `wait`, it blocks until the job is done.
+    /// Returns false if the readback thread is gone.
+    fn submit(&self, job: &mut ReadbackJob, wait: bool, readback: &mpsc::Sender<ReadbackJob>) -> bool {
+        self.set_activity(Activity::Publishing);
+        let (done, done_receiver) = wait.then(oneshot::channel).unzip();
         let env_steps = self.run.clock(self.updates).min(self.run.rules.total_steps);
-        let page = Page { updates: self.updates, env_steps, done, ..std::mem::take(page) };
-        pages.blocking_send(page).is_ok() && is_done.is_none_or(|is_done| is_done.blocking_recv().is_ok())
+        let job = ReadbackJob { updates: self.updates, env_steps, done, ..std::mem::take(job) };
+        if readback.blocking_send(job).is_err() {
+            return false;
+        }
+        done_receiver.is_none_or(|receiver| receiver.blocking_recv().is_ok())
     }
 }
 
-/// A period on the run's clock; 0 means never.
-struct Every {
+/// Something that is due once in each period of the run's clock. A period of 0 means never.
+struct Schedule {
     period: u64,
-    last: u64,
+    last_clock: u64,
 }
 
-impl Every {
-    /// Whether a multiple of the period has been reached since the last call.
-    fn passed(&mut self, clock: u64) -> bool {
-        self.period > 0 && std::mem::replace(&mut self.last, clock) / self.period < clock / self.period
+impl Schedule {
+    /// Moves on to `clock`, and says whether a multiple of the period has been reached since the last call.
+    fn tick(&mut self, clock: u64) -> bool {
+        let last_clock = std::mem::replace(&mut self.last_clock, clock);
+        self.period > 0 && last_clock / self.period < clock / self.period
     }
 }

@@ -4,7 +4,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
-const RULES: Rules = Rules {
+const RULES: PacingRules = PacingRules {
     utd: Some(1.0),
     warmup_steps: 0,
     total_steps: 1000,
@@ -17,7 +17,7 @@ const RULES: Rules = Rules {
 #[test]
 fn updates_are_owed_for_steps_after_the_warm_up() {
     for (utd, steps, owed) in [(20.0, 150, 1000), (0.25, 107, 1), (0.29, 200, 29), (1.0, 50, 0), (1.0, 5000, 900)] {
-        assert_eq!(Rules { utd: Some(utd), warmup_steps: 100, ..RULES }.updates_for(steps), Some(owed));
+        assert_eq!(PacingRules { utd: Some(utd), warmup_steps: 100, ..RULES }.updates_for(steps), Some(owed));
     }
 }
 
@@ -25,21 +25,21 @@ fn updates_are_owed_for_steps_after_the_warm_up() {
 fn actors_wait_for_the_learner_and_a_dead_actors_steps_go_to_others() {
     let mut ratio = Ratio::new(RULES);
     let mut ask = |actor| {
-        ratio.ask(actor, 5);
-        ratio.allow().map(|(_, allowance)| allowance)
+        ratio.request_allowance(actor, 5);
+        ratio.next_allowance().map(|(_, allowance)| allowance)
     };
     assert_eq!(ask(0), Some(Allowance { first_step: 0, steps: 5, episodes: 0 }));
     assert_eq!(ask(1), Some(Allowance { first_step: 5, steps: 5, episodes: 0 }));
     assert_eq!(ask(2), None);
-    ratio.forget(0);
-    assert_eq!(ratio.allow(), Some((2, Allowance { first_step: 5, steps: 5, episodes: 0 })));
+    ratio.remove_actor(0);
+    assert_eq!(ratio.next_allowance(), Some((2, Allowance { first_step: 5, steps: 5, episodes: 0 })));
 }
 
 #[test]
 fn only_what_real_time_steps_put_beyond_the_slack_is_waived() {
-    let mut ratio = Ratio::new(Rules { utd: Some(2.0), ..RULES });
+    let mut ratio = Ratio::new(PacingRules { utd: Some(2.0), ..RULES });
     let mut after = |accepted, real_time| {
-        ratio.hear_from_replay(accepted, true);
+        ratio.sync_with_replay(accepted, true);
         ratio.waive_for(real_time);
         (ratio.waived_updates(), ratio.fetchable_updates())
     };
@@ -60,9 +60,10 @@ enum Actor {
 /// Actors, replay and the learner, each moved one small step at a time.
 struct World {
     ratio: Ratio,
+    /// Each actor's state and its number of environments.
     actors: Vec<(Actor, u32)>,
     stored: u64,
-    /// Steps that replay needs before it has a whole row.
+    /// The steps that replay needs before it has a whole row.
     first_row_at: u64,
 }
 
@@ -71,21 +72,14 @@ impl World {
     fn advance(&mut self, party: usize, luck: u64) -> bool {
         let ratio = &mut self.ratio;
         let Some((actor, envs)) = self.actors.get_mut(party) else {
-            return match party - self.actors.len() {
-                0 => ratio
-                    .allow()
-                    .map(|(actor, allowance)| self.actors[actor as usize].0 = Actor::Holding(allowance.steps))
-                    .is_some(),
-                1 => ratio.fetch(1 + luck % 40) > 0,
-                _ => (ratio.updates < ratio.fetched_updates).then(|| ratio.count_update()).is_some(),
-            };
+            return self.advance_learner(party - self.actors.len(), luck);
         };
         let is_free = ratio.rules.lockstep_actors.is_none();
         match *actor {
             Actor::Waiting => return false,
             Actor::Idle => {
-                ratio.hear_from_replay(self.stored, self.stored >= self.first_row_at);
-                ratio.ask(party as u32, *envs);
+                ratio.sync_with_replay(self.stored, self.stored >= self.first_row_at);
+                ratio.request_allowance(party as u32, *envs);
                 *actor = Actor::Waiting;
             }
             Actor::Holding(steps) => {
@@ -94,12 +88,31 @@ impl World {
             }
             // Its lease runs out, and a replacement starts.
             Actor::Dead => {
-                ratio.hear_from_replay(self.stored, self.stored >= self.first_row_at);
-                ratio.forget(party as u32);
+                ratio.sync_with_replay(self.stored, self.stored >= self.first_row_at);
+                ratio.remove_actor(party as u32);
                 *actor = Actor::Idle;
             }
         }
         true
+    }
+
+    /// The learner is three parties: one gives allowances, one fetches batches and one updates.
+    fn advance_learner(&mut self, party: usize, luck: u64) -> bool {
+        match party {
+            0 => {
+                let Some((actor, allowance)) = self.ratio.next_allowance() else { return false };
+                self.actors[actor as usize].0 = Actor::Holding(allowance.steps);
+                true
+            }
+            1 => self.ratio.fetch(1 + luck % 40) > 0,
+            _ => {
+                let has_batch = self.ratio.updates < self.ratio.fetched_updates;
+                if has_batch {
+                    self.ratio.count_update();
+                }
+                has_batch
+            }
+        }
     }
 }
 
@@ -114,7 +127,7 @@ proptest! {
         (first_row_at, seed) in (prop_oneof![Just(1), 1..200u64], any::<u64>()),
     ) {
         let lockstep_actors = is_lockstep.then_some(envs.len() as u32);
-        let rules = Rules { utd: Some(utd), warmup_steps, total_steps, slack_steps, lockstep_actors, ..RULES };
+        let rules = PacingRules { utd: Some(utd), warmup_steps, total_steps, slack_steps, lockstep_actors, ..RULES };
         let mut world = World { ratio: Ratio::new(rules), actors: envs.iter().map(|&envs| (Actor::Idle, envs)).collect(), stored: 0, first_row_at };
         let mut random = covey_agents::Random::new(seed, covey_agents::Stream::Learner);
         let parties = envs.len() + 3;
