@@ -1,12 +1,12 @@
 //! `covey reproduce`: each paper's cheapest experiment, beside its control.
 
+mod datasets;
 mod deep;
 mod distributions;
 mod finding;
-mod lab;
 mod on_policy;
-mod play;
 mod policies;
+mod runner;
 mod tabular;
 mod two_peaks;
 
@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use crate::failure::Failure;
 use crate::terminal;
 use finding::Finding;
-use lab::Lab;
+use runner::Lab;
 
 type Experiment = fn(&Lab) -> Result<Vec<Finding>, Failure>;
 

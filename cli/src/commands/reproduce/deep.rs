@@ -5,9 +5,9 @@ use covey_agents::Random;
 use covey_learner::Settings;
 use covey_proto::Dtype;
 
+use super::datasets::play;
 use super::finding::{Arm, Finding};
-use super::lab::{Lab, Metrics};
-use super::play::play;
+use super::runner::{Lab, Metrics};
 use crate::failure::Failure;
 
 const RETURN: &str = "eval_return_mean";

@@ -4,9 +4,9 @@ use covey_actor::Observation;
 use covey_agents::{Probe, Random, Stream};
 use covey_proto::{Dtype, Field, Schema};
 
+use super::datasets::{fit, play};
 use super::finding::Finding;
-use super::lab::Lab;
-use super::play::{fit, play};
+use super::runner::Lab;
 use crate::failure::Failure;
 
 /// The slippery grid's best action in each cell, by value iteration: up, down, left or right.

@@ -2,7 +2,7 @@
 
 use super::distributions::variance;
 use super::finding::Finding;
-use super::lab::Lab;
+use super::runner::Lab;
 use crate::failure::Failure;
 
 /// The actions change nothing on a chain, so the policy hardly learns.

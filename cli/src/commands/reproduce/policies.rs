@@ -3,9 +3,9 @@
 use covey_agents::Mode;
 use covey_proto::Dtype;
 
+use super::datasets::play;
 use super::finding::Finding;
-use super::lab::Lab;
-use super::play::play;
+use super::runner::Lab;
 use crate::failure::Failure;
 
 const SMALL: &str =

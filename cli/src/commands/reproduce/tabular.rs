@@ -6,7 +6,7 @@ use covey_learner::Settings;
 use covey_proto::{Dtype, Ending};
 
 use super::finding::Finding;
-use super::lab::Lab;
+use super::runner::Lab;
 use crate::failure::Failure;
 
 pub fn pruned_q(lab: &Lab) -> Result<Vec<Finding>, Failure> {

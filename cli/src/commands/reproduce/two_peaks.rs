@@ -5,9 +5,9 @@ use covey_agents::{Agent, AgentState, Algorithm, Random, Report, Stream};
 use covey_learner::Settings;
 use covey_proto::Invalid;
 
+use super::datasets::{draw, play};
 use super::finding::Finding;
-use super::lab::Lab;
-use super::play::{draw, play};
+use super::runner::Lab;
 use crate::failure::Failure;
 
 const RANDOM_STEPS: u64 = 1000;

@@ -9,7 +9,7 @@ use covey_learner::Settings;
 use covey_proto::{Batch, Ending, Schema, Segment, Selector, TableSpec, v1};
 use covey_replay::{ReplayError, Sampler, Shard, Table, Writer};
 
-use super::lab::Lab;
+use super::runner::Lab;
 use crate::failure::Failure;
 
 /// This many episodes, each played by `rule`.
