@@ -8,6 +8,7 @@ mod one_process;
 mod progress;
 mod prometheus;
 mod run_options;
+mod scratch;
 mod stored_run;
 mod terminal;
 mod trained_policy;

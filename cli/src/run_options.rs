@@ -100,6 +100,12 @@ pub fn sources(file: Option<&Path>, assignments: Vec<(String, Value)>) -> Result
     Ok(Sources { file: file.map(read_file).transpose()?.unwrap_or_default(), variables, assignments })
 }
 
+/// The settings that these `key=value` words give, with no file and none of the process's variables.
+pub fn settings_from_words<'a>(words: impl Iterator<Item = &'a str>) -> Result<Settings, Failure> {
+    let assignments = words.map(assignment).collect::<Result<_, _>>()?;
+    Ok(Settings::resolve(&Sources { assignments, ..Sources::default() })?)
+}
+
 /// The key and value of a `--set`.
 pub fn assignment(text: &str) -> Result<(String, Value), Failure> {
     let (key, value) = text

@@ -11,7 +11,6 @@ use clap::{Args, Subcommand};
 use tokio_util::sync::CancellationToken;
 
 use crate::failure::Failure;
-pub use server::scratch_folder;
 
 #[derive(Args)]
 pub struct Options {

@@ -1,48 +1,22 @@
 //! `covey reproduce`: each paper's cheapest experiment, beside its control.
 
 mod datasets;
-mod deep;
-mod distributions;
 mod finding;
-mod on_policy;
-mod policies;
+mod measures;
+mod papers;
 mod runner;
-mod tabular;
-mod two_peaks;
+mod settings;
 
 use clap::Args;
 use covey_agents::nearest;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::failure::Failure;
 use crate::terminal;
 use finding::Finding;
-use runner::Lab;
-
-type Experiment = fn(&Lab) -> Result<Vec<Finding>, Failure>;
-
-/// Each paper's name, its usual number of seeds and its experiment, the quickest first.
-const PAPERS: [(&str, u64, Experiment); 18] = [
-    ("double-sor", 10, tabular::double_sor),
-    ("pruned-q", 50, tabular::pruned_q),
-    ("asymq", 5, deep::asymq),
-    ("coop", 10, two_peaks::coop),
-    ("cramer", 10, distributions::cramer),
-    ("d2ac", 5, distributions::d2ac),
-    ("gmac", 5, on_policy::gmac),
-    ("mc-clt", 5, on_policy::mc_clt),
-    ("dsac", 5, policies::dsac),
-    ("pacer", 5, policies::pacer),
-    ("splines", 3, distributions::splines),
-    ("dacer2", 3, policies::dacer2),
-    ("grac", 6, deep::grac),
-    ("hanq", 3, deep::hanq),
-    ("bac", 5, deep::bac),
-    ("meanq", 3, deep::meanq),
-    ("aqe", 3, deep::aqe),
-    ("cvar-var", 5, on_policy::cvar_var),
-];
+use papers::{PAPERS, Paper};
+use runner::ExperimentRunner;
 
 #[derive(Args)]
 pub struct Options {
@@ -58,36 +32,42 @@ pub struct Options {
 
 /// A claim that does not hold is a result, and not a failure.
 pub fn run(options: &Options, stop: &CancellationToken) -> Result<(), Failure> {
-    let names = PAPERS.map(|(name, ..)| name);
-    if let Some(unknown) = options.paper.as_deref().filter(|name| !names.contains(name)) {
-        let hint = nearest(unknown, names).map(|near| format!(" (did you mean {near:?}?)")).unwrap_or_default();
-        return Err(Failure::usage(format!(
-            "there is no paper {unknown:?}{hint}; the papers are {}",
-            names.join(", ")
-        )));
-    }
-    for (paper, seeds, experiment) in
-        PAPERS.into_iter().filter(|(name, ..)| options.paper.as_ref().is_none_or(|only| only == name))
-    {
-        let seeds = options.seeds.map_or(seeds, u64::from);
-        tracing::info!("reproducing {paper} on {seeds} seeds");
-        for Finding { claim, measure, arms, holds } in experiment(&Lab::new(seeds, stop)?)? {
+    let papers = match &options.paper {
+        Some(name) => std::slice::from_ref(paper_named(name)?),
+        None => &PAPERS,
+    };
+    for paper in papers {
+        let seeds = options.seeds.map_or(paper.seeds, u64::from);
+        tracing::info!("reproducing {} on {seeds} seeds", paper.name);
+        let findings = (paper.experiment)(&ExperimentRunner::new(seeds, stop)?)?;
+        for finding in &findings {
             if options.json {
-                let arms: Vec<_> = arms
-                    .iter()
-                    .map(|arm| json!({ "name": arm.name, "mean": arm.mean(), "values": arm.values }))
-                    .collect();
-                terminal::print(
-                    json!({ "paper": paper, "claim": claim, "measure": measure, "arms": arms, "held": holds }),
-                )?;
+                terminal::print(to_json(paper.name, finding))?;
             } else {
-                let arms: String = arms.iter().map(|arm| format!("\n    {arm}")).collect();
-                let verdict = if holds { "held" } else { "DID NOT HOLD" };
-                terminal::print(format!(
-                    "{paper}: {claim}\n  {measure}; mean +- standard error of {seeds} seeds:{arms}\n  {verdict}\n"
-                ))?;
+                terminal::print(to_text(paper.name, finding, seeds))?;
             }
         }
     }
     Ok(())
+}
+
+fn paper_named(name: &str) -> Result<&'static Paper, Failure> {
+    if let Some(paper) = PAPERS.iter().find(|paper| paper.name == name) {
+        return Ok(paper);
+    }
+    let names = PAPERS.each_ref().map(|paper| paper.name);
+    let hint = nearest(name, names).map(|near| format!(" (did you mean {near:?}?)")).unwrap_or_default();
+    Err(Failure::usage(format!("there is no paper {name:?}{hint}; the papers are {}", names.join(", "))))
+}
+
+fn to_json(paper: &str, Finding { claim, measure, arms, holds }: &Finding) -> Value {
+    let arms: Vec<_> =
+        arms.iter().map(|arm| json!({ "name": arm.name, "mean": arm.mean(), "values": arm.values })).collect();
+    json!({ "paper": paper, "claim": claim, "measure": measure, "arms": arms, "held": holds })
+}
+
+fn to_text(paper: &str, Finding { claim, measure, arms, holds }: &Finding, seeds: u64) -> String {
+    let arms: String = arms.iter().map(|arm| format!("\n    {arm}")).collect();
+    let verdict = if *holds { "held" } else { "DID NOT HOLD" };
+    format!("{paper}: {claim}\n  {measure}; mean +- standard error of {seeds} seeds:{arms}\n  {verdict}\n")
 }

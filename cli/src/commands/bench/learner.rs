@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use covey_actor::NOISE_ENV;
 use covey_agents::{ActionKind, Preset, speed};
-use covey_learner::{Existing, LearnerService, Opening, Settings, Sources};
+use covey_learner::{Existing, LearnerService, Opening, Settings};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::failure::Failure;
 use crate::one_process::OneProcess;
-use crate::run_options::assignment;
+use crate::run_options::settings_from_words;
+use crate::scratch::scratch_folder;
 use crate::terminal;
 
 /// Left out of the timing, while caches and buffers settle.
@@ -66,14 +67,12 @@ fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
     let env = format!("env={env}");
     let warmup = if preset.is_on_policy() { "warmup_steps=0" } else { "warmup_steps=1000" };
     let fixed = [&algo, &env, "steps=1e9", warmup, "eval.every=0", "checkpoint.every=0"];
-    let assignments =
-        fixed.into_iter().chain(changes.iter().map(String::as_str)).map(assignment).collect::<Result<_, _>>()?;
-    Ok(Settings::resolve(&Sources { assignments, ..Sources::default() })?)
+    settings_from_words(fixed.into_iter().chain(changes.iter().map(String::as_str)))
 }
 
 /// Updates, and operations of matrix products, per second.
 async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<(f64, f64), Failure> {
-    let folder = super::server::scratch_folder()?;
+    let folder = scratch_folder()?;
     let stop = stop.child_token();
     let process = OneProcess::start(Opening::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
     let service = process.service();

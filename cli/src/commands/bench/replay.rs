@@ -10,8 +10,9 @@ use covey_replay::{Sampler, Shard, Table, Writer};
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use super::server::{Server, scratch_folder};
+use super::server::Server;
 use crate::failure::Failure;
+use crate::scratch::scratch_folder;
 use crate::terminal;
 
 const BATCH: u32 = 256;

@@ -7,11 +7,7 @@ use tempfile::TempDir;
 
 use crate::failure::Failure;
 
-pub fn scratch_folder() -> Result<TempDir, Failure> {
-    tempfile::tempdir().map_err(|error| Failure::other(format!("cannot make a scratch folder: {error}")))
-}
-
-/// Killed when dropped.
+/// A child process, which is killed when this is dropped.
 pub struct Server {
     child: Child,
     pub address: String,

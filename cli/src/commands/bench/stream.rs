@@ -10,8 +10,9 @@ use tokio::task::JoinSet;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::server::{Server, scratch_folder};
+use super::server::Server;
 use crate::failure::Failure;
+use crate::scratch::scratch_folder;
 use crate::terminal;
 
 /// SAC's 2x256 policy at HalfCheetah's sizes.

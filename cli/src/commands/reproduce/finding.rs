@@ -1,10 +1,13 @@
 //! What an experiment found, and when a difference counts.
+//!
+//! `tests/main.rs` includes this file by its path to run its tests, so it imports nothing from this crate.
 
 use std::fmt;
 
 /// The 95th percentile of Student's t, from one degree of freedom on. The last is safe for any more.
 const STUDENT_95: [f64; 9] = [6.314, 2.920, 2.353, 2.132, 2.015, 1.943, 1.895, 1.860, 1.833];
 
+/// A paper's claim, what was measured to test it, and whether it holds.
 pub struct Finding {
     pub claim: &'static str,
     pub measure: &'static str,
@@ -35,33 +38,42 @@ impl Arm {
         self.values.iter().sum::<f64>() / self.values.len() as f64
     }
 
-    /// Over seeds.
-    pub fn deviation(&self) -> f64 {
-        (self.values.iter().map(|value| (value - self.mean()).powi(2)).sum::<f64>() / (self.values.len() - 1) as f64)
-            .sqrt()
+    /// The sample standard deviation over seeds.
+    pub fn std_dev(&self) -> f64 {
+        let mean = self.mean();
+        let sum_of_squares: f64 = self.values.iter().map(|value| (value - mean).powi(2)).sum();
+        (sum_of_squares / (self.values.len() - 1) as f64).sqrt()
     }
 
-    fn error(&self) -> f64 {
-        self.deviation() / (self.values.len() as f64).sqrt()
+    fn standard_error(&self) -> f64 {
+        self.std_dev() / (self.values.len() as f64).sqrt()
     }
 
-    /// At the 5% level: by a one-sided t-test, paired because arms share their seeds' weights and episodes,
-    /// or because each of three or more seeds is above all the other's, which a diverged run cannot spoil.
+    /// Whether this arm is above the other at the 5% level, by either of two tests.
     pub fn is_above(&self, other: &Self) -> bool {
-        let always = self.values.iter().all(|own| other.values.iter().all(|others| own > others));
-        let gaps = Self {
-            name: "",
-            values: self.values.iter().zip(&other.values).map(|(own, others)| own - others).collect(),
-        };
-        let critical = STUDENT_95[(self.values.len() - 2).min(STUDENT_95.len() - 1)];
-        gaps.mean() > critical * gaps.error() || (always && self.values.len() > 2)
+        self.is_above_by_t_test(other) || self.is_always_above(other)
+    }
+
+    /// A one-sided t-test, which is paired because arms share their seeds' weights and episodes.
+    fn is_above_by_t_test(&self, other: &Self) -> bool {
+        let values = self.values.iter().zip(&other.values).map(|(value, other_value)| value - other_value).collect();
+        let differences = Self { name: "", values };
+        let critical_t = STUDENT_95[(self.values.len() - 2).min(STUDENT_95.len() - 1)];
+        differences.mean() > critical_t * differences.standard_error()
+    }
+
+    /// Whether each of three or more seeds is above all of the other's. A diverged run cannot spoil this test.
+    fn is_always_above(&self, other: &Self) -> bool {
+        let is_above_all = |value: &f64| other.values.iter().all(|other_value| value > other_value);
+        self.values.len() > 2 && self.values.iter().all(is_above_all)
     }
 }
 
 impl fmt::Display for Arm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [mean, error] =
-            [self.mean(), self.error()].map(|x| if x.abs() < 1e5 { format!("{x:.2}") } else { format!("{x:.1e}") });
+        let text = |x: f64| if x.abs() < 1e5 { format!("{x:.2}") } else { format!("{x:.1e}") };
+        let mean = text(self.mean());
+        let error = text(self.standard_error());
         write!(f, "{:<36}{mean:>10} +- {error}", self.name)
     }
 }
