@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use covey_proto::{Dtype, Invalid, require};
+use half::f16;
 
 const MAGIC: &[u8] = b"\x93NUMPY";
 const DTYPES: [(&str, Dtype); 11] = [
@@ -42,7 +43,8 @@ impl Array {
         Ok(match known {
             Some(dtype) => Self { dtype, shape, data },
             None => {
-                let widened = data.as_chunks().0.iter().flat_map(|&half| widen(u16::from_le_bytes(half)).to_le_bytes());
+                let widened =
+                    data.as_chunks().0.iter().flat_map(|&bytes| f16::from_le_bytes(bytes).to_f32().to_le_bytes());
                 Self { dtype: Dtype::Float32, shape, data: widened.collect() }
             }
         })
@@ -88,15 +90,4 @@ pub fn header(dtype: Dtype, shape: &[usize]) -> Vec<u8> {
     // The elements begin at a multiple of 64 bytes.
     let padded = format!("{text:<0$}\n", (text.len() + 11).next_multiple_of(64) - 11);
     [MAGIC, &[1, 0], &(padded.len() as u16).to_le_bytes(), padded.as_bytes()].concat()
-}
-
-fn widen(half: u16) -> f32 {
-    let exponent = i32::from(half >> 10 & 31);
-    let fraction = f32::from(half & 1023);
-    let size = match exponent {
-        0 => fraction * 2f32.powi(-24),
-        31 => f32::NAN,
-        _ => (1024.0 + fraction) * 2f32.powi(exponent - 25),
-    };
-    if half >> 15 == 1 { -size } else { size }
 }

@@ -4,8 +4,7 @@
 
 use std::fmt;
 
-/// The 95th percentile of Student's t, from one degree of freedom on. The last is safe for any more.
-const STUDENT_95: [f64; 9] = [6.314, 2.920, 2.353, 2.132, 2.015, 1.943, 1.895, 1.860, 1.833];
+use statrs::distribution::{ContinuousCDF, StudentsT};
 
 /// A paper's claim, what was measured to test it, and whether it holds.
 pub struct Finding {
@@ -58,7 +57,9 @@ impl Arm {
     fn is_above_by_t_test(&self, other: &Self) -> bool {
         let values = self.values.iter().zip(&other.values).map(|(value, other_value)| value - other_value).collect();
         let differences = Self { name: "", values };
-        let critical_t = STUDENT_95[(self.values.len() - 2).min(STUDENT_95.len() - 1)];
+        let degrees_of_freedom = (self.values.len() - 1) as f64;
+        let students_t = StudentsT::new(0.0, 1.0, degrees_of_freedom).expect("an arm has at least two seeds");
+        let critical_t = students_t.inverse_cdf(0.95);
         differences.mean() > critical_t * differences.standard_error()
     }
 
