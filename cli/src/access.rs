@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, lookup_host};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, Server, ServerTlsConfig};
 
 use crate::failure::Failure;
-use crate::run_options::decode;
+use crate::run_options::decode_text;
 
 /// What a process shows to others.
 #[derive(Args)]
@@ -66,28 +66,34 @@ impl Client {
 }
 
 impl Keys {
+    fn token(&self) -> Result<Option<Token>, Failure> {
+        read_token(self.token_file.as_deref(), "COVEY_TOKEN")
+    }
+
     fn identity(&self) -> Result<Option<Identity>, Failure> {
-        let files = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
-        files.map(|(chain, key)| Ok(Identity::from_pem(pem(chain)?, pem(key)?))).transpose()
+        let (Some(chain), Some(key)) = (&self.tls_cert, &self.tls_key) else { return Ok(None) };
+        Ok(Some(Identity::from_pem(read_pem(chain)?, read_pem(key)?)))
     }
 }
 
 impl Calling {
     pub fn credentials(&self, keys: &Keys) -> Result<Credentials, Failure> {
-        let trusting =
-            |path: &Path| Ok::<_, Failure>(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem(path)?)));
-        let tls = match (self.tls_ca.as_deref().map(trusting).transpose()?, keys.identity()?) {
-            (Some(tls), Some(identity)) => Some(tls.identity(identity)),
-            (tls, _) => tls,
-        };
-        let token = token(keys.token_file.as_deref(), "COVEY_TOKEN")?.or(token(None, "COVEY_WRITER_TOKEN")?);
+        let mut tls = None;
+        if let Some(path) = &self.tls_ca {
+            tls = Some(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read_pem(path)?)));
+        }
+        if let Some(identity) = keys.identity()? {
+            tls = tls.map(|tls| tls.identity(identity));
+        }
+        let token = keys.token()?.or(read_token(None, "COVEY_WRITER_TOKEN")?);
         Ok(Credentials { token, tls })
     }
 }
 
 impl Serving {
     pub fn admission(&self, keys: &Keys) -> Result<Admission, Failure> {
-        let [token, writer_token] = self.tokens(keys)?;
+        let token = keys.token()?;
+        let writer_token = self.writer_token()?;
         if token.is_none() && writer_token.is_some() {
             return Err(Failure::usage(
                 "a writers' token limits nothing unless there is a main one too; give --token-file or COVEY_TOKEN",
@@ -98,24 +104,24 @@ impl Serving {
 
     /// An actor may hold only the writers' token, which then opens its own metrics.
     pub fn admission_for_metrics(&self, keys: &Keys) -> Result<Admission, Failure> {
-        let [token, writer_token] = self.tokens(keys)?;
+        let token = keys.token()?;
+        let writer_token = self.writer_token()?;
         Ok(Admission { token: token.or(writer_token), writer_token: None, tls: self.tls(keys)? })
     }
 
-    fn tokens(&self, keys: &Keys) -> Result<[Option<Token>; 2], Failure> {
-        Ok([
-            token(keys.token_file.as_deref(), "COVEY_TOKEN")?,
-            token(self.writer_token_file.as_deref(), "COVEY_WRITER_TOKEN")?,
-        ])
+    fn writer_token(&self) -> Result<Option<Token>, Failure> {
+        read_token(self.writer_token_file.as_deref(), "COVEY_WRITER_TOKEN")
     }
 
     fn tls(&self, keys: &Keys) -> Result<Option<ServerTlsConfig>, Failure> {
         let mut tls = keys.identity()?.map(|identity| ServerTlsConfig::new().identity(identity));
         if let Some(path) = &self.tls_client_ca {
-            let authorities = Certificate::from_pem(pem(path)?);
+            let authorities = Certificate::from_pem(read_pem(path)?);
             tls = tls.map(|tls| tls.client_ca_root(authorities));
         }
-        if let Some(Err(error)) = tls.clone().map(|tls| Server::builder().tls_config(tls)) {
+        if let Some(tls) = &tls
+            && let Err(error) = Server::builder().tls_config(tls.clone())
+        {
             return Err(Failure::usage(format!("cannot set up TLS with these files: {}", root_cause(&error))));
         }
         Ok(tls)
@@ -130,8 +136,8 @@ impl Serving {
             _ => Failure::other(format!("cannot listen on {address:?}: {error}")),
         };
         let sockets: Vec<_> = lookup_host(&address).await.map_err(failed)?.collect();
-        let is_open = sockets.iter().any(|socket| !socket.ip().is_loopback());
-        if is_open && admission.token.is_none() && !self.insecure {
+        let is_beyond_loopback = sockets.iter().any(|socket| !socket.ip().is_loopback());
+        if is_beyond_loopback && admission.token.is_none() && !self.insecure {
             return Err(Failure::usage(format!(
                 "anyone who can reach {address:?} could read or poison the run; give a token with --token-file or \
                  COVEY_TOKEN, or pass --insecure"
@@ -141,20 +147,23 @@ impl Serving {
     }
 }
 
-fn text_of(path: &Path) -> Result<String, Failure> {
+fn read_text(path: &Path) -> Result<String, Failure> {
     let bytes = std::fs::read(path).map_err(|error| Failure::usage(format!("cannot read {path:?}: {error}")))?;
-    decode(&bytes).ok_or_else(|| Failure::usage(format!("{path:?} is not a text file")))
+    decode_text(&bytes).ok_or_else(|| Failure::usage(format!("{path:?} is not a text file")))
 }
 
-fn pem(path: &Path) -> Result<String, Failure> {
-    Some(text_of(path)?)
-        .filter(|text| text.contains("-----BEGIN "))
-        .ok_or_else(|| Failure::usage(format!("{path:?} is not in PEM form")))
+fn read_pem(path: &Path) -> Result<String, Failure> {
+    let text = read_text(path)?;
+    if !text.contains("-----BEGIN ") {
+        return Err(Failure::usage(format!("{path:?} is not in PEM form")));
+    }
+    Ok(text)
 }
 
-fn token(file: Option<&Path>, variable: &str) -> Result<Option<Token>, Failure> {
+/// The token in the file if one is given, or else in the environment variable.
+fn read_token(file: Option<&Path>, variable: &str) -> Result<Option<Token>, Failure> {
     let (text, source) = match (file, std::env::var_os(variable).filter(|text| !text.is_empty())) {
-        (Some(path), _) => (text_of(path)?, format!("{path:?}")),
+        (Some(path), _) => (read_text(path)?, format!("{path:?}")),
         (None, Some(text)) => (text.to_string_lossy().into_owned(), variable.to_owned()),
         (None, None) => return Ok(None),
     };

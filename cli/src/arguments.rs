@@ -76,3 +76,9 @@ impl Patience {
         Duration::from_secs(self.seconds.into())
     }
 }
+
+/// The first item of a flag's list that repeats an earlier one.
+pub fn first_repeat<T: PartialEq>(items: &[T]) -> Option<&T> {
+    let index = (1..items.len()).find(|&index| items[..index].contains(&items[index]))?;
+    Some(&items[index])
+}

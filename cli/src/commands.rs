@@ -26,10 +26,11 @@ use tokio::net::TcpListener;
 use crate::failure::Failure;
 use crate::{progress, terminal};
 
-/// Lets the last answers to actors and clients leave the socket before the process does.
+/// This pause lets the last answers to actors and clients leave the socket before the process ends.
 const LINGER: Duration = Duration::from_millis(200);
 const LEARNER_ADDRESS: &str = "127.0.0.1:7070";
 
+/// Logs where a server listens. `covey bench` reads the address of its servers from this line.
 fn announce(role: &str, listener: &TcpListener) -> Result<(), Failure> {
     tracing::info!("{role} listening on {}", listener.local_addr().map_err(Failure::other)?);
     Ok(())
@@ -39,9 +40,11 @@ fn announce(role: &str, listener: &TcpListener) -> Result<(), Failure> {
 async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl Future<Output = T>) -> T {
     let status = learner.status();
     let on = if status.env.is_empty() { String::new() } else { format!(" on {:?}", status.env) };
-    let (length, unit) =
-        if status.total_steps > 0 { (status.total_steps, "steps") } else { (status.total_updates, "offline updates") };
-    tracing::info!("training {}{on} for {length} {unit}, in {folder:?}", status.algo);
+    let length = match status.total_steps {
+        0 => format!("{} offline updates", status.total_updates),
+        steps => format!("{steps} steps"),
+    };
+    tracing::info!("training {}{on} for {length}, in {folder:?}", status.algo);
     tokio::select! {
         outcome = running => outcome,
         never = progress::show(learner) => match never {},
@@ -49,14 +52,14 @@ async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl
 }
 
 fn print_summary(summary: &Summary, folder: &Path) -> Result<(), Failure> {
-    terminal::print(format!("{}\nsaved in {}", outcome(summary), folder.display()))
+    terminal::print(format!("{}\nsaved in {}", describe_outcome(summary), folder.display()))
 }
 
-fn outcome(summary: &Summary) -> String {
+fn describe_outcome(summary: &Summary) -> String {
     let Summary { env_steps, updates, updates_waived, train_seconds, scores, .. } = summary;
     let result = match scores.eval_return_mean.zip(scores.eval_return_std) {
-        Some((mean, deviation)) => {
-            format!("return {mean:.1} +- {deviation:.1} over {} episodes, after", scores.eval_episodes)
+        Some((mean, std_dev)) => {
+            format!("return {mean:.1} +- {std_dev:.1} over {} episodes, after", scores.eval_episodes)
         }
         None => "done after".into(),
     };

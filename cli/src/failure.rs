@@ -17,10 +17,12 @@ pub struct Failure {
 }
 
 impl Failure {
+    /// A failure that will repeat until the arguments or settings change. Its exit status is 2.
     pub fn usage(message: impl Display) -> Self {
         Self { message: message.to_string(), is_bad_usage: true }
     }
 
+    /// A failure that another try may not meet. Its exit status is 1.
     pub fn other(message: impl Display) -> Self {
         Self { message: message.to_string(), is_bad_usage: false }
     }
@@ -29,14 +31,18 @@ impl Failure {
         self.is_bad_usage
     }
 
-    pub fn after(self, context: impl Display) -> Self {
+    /// Puts `context` before the message.
+    pub fn with_context(self, context: impl Display) -> Self {
         Self { message: format!("{context}: {}", self.message), ..self }
     }
 
     pub fn report(&self, format: LogFormat) -> ExitCode {
         let status: u8 = if self.is_bad_usage { 2 } else { 1 };
         match format {
-            LogFormat::Text => drop(writeln!(std::io::stderr(), "error: {self}")),
+            LogFormat::Text => {
+                // If standard error is closed, there is nowhere left to say so.
+                let _ = writeln!(std::io::stderr(), "error: {self}");
+            }
             LogFormat::Json => tracing::error!(status, "{self}"),
         }
         ExitCode::from(status)

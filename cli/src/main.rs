@@ -25,25 +25,33 @@ use failure::Failure;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Every actor of every run in a sweep holds one until its run ends, so none may have to wait for another.
-const MAX_THREADS: usize = 1 << 15;
+/// Every actor of every run in a sweep holds a blocking thread until its run ends, so none may have to wait for one.
+const MAX_BLOCKING_THREADS: usize = 1 << 15;
 
 fn main() -> ExitCode {
     let Arguments { command, log_format } = Arguments::parse();
-    // These make dozens of runs, whose own lines would bury their progress.
+    // Reproductions and sweeps make dozens of runs, whose own lines would bury their progress.
     let filter = match command {
         Command::Reproduce(_) => "error,covey=info,covey_=error",
         Command::Sweep(_) => "warn,covey=info,covey_=warn",
         _ => "info",
     };
     terminal::start_logging(filter, log_format);
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(MAX_THREADS).build();
-    let outcome = runtime.map_err(Failure::other).and_then(|runtime| {
-        let outcome = runtime.block_on(run(command));
-        runtime.shutdown_timeout(std::time::Duration::from_secs(3));
-        outcome
-    });
-    outcome.map_or_else(|failure| failure.report(log_format), |()| ExitCode::SUCCESS)
+    match run_on_new_runtime(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(log_format),
+    }
+}
+
+fn run_on_new_runtime(command: Command) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .build()
+        .map_err(Failure::other)?;
+    let outcome = runtime.block_on(run(command));
+    runtime.shutdown_timeout(std::time::Duration::from_secs(3));
+    outcome
 }
 
 async fn run(command: Command) -> Result<(), Failure> {

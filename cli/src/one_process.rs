@@ -39,14 +39,16 @@ impl OneProcess {
         self.learner.service()
     }
 
-    /// In one process nothing restarts an actor, so its failure ends the run.
+    /// Trains to the end. In one process nothing restarts an actor, so its failure ends the run.
     pub async fn run(self) -> Result<Summary, Failure> {
         let Self { learner, mut actors, stop } = self;
         let first_failure = async {
             while let Some(outcome) = actors.join_next().await {
+                if stop.is_cancelled() {
+                    continue;
+                }
                 let failure = match outcome {
                     Ok(Ok(_) | Err(ActorError::Stopped | ActorError::RunFailed(_))) => continue,
-                    _ if stop.is_cancelled() => continue,
                     Ok(Err(error)) => Failure::from(error),
                     Err(panic) => Failure::other(format!("an actor failed: {panic}")),
                 };

@@ -11,7 +11,7 @@ pub const PATH: &str = "/metrics";
 /// One scrape's samples.
 pub struct Scrape(Vec<MetricFamily>);
 
-/// For a process that has no other page.
+/// The pages of a process that serves only `/metrics`.
 pub fn pages(role: &'static str, fill: impl Fn(&mut Scrape) + Send + Sync + 'static) -> Pages {
     Pages::new(move |path| (path == PATH).then(|| Scrape::page(role, &fill)))
 }
@@ -25,9 +25,10 @@ impl Scrape {
         Page { content_type: TEXT_FORMAT, text }
     }
 
-    /// A name that ends in `_total` is a counter, and any other a gauge.
+    /// Adds one sample. A name that ends in `_total` is a counter, and any other a gauge.
     pub fn add(&mut self, name: &str, help: &str, labels: &[(&str, &str)], value: f64) {
-        let (name, is_counter) = (format!("covey_{name}"), name.ends_with("_total"));
+        let name = format!("covey_{name}");
+        let is_counter = name.ends_with("_total");
         let label = |&(name, value): &(&str, &str)| {
             let mut pair = LabelPair::default();
             pair.set_name(name.into());
@@ -35,29 +36,30 @@ impl Scrape {
             pair
         };
         let mut sample = Metric::default();
-        let mut counter = Counter::default();
-        let mut gauge = Gauge::default();
         sample.set_label(labels.iter().map(label).collect());
-        counter.set_value(value);
-        gauge.set_value(value);
         if is_counter {
-            sample.set_counter(counter)
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            sample.set_counter(counter);
         } else {
-            sample.set_gauge(gauge)
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            sample.set_gauge(gauge);
         }
 
-        let place = self.0.iter().position(|family| family.name() == name).unwrap_or_else(|| {
+        if let Some(family) = self.0.iter_mut().find(|family| family.name() == name) {
+            family.mut_metric().push(sample);
+        } else {
             let mut family = MetricFamily::default();
             family.set_name(name);
             family.set_help(help.into());
             family.set_field_type(if is_counter { MetricType::COUNTER } else { MetricType::GAUGE });
+            family.mut_metric().push(sample);
             self.0.push(family);
-            self.0.len() - 1
-        });
-        self.0[place].mut_metric().push(sample);
+        }
     }
 
-    pub fn run(&mut self, run: &RunStatus) {
+    pub fn add_run(&mut self, run: &RunStatus) {
         self.add("run_info", "Which run this is.", &[("run", &run.run), ("algo", &run.algo), ("env", &run.env)], 1.0);
         let waiting = run.actors.iter().filter(|actor| actor.waiting).count() as u64;
         for (name, help, count) in [
@@ -75,17 +77,19 @@ impl Scrape {
             let labels = [("shard", &*index.to_string())];
             self.add("shard_reachable", "Whether the shard answers the learner.", &labels, shard.reachable.into());
             self.add("shard_lost_steps", "Steps that it lost in restarts.", &labels, shard.lost as f64);
-            shard.stats.iter().for_each(|stats| self.table(stats, &labels));
+            if let Some(stats) = &shard.stats {
+                self.add_table(stats, &labels);
+            }
         }
     }
 
-    pub fn logged<'a>(&mut self, latest: impl Iterator<Item = (&'a str, f64)>) {
-        latest.for_each(|(name, value)| {
-            self.add("logged", "Its newest value in metrics.jsonl.", &[("name", name)], value)
-        });
+    pub fn add_logged<'a>(&mut self, latest: impl Iterator<Item = (&'a str, f64)>) {
+        for (name, value) in latest {
+            self.add("logged", "Its newest value in metrics.jsonl.", &[("name", name)], value);
+        }
     }
 
-    pub fn table(&mut self, stats: &TableStats, labels: &[(&str, &str)]) {
+    pub fn add_table(&mut self, stats: &TableStats, labels: &[(&str, &str)]) {
         for (name, help, count) in [
             ("replay_accepted_steps_total", "Steps that the table has taken.", stats.accepted),
             ("replay_evicted_steps_total", "Steps that made room for newer ones.", stats.evicted),
@@ -97,14 +101,14 @@ impl Scrape {
         }
     }
 
-    pub fn actor(&mut self, Tally { steps, steps_in_doubt, episodes, waited }: Tally) {
+    pub fn add_actor(&mut self, Tally { steps, steps_in_doubt, episodes, waited }: Tally) {
         self.add("actor_steps_total", "Steps that shards have acknowledged.", &[], steps as f64);
         self.add("actor_steps_in_doubt_total", "Steps sent and never answered.", &[], steps_in_doubt as f64);
         self.add("actor_episodes_total", "Episodes played to their end.", &[], episodes as f64);
         self.add("actor_wait_seconds_total", "Time spent waiting for the learner.", &[], waited.as_secs_f64());
     }
 
-    pub fn policy(&mut self, policy: &PolicyService) {
+    pub fn add_policy(&mut self, policy: &PolicyService) {
         self.add("action_streams", "Action streams that are open.", &[], policy.open_streams() as f64);
         self.add("actions_total", "Actions chosen for them.", &[], policy.actions_chosen() as f64);
     }

@@ -52,47 +52,67 @@ pub struct RunOptions {
 }
 
 impl RunOptions {
-    /// `more` holds the values of the command's own flags, by key.
-    pub fn settings(&self, more: &[(&str, Option<String>)]) -> Result<Settings, Failure> {
-        // So that the run can be resumed from another directory.
-        let dataset = self
-            .dataset
-            .as_deref()
-            .map(|path| std::path::absolute(path).unwrap_or(path.to_owned()).to_string_lossy().into_owned());
-        let names = [("algo", &self.algo), ("env", &self.env), ("device", &self.device), ("dataset", &dataset)];
+    /// The run's settings. `extra_flags` holds the values of the command's own flags, by key.
+    pub fn settings(&self, extra_flags: &[(&str, Option<String>)]) -> Result<Settings, Failure> {
+        let assignments = self.assignments(extra_flags)?;
+        let mut file = self.config.clone();
+        if let Some(run) = &self.resume {
+            let stored = run.join(CONFIG_FILE);
+            if !stored.exists() {
+                return Err(Failure::usage(format!("there is no run to resume in {run:?}")));
+            }
+            file = Some(stored);
+        }
+        Ok(Settings::resolve(&sources(file.as_deref(), assignments)?)?)
+    }
+
+    /// The keys and values that the flags give, with those of `--set` last.
+    fn assignments(&self, extra_flags: &[(&str, Option<String>)]) -> Result<Vec<(String, Value)>, Failure> {
+        // The path is made absolute so that the run can be resumed from another directory.
+        let absolute = |path: &Path| std::path::absolute(path).unwrap_or(path.to_owned());
+        let dataset = self.dataset.as_deref().map(|path| absolute(path).to_string_lossy().into_owned());
+
+        let mut assignments = Vec::new();
+        // A name stays a string, even if it looks like a number.
+        for (key, name) in [("algo", &self.algo), ("env", &self.env), ("device", &self.device), ("dataset", &dataset)] {
+            if let Some(name) = name {
+                assignments.push((key.to_owned(), Value::from(name.as_str())));
+            }
+        }
         let numbers = [("steps", &self.steps), ("updates", &self.updates), ("seed", &self.seed), ("envs", &self.envs)];
-        let names = names.into_iter().filter_map(|(key, name)| Some((key.to_owned(), Value::from(name.clone()?))));
-        let values = numbers.into_iter().chain(more.iter().map(|(key, text)| (*key, text)));
-        let mut assignments: Vec<_> =
-            names.chain(values.filter_map(|(key, text)| Some((key.to_owned(), parse_value(text.as_ref()?))))).collect();
+        for (key, text) in numbers.into_iter().chain(extra_flags.iter().map(|(key, text)| (*key, text))) {
+            if let Some(text) = text {
+                assignments.push((key.to_owned(), parse_value(text)));
+            }
+        }
         for text in &self.set {
             assignments.push(assignment(text)?);
         }
-        let stored = self.resume.as_ref().map(|run| run.join(CONFIG_FILE));
-        if let Some(run) = self.resume.as_ref().filter(|run| !run.join(CONFIG_FILE).exists()) {
-            return Err(Failure::usage(format!("there is no run to resume in {run:?}")));
-        }
-        Ok(Settings::resolve(&sources(stored.as_deref().or(self.config.as_deref()), assignments)?)?)
+        Ok(assignments)
     }
 
-    /// The run folder, and what is to happen in it. `existing` applies unless a flag says otherwise.
+    /// What is to happen in the run folder, and the folder's path. `existing` applies unless a flag says otherwise.
     pub fn open(&self, settings: Settings, existing: Existing) -> Result<(Opening, PathBuf), Failure> {
-        let fresh = || {
-            let env = settings.acting().env.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
-            let env = if env.is_empty() { "external" } else { &env };
-            let name = |number: u64| Path::new("runs").join(format!("{}-{env}-{number}", settings.algo()));
-            (1..).map(name).find(|path| !path.exists()).unwrap_or_default()
-        };
-        let (path, existing) = match (&self.resume, &self.out) {
-            (Some(run), _) => (run.clone(), Existing::Resume),
-            (_, Some(out)) => (out.clone(), if self.overwrite { Existing::Overwrite } else { existing }),
-            _ => (fresh(), Existing::Refuse),
+        let (path, existing) = if let Some(run) = &self.resume {
+            (run.clone(), Existing::Resume)
+        } else if let Some(out) = &self.out {
+            (out.clone(), if self.overwrite { Existing::Overwrite } else { existing })
+        } else {
+            (unused_run_folder(&settings), Existing::Refuse)
         };
         Ok((Opening::new(settings, &path, existing)?, path))
     }
 }
 
-/// These, with the process's variables between them.
+/// The first `runs/ALGO-ENV-NUMBER` that does not exist.
+fn unused_run_folder(settings: &Settings) -> PathBuf {
+    let env = settings.acting().env.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
+    let env = if env.is_empty() { "external" } else { &env };
+    let numbered = |number: u64| Path::new("runs").join(format!("{}-{env}-{number}", settings.algo()));
+    (1..).map(numbered).find(|path| !path.exists()).unwrap_or_default()
+}
+
+/// The layers of a run's settings: a file, then the process's variables, then the assignments.
 pub fn sources(file: Option<&Path>, assignments: Vec<(String, Value)>) -> Result<Sources, Failure> {
     let variables = std::env::vars_os()
         .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
@@ -118,11 +138,13 @@ fn read_file(path: &Path) -> Result<toml::Table, Failure> {
     let problem =
         |cause: &dyn std::fmt::Display| Failure::usage(format!("cannot read the settings in {path:?}: {cause}"));
     let bytes = std::fs::read(path).map_err(|error| problem(&error))?;
-    let text = decode(&bytes).ok_or_else(|| problem(&"the file is not UTF-8 or UTF-16 text; save it as UTF-8"))?;
+    let text = decode_text(&bytes).ok_or_else(|| problem(&"the file is not UTF-8 or UTF-16 text; save it as UTF-8"))?;
     text.parse().map_err(|error| problem(&error))
 }
 
-/// `None` unless all of it is text.
-pub fn decode(bytes: &[u8]) -> Option<String> {
-    Some(covey_proto::decode_text(bytes)).filter(|text| !text.contains(['\0', char::REPLACEMENT_CHARACTER]))
+/// The bytes as text, or `None` if any of them is not UTF-8 or UTF-16.
+pub fn decode_text(bytes: &[u8]) -> Option<String> {
+    let text = covey_proto::decode_text(bytes);
+    let is_binary = text.contains(['\0', char::REPLACEMENT_CHARACTER]);
+    (!is_binary).then_some(text)
 }

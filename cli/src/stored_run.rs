@@ -6,7 +6,7 @@ use covey_learner::{CONFIG_FILE, METRICS_FILE, SUMMARY_FILE, Settings};
 use covey_report::{Dashboard, History, Subject};
 
 use crate::failure::Failure;
-use crate::run_options::decode;
+use crate::run_options::decode_text;
 
 pub struct StoredRun {
     pub folder: PathBuf,
@@ -23,7 +23,7 @@ impl StoredRun {
         let bytes = std::fs::read(&path).map_err(|error| {
             Failure::usage(format!("there is no run in {folder:?}: cannot read {CONFIG_FILE}: {error}"))
         })?;
-        let settings = Settings::stored(&decode(&bytes).unwrap_or_default())
+        let settings = Settings::stored(&decode_text(&bytes).unwrap_or_default())
             .map_err(|error| Failure::usage(format!("cannot read {path:?}: {error}")))?;
         Ok(Self { folder: folder.to_owned(), settings })
     }
@@ -32,7 +32,7 @@ impl StoredRun {
         self.folder.join(SUMMARY_FILE).is_file()
     }
 
-    /// It has read nothing yet.
+    /// A reader of the run's metrics, which has read nothing yet.
     pub fn history(&self) -> History {
         History::new(self.folder.join(METRICS_FILE), self.settings.is_offline())
     }

@@ -9,7 +9,7 @@ use tracing_subscriber::EnvFilter;
 
 use crate::failure::Failure;
 
-/// Draws nothing unless standard error is a terminal.
+/// The progress bars, which are drawn only if standard error is a terminal.
 pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -21,8 +21,8 @@ pub enum LogFormat {
 }
 
 /// `COVEY_LOG` takes a level, or a filter such as `covey_replay=debug`.
-pub fn start_logging(default: &str, format: LogFormat) {
-    let filter = EnvFilter::try_from_env("COVEY_LOG").unwrap_or_else(|_| EnvFilter::new(default));
+pub fn start_logging(default_filter: &str, format: LogFormat) {
+    let filter = EnvFilter::try_from_env("COVEY_LOG").unwrap_or_else(|_| EnvFilter::new(default_filter));
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)
@@ -38,11 +38,13 @@ pub fn start_logging(default: &str, format: LogFormat) {
     }
 }
 
+/// A writer to standard error that hides the progress bars while it writes.
 struct AboveBars;
 
 impl Write for AboveBars {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        BARS.suspend(|| io::stderr().write_all(bytes)).map(|()| bytes.len())
+        BARS.suspend(|| io::stderr().write_all(bytes))?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -18,7 +18,7 @@ pub struct TrainedPolicy {
 }
 
 impl TrainedPolicy {
-    /// From a run folder or a policy file, with these settings changed.
+    /// Loads the policy from a run folder or a policy file. The assignments change its settings.
     pub fn open(run: &Path, assignments: Vec<(String, toml::Value)>) -> Result<Self, Failure> {
         let path = if run.is_dir() { run.join(POLICY_FILE) } else { run.to_owned() };
         let bytes =

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use clap::Args;
 use covey_learner::LearnerService;
 use covey_proto::transport::{self, Admission, Page, Pages};
-use covey_proto::v1::RunState;
+use covey_proto::v1::{RunState, RunStatus};
+use covey_report::Dashboard;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
@@ -16,7 +17,7 @@ use crate::failure::Failure;
 use crate::prometheus::{self, Scrape};
 use crate::stored_run::StoredRun;
 
-/// Tried first, so that one browser tab serves run after run.
+/// The dashboard tries this port first, so that one browser tab serves run after run.
 const USUAL_PORT: u16 = 7080;
 
 /// For a process that has no port otherwise.
@@ -50,26 +51,38 @@ pub fn run_pages(run: &StoredRun, learner: Option<Arc<LearnerService>>) -> Pages
                 Some(Page { content_type: "text/html; charset=utf-8", text: dashboard.lock().page(status.as_ref()) })
             }
             "/page.js" => Some(Page { content_type: "text/javascript", text: covey_report::SCRIPT.into() }),
-            prometheus::PATH => Some(Scrape::page(if learner.is_some() { "learner" } else { "dashboard" }, |scrape| {
-                if status.as_ref().is_none_or(|status| status.state() != RunState::Unspecified) {
-                    status.iter().for_each(|status| scrape.run(status));
-                    scrape.logged(dashboard.lock().history().latest());
-                }
-                learner.iter().filter_map(|learner| learner.policy()).for_each(|policy| scrape.policy(policy));
-            })),
+            prometheus::PATH => Some(metrics_page(learner.as_deref(), status.as_ref(), &dashboard)),
             _ => None,
         }
     })
 }
 
-/// The given address, or else the usual port or any free one on loopback.
+fn metrics_page(learner: Option<&LearnerService>, status: Option<&RunStatus>, dashboard: &Mutex<Dashboard>) -> Page {
+    let role = if learner.is_some() { "learner" } else { "dashboard" };
+    // Until a learner has started, what is in its folder may be another run's.
+    let is_starting = status.is_some_and(|status| status.state() == RunState::Unspecified);
+    Scrape::page(role, |scrape| {
+        if !is_starting {
+            if let Some(status) = status {
+                scrape.add_run(status);
+            }
+            scrape.add_logged(dashboard.lock().history().latest());
+        }
+        if let Some(policy) = learner.and_then(LearnerService::policy) {
+            scrape.add_policy(policy);
+        }
+    })
+}
+
+/// Binds the given address, or else the usual port or any free one on loopback.
 pub async fn bind(address: Option<&str>, serving: &Serving, admission: &Admission) -> Result<TcpListener, Failure> {
-    match address {
-        Some(address) => serving.bind(address, admission).await,
-        None => TcpListener::bind(&[USUAL_PORT, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)))[..])
-            .await
-            .map_err(|error| Failure::other(format!("cannot listen on loopback for the dashboard: {error}"))),
+    if let Some(address) = address {
+        return serving.bind(address, admission).await;
     }
+    let candidates = [USUAL_PORT, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    TcpListener::bind(&candidates[..])
+        .await
+        .map_err(|error| Failure::other(format!("cannot listen on loopback for the dashboard: {error}")))
 }
 
 /// Serves pages, and no gRPC service but health and reflection, until the process ends.
@@ -88,5 +101,6 @@ fn url(listener: &TcpListener, admission: &Admission) -> Result<String, Failure>
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    Ok(format!("http{}://{address}", if admission.tls.is_some() { "s" } else { "" }))
+    let scheme = if admission.tls.is_some() { "https" } else { "http" };
+    Ok(format!("{scheme}://{address}"))
 }

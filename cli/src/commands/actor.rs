@@ -1,4 +1,4 @@
-//! `covey actor`.
+//! `covey actor`: stepping environments for a learner in another process.
 
 use std::sync::{Arc, OnceLock};
 
@@ -38,20 +38,20 @@ pub struct Options {
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let credentials = options.client.credentials()?;
     let learner = LearnerLink::remote(&options.learner, &credentials)?;
+    // The metrics are served before the actor has joined, and are zero until it has.
     let tally = Arc::<OnceLock<watch::Receiver<Tally>>>::default();
-    let seen = tally.clone();
+    let scraped_tally = tally.clone();
     let pages = prometheus::pages("actor", move |scrape| {
-        scrape.actor(seen.get().map(|tally| *tally.borrow()).unwrap_or_default());
+        scrape.add_actor(scraped_tally.get().map(|tally| *tally.borrow()).unwrap_or_default());
     });
     options.metrics.open(&options.client.keys, pages).await?;
-    let until_done = options.until_done;
-    let options = ActorOptions {
+    let actor_options = ActorOptions {
         envs: options.envs.map(usize::from),
         route: if options.forward { Route::ThroughLearner(credentials) } else { Route::Direct(credentials) },
         patience: options.patience.duration(),
         stop: stop.clone(),
     };
-    let outcome = match Actor::join(learner, options).await {
+    let outcome = match Actor::join(learner, actor_options).await {
         Ok(actor) => {
             tracing::info!("joined the run as actor {}", actor.id());
             tally.get_or_init(|| actor.tally());
@@ -62,7 +62,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     match outcome {
         Ok(steps) => tracing::info!("the run has all its steps, {steps} of them from this actor"),
         // Actors may come and go, so leaving on request is no failure.
-        Err(ActorError::Stopped | ActorError::Env(_)) if stop.is_cancelled() && !until_done => {
+        Err(ActorError::Stopped | ActorError::Env(_)) if stop.is_cancelled() && !options.until_done => {
             tracing::info!("left the run")
         }
         Err(error) => return Err(error.into()),

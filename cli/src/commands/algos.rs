@@ -1,4 +1,4 @@
-//! `covey algos`.
+//! `covey algos`: the list of presets.
 
 use clap::Args;
 use covey_agents::Preset;

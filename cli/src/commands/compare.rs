@@ -1,10 +1,11 @@
-//! `covey compare`.
+//! `covey compare`: finding runs, and grouping them into methods with several seeds.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use covey_agents::nearest;
+use covey_learner::Settings;
 use covey_report::{Comparison, Trial};
 
 use crate::failure::Failure;
@@ -12,7 +13,7 @@ use crate::stored_run::StoredRun;
 use crate::terminal;
 
 /// Runs that differ only in these, or in the keys of these tables, are seeds of one method.
-const INCIDENTAL: [&str; 10] = [
+const INCIDENTAL_KEYS: [&str; 10] = [
     "seed",
     "threads",
     "env_timeout_seconds",
@@ -25,7 +26,7 @@ const INCIDENTAL: [&str; 10] = [
     "log",
 ];
 /// How far below a given folder runs are looked for.
-const DEPTH: usize = 3;
+const MAX_DEPTH: usize = 3;
 
 #[derive(Args)]
 pub struct Options {
@@ -45,31 +46,27 @@ pub struct Options {
 
 fn picture_path(text: &str) -> Result<PathBuf, &'static str> {
     let path = PathBuf::from(text);
-    (ends_in(&path, "html") || ends_in(&path, "svg")).then_some(path).ok_or("the name must end in .html or .svg")
+    if has_extension(&path, "html") || has_extension(&path, "svg") {
+        Ok(path)
+    } else {
+        Err("the name must end in .html or .svg")
+    }
 }
 
-fn ends_in(path: &Path, extension: &str) -> bool {
-    path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension))
+fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|actual| actual.eq_ignore_ascii_case(extension))
 }
 
 pub fn run(Options { runs, out, metric, json }: &Options) -> Result<(), Failure> {
-    let mut folders = BTreeMap::new();
-    for given in runs {
-        let found = runs_under(given, DEPTH);
-        if found.is_empty() {
-            return Err(Failure::usage(format!("there is no run in {given:?}")));
-        }
-        folders.extend(found.into_iter().map(|folder| (folder.canonicalize().unwrap_or(folder.clone()), folder)));
-    }
     let mut trials = Vec::new();
-    let mut seen = BTreeSet::new();
+    let mut distinct_runs = BTreeSet::new();
     let mut metrics = BTreeSet::new();
-    for folder in folders.values() {
-        let trial = trial(&StoredRun::open(folder)?)?;
+    for folder in &find_runs(runs)? {
+        let trial = read_trial(&StoredRun::open(folder)?)?;
         metrics.extend(trial.history.latest().map(|(name, _)| name.to_owned()));
         if trial.history.latest().all(|(name, _)| name != metric) {
             tracing::warn!("leaving out {folder:?}, which has no {metric:?}");
-        } else if !seen.insert((trial.algo.clone(), trial.env.clone(), trial.settings.clone(), trial.seed)) {
+        } else if !distinct_runs.insert((trial.algo.clone(), trial.env.clone(), trial.settings.clone(), trial.seed)) {
             tracing::warn!("{folder:?} repeats the seed and settings of another run, so its interval is too narrow");
         }
         trials.push(trial);
@@ -80,7 +77,7 @@ pub fn run(Options { runs, out, metric, json }: &Options) -> Result<(), Failure>
         return Err(Failure::usage(format!("no run has logged {metric:?}{}", hint.unwrap_or_default())));
     }
     for path in out {
-        let text = if ends_in(path, "svg") { comparison.to_svg() } else { comparison.to_html() };
+        let text = if has_extension(path, "svg") { comparison.to_svg() } else { comparison.to_html() };
         covey_disk::replace(path, &[text.as_bytes()])
             .map_err(|error| Failure::other(format!("cannot write {error}")))?;
         tracing::info!("saved {path:?}");
@@ -88,35 +85,62 @@ pub fn run(Options { runs, out, metric, json }: &Options) -> Result<(), Failure>
     terminal::print(if *json { format!("{:#}", comparison.to_json()) } else { comparison.to_text() })
 }
 
+/// The run folders in or under the given ones, each only once.
+fn find_runs(given: &[PathBuf]) -> Result<Vec<PathBuf>, Failure> {
+    let mut by_canonical_path = BTreeMap::new();
+    for root in given {
+        let folders = runs_under(root, MAX_DEPTH);
+        if folders.is_empty() {
+            return Err(Failure::usage(format!("there is no run in {root:?}")));
+        }
+        for folder in folders {
+            by_canonical_path.insert(folder.canonicalize().unwrap_or(folder.clone()), folder);
+        }
+    }
+    Ok(by_canonical_path.into_values().collect())
+}
+
 fn runs_under(folder: &Path, depth: usize) -> Vec<PathBuf> {
     if StoredRun::is_at(folder) {
         return vec![folder.to_owned()];
     }
-    let entries = folder.read_dir().into_iter().flatten().flatten().take_while(|_| depth > 0);
-    entries.flat_map(|entry| runs_under(&entry.path(), depth - 1)).collect()
+    if depth == 0 {
+        return Vec::new();
+    }
+    let Ok(entries) = folder.read_dir() else { return Vec::new() };
+    entries.filter_map(Result::ok).flat_map(|entry| runs_under(&entry.path(), depth - 1)).collect()
 }
 
-fn trial(run: &StoredRun) -> Result<Trial, Failure> {
+fn read_trial(run: &StoredRun) -> Result<Trial, Failure> {
     let StoredRun { folder, settings } = run;
     let mut history = run.history();
     history.catch_up().map_err(|error| Failure::other(format!("cannot read the metrics in {folder:?}: {error}")))?;
     if history.damaged_lines() > 0 {
         tracing::warn!("leaving out {} damaged lines of the metrics in {folder:?}", history.damaged_lines());
     }
-    // The length is always named, since presets differ in it.
-    let length = if settings.is_offline() { "updates" } else { "steps" };
-    let matters = |key: &str| {
-        key != length && !INCIDENTAL.iter().any(|other| format!("{key}.").starts_with(&format!("{other}.")))
-    };
-    let changes = settings.changes().into_iter().filter(|(key, _)| matters(key));
-    let words =
-        changes.map(|(key, value)| format!("{key}={}", value.as_str().map_or(value.to_string(), str::to_owned)));
     Ok(Trial {
         algo: settings.algo().to_owned(),
         env: settings.acting().env.clone(),
-        settings: words.chain([format!("{length}={}", settings.length())]).collect(),
+        settings: distinguishing_settings(settings),
         seed: settings.acting().seed,
         is_finished: run.is_finished(),
         history,
     })
+}
+
+/// A `key=value` word for each setting that makes a run's method differ from its preset.
+fn distinguishing_settings(settings: &Settings) -> Vec<String> {
+    let length_key = if settings.is_offline() { "updates" } else { "steps" };
+    let is_incidental =
+        |key: &str| INCIDENTAL_KEYS.iter().any(|other| format!("{key}.").starts_with(&format!("{other}.")));
+    let mut words = Vec::new();
+    for (key, value) in settings.changes() {
+        if key != length_key && !is_incidental(&key) {
+            let unquoted = value.as_str().map_or(value.to_string(), str::to_owned);
+            words.push(format!("{key}={unquoted}"));
+        }
+    }
+    // The length is always named, since presets differ in it.
+    words.push(format!("{length_key}={}", settings.length()));
+    words
 }

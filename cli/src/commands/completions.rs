@@ -1,4 +1,4 @@
-//! `covey completions`.
+//! `covey completions`: a shell's completion script.
 
 use clap::builder::PossibleValuesParser;
 use clap::{Arg, Args, CommandFactory};
@@ -15,7 +15,8 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    // Only the completions get the list. The commands have a more helpful error than clap's for a wrong name.
+    // Only the completions get the list of presets. The commands have a more helpful error than clap's for a wrong
+    // name.
     let with_names = |argument: Arg| match argument.get_id().as_str() {
         "algo" => argument.value_parser(PossibleValuesParser::new(Preset::all().map(|preset| preset.name))),
         _ => argument,

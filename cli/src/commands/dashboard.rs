@@ -1,4 +1,4 @@
-//! `covey dashboard`.
+//! `covey dashboard`: serving the page of a run folder.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,4 @@
-//! `covey eval`.
+//! `covey eval`: playing episodes with a trained policy.
 
 use std::path::PathBuf;
 
@@ -38,18 +38,33 @@ pub struct Options {
 
 fn video_path(text: &str) -> Result<PathBuf, &'static str> {
     let is_known = [".mp4", ".webm", ".gif"].iter().any(|ending| text.to_lowercase().ends_with(ending));
-    Some(PathBuf::from(text))
-        .filter(|path| is_known && path.extension().is_some())
-        .ok_or("the name must end in .mp4, .webm or .gif")
+    let path = PathBuf::from(text);
+    if is_known && path.extension().is_some() { Ok(path) } else { Err("the name must end in .mp4, .webm or .gif") }
+}
+
+impl Options {
+    /// The changes that the flags make to the run's settings. A later one wins.
+    fn assignments(&self) -> Vec<(String, toml::Value)> {
+        let mut assignments = Vec::new();
+        if self.video.is_some() {
+            assignments.push(("eval.envs".into(), 1.into()));
+            assignments.push(("eval.episodes".into(), 1.into()));
+        }
+        if let Some(episodes) = &self.episodes {
+            assignments.push(("eval.episodes".into(), parse_value(episodes)));
+        }
+        if let Some(seed) = &self.seed {
+            assignments.push(("seed".into(), parse_value(seed)));
+        }
+        if let Some(env) = &self.env {
+            assignments.push(("env".into(), env.as_str().into()));
+        }
+        assignments
+    }
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    let numbers = [("eval.episodes", &options.episodes), ("seed", &options.seed)];
-    let numbers = numbers.into_iter().filter_map(|(key, text)| Some((key.to_owned(), parse_value(text.as_ref()?))));
-    let env = options.env.clone().map(|name| ("env".to_owned(), name.into()));
-    let one_at_a_time =
-        options.video.iter().flat_map(|_| ["eval.envs", "eval.episodes"].map(|key| (key.into(), 1.into())));
-    let policy = TrainedPolicy::open(&options.run, one_at_a_time.chain(numbers).chain(env).collect())?;
+    let policy = TrainedPolicy::open(&options.run, options.assignments())?;
     let settings = &policy.settings;
     let stop = CancellationToken::new();
     let env = &settings.acting().env;
@@ -71,7 +86,8 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     let evaluation = match &options.record {
         Some(path) => {
             let (evaluation, episodes) = evaluator.record()?;
-            super::export::write_steps(path, &policy.schema, &episodes).map(|()| evaluation)?
+            super::export::write_steps(path, &policy.schema, &episodes)?;
+            evaluation
         }
         None => evaluator.evaluate()?,
     };
@@ -83,7 +99,8 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         return terminal::print(evaluation);
     }
     let mut report = json!(evaluation.scores());
-    (report["algo"], report["env"], report["returns"]) =
-        (json!(settings.algo()), json!(env), json!(evaluation.returns));
+    report["algo"] = json!(settings.algo());
+    report["env"] = json!(env);
+    report["returns"] = json!(evaluation.returns);
     terminal::print(report)
 }

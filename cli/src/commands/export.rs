@@ -1,4 +1,4 @@
-//! `covey export`.
+//! `covey export`: a run's policy as ONNX, or its replay as a dataset.
 
 use std::path::{Path, PathBuf};
 
@@ -41,20 +41,24 @@ pub async fn run(options: &Options) -> Result<(), Failure> {
         let credentials = options.client.credentials()?;
         let shards =
             options.from.iter().map(|address| Shard::remote(address.trim(), &credentials)).collect::<Result<_, _>>()?;
-        write_steps(path, &trained.schema, &covey_learner::read_replay(&options.run, &trained.schema, shards).await?)?;
+        let segments = covey_learner::read_replay(&options.run, &trained.schema, shards).await?;
+        write_steps(path, &trained.schema, &segments)?;
     }
     Ok(())
 }
 
 pub fn npz_path(text: &str) -> Result<PathBuf, String> {
-    text.ends_with(".npz")
-        .then(|| text.into())
-        .ok_or_else(|| "steps are saved for NumPy, so end the name with .npz".into())
+    if text.ends_with(".npz") {
+        Ok(text.into())
+    } else {
+        Err("steps are saved for NumPy, so end the name with .npz".into())
+    }
 }
 
 pub fn write_steps(path: &Path, schema: &Schema, segments: &[Segment]) -> Result<(), Failure> {
     covey_dataset::write(path, schema, segments).map_err(unwritable)?;
-    tracing::info!("saved {} steps in {path:?}", segments.iter().map(|segment| segment.header.steps).sum::<usize>());
+    let steps: usize = segments.iter().map(|segment| segment.header.steps).sum();
+    tracing::info!("saved {steps} steps in {path:?}");
     Ok(())
 }
 

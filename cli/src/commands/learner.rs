@@ -1,4 +1,4 @@
-//! `covey learner`.
+//! `covey learner`: training from shards and actors that run in other processes.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use covey_replay::Shard;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{Calling, Keys, Serving};
-use crate::arguments::Patience;
+use crate::arguments::{Patience, first_repeat};
 use crate::failure::Failure;
 use crate::run_options::RunOptions;
 use crate::stored_run::StoredRun;
@@ -36,8 +36,8 @@ pub struct Options {
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let addresses: Vec<&str> = options.replay.iter().map(|address| address.trim()).collect();
-    if let Some(twice) = (1..addresses.len()).find(|&index| addresses[..index].contains(&addresses[index])) {
-        return Err(Failure::usage(format!("--replay lists {:?} twice; list each shard once", addresses[twice])));
+    if let Some(repeated) = first_repeat(&addresses) {
+        return Err(Failure::usage(format!("--replay lists {repeated:?} twice; list each shard once")));
     }
     let admission = options.serving.admission(&options.keys)?;
     let credentials = options.calling.credentials(&options.keys)?;
@@ -58,7 +58,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     super::announce("learner", &listener)?;
     web::announce_dashboard(&listener, &admission)?;
     let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
-    tokio::spawn(service.clone().serve(listener, admission, web::run_pages(&run, Some(service.clone()))));
+    let pages = web::run_pages(&run, Some(service.clone()));
+    tokio::spawn(service.clone().serve(listener, admission, pages));
 
     let learner = Learner::start(opening, Replay::Shards(shards), options.patience.duration(), &stop).await?;
     learner.answer_through(&service);

@@ -1,4 +1,4 @@
-//! `covey replay`.
+//! `covey replay`: serving one shard of replay.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,7 +44,9 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     super::announce("replay shard", &listener)?;
     let shard = service.clone();
     let pages = prometheus::pages("replay", move |scrape| {
-        shard.stats().iter().for_each(|stats| scrape.table(stats, &[("table", &stats.table)]));
+        for stats in shard.stats() {
+            scrape.add_table(&stats, &[("table", &stats.table)]);
+        }
     });
     if let Some(Err(error)) = stop.run_until_cancelled(service.clone().serve(listener, admission, pages)).await {
         return Err(Failure::other(format!("the shard stopped serving: {error}")));

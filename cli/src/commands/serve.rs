@@ -1,4 +1,4 @@
-//! `covey serve`.
+//! `covey serve`: answering the action stream with a trained policy.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -32,10 +32,11 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let trained = TrainedPolicy::open(&options.run, Vec::new())?;
     let schema = trained.schema.clone();
     let settings = trained.settings.acting().clone();
-    let service = PolicyService::finished(schema, settings, trained.algorithm.clone(), &trained.weights);
-    let service = Arc::new(service.map_err(|error| trained.unusable(error))?);
+    let service = PolicyService::finished(schema, settings, trained.algorithm.clone(), &trained.weights)
+        .map_err(|error| trained.unusable(error))?;
+    let service = Arc::new(service);
     let routes = Routes::new(PolicyService::server(service.clone()));
-    let pages = prometheus::pages("policy", move |scrape| scrape.policy(&service));
+    let pages = prometheus::pages("policy", move |scrape| scrape.add_policy(&service));
 
     let admission = options.serving.admission(&options.keys)?;
     let listener = options.serving.bind(&options.listen, &admission).await?;

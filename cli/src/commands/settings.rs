@@ -1,4 +1,4 @@
-//! `covey settings`.
+//! `covey settings`: the reference of every setting.
 
 use clap::Args;
 use covey_agents::Preset;
@@ -13,5 +13,6 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    terminal::print(covey_learner::reference(options.algo.as_deref().map(Preset::named).transpose()?).trim_end())
+    let preset = options.algo.as_deref().map(Preset::named).transpose()?;
+    terminal::print(covey_learner::reference(preset).trim_end())
 }

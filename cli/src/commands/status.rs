@@ -1,4 +1,4 @@
-//! `covey status`.
+//! `covey status`: what a running learner or shard is doing.
 
 use clap::Args;
 use covey_actor::LearnerLink;
@@ -25,23 +25,33 @@ pub struct Options {
 
 pub async fn run(Options { address, json, client }: &Options) -> Result<(), Failure> {
     let credentials = client.credentials()?;
-    let silent = |status| Failure::other(format!("cannot get the status of {address}: {}", cause(&status)));
-    let (value, text) = match LearnerLink::remote(address, &credentials)?.get_status(v1::GetStatusRequest {}).await {
-        Ok(run) => (run_json(&run), run_text(&run)),
-        Err(status) if status.code() == tonic::Code::Unimplemented => {
-            let tables = Shard::remote(address, &credentials)?
-                .list_tables(v1::ListTablesRequest {})
-                .await
-                .map_err(silent)?
-                .tables;
-            let lines =
-                tables.iter().map(|stats| format!("\n  table {}: {}", printable(&stats.table), table_text(stats)));
-            let text = format!("replay shard with {} tables{}", tables.len(), lines.collect::<String>());
-            (json!({ "role": "replay", "tables": tables.iter().map(table_json).collect::<Value>() }), text)
+    let failed = |status| Failure::other(format!("cannot get the status of {address}: {}", cause(&status)));
+    let text = match LearnerLink::remote(address, &credentials)?.get_status(v1::GetStatusRequest {}).await {
+        Ok(run) => {
+            if *json {
+                format!("{:#}", run_json(&run))
+            } else {
+                run_text(&run)
+            }
         }
-        Err(status) => return Err(silent(status)),
+        // A process that has no learner's service is taken for a shard.
+        Err(status) if status.code() == tonic::Code::Unimplemented => {
+            let shard = Shard::remote(address, &credentials)?;
+            let tables = shard.list_tables(v1::ListTablesRequest {}).await.map_err(failed)?.tables;
+            if *json { format!("{:#}", replay_json(&tables)) } else { replay_text(&tables) }
+        }
+        Err(status) => return Err(failed(status)),
     };
-    terminal::print(if *json { format!("{value:#}") } else { text })
+    terminal::print(text)
+}
+
+fn replay_json(tables: &[v1::TableStats]) -> Value {
+    json!({ "role": "replay", "tables": tables.iter().map(table_json).collect::<Value>() })
+}
+
+fn replay_text(tables: &[v1::TableStats]) -> String {
+    let lines = tables.iter().map(|stats| format!("\n  table {}: {}", printable(&stats.table), table_text(stats)));
+    format!("replay shard with {} tables{}", tables.len(), lines.collect::<String>())
 }
 
 fn state(run: &v1::RunStatus) -> &'static str {
@@ -54,22 +64,41 @@ fn state(run: &v1::RunStatus) -> &'static str {
 }
 
 fn table_json(stats: &v1::TableStats) -> Value {
-    let v1::TableStats { table, capacity, accepted, stored, evicted, consumed, sampleable, .. } = stats;
-    json!({ "table": table, "capacity": capacity, "accepted": accepted, "stored": stored, "evicted": evicted, "consumed": consumed, "sampleable": sampleable })
+    json!({
+        "table": stats.table,
+        "capacity": stats.capacity,
+        "accepted": stats.accepted,
+        "stored": stats.stored,
+        "evicted": stats.evicted,
+        "consumed": stats.consumed,
+        "sampleable": stats.sampleable,
+    })
 }
 
 fn table_text(v1::TableStats { capacity, stored, evicted, .. }: &v1::TableStats) -> String {
     format!("{stored} of {capacity} steps stored, {evicted} evicted")
 }
 
+fn shard_json(shard: &v1::ShardStatus) -> Value {
+    let mut value = table_json(&shard.stats.clone().unwrap_or_default());
+    value["address"] = json!(shard.address);
+    value["reachable"] = json!(shard.reachable);
+    value["lost"] = json!(shard.lost);
+    value
+}
+
+fn actor_json(actor: &v1::ActorStatus) -> Value {
+    json!({
+        "actor": actor.actor,
+        "envs": actor.envs,
+        "steps": actor.steps,
+        "steps_in_doubt": actor.steps_in_doubt,
+        "policy_lag": actor.policy_lag,
+        "waiting": actor.waiting,
+    })
+}
+
 fn run_json(run: &v1::RunStatus) -> Value {
-    let shard = |shard: &v1::ShardStatus| {
-        let mut value = table_json(&shard.stats.clone().unwrap_or_default());
-        (value["address"], value["reachable"]) = (json!(shard.address), json!(shard.reachable));
-        value["lost"] = json!(shard.lost);
-        value
-    };
-    let actor = |v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag, waiting }: &v1::ActorStatus| json!({ "actor": actor, "envs": envs, "steps": steps, "steps_in_doubt": steps_in_doubt, "policy_lag": policy_lag, "waiting": waiting });
     json!({
         "role": "learner",
         "run": run.run,
@@ -88,8 +117,8 @@ fn run_json(run: &v1::RunStatus) -> Value {
         "updates_per_second": run.updates_per_second,
         "train_return_mean": run.train_return,
         "eval_return_mean": run.eval_return,
-        "shards": run.shards.iter().map(shard).collect::<Value>(),
-        "actors": run.actors.iter().map(actor).collect::<Value>(),
+        "shards": run.shards.iter().map(shard_json).collect::<Value>(),
+        "actors": run.actors.iter().map(actor_json).collect::<Value>(),
     })
 }
 
@@ -97,30 +126,33 @@ fn run_text(run: &v1::RunStatus) -> String {
     if run.state() == RunState::Unspecified {
         return printable(&format!("learner, starting: waiting for {}", run.waiting_for));
     }
-    let mut text = printable(&format!("learner of run {}: {} on {}, {}", run.run, run.algo, run.env, state(run)));
-    let mut line = |line: String| text.extend(["\n  ", &printable(&line)]);
-    line(format!("{} of {} steps, {} updates", run.env_steps, run.total_steps, run.updates));
+    let mut lines = vec![format!("learner of run {}: {} on {}, {}", run.run, run.algo, run.env, state(run))];
+    lines.push(format!("{} of {} steps, {} updates", run.env_steps, run.total_steps, run.updates));
     if run.updates_waived > 0 {
-        line(format!("{} updates waived, to keep up with real-time clients", run.updates_waived));
+        lines.push(format!("{} updates waived, to keep up with real-time clients", run.updates_waived));
     }
     if run.steps_dropped > 0 {
-        line(format!("{} steps dropped, which no round could use", run.steps_dropped));
+        lines.push(format!("{} steps dropped, which no round could use", run.steps_dropped));
     }
     for (name, value) in [("training", run.train_return), ("evaluation", run.eval_return)] {
-        value.into_iter().for_each(|value| line(format!("{name} return {value:.1}")));
+        if let Some(value) = value {
+            lines.push(format!("{name} return {value:.1}"));
+        }
     }
     if !run.waiting_for.is_empty() {
-        line(format!("waiting for {}", run.waiting_for));
+        lines.push(format!("waiting for {}", run.waiting_for));
     }
-    line(run.limit.clone());
+    lines.push(run.limit.clone());
     for v1::ShardStatus { address, reachable, stats, lost } in &run.shards {
         let note = if *reachable { "" } else { " (out of reach)" };
         let note = if *lost > 0 { format!("{note} ({lost} steps lost in restarts)") } else { note.into() };
-        line(format!("shard {address}{note}: {}", table_text(&stats.clone().unwrap_or_default())));
+        lines.push(format!("shard {address}{note}: {}", table_text(&stats.clone().unwrap_or_default())));
     }
     for v1::ActorStatus { actor, envs, steps, policy_lag, waiting, .. } in &run.actors {
         let note = if *waiting { ", waiting for the learner" } else { "" };
-        line(format!("actor {actor}: {steps} steps in {envs} environments, parameters {policy_lag} updates old{note}"));
+        lines.push(format!(
+            "actor {actor}: {steps} steps in {envs} environments, parameters {policy_lag} updates old{note}"
+        ));
     }
-    text
+    lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n  ")
 }

@@ -18,7 +18,7 @@ use crate::failure::Failure;
 use crate::one_process::OneProcess;
 use crate::web::MetricsPort;
 use crate::{progress, prometheus, terminal};
-use grid::{Grid, Planned};
+use grid::{Grid, PlannedRun};
 
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
@@ -60,11 +60,11 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     }
     // Every folder is checked before any run starts.
     let mut states = Vec::new();
-    for Planned { name, settings, .. } in &runs {
+    for PlannedRun { name, settings, .. } in &runs {
         let finished = Opening::new(settings.clone(), &out.join(name), Existing::ResumeIfAny)?.finished();
         states.push(if finished.is_some() { State::Done } else { State::Waiting });
         match finished {
-            Some(summary) => terminal::print(format!("{name}: {}", super::outcome(&summary)))?,
+            Some(summary) => terminal::print(format!("{name}: {}", super::describe_outcome(&summary)))?,
             None if options.dry_run => terminal::print(format!("{name}: to do"))?,
             None => {}
         }
@@ -74,14 +74,15 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     }
     let waiting: Vec<usize> = (0..runs.len()).filter(|&index| states[index] == State::Waiting).collect();
     let states = Arc::new(Mutex::new(states));
-    options.metrics.open(&options.keys, pages(states.clone())).await?;
+    options.metrics.open(&options.keys, metrics_pages(states.clone())).await?;
 
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let jobs = options.jobs.map_or(cores.min(64), usize::from).min(waiting.len()).max(1);
     tracing::info!("{} of {} runs to do, {jobs} at a time, in {out:?}", waiting.len(), runs.len());
+    let threads_per_run = (cores / jobs).max(1);
     let attempt = async |index: usize| {
         states.lock()[index] = State::Running;
-        (index, train(&runs[index], out, (cores / jobs).max(1), &stop).await)
+        (index, train(&runs[index], out, threads_per_run, &stop).await)
     };
     let started = waiting.into_iter().take_while(|_| !stop.is_cancelled());
     let mut outcomes = stream::iter(started).map(attempt).buffer_unordered(jobs);
@@ -90,7 +91,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         let name = &runs[index].name;
         states.lock()[index] = if outcome.is_ok() { State::Done } else { State::Failed };
         match outcome {
-            Ok(summary) => terminal::print(format!("{name}: {}", super::outcome(&summary)))?,
+            Ok(summary) => terminal::print(format!("{name}: {}", super::describe_outcome(&summary)))?,
             Err(_) if stop.is_cancelled() => {}
             Err(failure) => {
                 tracing::error!("{name}: {failure}");
@@ -100,8 +101,11 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     }
 
     let left = states.lock().iter().filter(|&&state| state != State::Done).count();
+    // A failure that another try may cure sets the exit status, if there is one.
     match failures.into_iter().min_by_key(|(_, failure)| failure.is_bad_usage()) {
-        Some((name, failure)) => Err(failure.after(format!("{left} of {} runs are not done. {name}", runs.len()))),
+        Some((name, failure)) => {
+            Err(failure.with_context(format!("{left} of {} runs are not done. {name}", runs.len())))
+        }
         None if left > 0 => {
             Err(Failure::other(format!("stopped with {left} runs to go; the same command resumes them")))
         }
@@ -112,14 +116,15 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     }
 }
 
-/// `threads` applies unless the settings give a number.
-async fn train(run: &Planned, out: &Path, threads: usize, stop: &CancellationToken) -> Result<Summary, Failure> {
+/// Makes or resumes one run. `threads` applies unless the settings give a number.
+async fn train(run: &PlannedRun, out: &Path, threads: usize, stop: &CancellationToken) -> Result<Summary, Failure> {
     let mut file = run.settings.table().clone();
     if file["threads"].as_integer() == Some(0) {
         file["threads"] = (threads as i64).into();
     }
     let settings = Settings::resolve(&Sources { file, ..Sources::default() })?;
-    let process = OneProcess::start(Opening::new(settings, &out.join(&run.name), Existing::ResumeIfAny)?, stop).await?;
+    let opening = Opening::new(settings, &out.join(&run.name), Existing::ResumeIfAny)?;
+    let process = OneProcess::start(opening, stop).await?;
     let service = process.service();
     tracing::info!("{}: started", run.name);
     let log = async {
@@ -134,12 +139,12 @@ async fn train(run: &Planned, out: &Path, threads: usize, stop: &CancellationTok
     }
 }
 
-fn pages(states: Arc<Mutex<Vec<State>>>) -> covey_proto::transport::Pages {
+fn metrics_pages(states: Arc<Mutex<Vec<State>>>) -> covey_proto::transport::Pages {
     let names =
         [(State::Waiting, "waiting"), (State::Running, "running"), (State::Done, "done"), (State::Failed, "failed")];
     prometheus::pages("sweep", move |scrape| {
         for (state, name) in names {
-            let count = states.lock().iter().filter(|&&own| own == state).count();
+            let count = states.lock().iter().filter(|&&other| other == state).count();
             scrape.add("sweep_runs", "The sweep's runs.", &[("state", name)], count as f64);
         }
     })

@@ -43,16 +43,16 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let lockstep = options.lockstep.then(|| "true".to_owned());
     let settings =
         options.run.settings(&[("actors", options.actors), ("shards", options.shards), ("lockstep", lockstep)])?;
-    let address = address(options.listen, &settings)?;
+    let address = listen_address(options.listen, &settings)?;
     let (opening, folder) = options.run.open(settings, Existing::Refuse)?;
     if let Some(summary) = opening.finished() {
         return super::print_summary(&summary, &folder);
     }
     let service = Arc::<LearnerService>::default();
     let admission = options.serving.admission(&options.keys)?;
-    let is_off = options.dashboard.as_deref() == Some("off");
+    let is_dashboard_off = options.dashboard.as_deref() == Some("off");
     let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
-    let pages = if is_off { Pages::default() } else { web::run_pages(&run, Some(service.clone())) };
+    let pages = if is_dashboard_off { Pages::default() } else { web::run_pages(&run, Some(service.clone())) };
     if let Some(address) = &address {
         let listener = options.serving.bind(address, &admission).await?;
         super::announce("learner", &listener)?;
@@ -61,12 +61,14 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         }
         tokio::spawn(service.clone().serve(listener, admission.clone(), pages.clone()));
     }
-    if !is_off && (address.is_none() || options.dashboard.is_some()) {
+    let dashboard_needs_own_port = address.is_none() || options.dashboard.is_some();
+    if !is_dashboard_off && dashboard_needs_own_port {
         match web::bind(options.dashboard.as_deref(), &options.serving, &admission).await {
             Ok(listener) => {
                 web::announce_dashboard(&listener, &admission)?;
                 web::spawn(listener, admission, pages);
             }
+            // A dashboard that nobody asked for is no reason not to train.
             Err(failure) if options.dashboard.is_none() => tracing::warn!("{failure}"),
             Err(failure) => return Err(failure),
         }
@@ -80,7 +82,8 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     super::print_summary(&outcome?, &folder)
 }
 
-fn address(listen: Option<String>, settings: &Settings) -> Result<Option<String>, Failure> {
+/// Where the learner takes clients and further actors, if it takes any.
+fn listen_address(listen: Option<String>, settings: &Settings) -> Result<Option<String>, Failure> {
     let needs_clients = settings.actors() == 0 && !settings.is_offline();
     match listen {
         Some(_) if settings.is_lockstep() => {

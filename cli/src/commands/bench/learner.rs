@@ -15,8 +15,9 @@ use crate::run_options::settings_from_words;
 use crate::scratch::scratch_folder;
 use crate::terminal;
 
-/// Left out of the timing, while caches and buffers settle.
+/// This much of a run is left out of the timing, while caches and buffers settle.
 const SETTLE: Duration = Duration::from_millis(500);
+/// How long each measurement of the machine's peak takes.
 const PEAK_TIME: Duration = Duration::from_millis(300);
 
 #[derive(Args)]
@@ -27,6 +28,12 @@ pub struct Options {
     /// A setting for every case; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
+}
+
+struct Throughput {
+    updates_per_second: f64,
+    /// The floating-point operations of matrix products, per second.
+    flops: f64,
 }
 
 pub async fn run(options: &Options, time: Duration, json: bool, stop: &CancellationToken) -> Result<(), Failure> {
@@ -45,23 +52,37 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         let env = settings.acting().env.clone();
         let threads = settings.threads();
         // The peak wanders on shared machines, so it is measured on both sides of each case.
-        let before = speed::peak_flops(threads, PEAK_TIME);
-        let (updates, flops) = time_run(settings, time, stop).await?;
+        let peak_before = speed::peak_flops(threads, PEAK_TIME);
+        let Throughput { updates_per_second, flops } = time_run(settings, time, stop).await?;
+        let peak_after = speed::peak_flops(threads, PEAK_TIME);
         let gflops = flops / 1e9;
-        let peak = (before + speed::peak_flops(threads, PEAK_TIME)) / 2e9;
-        terminal::print(match json {
-            true => json!({ "algo": algo, "env": env, "threads": threads, "updates_per_second": updates, "gflops": gflops, "peak_gflops": peak }).to_string(),
-            false => format!("{algo:<15}{env:<20}{updates:>10.0}{gflops:>10.1}{peak:>10.1}{:>7.0}%", 100.0 * gflops / peak),
-        })?;
+        let peak_gflops = (peak_before + peak_after) / 2e9;
+        if json {
+            terminal::print(json!({
+                "algo": algo,
+                "env": env,
+                "threads": threads,
+                "updates_per_second": updates_per_second,
+                "gflops": gflops,
+                "peak_gflops": peak_gflops,
+            }))?;
+        } else {
+            let percent = 100.0 * gflops / peak_gflops;
+            terminal::print(format!(
+                "{algo:<15}{env:<20}{updates_per_second:>10.0}{gflops:>10.1}{peak_gflops:>10.1}{percent:>7.0}%"
+            ))?;
+        }
     }
     Ok(())
 }
 
 fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
-    let env = match preset.actions() {
-        _ if preset.is_tabular() => "covey/WindyGrid-v0",
-        [ActionKind::Discrete, ..] => "CartPole-v1",
-        _ => NOISE_ENV,
+    let env = if preset.is_tabular() {
+        "covey/WindyGrid-v0"
+    } else if matches!(preset.actions(), [ActionKind::Discrete, ..]) {
+        "CartPole-v1"
+    } else {
+        NOISE_ENV
     };
     let algo = format!("algo={}", preset.name);
     let env = format!("env={env}");
@@ -70,32 +91,38 @@ fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
     settings_from_words(fixed.into_iter().chain(changes.iter().map(String::as_str)))
 }
 
-/// Updates, and operations of matrix products, per second.
-async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<(f64, f64), Failure> {
+/// Starts a run, measures it for `time`, and stops it.
+async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<Throughput, Failure> {
     let folder = scratch_folder()?;
     let stop = stop.child_token();
     let process = OneProcess::start(Opening::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
     let service = process.service();
     let mut running = std::pin::pin!(process.run());
-    let rates = tokio::select! {
-        ended = &mut running => return Err(ended.err().unwrap_or_else(|| Failure::usage("the run ended before it was timed; raise steps"))),
-        rates = measure(&service, time) => rates,
+    let throughput = tokio::select! {
+        ended = &mut running => {
+            ended?;
+            return Err(Failure::usage("the run ended before it was timed; raise steps"));
+        }
+        throughput = measure(&service, time) => throughput,
     };
     stop.cancel();
-    // It ends by saying that it was stopped.
+    // The run ends by saying that it was stopped.
     let _ = running.await;
-    Ok(rates)
+    Ok(throughput)
 }
 
-async fn measure(learner: &LearnerService, time: Duration) -> (f64, f64) {
+async fn measure(learner: &LearnerService, time: Duration) -> Throughput {
     while learner.status().updates == 0 {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     tokio::time::sleep(SETTLE).await;
     let started = Instant::now();
-    let updates = learner.status().updates;
-    let flops = speed::product_flops();
+    let updates_before = learner.status().updates;
+    let operations_before = speed::product_flops();
     tokio::time::sleep(time).await;
     let per_second = |count: u64| count as f64 / started.elapsed().as_secs_f64();
-    (per_second(learner.status().updates - updates), per_second(speed::product_flops() - flops))
+    Throughput {
+        updates_per_second: per_second(learner.status().updates - updates_before),
+        flops: per_second(speed::product_flops() - operations_before),
+    }
 }

@@ -18,8 +18,10 @@ impl Server {
     pub fn start(arguments: &str, folder: &TempDir) -> Result<Self, Failure> {
         let failed = |error| Failure::other(format!("cannot start `covey {arguments}`: {error}"));
         let mut command = Command::new(std::env::current_exe().map_err(failed)?);
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"COVEY_")) {
-            command.env_remove(name);
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"COVEY_") {
+                command.env_remove(name);
+            }
         }
         command.args(arguments.split_whitespace()).args(["--listen", "127.0.0.1:0"]).current_dir(folder);
         let mut child = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().map_err(failed)?;
@@ -33,15 +35,18 @@ impl Server {
         Ok(server)
     }
 
-    /// `None` on systems without Linux's /proc.
+    /// The process's resident memory, or `None` on systems without Linux's /proc.
     pub fn resident_bytes(&self) -> Option<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
-        Some(status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
+        let (_, after_label) = status.split_once("VmRSS:")?;
+        let kibibytes: f64 = after_label.split_whitespace().next()?.parse().ok()?;
+        Some(kibibytes * 1024.0)
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = (self.child.kill(), self.child.wait());
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
 }

@@ -7,6 +7,7 @@ use clap::Args;
 use covey_learner::{Settings, Sources, parse_value};
 use toml::Value;
 
+use crate::arguments::first_repeat;
 use crate::failure::Failure;
 use crate::run_options::{assignment, sources};
 
@@ -37,79 +38,107 @@ pub struct Grid {
     set: Vec<String>,
 }
 
-pub struct Planned {
-    /// Of its folder. It depends on this run alone, so that a sweep can be widened.
+pub struct PlannedRun {
+    /// The name of the run's folder. It depends on this run alone, so that a sweep can be widened.
     pub name: String,
-    /// Its value for each `--vary`, and its seed.
+    /// The run's value for each `--vary`, and its seed.
     pub varied: Vec<(String, Value)>,
     pub settings: Settings,
 }
 
-type Axis = (String, Vec<Value>);
+/// One setting, and the values to try for it.
+struct Axis {
+    key: String,
+    values: Vec<Value>,
+}
 
 impl Grid {
-    /// Seed by seed, so that a sweep that is stopped early has tried everything.
-    pub fn runs(&self) -> Result<Vec<Planned>, Failure> {
-        let steps = self.steps.iter().map(|text| Ok(("steps".to_owned(), parse_value(text))));
-        let fixed = steps.chain(self.set.iter().map(|text| assignment(text))).collect::<Result<Vec<_>, _>>()?;
+    /// The runs come seed by seed, so that a sweep that is stopped early has tried everything.
+    pub fn runs(&self) -> Result<Vec<PlannedRun>, Failure> {
+        let mut fixed = Vec::new();
+        if let Some(steps) = &self.steps {
+            fixed.push(("steps".to_owned(), parse_value(steps)));
+        }
+        for text in &self.set {
+            fixed.push(assignment(text)?);
+        }
         let axes = self.axes()?;
-        let keys: Vec<&String> = axes.iter().map(|(key, _)| key).collect();
+        let keys: Vec<&String> = axes.iter().map(|axis| &axis.key).collect();
         if let Some(key) = keys.iter().find(|&&key| fixed.iter().any(|(other, _)| other == key)) {
             return Err(Failure::usage(format!("{key:?} is both varied and set; give its values with --vary alone")));
         }
-        if let Some(twice) = (1..keys.len()).find(|&index| keys[..index].contains(&keys[index])) {
-            return Err(Failure::usage(format!("the values of {:?} are given twice; list them once", keys[twice])));
+        if let Some(key) = first_repeat(&keys) {
+            return Err(Failure::usage(format!("the values of {key:?} are given twice; list them once")));
         }
-        let count = axes.iter().fold(1usize, |count, (_, values)| count.saturating_mul(values.len()));
+        let count = axes.iter().fold(1usize, |count, axis| count.saturating_mul(axis.values.len()));
         if count > MAX_RUNS {
             return Err(Failure::usage(format!("that makes {count} runs, and a sweep can have {MAX_RUNS}")));
         }
 
         let common = sources(self.config.as_deref(), fixed)?;
         let mut names = HashSet::new();
-        let plan = |mut number: usize| {
-            let mut chosen = Vec::new();
-            for (key, values) in &axes {
-                chosen.push((key.clone(), values[number % values.len()].clone()));
-                number /= values.len();
+        let mut runs = Vec::new();
+        for number in 0..count {
+            let run = PlannedRun::new(&common, combination(&axes, number))?;
+            // Some file systems do not tell upper case from lower.
+            if !names.insert(run.name.to_lowercase()) {
+                return Err(Failure::usage(format!(
+                    "two runs would share the folder {:?}; list each value once",
+                    run.name
+                )));
             }
-            let run = Planned::new(&common, chosen)?;
-            match names.insert(run.name.to_lowercase()) {
-                true => Ok(run),
-                false => {
-                    Err(Failure::usage(format!("two runs would share the folder {:?}; list each value once", run.name)))
-                }
-            }
-        };
-        (0..count).map(plan).collect()
+            runs.push(run);
+        }
+        Ok(runs)
     }
 
-    /// The seeds come last.
+    /// The axes are sorted by key, except that the seeds come last.
     fn axes(&self) -> Result<Vec<Axis>, Failure> {
-        let named = [("algo", &self.algo), ("env", &self.env)].into_iter().filter(|(_, names)| !names.is_empty());
-        let named =
-            named.map(|(key, names)| Ok((key.to_owned(), names.iter().map(|name| name.trim().into()).collect())));
-        let mut axes = named.chain(self.vary.iter().map(|text| axis(text))).collect::<Result<Vec<_>, _>>()?;
-        if self.seeds.is_some() || axes.iter().all(|(key, _)| key != "seed") {
-            axes.push(("seed".into(), (0..self.seeds.unwrap_or(3)).map(|seed| i64::from(seed).into()).collect()));
+        let mut axes = Vec::new();
+        for (key, names) in [("algo", &self.algo), ("env", &self.env)] {
+            if !names.is_empty() {
+                axes.push(Axis { key: key.into(), values: names.iter().map(|name| name.trim().into()).collect() });
+            }
         }
-        axes.sort_by_key(|(key, _)| (key == "seed", key.clone()));
+        for text in &self.vary {
+            axes.push(Axis::parse(text)?);
+        }
+        if self.seeds.is_some() || axes.iter().all(|axis| axis.key != "seed") {
+            let values = (0..self.seeds.unwrap_or(3)).map(|seed| i64::from(seed).into()).collect();
+            axes.push(Axis { key: "seed".into(), values });
+        }
+        axes.sort_by_key(|axis| (axis.key == "seed", axis.key.clone()));
         Ok(axes)
     }
 }
 
-/// The values are the items of a TOML array, or else bare words.
-fn axis(text: &str) -> Result<Axis, Failure> {
-    let no_values = || Failure::usage(format!("--vary {text:?} has no values; write --vary KEY=VALUE,VALUE"));
-    let (key, list) = text.split_once('=').filter(|(_, list)| !list.trim().is_empty()).ok_or_else(no_values)?;
-    match parse_value(&format!("[{list}]")) {
-        Value::Array(values) if values.is_empty() => Err(no_values()),
-        Value::Array(values) => Ok((key.trim().to_owned(), values)),
-        _ => Ok((key.trim().to_owned(), list.split(',').map(parse_value).collect())),
+/// The combination of this number: a key and value for each axis. The first axis changes fastest.
+fn combination(axes: &[Axis], mut number: usize) -> Vec<(String, Value)> {
+    let mut assignments = Vec::new();
+    for Axis { key, values } in axes {
+        assignments.push((key.clone(), values[number % values.len()].clone()));
+        number /= values.len();
+    }
+    assignments
+}
+
+impl Axis {
+    /// Reads a `--vary`, whose values are the items of a TOML array, or else bare words.
+    fn parse(text: &str) -> Result<Self, Failure> {
+        let no_values = || Failure::usage(format!("--vary {text:?} has no values; write --vary KEY=VALUE,VALUE"));
+        let (key, list) = text.split_once('=').filter(|(_, list)| !list.trim().is_empty()).ok_or_else(no_values)?;
+        let values = match parse_value(&format!("[{list}]")) {
+            Value::Array(values) => values,
+            _ => list.split(',').map(parse_value).collect(),
+        };
+        if values.is_empty() {
+            return Err(no_values());
+        }
+        Ok(Self { key: key.trim().to_owned(), values })
     }
 }
 
-impl Planned {
+impl PlannedRun {
     fn new(common: &Sources, mut varied: Vec<(String, Value)>) -> Result<Self, Failure> {
         let assignments = [&common.assignments[..], &varied].concat();
         let settings = Settings::resolve(&Sources { assignments, ..common.clone() })?;
@@ -119,12 +148,14 @@ impl Planned {
         varied.retain(|(key, _)| key != "algo" && key != "env");
         let pairs = varied.iter().map(|(key, value)| format!("{key}={value}"));
         let words = [settings.algo().to_owned(), settings.acting().env.clone()].into_iter().chain(pairs);
-        let name = words.filter(|word| !word.is_empty()).map(|word| for_a_file(&word)).collect::<Vec<_>>().join("-");
+        let name =
+            words.filter(|word| !word.is_empty()).map(|word| safe_for_file_name(&word)).collect::<Vec<_>>().join("-");
         Ok(Self { name, varied, settings })
     }
 }
 
-fn for_a_file(word: &str) -> String {
+/// Replaces each stretch of awkward characters with an underscore, and drops it at either end or beside `=`.
+fn safe_for_file_name(word: &str) -> String {
     let pieces = word.split(|letter: char| !letter.is_alphanumeric() && !"-_.=".contains(letter));
     pieces.filter(|piece| !piece.is_empty()).collect::<Vec<_>>().join("_").replace("=_", "=").replace("_=", "=")
 }
