@@ -19,7 +19,7 @@ pub use writer::Writer;
 pub struct ReplayError {
     shard: String,
     cause: String,
-    /// The shard will give the same answer until the settings or arguments change.
+    /// Whether the shard will give the same answer until the settings or arguments change.
     pub is_bad_setting: bool,
 }
 

@@ -61,12 +61,12 @@ impl DataFolder {
         let folder = self.path.join(format!("table-{incarnation:016x}"));
         fs::create_dir(&folder).map_err(with_path(&folder))?;
         let log = Log::begin(&folder, self.sync, storage)?;
-        // Written last and removed first: a folder without it is a leftover.
+        // The table file is written last and removed first, so a folder without it is a leftover.
         write_table_file(&folder, &TableHeader { shard: storage.shard(), incarnation, reloads: 0 }, storage.spec())?;
         Ok(log)
     }
 
-    /// Every table, as it was when its last message was logged. `admit` may refuse one for its size.
+    /// Loads every table as it was when its last message was logged. `admit` may refuse one for its size.
     pub fn load_tables(
         &self,
         mut admit: impl FnMut(&TableSpec, usize) -> io::Result<()>,
@@ -74,8 +74,7 @@ impl DataFolder {
         let mut tables = Vec::new();
         for entry in fs::read_dir(&self.path).map_err(with_path(&self.path))? {
             let folder = entry?.path();
-            let name = folder.file_name().and_then(|name| name.to_str()?.strip_prefix("table-"));
-            if !name.is_some_and(|id| id.len() == 16 && u64::from_str_radix(id, 16).is_ok()) {
+            if !is_table_folder(&folder) {
                 continue;
             }
             if !folder.join(TABLE_FILE).exists() {
@@ -100,40 +99,49 @@ impl DataFolder {
     }
 }
 
+/// Whether the folder's name is `table-` and 16 hexadecimal digits.
+fn is_table_folder(folder: &Path) -> bool {
+    let id = folder.file_name().and_then(|name| name.to_str()?.strip_prefix("table-"));
+    id.is_some_and(|id| id.len() == 16 && u64::from_str_radix(id, 16).is_ok())
+}
+
 pub fn remove_table(folder: &Path) -> io::Result<()> {
-    fs::remove_file(folder.join(TABLE_FILE)).and_then(|()| fs::remove_dir_all(folder)).map_err(with_path(folder))
+    fs::remove_file(folder.join(TABLE_FILE)).map_err(with_path(folder))?;
+    fs::remove_dir_all(folder).map_err(with_path(folder))
 }
 
 fn write_table_file(folder: &Path, table: &TableHeader, spec: &TableSpec) -> io::Result<()> {
-    replace(
-        &folder.join(TABLE_FILE),
-        &[&header(FORMAT, table), &record(|bytes| bytes.extend(v1::TableSpec::from(spec).encode_to_vec()))],
-    )
+    let spec_record = record(|bytes| bytes.extend(v1::TableSpec::from(spec).encode_to_vec()));
+    replace(&folder.join(TABLE_FILE), &[&header(FORMAT, table), &spec_record])
 }
 
 fn read_table_file(folder: &Path) -> io::Result<(TableHeader, TableSpec)> {
     let mut records = Records::open(&folder.join(TABLE_FILE))?;
     let table: TableHeader = records.header(FORMAT)?;
     let spec = TableSpec::try_from(&v1::TableSpec::decode(&records.read()?[..])?).map_err(io::Error::other)?;
-    (table.shard < spec.shards)
-        .then_some((table, spec))
-        .ok_or_else(|| io::Error::other("its shard is not one of the table's"))
+    if table.shard >= spec.shards {
+        return Err(io::Error::other("its shard is not one of the table's"));
+    }
+    Ok((table, spec))
 }
 
 pub fn write_priorities(
     folder: &Path,
     Priorities { accepted, skipped, entry_masses, masses }: Priorities,
 ) -> io::Result<()> {
-    let channel = |masses: &Vec<f32>| record(|bytes| bytes.extend(masses.iter().flat_map(|mass| mass.to_le_bytes())));
-    let records: Vec<_> = std::iter::once(header(FORMAT, &PrioritiesHeader { accepted, skipped, entry_masses }))
-        .chain(masses.iter().map(channel))
-        .collect();
+    let mut records = vec![header(FORMAT, &PrioritiesHeader { accepted, skipped, entry_masses })];
+    for channel in &masses {
+        records.push(record(|bytes| bytes.extend(channel.iter().flat_map(|mass| mass.to_le_bytes()))));
+    }
     replace(&folder.join(PRIORITIES_FILE), &records.iter().map(Vec::as_slice).collect::<Vec<_>>())
 }
 
 fn read_priorities(folder: &Path) -> io::Result<Priorities> {
     let mut records = Records::open(&folder.join(PRIORITIES_FILE))?;
     let PrioritiesHeader { accepted, skipped, entry_masses } = records.header(FORMAT)?;
-    let masses = entry_masses.iter().map(|_| Ok(Dtype::Float32.to_f32(&records.read()?))).collect::<io::Result<_>>()?;
+    let mut masses = Vec::new();
+    for _channel in &entry_masses {
+        masses.push(Dtype::Float32.to_f32(&records.read()?));
+    }
     Ok(Priorities { accepted, skipped, entry_masses, masses })
 }

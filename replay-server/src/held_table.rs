@@ -9,14 +9,14 @@ use crate::disk::{self, Log};
 use crate::storage::Storage;
 
 pub struct HeldTable {
-    /// Outside the locks, so that checking one message holds up no other.
+    /// The spec is outside the locks, so that checking one message holds up no other.
     pub spec: TableSpec,
     pub shard: usize,
-    /// Never held during I/O, so the disk cannot stall sampling.
+    /// This lock is never held during I/O, so the disk cannot stall sampling.
     pub storage: RwLock<Storage>,
-    /// Held from a message's logging to its storing, so both have one order.
+    /// This lock is held from a message's logging to its storing, so both have one order.
     log: Option<Mutex<Log>>,
-    /// Held while syncing, so that a save cannot return while its files are in another's hands.
+    /// This lock is held while syncing, so that a save cannot return while its files are in another's hands.
     saving: Mutex<()>,
 }
 
@@ -35,11 +35,11 @@ impl HeldTable {
         self.log.is_some()
     }
 
-    /// Logs and then stores `message`, whose checked contents are `segments`. True if it is a repeat.
+    /// Logs and then stores `message`, whose checked contents are `segments`. Gives whether it is a repeat.
     pub fn write(&self, message: &v1::WriteRequest, segments: &Segments) -> io::Result<bool> {
         let mut log = self.log.as_ref().map(Mutex::lock);
         if let Some(log) = &mut log {
-            if self.storage.read().has(message.writer, message.sequence) {
+            if self.storage.read().is_repeat(message.writer, message.sequence) {
                 return Ok(true);
             }
             let stats = self.storage.read().stats();
@@ -55,23 +55,33 @@ impl HeldTable {
     /// Forces any new part of the log to the disk.
     pub fn sync(&self) -> io::Result<()> {
         let _one_at_a_time = self.saving.lock();
-        let files = self.log.as_ref().map(|log| log.lock().take_unsynced());
-        files.iter().flatten().try_for_each(|file| file.sync_data())
+        let Some(log) = &self.log else { return Ok(()) };
+        let files = log.lock().take_unsynced();
+        files.iter().try_for_each(|file| file.sync_data())
     }
 
     /// Forces the log to the disk, and writes the priorities, which are not logged.
     pub fn save(&self) -> io::Result<()> {
         let Some(log) = &self.log else { return Ok(()) };
         let _one_at_a_time = self.saving.lock();
-        let (files, folder, priorities) = {
-            let mut log = log.lock();
-            (log.take_unsynced(), log.folder().to_owned(), self.storage.read().priorities())
-        };
-        files.iter().try_for_each(|file| file.sync_data()).map_err(covey_disk::with_path(&folder))?;
-        priorities.map_or(Ok(()), |priorities| disk::write_priorities(&folder, priorities))
+        // The priorities are taken under the log's lock, so that they are of exactly the steps in these files.
+        let mut log = log.lock();
+        let files = log.take_unsynced();
+        let folder = log.folder().to_owned();
+        let priorities = self.storage.read().priorities();
+        drop(log);
+
+        for file in files {
+            file.sync_data().map_err(covey_disk::with_path(&folder))?;
+        }
+        if let Some(priorities) = priorities {
+            disk::write_priorities(&folder, priorities)?;
+        }
+        Ok(())
     }
 
     pub fn remove_files(&self) -> io::Result<()> {
-        self.log.as_ref().map_or(Ok(()), |log| disk::remove_table(log.lock().folder()))
+        let Some(log) = &self.log else { return Ok(()) };
+        disk::remove_table(log.lock().folder())
     }
 }

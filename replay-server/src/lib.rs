@@ -3,6 +3,7 @@
 mod client;
 mod disk;
 mod held_table;
+mod key;
 mod memory;
 mod service;
 mod storage;
@@ -11,6 +12,3 @@ pub use client::{ReplayError, Sampler, Shard, ShardCount, Table, Writer, drop_ta
 pub use disk::SyncPolicy;
 pub use memory::check_fits;
 pub use service::ReplayService;
-
-/// A key holds its shard's index above this many bits.
-const KEY_ROW_BITS: u32 = 48;

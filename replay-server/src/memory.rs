@@ -2,17 +2,20 @@
 
 use covey_proto::{Field, Invalid, Selector, TableSpec, require};
 
-/// What `steps` steps of this table take, if its episodes are long.
+/// The bytes that `steps` steps of this table take, if its episodes are long.
 pub fn table_bytes(spec: &TableSpec, steps: u64) -> u64 {
+    const LINK_BYTES: usize = 8;
+    // Each channel has a float32 leaf for a step, and the sums above the leaves take under a byte more.
+    const PRIORITY_BYTES: usize = 5;
     let fields: usize = spec.schema.observation().iter().chain(&spec.schema.step_fields()).map(Field::row_bytes).sum();
-    let priorities = if spec.selector == Selector::Uniform { 0 } else { 5 * spec.selector.channels() };
-    steps.saturating_mul((fields + 8 + priorities) as u64)
+    let priorities = if spec.selector == Selector::Uniform { 0 } else { PRIORITY_BYTES * spec.selector.channels() };
+    steps.saturating_mul((fields + LINK_BYTES + priorities) as u64)
 }
 
-/// `reserved` is what this process's other tables take when full.
+/// Refuses `steps` steps that would not fit in memory. `reserved` is what this process's other tables take when full.
 pub fn check_fits(spec: &TableSpec, steps: u64, reserved: u64) -> Result<(), Invalid> {
     let read = |path: &str| std::fs::read_to_string(path).ok();
-    let Some(limit) = limit(read) else { return Ok(()) };
+    let Some(limit) = memory_limit(read) else { return Ok(()) };
     let needed = table_bytes(spec, steps);
     let megabytes = |bytes: u64| bytes / 1_000_000;
     let others =
@@ -30,23 +33,27 @@ pub fn check_fits(spec: &TableSpec, steps: u64, reserved: u64) -> Result<(), Inv
 
 /// The least of the machine's memory and the limits of this process's control group and those
 /// above it. `None` where the system has no /proc.
-fn limit(read: impl Fn(&str) -> Option<String>) -> Option<u64> {
-    let machine =
-        read("/proc/meminfo")?.split_once("MemTotal:")?.1.split_whitespace().next()?.parse::<u64>().ok()? * 1024;
+fn memory_limit(read: impl Fn(&str) -> Option<String>) -> Option<u64> {
+    let meminfo = read("/proc/meminfo")?;
+    let (_, after_label) = meminfo.split_once("MemTotal:")?;
+    let kibibytes: u64 = after_label.split_whitespace().next()?.parse().ok()?;
     let groups = read("/proc/self/cgroup").unwrap_or_default();
-    let files = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-        [_, "", path] => Some(("/sys/fs/cgroup", path, "memory.max")),
+    let group_limits = groups.lines().flat_map(limit_files).filter_map(|path| read(&path)?.trim().parse().ok());
+    Some(group_limits.fold(kibibytes * 1024, u64::min))
+}
+
+/// The files that may limit the memory of the control group on this line of /proc/self/cgroup.
+fn limit_files(line: &str) -> Vec<String> {
+    let (root, path, file) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+        // Version 2 names no controllers.
+        [_, "", path] => ("/sys/fs/cgroup", path, "memory.max"),
         [_, controllers, path] if controllers.contains("memory") => {
-            Some(("/sys/fs/cgroup/memory", path, "memory.limit_in_bytes"))
+            ("/sys/fs/cgroup/memory", path, "memory.limit_in_bytes")
         }
-        _ => None,
-    });
-    let paths = files.flat_map(|(root, path, file)| {
-        std::path::Path::new(path)
-            .ancestors()
-            .map(move |group| format!("{root}{}/{file}", group.to_string_lossy().trim_end_matches('/')))
-    });
-    Some(paths.filter_map(|path| read(&path)?.trim().parse().ok()).fold(machine, u64::min))
+        _ => return Vec::new(),
+    };
+    let groups = std::path::Path::new(path).ancestors();
+    groups.map(|group| format!("{root}{}/{file}", group.to_string_lossy().trim_end_matches('/'))).collect()
 }
 
 #[cfg(test)]
@@ -81,7 +88,7 @@ mod tests {
                     .find(|file| file.0 == path)
                     .map(|file| file.1.to_owned())
             };
-            assert_eq!(limit(read), Some(expected));
+            assert_eq!(memory_limit(read), Some(expected));
         }
     }
 }

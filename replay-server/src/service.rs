@@ -22,11 +22,12 @@ use crate::storage::Storage;
 const MAX_TABLES: usize = 1024;
 
 type Reply<T> = Result<Response<T>, Status>;
+type Tables = BTreeMap<String, Arc<HeldTable>>;
 
 /// One shard. It has no settings, and by default no tables and no disk.
 #[derive(Default)]
 pub struct ReplayService {
-    tables: RwLock<BTreeMap<String, Arc<HeldTable>>>,
+    tables: RwLock<Tables>,
     disk: Option<DataFolder>,
 }
 
@@ -71,6 +72,25 @@ impl ReplayService {
         self.all_tables().iter().map(|table| table.storage.read().stats()).collect()
     }
 
+    /// An empty table to go beside `others`, if this shard has room for it.
+    fn new_table(&self, spec: &TableSpec, shard: usize, others: &Tables) -> Result<HeldTable, Status> {
+        if others.len() >= MAX_TABLES {
+            return Err(Status::resource_exhausted(format!("this shard holds {MAX_TABLES} tables; drop one first")));
+        }
+        let bytes_when_full = |table: &Arc<HeldTable>| table_bytes(&table.spec, table.spec.shard_capacity(table.shard));
+        let reserved = others.values().map(bytes_when_full).fold(0, u64::saturating_add);
+        check_fits(spec, spec.shard_capacity(shard), reserved).map_err(|error| Status::resource_exhausted(error.0))?;
+
+        let storage = Storage::new(spec.clone(), shard, rand::random(), 0);
+        let log = match &self.disk {
+            Some(disk) if spec.selector != Selector::Rollouts => {
+                Some(disk.create_table(&storage).map_err(disk_failure)?)
+            }
+            _ => None,
+        };
+        Ok(HeldTable::new(storage, log))
+    }
+
     fn all_tables(&self) -> Vec<Arc<HeldTable>> {
         self.tables.read().values().cloned().collect()
     }
@@ -83,8 +103,10 @@ impl ReplayService {
 
 fn sync_every_second(service: &Weak<ReplayService>) {
     while let Some(tables) = service.upgrade().map(|service| service.all_tables()) {
-        for error in tables.into_iter().filter_map(|table| table.sync().err()) {
-            tracing::warn!("cannot force replay's log to the disk: {error}");
+        for table in tables {
+            if let Err(error) = table.sync() {
+                tracing::warn!("cannot force replay's log to the disk: {error}");
+            }
         }
         std::thread::sleep(Duration::from_secs(1));
     }
@@ -95,11 +117,11 @@ async fn with_files<T: Send + 'static>(
     table: Arc<HeldTable>,
     work: impl FnOnce(&HeldTable) -> io::Result<T> + Send + 'static,
 ) -> Result<T, Status> {
-    let outcome = match table.is_on_disk() {
-        true => tokio::task::spawn_blocking(move || work(&table))
-            .await
-            .map_err(|error| Status::unavailable(error.to_string()))?,
-        false => work(&table),
+    let outcome = if table.is_on_disk() {
+        let task = tokio::task::spawn_blocking(move || work(&table));
+        task.await.map_err(|error| Status::unavailable(error.to_string()))?
+    } else {
+        work(&table)
     };
     outcome.map_err(disk_failure)
 }
@@ -119,19 +141,8 @@ impl Replay for ReplayService {
 
         let mut tables = self.tables.write();
         if !tables.contains_key(&name) {
-            if tables.len() >= MAX_TABLES {
-                return Err(Status::resource_exhausted(format!(
-                    "this shard holds {MAX_TABLES} tables; drop one first"
-                )));
-            }
-            let reserved =
-                tables.values().map(|table| table_bytes(&table.spec, table.spec.shard_capacity(table.shard)));
-            check_fits(&spec, spec.shard_capacity(shard), reserved.fold(0, u64::saturating_add))
-                .map_err(|error| Status::resource_exhausted(error.0))?;
-            let storage = Storage::new(spec.clone(), shard, rand::random(), 0);
-            let disk = self.disk.as_ref().filter(|_| spec.selector != Selector::Rollouts);
-            let log = disk.map(|disk| disk.create_table(&storage)).transpose().map_err(disk_failure)?;
-            tables.insert(name.clone(), Arc::new(HeldTable::new(storage, log)));
+            let table = self.new_table(&spec, shard, &tables)?;
+            tables.insert(name.clone(), Arc::new(table));
         }
         let table = &tables[&name];
         if table.spec != spec {
@@ -164,7 +175,8 @@ impl Replay for ReplayService {
 
     async fn save_table(&self, request: Request<v1::SaveTableRequest>) -> Reply<v1::TableStats> {
         let table = self.table(&request.get_ref().table)?;
-        with_files(table, |table| table.save().map(|()| Response::new(table.storage.read().stats()))).await
+        with_files(table.clone(), HeldTable::save).await?;
+        Ok(Response::new(table.storage.read().stats()))
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::WriteResponse> {

@@ -15,8 +15,8 @@ use covey_proto::{Field, Invalid, Segments, TableSpec, Version, require, v1};
 use rand::SeedableRng;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::KEY_ROW_BITS;
-use queue::Queue;
+use crate::key;
+use queue::{Queue, StepCounts};
 use ring::Ring;
 use selector::Selector;
 use writers::Writers;
@@ -24,6 +24,7 @@ use writers::Writers;
 /// A position in the ring of steps.
 type Slot = u32;
 
+/// A reply to `Read` or `Take` holds about this many bytes of steps.
 const READ_BYTES: usize = 2 << 20;
 
 pub struct Storage {
@@ -32,10 +33,12 @@ pub struct Storage {
     batch_fields: Vec<Field>,
     ring: Ring,
     selector: Selector,
-    /// In a rollout table it holds the steps, and the ring stays empty.
+    /// In a rollout table the queue holds the steps, and the ring stays empty.
     queue: Option<Queue>,
     writers: Writers,
+    /// A random number that tells this table from any that had its name before.
     incarnation: u64,
+    /// This grows with every change, so that a client can tell which of two replies is the newer.
     revision: u64,
     /// Accepted steps that the ring never saw, because their part of the log was damaged.
     skipped: u64,
@@ -45,8 +48,9 @@ pub struct Storage {
 pub struct Priorities {
     pub accepted: u64,
     pub skipped: u64,
-    /// By channel, and for `masses` then by slot.
+    /// The mass of new rows, by channel.
     pub entry_masses: Vec<f32>,
+    /// The mass of stored rows, by channel and then by slot.
     pub masses: Vec<Vec<f32>>,
 }
 
@@ -77,8 +81,8 @@ impl Storage {
         self.shard
     }
 
-    pub fn has(&self, writer: u64, sequence: u64) -> bool {
-        self.writers.has(writer, sequence)
+    pub fn is_repeat(&self, writer: u64, sequence: u64) -> bool {
+        self.writers.is_repeat(writer, sequence)
     }
 
     pub fn writers(&self) -> Vec<(u64, u64)> {
@@ -86,7 +90,7 @@ impl Storage {
     }
 
     pub fn remember_writer(&mut self, writer: u64, sequence: u64) {
-        self.writers.is_new(writer, sequence);
+        self.writers.record(writer, sequence);
     }
 
     /// Counts steps as accepted and evicted until there have been this many.
@@ -97,7 +101,7 @@ impl Storage {
         }
     }
 
-    /// `None` in a uniform table.
+    /// The priorities as they are now, or `None` in a uniform table.
     pub fn priorities(&self) -> Option<Priorities> {
         let (entry_masses, masses) = self.selector.masses();
         (!masses.is_empty()).then(|| Priorities {
@@ -108,19 +112,19 @@ impl Storage {
         })
     }
 
-    /// Rows that came after the priorities were taken get the mass of new rows.
+    /// Puts saved priorities back. Rows that came after the priorities were taken get the mass of new rows.
     pub fn restore_priorities(&mut self, saved: &Priorities) {
         // Steps that have gone missing since would have put other rows in those slots.
         let is_aligned = saved.skipped == self.skipped && saved.accepted <= self.ring.accepted();
         for (channel, (&entry_mass, masses)) in saved.entry_masses.iter().zip(&saved.masses).enumerate() {
-            self.selector
-                .restore(channel, entry_mass, masses, |slot| is_aligned && self.ring.number_of(slot) < saved.accepted);
+            let is_known = |slot| is_aligned && self.ring.number_of(slot) < saved.accepted;
+            self.selector.restore(channel, entry_mass, masses, is_known);
         }
     }
 
-    /// Stores the segments unless the writer has sent this message before. True if it had.
+    /// Stores the segments unless the writer has sent this message before. Gives whether it had.
     pub fn write(&mut self, writer: u64, sequence: u64, segments: &Segments) -> bool {
-        if !self.writers.is_new(writer, sequence) {
+        if !self.writers.record(writer, sequence) {
             return true;
         }
         match &mut self.queue {
@@ -135,21 +139,23 @@ impl Storage {
         self.selector.sampleable() > 0
     }
 
-    /// The columns of `SampleResponse`. Asks for no rows unless [`Self::can_sample`].
+    /// The columns of `SampleResponse`. The caller must ask for no rows unless [`Self::can_sample`].
     pub fn sample(&self, draws: &[v1::Draw], seed: u64) -> Result<Vec<v1::Column>, Invalid> {
         let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
-        let most = self.spec.max_rows();
-        require!(rows <= most, "{rows} rows do not fit in one reply; ask for at most {most}");
-        draws.iter().try_for_each(|draw| self.check_channel(draw.channel))?;
+        let max_rows = self.spec.max_rows();
+        require!(rows <= max_rows, "{rows} rows do not fit in one reply; ask for at most {max_rows}");
+        for draw in draws {
+            self.check_channel(draw.channel)?;
+        }
 
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let mut slots = Vec::with_capacity(rows);
-        let mut mass = Vec::with_capacity(4 * rows);
+        let mut masses = Vec::with_capacity(4 * rows);
         for draw in draws {
             for _ in 0..draw.rows {
-                let (slot, its_mass) = self.selector.draw(draw.channel as usize, &mut random);
+                let (slot, mass) = self.selector.draw(draw.channel as usize, &mut random);
                 slots.push(slot);
-                mass.extend(its_mass.to_le_bytes());
+                masses.extend(mass.to_le_bytes());
             }
         }
         let first_key = self.first_key();
@@ -158,7 +164,7 @@ impl Storage {
         if let Some(goals) = self.spec.hindsight {
             hindsight::relabel(&self.ring, goals, &slots, &mut columns, &mut random);
         }
-        let columns = columns.into_iter().chain([keys, mass]);
+        let columns = columns.into_iter().chain([keys, masses]);
         Ok(self.batch_fields.iter().zip(columns).map(|(field, data)| field.column(data.into())).collect())
     }
 
@@ -177,7 +183,9 @@ impl Storage {
 
     pub fn take(&mut self, oldest: Version) -> Result<v1::TakeResponse, Invalid> {
         let queue = self.queue.as_mut().ok_or_else(|| Invalid("only a rollout table's steps can be taken".into()))?;
-        self.revision += u64::from(queue.stored > 0);
+        if queue.counts.stored > 0 {
+            self.revision += 1;
+        }
         let (writers, segments) = queue.take(oldest, READ_BYTES);
         let segments = (!segments.is_empty()).then(|| v1::Segments::pack(&self.spec.schema, &segments));
         Ok(v1::TakeResponse { segments, writers, stats: Some(self.stats()) })
@@ -206,7 +214,8 @@ impl Storage {
         let first_key = self.first_key();
         for update in updates {
             let channel = update.channel as usize;
-            self.selector.raise_largest(channel, update.priorities.iter().copied().fold(update.largest, f32::max));
+            let max_priority = update.priorities.iter().copied().fold(update.largest, f32::max);
+            self.selector.raise_max_priority(channel, max_priority);
             for (key, &priority) in update.keys.iter().zip(&update.priorities) {
                 if let Some(slot) = self.ring.slot_of(key.wrapping_sub(first_key)) {
                     self.selector.set_priority(channel, slot, priority);
@@ -218,9 +227,13 @@ impl Storage {
     }
 
     pub fn stats(&self) -> v1::TableStats {
-        let (stored, evicted, consumed) = match &self.queue {
-            Some(queue) => (queue.stored, queue.evicted, queue.consumed),
-            None => (self.ring.stored(), self.ring.accepted() + self.skipped - self.ring.stored(), 0),
+        let StepCounts { stored, evicted, consumed } = match &self.queue {
+            Some(queue) => queue.counts,
+            None => StepCounts {
+                stored: self.ring.stored(),
+                evicted: self.ring.accepted() + self.skipped - self.ring.stored(),
+                consumed: 0,
+            },
         };
         v1::TableStats {
             table: self.spec.name.clone(),
@@ -236,9 +249,8 @@ impl Storage {
         }
     }
 
-    /// Keys count up from a random start, so that those of an earlier incarnation miss.
     fn first_key(&self) -> u64 {
-        (self.shard as u64) << KEY_ROW_BITS | (self.incarnation % (1 << (KEY_ROW_BITS - 1)))
+        key::first_key(self.shard, self.incarnation)
     }
 
     fn check_channel(&self, channel: u32) -> Result<(), Invalid> {

@@ -21,17 +21,19 @@ pub struct Sampler {
 /// How one draw is divided among the shards.
 struct Split {
     channel: u32,
+    /// The number of rows for each shard.
     rows: Vec<u32>,
-    /// The chance that each shard had of getting a row.
-    shares: Vec<f64>,
+    /// The probability that each shard had of getting a row.
+    shard_probabilities: Vec<f64>,
 }
 
 /// One shard's rows for all draws.
 struct Part {
     shard: usize,
     batch: Batch,
-    /// Each row's mass, and each channel's total at the time.
+    /// Each row's mass: its priority to the power of the table's exponent.
     mass: Vec<f32>,
+    /// The shard's total mass in each channel, at the time of the draw.
     totals: Vec<f64>,
 }
 
@@ -56,7 +58,8 @@ impl Sampler {
         };
         let seed: u64 = self.random.random();
         let asked = (0..self.table.shards().len()).filter(|&shard| splits.iter().any(|split| split.rows[shard] > 0));
-        let replies = join_all(asked.map(|shard| self.ask(shard, &splits, seed.wrapping_add(shard as u64)))).await;
+        let replies =
+            join_all(asked.map(|shard| self.sample_shard(shard, &splits, seed.wrapping_add(shard as u64)))).await;
         let parts = replies.into_iter().collect::<Result<Option<Vec<Part>>, _>>()?;
         Ok(parts.and_then(|parts| self.merge(&parts, &splits, beta)))
     }
@@ -64,17 +67,22 @@ impl Sampler {
     /// Gives each row to a shard by its own draw, so that the counts are multinomial.
     fn split(&mut self, draw: &v1::Draw) -> Option<Split> {
         let mass = self.table.mass(draw.channel);
-        let shards = WeightedIndex::new(&mass).ok()?;
+        let distribution = WeightedIndex::new(&mass).ok()?;
         let mut rows = vec![0; mass.len()];
         match &mut rows[..] {
             [only] => *only = draw.rows,
-            rows => (0..draw.rows).for_each(|_| rows[self.random.sample(&shards)] += 1),
+            rows => {
+                for _ in 0..draw.rows {
+                    rows[self.random.sample(&distribution)] += 1;
+                }
+            }
         }
-        let shares = mass.iter().map(|mass| mass / shards.total_weight()).collect();
-        Some(Split { channel: draw.channel, rows, shares })
+        let shard_probabilities = mass.iter().map(|mass| mass / distribution.total_weight()).collect();
+        Some(Split { channel: draw.channel, rows, shard_probabilities })
     }
 
-    async fn ask(&self, shard: usize, splits: &[Split], seed: u64) -> Result<Option<Part>, ReplayError> {
+    /// One shard's part of the draws, or `None` if it is out of reach or has nothing to sample.
+    async fn sample_shard(&self, shard: usize, splits: &[Split], seed: u64) -> Result<Option<Part>, ReplayError> {
         let draws: Vec<_> =
             splits.iter().map(|split| v1::Draw { channel: split.channel, rows: split.rows[shard] }).collect();
         let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
@@ -88,7 +96,7 @@ impl Sampler {
                 let batch = Batch::check(&self.fields, &reply.columns, rows).map_err(|error| failed(error.into()))?;
                 let stats = reply.stats.ok_or_else(|| failed(Status::internal("its reply has no stats")))?;
                 let totals = stats.mass.clone();
-                self.table.heard(shard, stats);
+                self.table.record_reply(shard, stats);
                 Ok(Some(Part { shard, mass: batch.mass(), batch, totals }))
             }
             Err(status) if status.code() == Code::FailedPrecondition => {
@@ -96,13 +104,14 @@ impl Sampler {
                 Ok(None)
             }
             Err(status) if status.code() == Code::NotFound || transport::is_transient(&status) => {
-                self.table.missed(shard, &status);
+                self.table.mark_unreachable(shard, &status);
                 Ok(None)
             }
             Err(status) => Err(failed(status)),
         }
     }
 
+    /// Puts the shards' rows in the order of the draws, and gives them their importance weights.
     fn merge(&self, parts: &[Part], splits: &[Split], beta: f64) -> Option<Batch> {
         let prioritized = self.table.spec().selector != Selector::Uniform;
         let mut taken = vec![0; parts.len()];
@@ -114,8 +123,8 @@ impl Sampler {
                 let rows = *taken..*taken + split.rows[part.shard] as usize;
                 *taken = rows.end;
                 if prioritized {
-                    // The chance that the row really had, even if the shares were out of date.
-                    let per_mass = split.shares[part.shard] / part.totals.get(split.channel as usize)?;
+                    // This gives the probability that the row really had, even if the shards' masses were out of date.
+                    let per_mass = split.shard_probabilities[part.shard] / part.totals.get(split.channel as usize)?;
                     probabilities.extend(part.mass[rows.clone()].iter().map(|&mass| f64::from(mass) * per_mass));
                 }
                 pieces.push((&part.batch, rows));
@@ -128,7 +137,7 @@ impl Sampler {
     }
 }
 
-/// `(rows * probability) ^ -beta`, divided by the largest. The number of rows cancels.
+/// Each weight is `(rows * probability) ^ -beta`, divided by the largest. The number of rows cancels.
 ///
 /// From "Prioritized Experience Replay" (Schaul, Quan, Antonoglou and Silver).
 fn importance_weights(probabilities: &[f64], beta: f64) -> Vec<f32> {

@@ -11,36 +11,50 @@ use covey_proto::{Invalid, MAX_MESSAGE_BYTES, Schema, Segment, Segments, transpo
 use parking_lot::RwLock;
 use tonic::{Code, Request, Response, Status};
 
-use crate::{ReplayError, ReplayService};
+use super::ReplayError;
+use crate::service::ReplayService;
 
-/// For calls that carry a few bytes.
-const BRIEF: Duration = Duration::from_secs(5);
-/// For calls that may carry hundreds of megabytes.
-const BULKY: Duration = Duration::from_secs(60);
+/// The time limit for calls that carry a few bytes.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time limit for calls that may carry hundreds of megabytes.
+const LONG_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Clones share one address.
+/// A handle to one shard. Clones share one address.
 #[derive(Clone)]
 pub struct Shard(Link);
 
 #[derive(Clone)]
 enum Link {
     Local(Arc<ReplayService>),
-    Remote(Credentials, Arc<RwLock<(String, ReplayClient<Connection>)>>),
-    /// The learner at this address passes writes on to the shard of this index.
-    Forwarded(String, LearnerClient<Connection>, u32),
+    Remote {
+        credentials: Credentials,
+        current: Arc<RwLock<Endpoint>>,
+    },
+    /// A learner passes writes on to the shard of this index.
+    Forwarded {
+        name: String,
+        learner: LearnerClient<Connection>,
+        index: u32,
+    },
+}
+
+/// A remote shard's address, and the client that calls it there.
+struct Endpoint {
+    address: String,
+    client: ReplayClient<Connection>,
 }
 
 /// Defines a method for each call of the service, with a time limit if it crosses the network.
 macro_rules! calls {
-    ($($visible:vis $name:ident = $call:ident($request:ident) -> $response:ident within $limit:ident;)+) => {$(
-        $visible async fn $name(&self, request: v1::$request) -> Result<v1::$response, Status> {
+    ($($visibility:vis $name:ident = $call:ident($request:ident) -> $response:ident within $limit:ident;)+) => {$(
+        $visibility async fn $name(&self, request: v1::$request) -> Result<v1::$response, Status> {
             let response = match &self.0 {
                 Link::Local(service) => service.$call(Request::new(request)).await,
-                Link::Remote(_, current) => {
-                    let mut client = current.read().1.clone();
+                Link::Remote { current, .. } => {
+                    let mut client = current.read().client.clone();
                     transport::within($limit, client.$call(request)).await
                 }
-                Link::Forwarded(..) => Err(Status::unimplemented("a learner forwards only writes")),
+                Link::Forwarded { .. } => Err(Status::unimplemented("a learner forwards only writes")),
             };
             response.map(Response::into_inner)
         }
@@ -55,13 +69,14 @@ impl Shard {
 
     /// The shard at `HOST:PORT`, which need not be up yet.
     pub fn remote(address: &str, credentials: &Credentials) -> Result<Self, Invalid> {
-        Ok(Self(Link::Remote(credentials.clone(), Arc::new(RwLock::new(dial(address, credentials)?)))))
+        let current = Arc::new(RwLock::new(connect(address, credentials)?));
+        Ok(Self(Link::Remote { credentials: credentials.clone(), current }))
     }
 
     /// Shard `index` of the run whose learner is at `HOST:PORT`. It can only be written to.
     pub fn through_learner(address: &str, index: usize, credentials: &Credentials) -> Result<Self, Invalid> {
         let learner = LearnerClient::new(transport::connection(address, credentials)?);
-        Ok(Self(Link::Forwarded(format!("{index} behind {address}"), learner, index as u32)))
+        Ok(Self(Link::Forwarded { name: format!("{index} behind {address}"), learner, index: index as u32 }))
     }
 
     pub fn is_local(&self) -> bool {
@@ -70,18 +85,18 @@ impl Shard {
 
     /// Sends later calls, retries included, to another address of the same shard.
     pub fn move_to(&self, address: &str) -> Result<(), Invalid> {
-        if let Link::Remote(credentials, current) = &self.0
-            && current.read().0 != address
+        if let Link::Remote { credentials, current } = &self.0
+            && current.read().address != address
         {
-            *current.write() = dial(address, credentials)?;
+            *current.write() = connect(address, credentials)?;
         }
         Ok(())
     }
 
     /// Drops the connection, so that the next call looks the shard's name up again.
-    pub(super) fn redial(&self) {
-        if let Link::Remote(credentials, current) = &self.0
-            && let Ok(fresh) = dial(&self.address(), credentials)
+    pub(super) fn reconnect(&self) {
+        if let Link::Remote { credentials, current } = &self.0
+            && let Ok(fresh) = connect(&self.address(), credentials)
         {
             *current.write() = fresh;
         }
@@ -90,15 +105,15 @@ impl Shard {
     pub fn address(&self) -> String {
         match &self.0 {
             Link::Local(_) => "(in process)".into(),
-            Link::Remote(_, current) => current.read().0.clone(),
-            Link::Forwarded(name, ..) => name.clone(),
+            Link::Remote { current, .. } => current.read().address.clone(),
+            Link::Forwarded { name, .. } => name.clone(),
         }
     }
 
     pub async fn write(&self, request: v1::WriteRequest) -> Result<v1::WriteResponse, Status> {
-        let Link::Forwarded(_, learner, shard) = &self.0 else { return self.write_directly(request).await };
-        let request = v1::WriteRequest { shard: *shard, ..request };
-        transport::within(BULKY, learner.clone().write(request)).await.map(Response::into_inner)
+        let Link::Forwarded { learner, index, .. } = &self.0 else { return self.write_directly(request).await };
+        let request = v1::WriteRequest { shard: *index, ..request };
+        transport::within(LONG_TIMEOUT, learner.clone().write(request)).await.map(Response::into_inner)
     }
 
     /// Whether a write to this table would get through. Only a shard that holds the table
@@ -126,20 +141,20 @@ impl Shard {
     }
 
     calls! {
-        pub create_table = create_table(CreateTableRequest) -> TableStats within BRIEF;
-        pub drop_table = drop_table(DropTableRequest) -> DropTableResponse within BRIEF;
-        pub get_stats = get_stats(GetStatsRequest) -> TableStats within BRIEF;
-        pub list_tables = list_tables(ListTablesRequest) -> ListTablesResponse within BRIEF;
-        pub save_table = save_table(SaveTableRequest) -> TableStats within BULKY;
-        write_directly = write(WriteRequest) -> WriteResponse within BULKY;
-        read = read(ReadRequest) -> ReadResponse within BULKY;
-        pub take = take(TakeRequest) -> TakeResponse within BRIEF;
-        pub sample = sample(SampleRequest) -> SampleResponse within BULKY;
-        pub update_priorities = update_priorities(UpdatePrioritiesRequest) -> TableStats within BRIEF;
+        pub create_table = create_table(CreateTableRequest) -> TableStats within SHORT_TIMEOUT;
+        pub drop_table = drop_table(DropTableRequest) -> DropTableResponse within SHORT_TIMEOUT;
+        pub get_stats = get_stats(GetStatsRequest) -> TableStats within SHORT_TIMEOUT;
+        pub list_tables = list_tables(ListTablesRequest) -> ListTablesResponse within SHORT_TIMEOUT;
+        pub save_table = save_table(SaveTableRequest) -> TableStats within LONG_TIMEOUT;
+        write_directly = write(WriteRequest) -> WriteResponse within LONG_TIMEOUT;
+        read = read(ReadRequest) -> ReadResponse within LONG_TIMEOUT;
+        pub take = take(TakeRequest) -> TakeResponse within SHORT_TIMEOUT;
+        pub sample = sample(SampleRequest) -> SampleResponse within LONG_TIMEOUT;
+        pub update_priorities = update_priorities(UpdatePrioritiesRequest) -> TableStats within SHORT_TIMEOUT;
     }
 }
 
-fn dial(address: &str, credentials: &Credentials) -> Result<(String, ReplayClient<Connection>), Invalid> {
+fn connect(address: &str, credentials: &Credentials) -> Result<Endpoint, Invalid> {
     let client = ReplayClient::new(transport::connection(address, credentials)?);
-    Ok((address.to_owned(), client.max_decoding_message_size(MAX_MESSAGE_BYTES)))
+    Ok(Endpoint { address: address.to_owned(), client: client.max_decoding_message_size(MAX_MESSAGE_BYTES) })
 }

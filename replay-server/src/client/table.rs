@@ -9,21 +9,23 @@ use serde::{Deserialize, Serialize};
 use tonic::{Code, Status};
 
 use super::{ReplayError, Shard};
-use crate::KEY_ROW_BITS;
+use crate::key::shard_of;
 
 /// How long a resumed run waits for one shard while others are there.
 const STRAGGLER_LIMIT: Duration = Duration::from_secs(10);
 
-/// From one shard at a time, so that a writer that never pauses cannot hold the learner.
+/// The most calls that one `take` makes to one shard, so that a writer that never pauses cannot hold the learner.
 const MAX_TAKES: usize = 1024;
 
+/// One replay table, as a learner sees it across its shards.
 pub struct Table {
     spec: TableSpec,
     shards: Vec<Shard>,
-    views: Mutex<Vec<View>>,
+    views: Mutex<Vec<ShardView>>,
 }
 
-struct View {
+/// What was last heard from one shard.
+struct ShardView {
     stats: v1::TableStats,
     reachable: bool,
     /// Steps that the shard accepted and then lost in a restart.
@@ -32,13 +34,20 @@ struct View {
     consumed_earlier: u64,
 }
 
+/// Which shards a call goes to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Shards {
+    Reachable,
+    Unreachable,
+}
+
 /// What a learner must remember of a shard, so that the run's count of steps never falls.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct ShardCount {
     incarnation: u64,
     accepted: u64,
     lost: u64,
-    /// By this incarnation, and by earlier ones.
+    /// The steps that were taken from this incarnation, and those taken from earlier ones.
     #[serde(default)]
     consumed: [u64; 2],
 }
@@ -47,9 +56,10 @@ impl Table {
     /// Creates the table on every shard, waiting up to `patience` for those that are not up yet.
     pub async fn create(spec: TableSpec, shards: Vec<Shard>, patience: Duration) -> Result<Self, ReplayError> {
         let created = shards.iter().enumerate().map(async |(index, shard)| {
-            let stats =
-                create_on(shard, creation(&spec, index), patience).await.map_err(|status| refusal(shard, &status))?;
-            Ok(View { stats, reachable: true, lost: 0, consumed_earlier: 0 })
+            let stats = create_on(shard, create_request(&spec, index), patience)
+                .await
+                .map_err(|status| creation_error(shard, &status))?;
+            Ok(ShardView { stats, reachable: true, lost: 0, consumed_earlier: 0 })
         });
         let views = Mutex::new(try_join_all(created).await?);
         Ok(Self { spec, shards, views })
@@ -63,29 +73,30 @@ impl Table {
         counts: &[ShardCount],
         patience: Duration,
     ) -> Result<Self, ReplayError> {
-        let view =
-            |&ShardCount { incarnation, accepted, lost, consumed: [consumed, consumed_earlier] }: &ShardCount| View {
-                consumed_earlier,
-                stats: v1::TableStats { incarnation, accepted, consumed, ..Default::default() },
-                reachable: true,
-                lost,
-            };
+        let view = |count: &ShardCount| {
+            let ShardCount { incarnation, accepted, lost, consumed } = *count;
+            let [consumed, consumed_earlier] = consumed;
+            let stats = v1::TableStats { incarnation, accepted, consumed, ..Default::default() };
+            ShardView { stats, reachable: true, lost, consumed_earlier }
+        };
+        let wait = patience.min(STRAGGLER_LIMIT);
         let table = Self { spec, shards, views: Mutex::new(counts.iter().map(view).collect()) };
         let started = Instant::now();
         loop {
-            let asked =
-                table.shards.iter().enumerate().map(|(index, shard)| {
-                    create_on(shard, creation(&table.spec, index), patience.min(STRAGGLER_LIMIT))
-                });
+            let asked = table
+                .shards
+                .iter()
+                .enumerate()
+                .map(|(index, shard)| create_on(shard, create_request(&table.spec, index), wait));
             let replies = join_all(asked).await;
             let is_hopeless = replies.iter().all(Result::is_err) && started.elapsed() >= patience;
             for (index, reply) in replies.into_iter().enumerate() {
                 match reply {
-                    Ok(stats) => table.heard(index, stats),
+                    Ok(stats) => table.record_reply(index, stats),
                     Err(status) if is_hopeless || !transport::is_transient(&status) => {
-                        return Err(refusal(&table.shards[index], &status));
+                        return Err(creation_error(&table.shards[index], &status));
                     }
-                    Err(status) => table.missed(index, &status),
+                    Err(status) => table.mark_unreachable(index, &status),
                 }
             }
             if table.any_reachable() {
@@ -95,7 +106,7 @@ impl Table {
     }
 
     pub fn counts(&self) -> Vec<ShardCount> {
-        let count = |view: &View| ShardCount {
+        let count = |view: &ShardView| ShardCount {
             incarnation: view.stats.incarnation,
             accepted: view.stats.accepted,
             lost: view.lost,
@@ -112,7 +123,7 @@ impl Table {
         &self.shards
     }
 
-    /// Steps that all shards have ever accepted. It never falls.
+    /// The number of steps that all shards have ever accepted. It never falls.
     pub fn accepted(&self) -> u64 {
         self.views
             .lock()
@@ -130,7 +141,7 @@ impl Table {
     }
 
     pub fn status(&self) -> Vec<v1::ShardStatus> {
-        let status = |(shard, view): (&Shard, &View)| v1::ShardStatus {
+        let status = |(shard, view): (&Shard, &ShardView)| v1::ShardStatus {
             address: shard.address(),
             lost: view.lost,
             reachable: view.reachable,
@@ -145,7 +156,7 @@ impl Table {
 
     /// Each shard's mass in a channel; 0 for one that is out of reach.
     pub(super) fn mass(&self, channel: u32) -> Vec<f64> {
-        let mass = |view: &View| {
+        let mass = |view: &ShardView| {
             view.stats.mass.get(channel as usize).copied().filter(|mass| view.reachable && mass.is_finite())
         };
         self.views.lock().iter().map(|view| mass(view).unwrap_or(0.0).max(0.0)).collect()
@@ -154,7 +165,7 @@ impl Table {
     /// Asks the reachable shards for their counts.
     pub async fn refresh(&self) {
         let request = || v1::GetStatsRequest { table: self.spec.name.clone() };
-        self.ask_each(true, |index| self.shards[index].get_stats(request())).await;
+        self.call_each(Shards::Reachable, |index| self.shards[index].get_stats(request())).await;
     }
 
     /// [`Self::refresh`] for a rollout table, which also takes what the shards hold. Each segment comes with its writer.
@@ -163,13 +174,11 @@ impl Table {
         let drain = async |index: usize| {
             let mut stats = v1::TableStats::default();
             for _ in 0..MAX_TAKES {
-                let reply = self.shards[index]
-                    .take(v1::TakeRequest { table: self.spec.name.clone(), oldest: Some(oldest) })
-                    .await?;
+                let request = v1::TakeRequest { table: self.spec.name.clone(), oldest: Some(oldest) };
+                let reply = self.shards[index].take(request).await?;
                 if let Some(message) = &reply.segments {
-                    taken.lock().extend(
-                        reply.writers.iter().copied().zip(Segments::check(&self.spec.schema, message)?.unpack()),
-                    );
+                    let segments = Segments::check(&self.spec.schema, message)?.unpack();
+                    taken.lock().extend(reply.writers.iter().copied().zip(segments));
                 }
                 stats = reply.stats.ok_or_else(|| Status::internal("its reply has no stats"))?;
                 if stats.stored == 0 {
@@ -178,28 +187,28 @@ impl Table {
             }
             Ok(stats)
         };
-        self.ask_each(true, drain).await;
+        self.call_each(Shards::Reachable, drain).await;
         taken.into_inner()
     }
 
     /// Tries the shards that are out of reach, creating the table again on any that has lost it.
     pub async fn revive(&self) {
         let revive = async |index: usize| {
-            let answer = self.shards[index].create_table(creation(&self.spec, index)).await;
+            let answer = self.shards[index].create_table(create_request(&self.spec, index)).await;
             // A refusal may come from a stranger that has taken over the shard's old address.
             if answer.as_ref().is_err_and(|status| !transport::is_transient(status)) {
-                self.shards[index].redial();
+                self.shards[index].reconnect();
             }
             answer
         };
-        self.ask_each(false, revive).await;
+        self.call_each(Shards::Unreachable, revive).await;
     }
 
     /// Sends each priority to the shard that its key names. Those for a shard out of reach are dropped.
     pub async fn update_priorities(&self, updates: &[v1::PriorityUpdate]) {
         let part = |index: usize, update: &v1::PriorityUpdate| {
             let pairs = update.keys.iter().zip(&update.priorities);
-            let (keys, priorities) = pairs.filter(|&(key, _)| (key >> KEY_ROW_BITS) as usize == index).unzip();
+            let (keys, priorities) = pairs.filter(|&(&key, _)| shard_of(key) == index).unzip();
             let largest = update.priorities.iter().copied().fold(update.largest, f32::max);
             v1::PriorityUpdate { channel: update.channel, keys, priorities, largest }
         };
@@ -207,70 +216,74 @@ impl Table {
             table: self.spec.name.clone(),
             updates: updates.iter().map(|update| part(index, update)).collect(),
         };
-        self.ask_each(true, |index| self.shards[index].update_priorities(request(index))).await;
+        self.call_each(Shards::Reachable, |index| self.shards[index].update_priorities(request(index))).await;
     }
 
     /// Has the reachable shards put all that they hold on their disks, if they have any.
     pub async fn save(&self) -> Result<(), ReplayError> {
         let reachable = self.shards.iter().enumerate().filter(|(index, _)| self.views.lock()[*index].reachable);
         let saved = reachable.map(async |(index, shard)| {
-            match transport::within(
-                STRAGGLER_LIMIT,
-                shard.save_table(v1::SaveTableRequest { table: self.spec.name.clone() }),
-            )
-            .await
-            {
-                Ok(stats) => self.heard(index, stats),
+            let request = v1::SaveTableRequest { table: self.spec.name.clone() };
+            match transport::within(STRAGGLER_LIMIT, shard.save_table(request)).await {
+                Ok(stats) => self.record_reply(index, stats),
                 Err(status) if status.code() == Code::ResourceExhausted => {
                     return Err(ReplayError::new(shard, &status));
                 }
-                Err(status) => self.missed(index, &status),
+                Err(status) => self.mark_unreachable(index, &status),
             }
             Ok(())
         });
-        try_join_all(saved).await.map(drop)
+        try_join_all(saved).await?;
+        Ok(())
     }
 
-    async fn ask_each<Call>(&self, reachable: bool, call: impl Fn(usize) -> Call)
+    /// Calls shards at once, each by its index, and records what each answers.
+    async fn call_each<Call>(&self, shards: Shards, call: impl Fn(usize) -> Call)
     where
         Call: Future<Output = Result<v1::TableStats, Status>>,
     {
+        let reachable = shards == Shards::Reachable;
         let chosen = (0..self.shards.len()).filter(|&index| self.views.lock()[index].reachable == reachable);
         let calls = chosen.map(|index| {
             let reply = call(index);
             async move {
                 match reply.await {
-                    Ok(stats) => self.heard(index, stats),
-                    Err(status) => self.missed(index, &status),
+                    Ok(stats) => self.record_reply(index, stats),
+                    Err(status) => self.mark_unreachable(index, &status),
                 }
             }
         });
         join_all(calls).await;
     }
 
-    pub(super) fn heard(&self, index: usize, stats: v1::TableStats) {
+    /// Takes in a shard's counts, unless newer ones have overtaken them, and counts the steps that it has lost.
+    pub(super) fn record_reply(&self, index: usize, stats: v1::TableStats) {
         let address = self.shards[index].address();
         let view = &mut self.views.lock()[index];
-        if !std::mem::replace(&mut view.reachable, true) {
+        if !view.reachable {
+            view.reachable = true;
             tracing::info!("replay shard {address} is back");
         }
-        let lost = match stats.incarnation == view.stats.incarnation {
-            true if stats.revision <= view.stats.revision => return,
-            // A power cut can take the end of a shard's log.
-            true => view.stats.accepted.saturating_sub(stats.accepted),
-            false => {
-                view.consumed_earlier = view.consumed_earlier.saturating_add(view.stats.consumed);
-                view.stats.accepted.saturating_sub(view.stats.consumed)
+        let lost = if stats.incarnation == view.stats.incarnation {
+            if stats.revision <= view.stats.revision {
+                return;
             }
+            // A power cut can take the end of a shard's log.
+            view.stats.accepted.saturating_sub(stats.accepted)
+        } else {
+            view.consumed_earlier = view.consumed_earlier.saturating_add(view.stats.consumed);
+            view.stats.accepted.saturating_sub(view.stats.consumed)
         };
         if lost > 0 {
             tracing::warn!("replay shard {address} is back without {lost} of the steps that it had accepted");
         }
-        (view.lost, view.stats) = (view.lost.saturating_add(lost), stats);
+        view.lost = view.lost.saturating_add(lost);
+        view.stats = stats;
     }
 
-    pub(super) fn missed(&self, index: usize, status: &Status) {
-        if std::mem::replace(&mut self.views.lock()[index].reachable, false) {
+    pub(super) fn mark_unreachable(&self, index: usize, status: &Status) {
+        let was_reachable = std::mem::replace(&mut self.views.lock()[index].reachable, false);
+        if was_reachable {
             tracing::warn!("going on without {}", ReplayError::new(&self.shards[index], status));
         }
     }
@@ -279,14 +292,15 @@ impl Table {
 /// Frees a table on every shard that answers.
 pub async fn drop_table(name: &str, shards: &[Shard]) {
     let request = || v1::DropTableRequest { table: name.to_owned() };
-    for (shard, outcome) in shards.iter().zip(join_all(shards.iter().map(|shard| shard.drop_table(request()))).await) {
+    let outcomes = join_all(shards.iter().map(|shard| shard.drop_table(request()))).await;
+    for (shard, outcome) in shards.iter().zip(outcomes) {
         if let Err(status) = outcome {
             tracing::warn!("could not drop the table of run {name}: {}", ReplayError::new(shard, &status));
         }
     }
 }
 
-fn creation(spec: &TableSpec, shard: usize) -> v1::CreateTableRequest {
+fn create_request(spec: &TableSpec, shard: usize) -> v1::CreateTableRequest {
     v1::CreateTableRequest { spec: Some(spec.into()), shard: shard as u32 }
 }
 
@@ -295,12 +309,12 @@ async fn create_on(
     request: v1::CreateTableRequest,
     patience: Duration,
 ) -> Result<v1::TableStats, Status> {
-    transport::retry(&format!("replay shard {}", shard.address()), patience, || shard.create_table(request.clone()))
-        .await
+    let peer = format!("replay shard {}", shard.address());
+    transport::retry(&peer, patience, || shard.create_table(request.clone())).await
 }
 
 /// A table that is too large is a matter of settings, unlike a disk that fills up later.
-fn refusal(shard: &Shard, status: &Status) -> ReplayError {
+fn creation_error(shard: &Shard, status: &Status) -> ReplayError {
     let error = ReplayError::new(shard, status);
     ReplayError { is_bad_setting: error.is_bad_setting || status.code() == Code::ResourceExhausted, ..error }
 }

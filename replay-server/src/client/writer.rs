@@ -13,7 +13,7 @@ use super::{ReplayError, Shard};
 /// How long a message is retried while there are other shards to go on with.
 const DEADLINE: Duration = Duration::from_secs(10);
 /// How long a shard that missed the deadline is left alone between tries.
-const REST: Duration = Duration::from_secs(10);
+const COOLDOWN: Duration = Duration::from_secs(10);
 
 pub struct Writer {
     spec: TableSpec,
@@ -37,8 +37,10 @@ pub struct WriterState {
     turn: usize,
 }
 
+/// The writer's numbered stream of messages to one shard.
 struct Lane {
     shard: Shard,
+    /// The number of the last message.
     sequence: u64,
     /// When the shard last failed to answer, if it has not answered since.
     down_since: Option<Instant>,
@@ -69,25 +71,29 @@ impl Writer {
         }
     }
 
-    /// Sound only if the shards hold exactly what had been written when the state was taken.
+    /// Goes on from a state. This is sound only if the shards hold exactly what had been written when the state was taken.
     pub fn restore(&mut self, WriterState { id, sequences, mut homes, turn }: WriterState) {
         homes.retain(|_, home| *home < self.lanes.len());
-        (self.id, self.homes, self.turn) = (id, homes, turn);
-        self.lanes.iter_mut().zip(sequences).for_each(|(lane, sequence)| lane.sequence = sequence);
+        self.id = id;
+        self.homes = homes;
+        self.turn = turn;
+        for (lane, sequence) in self.lanes.iter_mut().zip(sequences) {
+            lane.sequence = sequence;
+        }
     }
 
     pub fn steps_acknowledged(&self) -> u64 {
         self.acknowledged
     }
 
-    /// Steps sent to a shard that never answered. It may or may not have stored them.
+    /// The number of steps sent to a shard that never answered. It may or may not have stored them.
     pub fn steps_in_doubt(&self) -> u64 {
         self.in_doubt
     }
 
     /// Returns when every segment is acknowledged or in doubt.
     pub async fn write(&mut self, segments: Vec<Segment>) -> Result<(), ReplayError> {
-        self.try_rested_shards().await;
+        self.retry_shards_that_are_down().await;
         let mut messages = vec![Vec::new(); self.lanes.len()];
         for segment in segments {
             messages[self.home_of(&segment)].push(segment);
@@ -95,11 +101,15 @@ impl Writer {
         let limit = if self.lanes_up() > 1 { DEADLINE.min(self.patience) } else { self.patience };
         let spec = &self.spec;
         let writer = self.id;
-        let used = self.lanes.iter_mut().zip(&messages).enumerate().filter(|(_, (_, segments))| !segments.is_empty());
-        let sent = used
-            .map(|(index, (lane, segments))| async move { (index, lane.send(spec, writer, segments, limit).await) });
+        let mut sends = Vec::new();
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            let segments = &messages[index];
+            if !segments.is_empty() {
+                sends.push(async move { (index, lane.send(spec, writer, segments, limit).await) });
+            }
+        }
 
-        for (index, outcome) in join_all(sent).await {
+        for (index, outcome) in join_all(sends).await {
             let steps: u64 = messages[index].iter().map(|segment| segment.header.steps as u64).sum();
             match outcome {
                 Ok(()) => self.acknowledged += steps,
@@ -122,26 +132,32 @@ impl Writer {
         self.lanes.iter().filter(|lane| lane.down_since.is_none()).count()
     }
 
+    /// The shard that has the segment's episode, or else the next in turn.
     fn home_of(&mut self, segment: &Segment) -> usize {
-        let home = self.homes.remove(&segment.header.episode).unwrap_or_else(|| {
-            // The last lane that is up is never marked down, so this ends.
-            loop {
-                let lane = self.turn % self.lanes.len();
-                self.turn = lane + 1;
-                if self.lanes[lane].down_since.is_none() {
-                    break lane;
-                }
-            }
-        });
+        let home = self.homes.remove(&segment.header.episode).unwrap_or_else(|| self.next_lane_in_turn());
         if segment.header.ending == Ending::Continues {
             self.homes.insert(segment.header.episode, home);
         }
         home
     }
 
-    async fn try_rested_shards(&mut self) {
-        for lane in self.lanes.iter_mut().filter(|lane| lane.down_since.is_some_and(|since| since.elapsed() >= REST)) {
-            lane.down_since = (!lane.shard.takes_writes(&self.spec.name).await).then(Instant::now);
+    fn next_lane_in_turn(&mut self) -> usize {
+        // The last lane that is up is never marked down, so this ends.
+        loop {
+            let lane = self.turn % self.lanes.len();
+            self.turn = lane + 1;
+            if self.lanes[lane].down_since.is_none() {
+                return lane;
+            }
+        }
+    }
+
+    async fn retry_shards_that_are_down(&mut self) {
+        for lane in &mut self.lanes {
+            if lane.down_since.is_some_and(|since| since.elapsed() >= COOLDOWN) {
+                let is_back = lane.shard.takes_writes(&self.spec.name).await;
+                lane.down_since = if is_back { None } else { Some(Instant::now()) };
+            }
         }
     }
 }

@@ -17,7 +17,8 @@ use super::{FORMAT, SyncPolicy};
 use crate::storage::Storage;
 
 /// A file ends when it holds an eighth of the capacity, but stays within these sizes.
-const FILE_BYTES: [u64; 2] = [256 << 10, 64 << 20];
+const MIN_FILE_BYTES: u64 = 256 << 10;
+const MAX_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(Serialize, Deserialize)]
 struct LogHeader {
@@ -28,12 +29,12 @@ struct LogHeader {
 pub struct Log {
     folder: PathBuf,
     sync: SyncPolicy,
-    /// For each file, how many steps were accepted before it. The last is being written.
+    /// For each file, how many steps were accepted before it. The last file is being written.
     starts: VecDeque<u64>,
     file: Arc<File>,
-    /// Where its last whole record ends.
+    /// Where that file's last whole record ends.
     length: u64,
-    /// A failed write may have left part of a record after that.
+    /// Whether a failed write may have left part of a record after that.
     is_torn: bool,
     /// Files with records that may not have reached the disk, oldest first.
     unsynced: Vec<Arc<File>>,
@@ -48,33 +49,48 @@ fn new_file(folder: &Path, accepted: u64, writers: Vec<(u64, u64)>) -> io::Resul
     let path = file_at(folder, accepted);
     let first = header(FORMAT, &LogHeader { writers });
     replace(&path, &[&first])?;
-    Ok((Arc::new(File::options().append(true).open(&path).map_err(with_path(&path))?), first.len() as u64))
+    Ok((open_for_appending(&path)?, first.len() as u64))
+}
+
+fn open_for_appending(path: &Path) -> io::Result<Arc<File>> {
+    Ok(Arc::new(File::options().append(true).open(path).map_err(with_path(path))?))
+}
+
+/// For each log file in the folder, the number of steps that were accepted before it, in order.
+fn file_starts(folder: &Path) -> io::Result<Vec<u64>> {
+    let mut starts = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let name = entry?.file_name();
+        let start = name.to_str().and_then(|name| name.strip_suffix(".log")?.parse::<u64>().ok());
+        starts.extend(start.filter(|&start| start < 1 << 47));
+    }
+    starts.sort_unstable();
+    Ok(starts)
 }
 
 impl Log {
+    /// Starts a log in a new file, after the steps that `storage` has.
     pub fn begin(folder: &Path, sync: SyncPolicy, storage: &Storage) -> io::Result<Self> {
         let accepted = storage.stats().accepted;
         let (file, length) = new_file(folder, accepted, storage.writers())?;
-        Ok(Self {
+        Ok(Self::with_file(folder, sync, accepted, file, length))
+    }
+
+    fn with_file(folder: &Path, sync: SyncPolicy, start: u64, file: Arc<File>, length: u64) -> Self {
+        Self {
             folder: folder.to_owned(),
             sync,
-            starts: [accepted].into(),
+            starts: [start].into(),
             file,
             length,
             is_torn: false,
             unsynced: Vec::new(),
-        })
+        }
     }
 
     /// Fills an empty `storage`. Damage costs the rest of that one file, with a warning.
     pub fn replay(folder: &Path, sync: SyncPolicy, storage: &mut Storage) -> io::Result<Self> {
-        let names = fs::read_dir(folder)
-            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>());
-        let start_of = |name: &std::ffi::OsString| {
-            name.to_str()?.strip_suffix(".log")?.parse::<u64>().ok().filter(|&start| start < 1 << 47)
-        };
-        let mut starts: Vec<u64> = names.map_err(with_path(folder))?.iter().filter_map(start_of).collect();
-        starts.sort_unstable();
+        let starts = file_starts(folder).map_err(with_path(folder))?;
 
         let mut sound_length = None;
         for &start in &starts {
@@ -95,17 +111,7 @@ impl Log {
         }
         let mut log = match (starts.last(), sound_length) {
             (Some(&start), Some(length)) => {
-                let path = file_at(folder, start);
-                let file = Arc::new(File::options().append(true).open(&path).map_err(with_path(&path))?);
-                Self {
-                    folder: folder.to_owned(),
-                    sync,
-                    starts: [start].into(),
-                    file,
-                    length,
-                    is_torn: false,
-                    unsynced: Vec::new(),
-                }
+                Self::with_file(folder, sync, start, open_for_appending(&file_at(folder, start))?, length)
             }
             // Nothing is ever appended after damage.
             _ => Self::begin(folder, sync, storage)?,
@@ -122,12 +128,13 @@ impl Log {
     /// Whether the current file is full, given the table's state.
     pub fn is_due_to_rotate(&self, stats: &v1::TableStats) -> bool {
         let steps = stats.accepted - self.starts.back().unwrap_or(&0);
-        steps > 0 && (self.length >= FILE_BYTES[1] || (self.length >= FILE_BYTES[0] && steps >= stats.capacity / 8))
+        let has_enough_steps = self.length >= MIN_FILE_BYTES && steps >= stats.capacity / 8;
+        steps > 0 && (self.length >= MAX_FILE_BYTES || has_enough_steps)
     }
 
     /// Starts a new file, and deletes those whose steps have all been evicted.
     pub fn rotate(&mut self, stats: &v1::TableStats, writers: Vec<(u64, u64)>) -> io::Result<()> {
-        self.mend()?;
+        self.truncate_torn_record()?;
 
         (self.file, self.length) = new_file(&self.folder, stats.accepted, writers)?;
         self.starts.push_back(stats.accepted);
@@ -141,17 +148,16 @@ impl Log {
         Ok(())
     }
 
-    /// If this fails, the log is as it was.
+    /// Logs a message. If this fails, the log is as it was.
     pub fn append(&mut self, message: &v1::WriteRequest) -> io::Result<()> {
-        self.mend()?;
+        self.truncate_torn_record()?;
         let bytes = record(|bytes| {
             bytes.reserve(message.encoded_len());
             message.encode(bytes).expect("a Vec has room");
         });
-        let sync = |()| if self.sync == SyncPolicy::Always { self.file.sync_data() } else { Ok(()) };
-        if let Err(error) = (&*self.file).write_all(&bytes).and_then(sync) {
+        if let Err(error) = self.write_record(&bytes) {
             self.is_torn = true;
-            let _ = self.mend();
+            let _ = self.truncate_torn_record();
             return Err(with_path(&self.folder)(error));
         }
         self.length += bytes.len() as u64;
@@ -166,7 +172,15 @@ impl Log {
         std::mem::take(&mut self.unsynced)
     }
 
-    fn mend(&mut self) -> io::Result<()> {
+    fn write_record(&self, bytes: &[u8]) -> io::Result<()> {
+        (&*self.file).write_all(bytes)?;
+        if self.sync == SyncPolicy::Always {
+            self.file.sync_data()?;
+        }
+        Ok(())
+    }
+
+    fn truncate_torn_record(&mut self) -> io::Result<()> {
         if self.is_torn {
             self.file.set_len(self.length).map_err(with_path(&self.folder))?;
             self.is_torn = false;
@@ -177,15 +191,14 @@ impl Log {
 
 fn replay_file(records: &mut Records<impl io::Read>, storage: &mut Storage) -> io::Result<()> {
     let LogHeader { writers } = records.header(FORMAT)?;
-    writers.into_iter().for_each(|(writer, sequence)| storage.remember_writer(writer, sequence));
+    for (writer, sequence) in writers {
+        storage.remember_writer(writer, sequence);
+    }
     while !records.is_at_end() {
         let message = v1::WriteRequest::decode(Bytes::from(records.read()?))?;
-        let segments = Segments::check(&storage.spec().schema, &message.segments.unwrap_or_default());
-        storage.write(
-            message.writer,
-            message.sequence,
-            &segments.map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?,
-        );
+        let segments = Segments::check(&storage.spec().schema, &message.segments.unwrap_or_default())
+            .map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+        storage.write(message.writer, message.sequence, &segments);
     }
     Ok(())
 }

@@ -9,28 +9,30 @@ use super::Slot;
 use super::link::Next;
 use super::ring::Ring;
 
-/// Steps ahead. It bounds the work for each row, however long an episode is.
+/// A goal comes from at most this many steps ahead. That bounds the work for each row, however long an episode is.
 const HORIZON: usize = 1000;
 
-/// `columns` are those that [`super::gather::rows`] gave for these `slots`.
+/// Replaces the desired goal in some of the rows. `columns` are those that [`super::gather::rows`] gave for `slots`.
 pub fn relabel(ring: &Ring, goals: Hindsight, slots: &[Slot], columns: &mut [Vec<u8>], random: &mut impl Rng) {
     let fields = ring.observations.len();
-    let mut ahead = Vec::new();
+    let mut future_slots = Vec::new();
     for (row, &slot) in slots.iter().enumerate() {
         if !random.random_bool(goals.share) {
             continue;
         }
-        ahead.clear();
-        ahead.extend(ring.forwards_from(slot).take(HORIZON));
-        let goal = match ring.links[ahead[random.random_range(0..ahead.len())] as usize].next() {
+        future_slots.clear();
+        future_slots.extend(ring.forward_from(slot).take(HORIZON));
+        let future = future_slots[random.random_range(0..future_slots.len())];
+        let goal = match ring.links[future as usize].next() {
             Next::Step(slot) => ring.observations[goals.achieved].get(slot),
             Next::Tail(tail) => ring.tails[goals.achieved].get(tail),
         };
+        // The goal goes into every frame of the observation and of the next observation.
         for column in [goals.desired, fields + goals.desired] {
-            let stack = columns[column].len() / slots.len();
-            columns[column][row * stack..][..stack]
-                .chunks_mut(goal.len())
-                .for_each(|frame| frame.copy_from_slice(goal));
+            let stack_bytes = columns[column].len() / slots.len();
+            for frame in columns[column][row * stack_bytes..][..stack_bytes].chunks_mut(goal.len()) {
+                frame.copy_from_slice(goal);
+            }
         }
     }
 }

@@ -6,13 +6,14 @@ use super::Slot;
 pub enum Previous {
     Step(Slot),
     EpisodeStart,
-    /// Evicted, on another shard, or never sent.
+    /// The previous step was evicted, is on another shard, or was never sent.
     Lost,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Next {
     Step(Slot),
+    /// This is the episode's newest step, and the observation that it led to is in this tail.
     Tail(u32),
 }
 

@@ -6,10 +6,16 @@ use covey_proto::{Segment, Segments, Version};
 
 #[derive(Default)]
 pub struct Queue {
-    /// With their writers.
+    /// Each segment with its writer, the oldest first.
     segments: VecDeque<(u64, Segment)>,
+    pub counts: StepCounts,
+}
+
+/// What has become of the steps that a table accepted.
+#[derive(Clone, Copy, Default)]
+pub struct StepCounts {
     pub stored: u64,
-    /// Too old when they were asked for, or pushed out by newer ones.
+    /// Steps that were too old when they were asked for, or that newer ones pushed out.
     pub evicted: u64,
     pub consumed: u64,
 }
@@ -17,31 +23,39 @@ pub struct Queue {
 impl Queue {
     pub fn append(&mut self, writer: u64, segments: &Segments, capacity: u64) {
         for segment in segments.unpack() {
-            self.stored += segment.header.steps as u64;
+            self.counts.stored += segment.header.steps as u64;
             self.segments.push_back((writer, segment));
         }
-        while self.stored > capacity {
-            self.evicted += self.pop().map_or(0, |(_, segment)| segment.header.steps as u64);
+        while self.counts.stored > capacity
+            && let Some((_, segment)) = self.pop()
+        {
+            self.counts.evicted += segment.header.steps as u64;
         }
     }
 
-    /// About so many `bytes` of segments that are no older than `oldest`, and their writers.
+    /// Takes about `bytes` of segments that are no older than `oldest`. Gives their writers, and the segments.
     pub fn take(&mut self, oldest: Version, mut bytes: usize) -> (Vec<u64>, Vec<Segment>) {
-        let mut taken = (Vec::new(), Vec::new());
+        let mut writers = Vec::new();
+        let mut segments = Vec::new();
         while bytes > 0
             && let Some((writer, segment)) = self.pop()
         {
-            let is_fresh = segment.header.version >= oldest;
-            *(if is_fresh { &mut self.consumed } else { &mut self.evicted }) += segment.header.steps as u64;
-            if is_fresh {
+            let steps = segment.header.steps as u64;
+            if segment.header.version >= oldest {
+                self.counts.consumed += steps;
                 bytes = bytes.saturating_sub(segment.bytes());
-                taken.extend([(writer, segment)]);
+                writers.push(writer);
+                segments.push(segment);
+            } else {
+                self.counts.evicted += steps;
             }
         }
-        taken
+        (writers, segments)
     }
 
     fn pop(&mut self) -> Option<(u64, Segment)> {
-        self.segments.pop_front().inspect(|(_, segment)| self.stored -= segment.header.steps as u64)
+        let (writer, segment) = self.segments.pop_front()?;
+        self.counts.stored -= segment.header.steps as u64;
+        Some((writer, segment))
     }
 }

@@ -18,7 +18,8 @@ pub struct Cursor {
 pub fn page(ring: &Ring, cursor: Cursor, mut bytes: usize) -> (Vec<Segment>, Option<Cursor>) {
     let mut segments = Vec::new();
     let numbers = cursor.episode.max(ring.accepted() - ring.stored())..ring.accepted();
-    for (episode, head) in numbers.filter_map(|number| Some((number, ring.slot_of(number)?))) {
+    for episode in numbers {
+        let Some(head) = ring.slot_of(episode) else { continue };
         let first_step = match ring.links[head as usize].previous() {
             Previous::Step(_) => continue,
             Previous::EpisodeStart => 0,
@@ -26,36 +27,33 @@ pub fn page(ring: &Ring, cursor: Cursor, mut bytes: usize) -> (Vec<Segment>, Opt
         };
         let resume = if episode == cursor.episode { cursor.step } else { 0 };
         let mut segment = None;
-        for (step, slot) in
-            (first_step..).zip(ring.forwards_from(head)).skip_while(|&(_, slot)| ring.number_of(slot) < resume)
-        {
+        let steps = (first_step..).zip(ring.forward_from(head));
+        for (step, slot) in steps.skip_while(|&(_, slot)| ring.number_of(slot) < resume) {
             if bytes == 0 {
                 segments.extend(segment);
                 return (segments, Some(Cursor { episode, step: ring.number_of(slot) }));
             }
-            let open =
-                segment.get_or_insert_with(|| Segment::starting_at(episode, step, &seen(ring, Next::Step(slot))));
-            let (rows, next): (Vec<_>, _) = (
-                ring.steps.iter().map(|column| column.get(slot)).collect(),
-                seen(ring, ring.links[slot as usize].next()),
-            );
-            open.push(&rows, &next);
+            let open = segment
+                .get_or_insert_with(|| Segment::starting_at(episode, step, &observation_at(ring, Next::Step(slot))));
+            let rows: Vec<_> = ring.steps.iter().map(|column| column.get(slot)).collect();
+            let next_observation = observation_at(ring, ring.links[slot as usize].next());
+            open.push(&rows, &next_observation);
             open.header.ending = ending(ring, slot);
-            bytes = bytes.saturating_sub(rows.iter().chain(&next).map(|row| row.len()).sum());
+            bytes = bytes.saturating_sub(rows.iter().chain(&next_observation).map(|row| row.len()).sum());
         }
         segments.extend(segment);
     }
     (segments, None)
 }
 
-fn seen(ring: &Ring, place: Next) -> Vec<&[u8]> {
+fn observation_at(ring: &Ring, place: Next) -> Vec<&[u8]> {
     match place {
         Next::Step(slot) => ring.observations.iter().map(|column| column.get(slot)).collect(),
         Next::Tail(tail) => ring.tails.iter().map(|column| column.get(tail)).collect(),
     }
 }
 
-/// An episode that is still being played is as good as cut short.
+/// What follows a step. An episode that is still being played is as good as cut short.
 fn ending(ring: &Ring, slot: Slot) -> Ending {
     match ring.ending_after(slot) {
         None => Ending::Continues,

@@ -13,8 +13,20 @@ use super::link::{Link, Next, Previous};
 use super::rows::Rows;
 use super::selector::Selector;
 
-/// A writer, and its number for the episode.
-type EpisodeId = (u64, u64);
+/// An episode's name within a shard.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct EpisodeId {
+    writer: u64,
+    /// The writer's own number for the episode.
+    number: u64,
+}
+
+/// The episode whose newest observation a tail holds, and how that episode stands.
+#[derive(Clone, Copy)]
+struct TailOwner {
+    episode: EpisodeId,
+    ending: Ending,
+}
 
 /// Where an unfinished episode left off.
 struct OpenEpisode {
@@ -36,16 +48,16 @@ pub struct Ring {
     frame_stack: usize,
     accepted: u64,
     /// Steps that had come and gone before the first that this ring was given.
-    bygone: u64,
+    accepted_before_start: u64,
+    /// Each slot's neighbors in its episode.
     pub(super) links: Vec<Link>,
-    /// By observation field, then slot.
+    /// The observations that steps were taken in, by field and then by slot.
     pub(super) observations: Vec<Rows>,
-    /// By observation field, then tail.
+    /// The newest observations of episodes, by field and then by tail.
     pub(super) tails: Vec<Rows>,
-    /// Action, reward, then extras; by slot.
+    /// The columns of the action, the reward and then the extras, by slot.
     pub(super) steps: Vec<Rows>,
-    /// By tail, its episode and how that stands.
-    tail_owners: Vec<(EpisodeId, Ending)>,
+    tail_owners: Vec<TailOwner>,
     free_tails: Vec<u32>,
     open: HashMap<EpisodeId, OpenEpisode>,
 }
@@ -61,7 +73,7 @@ impl Ring {
             n_step: spec.n_step,
             frame_stack: spec.frame_stack,
             accepted: 0,
-            bygone: 0,
+            accepted_before_start: 0,
             links,
             observations: columns(spec.schema.observation()),
             tails: columns(spec.schema.observation()),
@@ -77,12 +89,13 @@ impl Ring {
     }
 
     pub fn stored(&self) -> u64 {
-        (self.accepted - self.bygone).min(self.capacity as u64)
+        (self.accepted - self.accepted_before_start).min(self.capacity as u64)
     }
 
     /// Makes an empty ring place its steps as it would after this many others.
     pub fn start_after(&mut self, steps: u64) {
-        (self.accepted, self.bygone) = (steps, steps);
+        self.accepted = steps;
+        self.accepted_before_start = steps;
     }
 
     /// How many steps were accepted before the one now in `slot`.
@@ -103,6 +116,7 @@ impl Ring {
         let mut observation_row = 0;
         let mut step_row = 0;
         for segment in segments.headers() {
+            let episode = EpisodeId { writer, number: segment.episode };
             let mut done = 0;
             while done < segment.steps {
                 let head = (self.accepted % self.capacity as u64) as usize;
@@ -110,7 +124,7 @@ impl Ring {
                 let ending = if done + steps == segment.steps { segment.ending } else { Ending::Continues };
                 let header = SegmentHeader { first_step: segment.first_step + done as u64, steps, ending, ..*segment };
                 let piece = Piece { header, observation_row: observation_row + done, step_row: step_row + done };
-                self.append_piece((writer, segment.episode), head as Slot, &piece, segments, selector);
+                self.append_piece(episode, head as Slot, &piece, segments, selector);
                 done += steps;
             }
             observation_row += segment.steps + 1;
@@ -123,7 +137,7 @@ impl Ring {
         episode: EpisodeId,
         first: Slot,
         piece: &Piece,
-        data: &Segments,
+        segments: &Segments,
         selector: &mut Selector,
     ) {
         let SegmentHeader { first_step, steps, ending, .. } = piece.header;
@@ -135,25 +149,25 @@ impl Ring {
 
         let earlier = self.open.remove(&episode);
         let previous = match &earlier {
-            Some(open) if self.follows_on(open, piece, data) => {
+            Some(open) if self.follows_on(open, piece, segments) => {
                 self.links[open.last as usize].set_next(Next::Step(first));
                 self.free_tails.push(open.tail);
                 Previous::Step(open.last)
             }
             _ => {
                 if let Some(open) = &earlier {
-                    self.tail_owners[open.tail as usize].1 = Ending::Truncated;
+                    self.tail_owners[open.tail as usize].ending = Ending::Truncated;
                 }
                 if first_step == 0 { Previous::EpisodeStart } else { Previous::Lost }
             }
         };
 
-        let tail = self.claim_tail((episode, ending));
-        for (field, source) in data.observation().iter().enumerate() {
+        let tail = self.claim_tail(TailOwner { episode, ending });
+        for (field, source) in segments.observation().iter().enumerate() {
             self.observations[field].copy_in(first, source, piece.observation_row, steps);
             self.tails[field].copy_in(tail, source, piece.observation_row + steps, 1);
         }
-        for (column, source) in self.steps.iter_mut().zip(data.step()) {
+        for (column, source) in self.steps.iter_mut().zip(segments.step()) {
             column.copy_in(first, source, piece.step_row, steps);
         }
         self.links.resize(self.links.len().max(last as usize + 1), Link::default());
@@ -166,21 +180,22 @@ impl Ring {
         }
         self.accepted += steps as u64;
 
-        let were_waiting = self.backwards_from(earlier.map(|open| open.last)).take(self.n_step - 1);
+        // The episode's last few steps may have been waiting for these to complete their n-step returns.
+        let were_waiting = self.backward_from(earlier.map(|open| open.last)).take(self.n_step - 1);
         for slot in (first..=last).chain(were_waiting).filter(|&slot| self.is_complete(slot)) {
             selector.insert(slot);
         }
     }
 
     /// Whether the piece starts at the step, and from the observation, where the episode left off.
-    fn follows_on(&self, open: &OpenEpisode, piece: &Piece, data: &Segments) -> bool {
-        let same_observation = self.tails.iter().zip(data.observation()).all(|(tails, source)| {
+    fn follows_on(&self, open: &OpenEpisode, piece: &Piece, segments: &Segments) -> bool {
+        let same_observation = self.tails.iter().zip(segments.observation()).all(|(tails, source)| {
             source[piece.observation_row * tails.row_bytes()..].starts_with(tails.get(open.tail))
         });
         open.next_step == piece.header.first_step && same_observation
     }
 
-    fn claim_tail(&mut self, owner: (EpisodeId, Ending)) -> u32 {
+    fn claim_tail(&mut self, owner: TailOwner) -> u32 {
         if let Some(tail) = self.free_tails.pop() {
             self.tail_owners[tail as usize] = owner;
             return tail;
@@ -191,14 +206,14 @@ impl Ring {
 
     fn evict(&mut self, slot: Slot, selector: &mut Selector) {
         // The steps whose frame stacks reach back to this one go out of use with it.
-        for dependent in self.forwards_from(slot).take(self.frame_stack) {
+        for dependent in self.forward_from(slot).take(self.frame_stack) {
             selector.remove(dependent);
         }
         match self.links[slot as usize].next() {
             Next::Step(next) => self.links[next as usize].set_previous(Previous::Lost),
             Next::Tail(tail) => {
                 self.free_tails.push(tail);
-                if let (episode, Ending::Continues) = self.tail_owners[tail as usize] {
+                if let TailOwner { episode, ending: Ending::Continues } = self.tail_owners[tail as usize] {
                     self.open.remove(&episode);
                 }
             }
@@ -209,20 +224,20 @@ impl Ring {
     pub fn ending_after(&self, slot: Slot) -> Option<Ending> {
         match self.links[slot as usize].next() {
             Next::Step(_) => None,
-            Next::Tail(tail) => Some(self.tail_owners[tail as usize].1),
+            Next::Tail(tail) => Some(self.tail_owners[tail as usize].ending),
         }
     }
 
     /// Whether the step has its whole frame stack behind it and its whole look-ahead before it.
     fn is_complete(&self, slot: Slot) -> bool {
-        let mut behind = self.backwards_from(Some(slot)).take(self.frame_stack - 1);
-        let mut ahead = self.forwards_from(slot).take(self.n_step - 1);
+        let mut behind = self.backward_from(Some(slot)).take(self.frame_stack - 1);
+        let mut ahead = self.forward_from(slot).take(self.n_step - 1);
         !behind.any(|slot| self.links[slot as usize].previous() == Previous::Lost)
             && !ahead.any(|slot| self.ending_after(slot) == Some(Ending::Continues))
     }
 
     /// This step and those after it in its episode.
-    pub fn forwards_from(&self, slot: Slot) -> impl Iterator<Item = Slot> {
+    pub fn forward_from(&self, slot: Slot) -> impl Iterator<Item = Slot> {
         std::iter::successors(Some(slot), |&slot| match self.links[slot as usize].next() {
             Next::Step(next) => Some(next),
             Next::Tail(_) => None,
@@ -230,7 +245,7 @@ impl Ring {
     }
 
     /// This step and those before it in its episode, newest first.
-    pub fn backwards_from(&self, slot: Option<Slot>) -> impl Iterator<Item = Slot> {
+    pub fn backward_from(&self, slot: Option<Slot>) -> impl Iterator<Item = Slot> {
         std::iter::successors(slot, |&slot| match self.links[slot as usize].previous() {
             Previous::Step(previous) => Some(previous),
             Previous::EpisodeStart | Previous::Lost => None,

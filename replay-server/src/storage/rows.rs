@@ -3,7 +3,7 @@
 /// Allocators round smaller blocks up by as much as a quarter.
 const PAGE_BYTES: usize = 8 << 20;
 
-/// Grows a page at a time, so memory follows what is stored and no row is ever moved.
+/// A column that grows a page at a time, so memory follows what is stored and no row is ever moved.
 pub struct Rows {
     row_bytes: usize,
     /// A page holds `1 << page_shift` rows.
@@ -21,6 +21,7 @@ impl Rows {
         self.row_bytes
     }
 
+    /// A row's page, and its offset in bytes there.
     fn locate(&self, row: usize) -> (usize, usize) {
         (row >> self.page_shift, (row & ((1 << self.page_shift) - 1)) * self.row_bytes)
     }
@@ -41,7 +42,9 @@ impl Rows {
             }
             let (now, later) = rest.split_at(rest.len().min(page_bytes - offset));
             self.pages[page][offset..offset + now.len()].copy_from_slice(now);
-            (page, offset, rest) = (page + 1, 0, later);
+            page += 1;
+            offset = 0;
+            rest = later;
         }
     }
 }

@@ -1,20 +1,23 @@
 //! Which slots can be sampled, and how likely each is.
+//!
+//! A slot is drawn in proportion to its *mass*: its priority to the power of the table's exponent, or 1 in a uniform
+//! table. A *channel* is one set of priorities for the same slots.
 
 use rand::{Rng, RngExt};
 
 use super::Slot;
 use super::sum_tree::SumTree;
 
-/// Keeps a row with no error drawable.
+/// This is added to every priority, so that a row with no TD error can still be drawn.
 const PRIORITY_FLOOR: f32 = 1e-6;
-/// Uniform guesses at a sampleable slot before counting one out instead.
-const GUESSES: usize = 64;
+/// A uniform draw guesses at a sampleable slot this many times, before it counts one out instead.
+const MAX_GUESSES: usize = 64;
 
 pub struct Selector {
     /// A bit for each slot.
     sampleable: Vec<u64>,
     count: usize,
-    /// Empty in a uniform table.
+    /// A uniform table has no channels.
     channels: Vec<Channel>,
 }
 
@@ -46,7 +49,7 @@ impl Selector {
         self.count
     }
 
-    /// The total for each channel.
+    /// The total mass of each channel.
     pub fn mass(&self) -> Vec<f64> {
         if self.channels.is_empty() {
             return vec![self.count as f64];
@@ -98,7 +101,10 @@ impl Selector {
     pub fn restore(&mut self, channel: usize, entry_mass: f32, masses: &[f32], is_known: impl Fn(Slot) -> bool) {
         let is_sound = |mass: &f32| *mass > 0.0 && mass.is_finite();
         let slots: Vec<Slot> = (0..64 * self.sampleable.len() as Slot).filter(|&slot| self.contains(slot)).collect();
-        let Some(channel) = self.channels.get_mut(channel).filter(|_| is_sound(&entry_mass)) else { return };
+        let Some(channel) = self.channels.get_mut(channel) else { return };
+        if !is_sound(&entry_mass) {
+            return;
+        }
         channel.entry_mass = entry_mass;
         for slot in slots {
             let saved = masses.get(slot as usize).copied().filter(|mass| is_sound(mass) && is_known(slot));
@@ -106,23 +112,29 @@ impl Selector {
         }
     }
 
-    pub fn raise_largest(&mut self, channel: usize, priority: f32) {
+    /// Makes new rows enter with at least this priority.
+    pub fn raise_max_priority(&mut self, channel: usize, priority: f32) {
         let channel = &mut self.channels[channel];
         channel.entry_mass = channel.entry_mass.max(channel.mass_of(priority));
     }
 
-    /// A sampleable slot and its mass. There is at least one.
+    /// Draws a slot, and gives its mass too. At least one slot must be sampleable.
     pub fn draw(&self, channel: usize, random: &mut impl Rng) -> (Slot, f32) {
         if let Some(Channel { tree, .. }) = self.channels.get(channel) {
             let (slot, mass) = tree.find(random.random::<f64>() * tree.total());
             return (slot as Slot, mass);
         }
         let slots = 64 * self.sampleable.len() as Slot;
-        let guess = (0..GUESSES).map(|_| random.random_range(0..slots)).find(|&slot| self.contains(slot));
-        (guess.unwrap_or_else(|| self.nth(random.random_range(0..self.count))), 1.0)
+        for _ in 0..MAX_GUESSES {
+            let slot = random.random_range(0..slots);
+            if self.contains(slot) {
+                return (slot, 1.0);
+            }
+        }
+        (self.nth_sampleable(random.random_range(0..self.count)), 1.0)
     }
 
-    fn nth(&self, mut rank: usize) -> Slot {
+    fn nth_sampleable(&self, mut rank: usize) -> Slot {
         for (index, &word) in self.sampleable.iter().enumerate() {
             if let Some(rest) = rank.checked_sub(word.count_ones() as usize) {
                 rank = rest;

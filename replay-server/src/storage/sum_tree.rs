@@ -6,7 +6,7 @@ const FAN_OUT: usize = 16;
 /// Each sum is recomputed from its children, never adjusted, so rounding errors do not build up.
 pub struct SumTree {
     leaves: Vec<[f32; FAN_OUT]>,
-    /// From just above the leaves to the root, whose one group holds the total first.
+    /// The sums, from just above the leaves to the root, whose one group holds the total first.
     levels: Vec<Vec<[f64; FAN_OUT]>>,
 }
 
@@ -36,27 +36,28 @@ impl SumTree {
     pub fn find(&self, mut point: f64) -> (usize, f32) {
         let mut group = 0;
         for level in self.levels.iter().rev().skip(1) {
-            group = group * FAN_OUT + choose(&level[group], &mut point);
+            group = group * FAN_OUT + choose_child(&level[group], &mut point);
         }
-        let leaf = choose(&self.leaves[group], &mut point);
+        let leaf = choose_child(&self.leaves[group], &mut point);
         (group * FAN_OUT + leaf, self.leaves[group][leaf])
     }
 }
 
+/// Sets one value, and gives the sum of its group.
 fn set_and_sum<T: Copy + Default + Into<f64>>(groups: &mut Vec<[T; FAN_OUT]>, index: usize, value: T) -> f64 {
     if groups.len() <= index / FAN_OUT {
         groups.resize(index / FAN_OUT + 1, [T::default(); FAN_OUT]);
     }
     let group = &mut groups[index / FAN_OUT];
     group[index % FAN_OUT] = value;
-    // Four sums side by side, since one chain of sixteen additions is four times as slow.
+    // Four sums run side by side, since one chain of sixteen additions is four times as slow.
     let quarters: [f64; 4] = std::array::from_fn(|lane| (0..4).map(|part| group[4 * part + lane].into()).sum());
     (quarters[0] + quarters[1]) + (quarters[2] + quarters[3])
 }
 
-/// The child that holds `point`, which becomes relative to it. Never one of mass 0, even if
+/// The child that holds `point`, which becomes relative to it. It is never one of mass 0, even if
 /// rounding has pushed the point past the end.
-fn choose<T: Copy + Into<f64>>(group: &[T; FAN_OUT], point: &mut f64) -> usize {
+fn choose_child<T: Copy + Into<f64>>(group: &[T; FAN_OUT], point: &mut f64) -> usize {
     let mut chosen = 0;
     for (child, mass) in group.iter().map(|&mass| mass.into()).enumerate().filter(|&(_, mass)| mass > 0.0) {
         chosen = child;

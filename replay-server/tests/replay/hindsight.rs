@@ -13,9 +13,11 @@ fn schema() -> Schema {
 
 /// Step t of episode e is at 10 e + t.
 fn steps(episode: u8, steps: std::ops::Range<u8>, ending: Ending) -> Segment {
-    let seen = |step| [vec![10 * episode + step], vec![GOAL], vec![0, 0]];
-    let mut segment = Segment::starting_at(episode.into(), steps.start.into(), &seen(steps.start));
-    steps.for_each(|step| segment.push(&[&[0; 8], &[0; 4]], &seen(step + 1)));
+    let observation = |step| [vec![10 * episode + step], vec![GOAL], vec![0, 0]];
+    let mut segment = Segment::starting_at(episode.into(), steps.start.into(), &observation(steps.start));
+    for step in steps {
+        segment.push(&[&[0; 8], &[0; 4]], &observation(step + 1));
+    }
     segment.header.ending = ending;
     segment
 }
@@ -37,8 +39,8 @@ async fn a_share_of_rows_get_a_later_place_of_their_own_episode_in_every_frame()
     }
     for (at, last) in [(0, 4), (1, 4), (2, 4), (3, 4), (10, 11)] {
         for (goal, share) in (at + 1..=last).map(|goal| (goal, 0.8 / f64::from(last - at))).chain([(GOAL, 0.2)]) {
-            let found = counts.remove(&(at, goal)).unwrap_or(0.0);
-            assert!((found - share).abs() < 0.03, "{found} from {at} to {goal}");
+            let frequency = counts.remove(&(at, goal)).unwrap_or(0.0);
+            assert!((frequency - share).abs() < 0.03, "{frequency} from {at} to {goal}");
         }
     }
     assert!(counts.is_empty(), "{counts:?}");

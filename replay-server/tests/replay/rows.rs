@@ -25,8 +25,8 @@ async fn a_time_limit_bootstraps_from_the_true_last_observation() {
     let mut replay = Fixture::local(spec()).await;
     replay.write(vec![segment(1, 0, 2, Truncated), segment(2, 0, 1, Continues)]).await;
     let rows = replay.rows().await;
-    let seen: Vec<_> = rows.iter().map(|row| (row.frames[0], row.next_frames[0], row.discount)).collect();
-    assert_eq!(seen, [(1000.0, 1001.0, 0.9), (1001.0, 1002.0, 0.9), (2000.0, 2001.0, 0.9)]);
+    let transitions: Vec<_> = rows.iter().map(|row| (row.frames[0], row.next_frames[0], row.discount)).collect();
+    assert_eq!(transitions, [(1000.0, 1001.0, 0.9), (1001.0, 1002.0, 0.9), (2000.0, 2001.0, 0.9)]);
 }
 
 #[tokio::test]
@@ -43,8 +43,8 @@ async fn a_gap_truncates_the_episode_and_never_terminates_it() {
     let mut replay = Fixture::local(TableSpec { n_step: 3, ..spec() }).await;
     replay.write(vec![segment(0, 0, 2, Continues), segment(0, 5, 1, Continues)]).await;
     let rows = replay.rows().await;
-    let seen: Vec<_> = rows.iter().map(|row| (row.next_frames[0], row.discount)).collect();
-    assert_eq!(seen, [(2.0, 0.81), (2.0, 0.9)]);
+    let transitions: Vec<_> = rows.iter().map(|row| (row.next_frames[0], row.discount)).collect();
+    assert_eq!(transitions, [(2.0, 0.81), (2.0, 0.9)]);
 }
 
 #[tokio::test]

@@ -78,7 +78,9 @@ async fn messages_and_batches_over_four_megabytes_arrive_with_their_extras() {
         Schema::new(vec![frame], Field::discrete("action", 2), vec![Field::new("tag", Dtype::Uint8, &[])]).unwrap();
     let mut replay = Fixture::on(TableSpec { schema, ..spec() }, vec![served().await.0]).await;
     let mut steps = Segment::starting_at(0, 0, &[vec![0; 1_000_000]]);
-    (0..8).for_each(|step| steps.push(&[&[0; 8], &[0; 4], &[100 + step]], &[vec![step + 1; 1_000_000]]));
+    for step in 0..8 {
+        steps.push(&[&[0; 8], &[0; 4], &[100 + step]], &[vec![step + 1; 1_000_000]]);
+    }
     replay.write(vec![steps]).await;
 
     let batch = replay.draw(0, 16).await;

@@ -25,7 +25,9 @@ async fn uneven(selector: Selector) -> Fixture {
 fn chi_square(drawn: &[f32], mass: impl Fn(f32) -> f64) -> f64 {
     let rows = (0..3).flat_map(|episode| (0..SIZES[episode as usize]).map(move |step| 1000 * episode + step));
     let mut counts: BTreeMap<u64, f64> = rows.map(|row| (row, 0.0)).collect();
-    drawn.iter().for_each(|&row| *counts.get_mut(&(row as u64)).unwrap() += 1.0);
+    for &row in drawn.iter() {
+        *counts.get_mut(&(row as u64)).unwrap() += 1.0;
+    }
     let per_mass = drawn.len() as f64 / counts.keys().map(|&row| mass(row as f32)).sum::<f64>();
     counts
         .iter()
