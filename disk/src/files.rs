@@ -22,15 +22,22 @@ pub fn replace_with(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>)
         fill(&mut file)?;
         file.sync_all()?;
         fs::rename(&partial, path)?;
-        match path.parent().filter(|folder| cfg!(unix) && folder.is_dir()) {
-            Some(folder) => File::open(folder)?.sync_all(),
-            None => Ok(()),
+        // The new name lasts only once its folder is synced, which only Unix can do.
+        if cfg!(unix)
+            && let Some(folder) = path.parent().filter(|folder| folder.is_dir())
+        {
+            File::open(folder)?.sync_all()?;
         }
+        Ok(())
     };
-    write().inspect_err(|_| drop(fs::remove_file(&partial))).map_err(with_path(path))
+    let outcome = write();
+    if outcome.is_err() {
+        let _ = fs::remove_file(&partial);
+    }
+    outcome.map_err(with_path(path))
 }
 
-/// The system releases it when the process ends, however it ends.
+/// One process's hold on a folder. The system releases it when the process ends, however it ends.
 pub struct FolderLock {
     _file: File,
 }

@@ -56,29 +56,34 @@ impl<R: Read> Records<R> {
         self.position == self.length
     }
 
+    /// Reads the first record, whose format must be this one.
     pub fn header<T: DeserializeOwned>(&mut self, format: u32) -> io::Result<T> {
-        let (found, value): (u32, ciborium::Value) = ciborium::from_reader(&self.read()?[..]).map_err(damaged)?;
-        if found != format {
+        let (stored_format, value): (u32, ciborium::Value) =
+            ciborium::from_reader(&self.read()?[..]).map_err(damaged)?;
+        if stored_format != format {
             return Err(io::Error::new(
                 ErrorKind::Unsupported,
-                format!("its format is {found}, and this covey reads {format}; upgrade covey"),
+                format!("its format is {stored_format}, and this covey reads {format}; upgrade covey"),
             ));
         }
         value.deserialized().map_err(damaged)
     }
 
-    /// Never allocates more than the file holds.
+    /// Reads the next record's payload. It never allocates more than the file holds.
     pub fn read(&mut self) -> io::Result<Vec<u8>> {
         let torn = || damaged("it ends in the middle of a record");
         let room = (self.length - self.position).checked_sub(PREFIX_BYTES as u64).ok_or_else(torn)?;
         let mut length = [0; 8];
-        let mut expected = [0; 4];
+        let mut expected_checksum = [0; 4];
         self.source.read_exact(&mut length)?;
-        self.source.read_exact(&mut expected)?;
-        let length = Some(u64::from_le_bytes(length)).filter(|&length| length <= room).ok_or_else(torn)?;
+        self.source.read_exact(&mut expected_checksum)?;
+        let length = u64::from_le_bytes(length);
+        if length > room {
+            return Err(torn());
+        }
         let mut payload = vec![0; length as usize];
         self.source.read_exact(&mut payload)?;
-        if checksum(&payload) != expected {
+        if checksum(&payload) != expected_checksum {
             return Err(damaged("a record does not match its checksum"));
         }
         self.position += PREFIX_BYTES as u64 + length;

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::{Dtype, Field, Invalid, v1};
+use crate::Invalid;
+use crate::field::Field;
+use crate::v1::{self, Dtype};
 
 /// Rows of (s, a, r, s', discount), with the columns of [`crate::Schema::batch_fields`].
 #[derive(Debug, Clone)]
@@ -12,7 +14,7 @@ pub struct Batch {
     rows: usize,
     observation_fields: usize,
     columns: Vec<Bytes>,
-    /// An importance weight for each row; `None` if the draw was uniform.
+    /// An importance weight for each row, or `None` if the draw was uniform.
     pub weights: Option<Vec<f32>>,
     /// If the rows are rollouts in order, whether each is the last of its run.
     pub cuts: Option<Vec<bool>>,
@@ -24,6 +26,7 @@ impl Batch {
         let action = fields.iter().position(|field| field.name == "action");
         let action = action.ok_or_else(|| Invalid("a batch needs an action field".into()))?;
         let columns = fields.iter().map(|field| field.find_in(columns, rows)).collect::<Result<_, _>>()?;
+        // Before the action come the observation's fields, and as many for the next observation.
         Ok(Self::new(rows, action / 2, columns))
     }
 
@@ -31,7 +34,7 @@ impl Batch {
         Self { rows, observation_fields, columns, weights: None, cuts: None }
     }
 
-    /// Lays row ranges of like batches end to end, without their weights. `None` if there are none.
+    /// Lays row ranges of like batches end to end, without their weights. Gives `None` if there are no parts.
     pub fn concat(parts: &[(&Self, Range<usize>)]) -> Option<Self> {
         let (first, _) = parts.first()?;
         let column = |index: usize| {
@@ -60,6 +63,12 @@ impl Batch {
         rows.start * row_bytes..rows.end * row_bytes
     }
 
+    /// The action's column follows those of both observations. Then come the reward, the discount, the extras, the
+    /// keys and the masses.
+    fn action_index(&self) -> usize {
+        2 * self.observation_fields
+    }
+
     pub fn rows(&self) -> usize {
         self.rows
     }
@@ -70,38 +79,40 @@ impl Batch {
     }
 
     pub fn next_observation(&self) -> &[Bytes] {
-        &self.columns[self.observation_fields..2 * self.observation_fields]
+        &self.columns[self.observation_fields..self.action_index()]
     }
 
     pub fn action(&self) -> &Bytes {
-        &self.columns[2 * self.observation_fields]
+        &self.columns[self.action_index()]
     }
 
     pub fn reward(&self) -> Vec<f32> {
-        Dtype::Float32.to_f32(&self.columns[2 * self.observation_fields + 1])
+        Dtype::Float32.to_f32(&self.columns[self.action_index() + 1])
     }
 
-    /// One for each row.
+    /// Replaces the rewards, with one for each row.
     pub fn set_reward(&mut self, rewards: &[f32]) {
-        self.columns[2 * self.observation_fields + 1] =
-            rewards.iter().flat_map(|reward| reward.to_le_bytes()).collect();
+        let index = self.action_index() + 1;
+        self.columns[index] = rewards.iter().flat_map(|reward| reward.to_le_bytes()).collect();
     }
 
     /// What the value of the next observation counts for: gamma to the steps spanned, or 0.
     pub fn discount(&self) -> Vec<f32> {
-        Dtype::Float32.to_f32(&self.columns[2 * self.observation_fields + 2])
+        Dtype::Float32.to_f32(&self.columns[self.action_index() + 2])
     }
 
     /// One column for each extra field.
     pub fn extras(&self) -> &[Bytes] {
-        &self.columns[2 * self.observation_fields + 3..self.columns.len() - 2]
+        &self.columns[self.action_index() + 3..self.columns.len() - 2]
     }
 
+    /// For each row, the key by which its priority is updated.
     pub fn keys(&self) -> Vec<u64> {
         let (keys, _) = self.columns[self.columns.len() - 2].as_chunks();
         keys.iter().map(|key| u64::from_le_bytes(*key)).collect()
     }
 
+    /// For each row, the mass that it was drawn in proportion to.
     pub fn mass(&self) -> Vec<f32> {
         Dtype::Float32.to_f32(&self.columns[self.columns.len() - 1])
     }

@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 
-use crate::{Dtype, Field, Invalid, require, v1};
+use crate::field::Field;
+use crate::v1::{self, Dtype};
+use crate::{Invalid, require};
 
 impl Field {
     /// Labels whole rows of this field for the wire.
@@ -46,7 +48,7 @@ impl Field {
         let is_inside = (self.rounded(low)..=self.rounded(high)).contains(&self.rounded(value));
         require!((value as f32).is_finite(), "{value:?} is not a finite float32");
         require!(
-            is_inside || !(self.categorical || self.name == "action"),
+            is_inside || !self.has_enforced_bounds(),
             "{value} is outside [{low}, {high}]; clip it or widen the space"
         );
         require!(self.dtype.push(value, column), "{value} is not a value of type {}", self.dtype);
@@ -70,7 +72,7 @@ impl Field {
         Ok(row)
     }
 
-    /// A bound such as 0.4 has no float32; the nearest one must count as inside.
+    /// The value in this field's precision. A bound such as 0.4 has no float32; the nearest one must count as inside.
     fn rounded(&self, value: f64) -> f64 {
         if self.dtype == Dtype::Float32 { f64::from(value as f32) } else { value }
     }
@@ -89,25 +91,28 @@ impl Field {
         let bounds: Vec<_> =
             self.low.iter().zip(&self.high).map(|(&low, &high)| self.rounded(low)..=self.rounded(high)).collect();
         let mut bounds = bounds.iter().cycle();
-        let inside = |_, value| bounds.next().is_some_and(|range| range.contains(&value));
+        let inside = |value| bounds.next().is_some_and(|range| range.contains(&value));
         let Some((index, value)) = self.dtype.first_refused(data, inside) else { return Ok(()) };
         let (low, high) = self.bounds(index % elements);
         Err(Invalid(format!("{} is outside [{low}, {high}]; clip it or widen the space", self.quote(index, value))))
     }
 
     fn check_well_formed(&self, data: &[u8]) -> Result<(), Invalid> {
-        let (refused, rule) = match self.dtype {
-            Dtype::Bool => (self.dtype.first_refused(data, |_, x| x <= 1.0), "a bool must be 0 or 1"),
-            dtype if dtype.all_finite(data) => return Ok(()),
-            dtype => (
-                dtype.first_refused(data, |_, x| (x as f32).is_finite()),
-                "values must be finite and within the range of float32",
-            ),
+        let (refused, rule) = if self.dtype == Dtype::Bool {
+            (self.dtype.first_refused(data, |x| x <= 1.0), "a bool must be 0 or 1")
+        } else if self.dtype.all_finite(data) {
+            return Ok(());
+        } else {
+            let refused = self.dtype.first_refused(data, |x| (x as f32).is_finite());
+            (refused, "values must be finite and within the range of float32")
         };
-        refused.map_or(Ok(()), |(index, value)| Err(Invalid(format!("{}; {rule}", self.quote(index, value)))))
+        match refused {
+            Some((index, value)) => Err(Invalid(format!("{}; {rule}", self.quote(index, value)))),
+            None => Ok(()),
+        }
     }
 
-    /// `action[3][0] = 2.4`: the row, then the element if a row has several.
+    /// Names an element in an error, as `action[3][0] = 2.4`: the row, then the element if a row has several.
     fn quote(&self, index: usize, value: f64) -> String {
         let name = self.name.escape_debug();
         let elements = self.elements();

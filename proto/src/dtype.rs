@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::Dtype;
+use crate::v1::Dtype;
 
 /// Calls `$body` with `$values` bound to an iterator over `$data` in the dtype's own Rust type.
 macro_rules! with_values {
@@ -26,7 +26,7 @@ macro_rules! with_values {
 
 #[allow(clippy::unnecessary_cast, reason = "one body serves every type")]
 impl Dtype {
-    /// Bytes in one element.
+    /// The number of bytes in one element.
     pub fn size(self) -> usize {
         match self {
             Self::Uint8 | Self::Int8 | Self::Bool | Self::Unspecified => 1,
@@ -53,7 +53,10 @@ impl Dtype {
         macro_rules! push {
             ($type:ty) => {{
                 let fits = if self.is_float() { (value as f32).is_finite() } else { value as $type as f64 == value };
-                fits.then(|| column.extend((value as $type).to_le_bytes())).is_some()
+                if fits {
+                    column.extend((value as $type).to_le_bytes());
+                }
+                fits
             }};
         }
         match self {
@@ -71,17 +74,17 @@ impl Dtype {
         }
     }
 
-    /// The index and value of the first element that `accept` turns down, given both.
-    pub(crate) fn first_refused(self, data: &[u8], mut accept: impl FnMut(usize, f64) -> bool) -> Option<(usize, f64)> {
+    /// The index and value of the first element that `accept` turns down.
+    pub(crate) fn first_refused(self, data: &[u8], mut accept: impl FnMut(f64) -> bool) -> Option<(usize, f64)> {
         with_values!(self, data, |values| {
             let mut indexed = values.map(|x| x as f64).enumerate();
-            indexed.find(|&(index, value)| !accept(index, value))
+            indexed.find(|&(_, value)| !accept(value))
         })
     }
 
     /// Whether every element stays finite as a float32, the type that networks compute in.
     pub(crate) fn all_finite(self, data: &[u8]) -> bool {
-        // No early exit, so that the loop is vectorised.
+        // The loop has no early exit, so that it is vectorized.
         !self.is_float() || with_values!(self, data, |values| values.fold(true, |all, x| all & (x as f32).is_finite()))
     }
 }

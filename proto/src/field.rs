@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Dtype, Invalid, require, v1};
+use crate::v1::{self, Dtype};
+use crate::{Invalid, require};
 
 const MAX_NAME_BYTES: usize = 256;
 const MAX_RANK: usize = 8;
@@ -10,7 +11,7 @@ const MAX_ELEMENTS: usize = 1 << 24;
 /// A categorical field becomes one-hot inputs or one output per choice.
 const MAX_CHOICES: f64 = (1 << 20) as f64;
 
-/// See `Field` in `experience.proto`.
+/// One array of a step. See `Field` in `experience.proto`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Field {
     pub name: String,
@@ -70,6 +71,11 @@ impl Field {
     pub fn choices(&self, element: usize) -> usize {
         let (low, high) = self.bounds(element);
         (high - low + 1.0) as usize
+    }
+
+    /// Whether a value outside the bounds is refused. A measured observation may overstep its own.
+    pub(crate) fn has_enforced_bounds(&self) -> bool {
+        self.categorical || self.name == "action"
     }
 
     pub(crate) fn check(&self) -> Result<(), Invalid> {

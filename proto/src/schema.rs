@@ -4,7 +4,9 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Dtype, Field, Invalid, require, v1};
+use crate::field::Field;
+use crate::v1::{self, Dtype};
+use crate::{Invalid, require};
 
 const MAX_FIELDS: usize = 256;
 
@@ -56,21 +58,16 @@ impl Schema {
         &self.extras
     }
 
-    /// What an environment has.
+    /// The schema as an environment has it, with none of the fields that an actor adds.
     pub fn without_extras(&self) -> Self {
         Self { extras: Vec::new(), ..self.clone() }
     }
 
     /// Whether a policy for one fits the other. Bounds that shards do not enforce may differ.
     pub fn is_like(&self, other: &Self) -> bool {
-        let essence = |field: &Field| {
-            let is_enforced = field.categorical || field.name == "action";
-            let bounds = (0..field.elements()).filter(|_| is_enforced).map(|element| field.bounds(element));
-            let bounds: Vec<_> = bounds.map(|(low, high)| (low as f32, high as f32)).collect();
-            (field.name.clone(), field.dtype, field.shape.clone(), field.categorical, bounds)
-        };
-        let [own, others] = [self, other].map(|schema| schema.observation.iter().chain([&schema.action]).map(essence));
-        own.eq(others)
+        self.observation.len() == other.observation.len()
+            && self.observation.iter().zip(&other.observation).all(|(field, other)| are_alike(field, other))
+            && are_alike(&self.action, &other.action)
     }
 
     /// The fields with one row for each step: action, reward, then the extras.
@@ -81,18 +78,32 @@ impl Schema {
     /// The columns of sampled rows, in the order of `SampleResponse`. Bounds are left out.
     pub fn batch_fields(&self, frame_stack: usize) -> Vec<Field> {
         let frames: &[usize] = if frame_stack > 1 { &[frame_stack] } else { &[] };
-        let stacked = ["", "next_"].into_iter().flat_map(|prefix| {
-            self.observation.iter().map(move |field| {
-                Field::new(&format!("{prefix}{}", field.name), field.dtype, &[frames, &field.shape].concat())
-            })
-        });
-        let bare = |field: &Field| Field::new(&field.name, field.dtype, &field.shape);
-        stacked
-            .chain([bare(&self.action), scalar("reward"), scalar("discount")])
-            .chain(self.extras.iter().map(bare))
-            .chain([Field::new("key", Dtype::Uint64, &[]), scalar("mass")])
-            .collect()
+        let unbounded = |field: &Field| Field::new(&field.name, field.dtype, &field.shape);
+        let mut fields = Vec::new();
+        for prefix in ["", "next_"] {
+            for field in &self.observation {
+                let shape = [frames, &field.shape].concat();
+                fields.push(Field::new(&format!("{prefix}{}", field.name), field.dtype, &shape));
+            }
+        }
+        fields.extend([unbounded(&self.action), scalar("reward"), scalar("discount")]);
+        fields.extend(self.extras.iter().map(unbounded));
+        fields.extend([Field::new("key", Dtype::Uint64, &[]), scalar("mass")]);
+        fields
     }
+}
+
+fn are_alike(field: &Field, other: &Field) -> bool {
+    let same_bounds = |element| {
+        let (low, high) = field.bounds(element);
+        let (other_low, other_high) = other.bounds(element);
+        low as f32 == other_low as f32 && high as f32 == other_high as f32
+    };
+    field.name == other.name
+        && field.dtype == other.dtype
+        && field.shape == other.shape
+        && field.categorical == other.categorical
+        && (!field.has_enforced_bounds() || (0..field.elements()).all(same_bounds))
 }
 
 fn scalar(name: &str) -> Field {

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::{Invalid, Schema, Version, require, v1};
+use crate::schema::Schema;
+use crate::v1::{self, Version};
+use crate::{Invalid, require};
 
 /// What follows a step.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,7 +24,7 @@ pub struct SegmentHeader {
     pub first_step: u64,
     pub steps: usize,
     pub ending: Ending,
-    /// The oldest parameters that chose an action; all zero if none did.
+    /// The oldest parameters that chose an action, or all zero if none did.
     pub version: Version,
 }
 
@@ -67,10 +69,10 @@ impl Segment {
     /// A copy of some of the steps. Unless they include the last, the episode continues after them.
     pub fn part(&self, steps: Range<usize>) -> Self {
         let whole = self.header;
-        let cut = |columns: &[Vec<u8>], more: usize| {
+        let cut = |columns: &[Vec<u8>], extra_rows: usize| {
             let rows = |column: &Vec<u8>| {
-                let row_bytes = column.len() / (whole.steps + more);
-                column[steps.start * row_bytes..(steps.end + more) * row_bytes].to_vec()
+                let row_bytes = column.len() / (whole.steps + extra_rows);
+                column[steps.start * row_bytes..(steps.end + extra_rows) * row_bytes].to_vec()
             };
             columns.iter().map(rows).collect()
         };
@@ -85,11 +87,16 @@ impl Segment {
 
     /// Adds the steps that come next in the same episode.
     pub fn extend(&mut self, later: &Self) {
-        for (own, rows) in self.observation.iter_mut().zip(&later.observation) {
-            own.extend_from_slice(&rows[rows.len() / (later.header.steps + 1)..]);
+        for (column, rows) in self.observation.iter_mut().zip(&later.observation) {
+            // The later segment's first observation is this one's last.
+            let row_bytes = rows.len() / (later.header.steps + 1);
+            column.extend_from_slice(&rows[row_bytes..]);
         }
-        self.step.iter_mut().zip(&later.step).for_each(|(own, rows)| own.extend_from_slice(rows));
-        (self.header.steps, self.header.ending) = (self.header.steps + later.header.steps, later.header.ending);
+        for (column, rows) in self.step.iter_mut().zip(&later.step) {
+            column.extend_from_slice(rows);
+        }
+        self.header.steps += later.header.steps;
+        self.header.ending = later.header.ending;
     }
 
     pub fn bytes(&self) -> usize {
@@ -135,7 +142,7 @@ pub struct Segments {
 
 impl Segments {
     pub fn check(schema: &Schema, message: &v1::Segments) -> Result<Self, Invalid> {
-        let headers = headers(message)?;
+        let headers = check_headers(message)?;
         let steps: usize = headers.iter().map(|header| header.steps).sum();
         let step_fields = schema.step_fields();
 
@@ -178,24 +185,27 @@ impl Segments {
     /// The inverse of [`v1::Segments::pack`].
     pub fn unpack(&self) -> Vec<Segment> {
         let steps: usize = self.headers.iter().map(|header| header.steps).sum();
-        let rows = |columns: &[Bytes], all: usize, rows: Range<usize>| {
-            columns
-                .iter()
-                .map(|data| data[data.len() / all * rows.start..data.len() / all * rows.end].to_vec())
-                .collect()
+        let copy_rows = |columns: &[Bytes], total_rows: usize, rows: Range<usize>| {
+            let copy = |data: &Bytes| {
+                let row_bytes = data.len() / total_rows;
+                data[row_bytes * rows.start..row_bytes * rows.end].to_vec()
+            };
+            columns.iter().map(copy).collect()
         };
-        let mut end = 0;
-        let segment = |(index, &header): (usize, &SegmentHeader)| {
-            let start = end;
-            end += header.steps;
-            let observation = rows(&self.observation, steps + self.headers.len(), start + index..end + index + 1);
-            Segment { header, observation, step: rows(&self.step, steps, start..end) }
-        };
-        self.headers.iter().enumerate().map(segment).collect()
+        let mut segments = Vec::with_capacity(self.headers.len());
+        let mut start = 0;
+        for (index, &header) in self.headers.iter().enumerate() {
+            let end = start + header.steps;
+            // Each segment has one more observation than it has steps.
+            let observation = copy_rows(&self.observation, steps + self.headers.len(), start + index..end + index + 1);
+            segments.push(Segment { header, observation, step: copy_rows(&self.step, steps, start..end) });
+            start = end;
+        }
+        segments
     }
 }
 
-fn headers(message: &v1::Segments) -> Result<Vec<SegmentHeader>, Invalid> {
+fn check_headers(message: &v1::Segments) -> Result<Vec<SegmentHeader>, Invalid> {
     let count = message.steps.len();
     require!(count > 0, "the message has no segments");
     let versions = if message.version_start.is_empty() && message.version_number.is_empty() { 0 } else { count };
@@ -208,28 +218,29 @@ fn headers(message: &v1::Segments) -> Result<Vec<SegmentHeader>, Invalid> {
     ] {
         require!(length == expected, "{list} has {length} entries but steps has {count}; give one for each segment");
     }
-    (0..count)
-        .map(|index| {
-            let steps = message.steps[index];
-            let first_step = message.first_step[index];
-            require!(steps > 0, "steps[{index}] = 0; a segment needs at least one step");
-            require!(first_step < 1 << 63, "first_step[{index}] = {first_step} is too large");
-            let ending = match v1::Ending::try_from(message.ending[index]) {
-                Ok(v1::Ending::Continues) => Ending::Continues,
-                Ok(v1::Ending::Terminated) => Ending::Terminated,
-                Ok(v1::Ending::Truncated) => Ending::Truncated,
-                _ => {
-                    let value = message.ending[index];
-                    return Err(Invalid(format!("ending[{index}] = {value}; use CONTINUES, TERMINATED or TRUNCATED")));
-                }
-            };
-            let version = Version {
-                start: message.version_start.get(index).copied().unwrap_or(0),
-                number: message.version_number.get(index).copied().unwrap_or(0),
-            };
-            Ok(SegmentHeader { episode: message.episode[index], first_step, steps: steps as usize, ending, version })
-        })
-        .collect()
+    (0..count).map(|index| check_header(message, index)).collect()
+}
+
+/// The header of one segment, from a message whose lists are known to be long enough.
+fn check_header(message: &v1::Segments, index: usize) -> Result<SegmentHeader, Invalid> {
+    let steps = message.steps[index];
+    let first_step = message.first_step[index];
+    require!(steps > 0, "steps[{index}] = 0; a segment needs at least one step");
+    require!(first_step < 1 << 63, "first_step[{index}] = {first_step} is too large");
+    let ending = match v1::Ending::try_from(message.ending[index]) {
+        Ok(v1::Ending::Continues) => Ending::Continues,
+        Ok(v1::Ending::Terminated) => Ending::Terminated,
+        Ok(v1::Ending::Truncated) => Ending::Truncated,
+        _ => {
+            let value = message.ending[index];
+            return Err(Invalid(format!("ending[{index}] = {value}; use CONTINUES, TERMINATED or TRUNCATED")));
+        }
+    };
+    let version = Version {
+        start: message.version_start.get(index).copied().unwrap_or(0),
+        number: message.version_number.get(index).copied().unwrap_or(0),
+    };
+    Ok(SegmentHeader { episode: message.episode[index], first_step, steps: steps as usize, ending, version })
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! The settings of a replay table.
 
+use crate::schema::Schema;
 use crate::v1::table_spec::Selector as WireSelector;
-use crate::{Invalid, MAX_MESSAGE_BYTES, Schema, require, v1};
+use crate::{Invalid, MAX_MESSAGE_BYTES, require, v1};
 
 const MAX_SHARDS: usize = 1 << 16;
 const MAX_SHARD_CAPACITY: u64 = 1 << 31;
@@ -9,6 +10,7 @@ const MAX_N_STEP: usize = 1000;
 const MAX_FRAME_STACK: usize = 64;
 const MAX_CHANNELS: usize = 256;
 
+/// How a table's steps are chosen for the learner.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Selector {
     Uniform,
@@ -34,17 +36,20 @@ pub struct Hindsight {
 }
 
 impl Hindsight {
+    /// `names` are those of the achieved goal and of the desired one.
     pub fn new(schema: &Schema, names: [&str; 2], share: f64) -> Result<Self, Invalid> {
         let fields = schema.observation();
-        let [achieved, desired] = names.map(|name| {
+        let index_of = |name: &str| {
             fields.iter().position(|field| field.name == name).ok_or_else(|| {
                 let known: Vec<_> = fields.iter().map(|field| &field.name).collect();
                 Invalid(format!("hindsight needs the observation field {name:?}, but there are only {known:?}"))
             })
-        });
-        let achieved = achieved?;
-        let desired = desired?;
-        let [from, to] = [achieved, desired].map(|index| (fields[index].dtype, &fields[index].shape));
+        };
+        let achieved = index_of(names[0])?;
+        let desired = index_of(names[1])?;
+        let dtype_and_shape = |index: usize| (fields[index].dtype, &fields[index].shape);
+        let from = dtype_and_shape(achieved);
+        let to = dtype_and_shape(desired);
         require!(
             achieved != desired && from == to,
             "hindsight needs two goals of one dtype and shape, but {names:?} are {from:?} and {to:?}"
@@ -75,7 +80,7 @@ impl TableSpec {
         self.capacity / shards + u64::from((shard as u64) < self.capacity % shards)
     }
 
-    /// Bytes in one sampled row.
+    /// The number of bytes in one sampled row.
     pub fn row_bytes(&self) -> usize {
         self.schema.batch_fields(self.frame_stack).iter().map(|field| field.row_bytes()).sum()
     }
@@ -126,7 +131,7 @@ impl TryFrom<&v1::TableSpec> for TableSpec {
     fn try_from(spec: &v1::TableSpec) -> Result<Self, Invalid> {
         let missing = |what| Invalid(format!("the table has no {what}"));
         let schema: Schema = spec.schema.as_ref().ok_or_else(|| missing("schema"))?.try_into()?;
-        let hindsight = |own: &v1::Hindsight| Hindsight::new(&schema, [&own.achieved, &own.desired], own.share);
+        let hindsight = |goals: &v1::Hindsight| Hindsight::new(&schema, [&goals.achieved, &goals.desired], goals.share);
         let spec = Self {
             name: spec.name.clone(),
             hindsight: spec.hindsight.as_ref().map(hindsight).transpose()?,
@@ -155,9 +160,8 @@ impl From<&TableSpec> for v1::TableSpec {
             name: spec.name.clone(),
             schema: Some((&spec.schema).into()),
             hindsight: spec.hindsight.map(|Hindsight { achieved, desired, share }| {
-                let [achieved, desired] =
-                    [achieved, desired].map(|index| spec.schema.observation()[index].name.clone());
-                v1::Hindsight { achieved, desired, share }
+                let name_of = |index: usize| spec.schema.observation()[index].name.clone();
+                v1::Hindsight { achieved: name_of(achieved), desired: name_of(desired), share }
             }),
             capacity: spec.capacity,
             shards: spec.shards as u32,

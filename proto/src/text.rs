@@ -1,6 +1,6 @@
 //! Text files as editors and Windows tools save them.
 
-/// UTF-8, or UTF-16 with a byte-order mark. Bytes that are neither become U+FFFD.
+/// Decodes UTF-8, or UTF-16 with a byte-order mark. Bytes that are neither become U+FFFD.
 pub fn decode_text(bytes: &[u8]) -> String {
     let utf16 = |units: &[u8], read: fn([u8; 2]) -> u16| {
         let decoded = char::decode_utf16(units.as_chunks().0.iter().map(|pair| read(*pair)));

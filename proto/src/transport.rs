@@ -70,6 +70,7 @@ pub fn cause(status: &Status) -> String {
     printable(&status.source().map_or_else(|| status.message().to_owned(), root_cause))
 }
 
+/// The message of the last error in a chain of sources.
 pub fn root_cause(error: &(dyn Error + 'static)) -> String {
     std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
 }
@@ -91,7 +92,7 @@ where
     Call: Future<Output = Result<T, Status>>,
 {
     let started = Instant::now();
-    let mut pause = Duration::from_millis(20);
+    let mut backoff = Duration::from_millis(20);
     let mut next_notice = Duration::ZERO;
     loop {
         let status = match call().await {
@@ -108,8 +109,9 @@ where
             next_notice = waited + Duration::from_secs(15);
         }
         // The jitter keeps actors that lost a peer together from coming back together.
-        sleep(pause.mul_f64(0.5 + RandomState::new().hash_one(()) as f64 / u64::MAX as f64)).await;
-        pause = (pause * 2).min(Duration::from_millis(500));
+        let jitter = RandomState::new().hash_one(()) as f64 / u64::MAX as f64;
+        sleep(backoff.mul_f64(0.5 + jitter)).await;
+        backoff = (backoff * 2).min(Duration::from_millis(500));
     }
 }
 

@@ -30,16 +30,15 @@ impl Token {
     pub fn new(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
         require!(!text.is_empty(), "the token is empty");
-        let header = format!("Bearer {text}")
-            .parse::<AsciiMetadataValue>()
-            .ok()
-            .filter(|_| text.bytes().all(|byte| byte.is_ascii_graphic()));
-        let mut header = header.ok_or_else(|| Invalid("a token must be one word of printable ASCII".into()))?;
+        let problem = "a token must be one word of printable ASCII";
+        require!(text.bytes().all(|byte| byte.is_ascii_graphic()), "{problem}");
+        let mut header: AsciiMetadataValue = format!("Bearer {text}").parse().map_err(|_| Invalid(problem.into()))?;
         header.set_sensitive(true);
         Ok(Self(header))
     }
 
-    fn is(&self, header: &[u8]) -> bool {
+    /// Compares in constant time.
+    fn matches(&self, header: &[u8]) -> bool {
         self.0.as_bytes().ct_eq(header).into()
     }
 }
@@ -54,24 +53,27 @@ impl fmt::Debug for Token {
 #[derive(Clone, Default)]
 pub struct Admission {
     pub token: Option<Token>,
-    /// Counts only beside `token`.
+    /// The writers' token counts only if there is a `token` too.
     pub writer_token: Option<Token>,
     pub tls: Option<ServerTlsConfig>,
 }
 
 impl Admission {
     pub(super) fn check(&self, path: &str, authorization: &[u8]) -> Result<(), Status> {
+        let Some(token) = &self.token else { return Ok(()) };
         // Orchestrators' probes cannot carry a token.
-        let Some(token) = self.token.as_ref().filter(|_| path != "/grpc.health.v1.Health/Check") else { return Ok(()) };
-        match (token.is(authorization), self.writer_token.as_ref().is_some_and(|token| token.is(authorization))) {
-            (true, _) => Ok(()),
-            (_, true) if WRITER_CALLS.contains(&path) || path.starts_with("/grpc.") => Ok(()),
-            (_, true) => {
-                Err(Status::permission_denied("the writers' token may only write experience and read the policy"))
-            }
-            _ => {
-                Err(Status::unauthenticated("the token is missing or wrong; give it with --token-file or COVEY_TOKEN"))
-            }
+        if path == "/grpc.health.v1.Health/Check" {
+            return Ok(());
+        }
+        let has_token = token.matches(authorization);
+        let has_writer_token = self.writer_token.as_ref().is_some_and(|token| token.matches(authorization));
+        let is_open_to_writers = WRITER_CALLS.contains(&path) || path.starts_with("/grpc.");
+        if has_token || (has_writer_token && is_open_to_writers) {
+            Ok(())
+        } else if has_writer_token {
+            Err(Status::permission_denied("the writers' token may only write experience and read the policy"))
+        } else {
+            Err(Status::unauthenticated("the token is missing or wrong; give it with --token-file or COVEY_TOKEN"))
         }
     }
 }

@@ -26,29 +26,31 @@ impl<Out: Message + 'static, In: Message + Default + 'static> tonic::codec::Code
     type Encode = Out;
     type Decode = In;
     type Encoder = ProstEncoder<Out>;
-    type Decoder = Counting<In>;
+    type Decoder = CountingDecoder<In>;
 
     fn encoder(&mut self) -> Self::Encoder {
         self.0.encoder()
     }
 
     fn decoder(&mut self) -> Self::Decoder {
-        Counting(self.0.decoder())
+        CountingDecoder(self.0.decoder())
     }
 }
 
-pub struct Counting<In>(ProstDecoder<In>);
+pub struct CountingDecoder<In>(ProstDecoder<In>);
 
-impl<In: Message + Default + 'static> Decoder for Counting<In> {
+impl<In: Message + Default + 'static> Decoder for CountingDecoder<In> {
     type Item = In;
     type Error = Status;
 
     fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<In>, Status> {
-        // The fields that lead to a nested list of messages: `segments`, and `spec.schema`.
-        let path: &[u32] = match TypeId::of::<In>() {
-            id if id == TypeId::of::<v1::WriteRequest>() => &[4],
-            id if id == TypeId::of::<v1::CreateTableRequest>() => &[1, 2],
-            _ => &[],
+        // These are the numbers of the fields that lead to a nested list of messages: `segments`, and `spec.schema`.
+        let path: &[u32] = if TypeId::of::<In>() == TypeId::of::<v1::WriteRequest>() {
+            &[4]
+        } else if TypeId::of::<In>() == TypeId::of::<v1::CreateTableRequest>() {
+            &[1, 2]
+        } else {
+            &[]
         };
         let malformed = |error| Status::invalid_argument(format!("the message is not valid protobuf: {error}"));
         if count_parts(buffer.chunk(), path).map_err(malformed)? > MAX_PARTS {
@@ -60,7 +62,7 @@ impl<In: Message + Default + 'static> Decoder for Counting<In> {
     }
 }
 
-/// Length-delimited fields of a message, and of those nested in it along `path`.
+/// Counts the length-delimited fields of a message, and of those nested in it along `path`.
 fn count_parts(mut bytes: &[u8], path: &[u32]) -> Result<usize, prost::DecodeError> {
     let mut parts = 0;
     while !bytes.is_empty() && parts <= MAX_PARTS {

@@ -11,8 +11,8 @@ use tonic::codegen::http::{HeaderName, HeaderValue, Method, Request, Response, S
 
 use super::Admission;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; \
-                      img-src data:; frame-ancestors 'none'";
+const SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; \
+                               img-src data:; frame-ancestors 'none'";
 
 pub struct Page {
     pub content_type: &'static str,
@@ -26,7 +26,7 @@ type Find = dyn Fn(&str) -> Option<Page> + Send + Sync;
 pub struct Pages(Option<Arc<Find>>);
 
 impl Pages {
-    /// `find` may block.
+    /// `find` gives the page at a path, and may block.
     pub fn new(find: impl Fn(&str) -> Option<Page> + Send + Sync + 'static) -> Self {
         Self(Some(Arc::new(find)))
     }
@@ -40,33 +40,32 @@ impl Pages {
     }
 }
 
-/// No web page can make a browser send this content type to another site unasked.
+/// Whether a request is a gRPC call. No web page can make a browser send this content type to another site unasked.
 pub(super) fn is_grpc(request: &Request<Body>) -> bool {
     request.version() == Version::HTTP_2 && header_of(request, header::CONTENT_TYPE).starts_with("application/grpc")
 }
 
 /// The answer to a request that may not see any page.
 pub(super) fn refusal(request: &Request<Body>, admission: &Admission, is_on_loopback: bool) -> Option<Response<Body>> {
-    let with = |mut response: Response<Body>, name, value| {
+    let with_header = |mut response: Response<Body>, name, value| {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
         Some(response)
     };
     if ![Method::GET, Method::HEAD].contains(request.method()) {
         let response = refuse(StatusCode::METHOD_NOT_ALLOWED, "these pages are read-only, and gRPC needs HTTP/2");
-        return with(response, header::ALLOW, "GET, HEAD");
+        return with_header(response, header::ALLOW, "GET, HEAD");
     }
     // Any web site can point a name of its own at loopback, and then read what answers there.
     if is_on_loopback && admission.token.is_none() && !is_addressed_directly(request) {
         return Some(refuse(StatusCode::FORBIDDEN, "without a token, this answers only to localhost or an IP address"));
     }
-    match admission.check("/", &as_bearer(header_of(request, header::AUTHORIZATION))).err()? {
-        status if status.code() == Code::PermissionDenied => Some(refuse(StatusCode::FORBIDDEN, status.message())),
-        _ => with(
-            refuse(StatusCode::UNAUTHORIZED, "give the token as the password, with any name, or as a bearer token"),
-            header::WWW_AUTHENTICATE,
-            "Basic realm=\"covey\"",
-        ),
+    let status = admission.check("/", &as_bearer(header_of(request, header::AUTHORIZATION))).err()?;
+    if status.code() == Code::PermissionDenied {
+        return Some(refuse(StatusCode::FORBIDDEN, status.message()));
     }
+    let response =
+        refuse(StatusCode::UNAUTHORIZED, "give the token as the password, with any name, or as a bearer token");
+    with_header(response, header::WWW_AUTHENTICATE, "Basic realm=\"covey\"")
 }
 
 fn header_of(request: &Request<Body>, name: HeaderName) -> &str {
@@ -98,7 +97,7 @@ fn respond(status: StatusCode, Page { content_type, text }: Page) -> Response<Bo
     *response.status_mut() = status;
     for (name, value) in [
         (header::CONTENT_TYPE, content_type),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, SECURITY_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
     ] {

@@ -19,12 +19,12 @@ use tonic::transport::server::{Connected, TcpIncoming};
 
 use super::{Admission, FRAME_BYTES, KEEPALIVE, Pages, WINDOW_BYTES, pages};
 
-/// Below the usual limit of 1,024 open files. One more is closed at once.
+/// This stays below the usual limit of 1,024 open files. One more connection is closed at once.
 pub const MAX_CONNECTIONS: usize = 900;
-/// Clients hold back any more until one ends.
+/// Clients hold back any more streams until one ends.
 const MAX_STREAMS_PER_CONNECTION: u32 = 128;
 const MAX_CALLS_IN_PROGRESS: usize = 2048;
-/// Each takes a thread, of which training needs some too.
+/// Each page takes a thread, of which training needs some too.
 const MAX_PAGES_IN_PROGRESS: usize = 32;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -44,9 +44,13 @@ pub async fn serve(
         health.set_service_status(name, tonic_health::ServingStatus::Serving).await;
     }
     let reflection = || {
-        let builder = tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
-        let builder = builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
-        names.iter().chain(&["grpc.health.v1.Health"]).fold(builder, |builder, name| builder.with_service_name(*name))
+        let mut builder = tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+        for name in names {
+            builder = builder.with_service_name(*name);
+        }
+        builder.with_service_name("grpc.health.v1.Health")
     };
     let routes = routes
         .add_service(health_service)
@@ -65,42 +69,55 @@ pub async fn serve(
         server = server.tls_config(tls.clone().timeout(KEEPALIVE))?;
     }
     let is_on_loopback = listener.local_addr()?.ip().is_loopback();
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let connection_permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true)).filter_map(move |accepted| match accepted {
-        Ok(socket) => places.clone().try_acquire_owned().ok().map(|place| Ok(Counted { socket, _place: place })),
+        Ok(socket) => connection_permits
+            .clone()
+            .try_acquire_owned()
+            .ok()
+            .map(|permit| Ok(CountedSocket { socket, _permit: permit })),
         Err(error) => Some(Err(error)),
     });
     let guarded = Guarded {
         routes: routes.prepare(),
         admission: Arc::new(admission),
-        calls: Arc::new(Semaphore::new(MAX_CALLS_IN_PROGRESS)),
+        call_permits: Arc::new(Semaphore::new(MAX_CALLS_IN_PROGRESS)),
         pages,
-        page_places: Arc::new(Semaphore::new(MAX_PAGES_IN_PROGRESS)),
+        page_permits: Arc::new(Semaphore::new(MAX_PAGES_IN_PROGRESS)),
         is_on_loopback,
     };
     Ok(server.serve_with_incoming(guarded, incoming).await?)
 }
 
-/// Turns callers away on their headers alone, before any of a message is read.
+/// The routes and pages, behind a guard that turns callers away on their headers alone, before any of a message is
+/// read.
 #[derive(Clone)]
 struct Guarded {
     routes: Routes,
     admission: Arc<Admission>,
-    calls: Arc<Semaphore>,
+    call_permits: Arc<Semaphore>,
     pages: Pages,
-    page_places: Arc<Semaphore>,
+    page_permits: Arc<Semaphore>,
     is_on_loopback: bool,
 }
 
 impl Guarded {
+    /// Lets a gRPC call in, if its token allows it and the server has room.
+    fn admit(&self, request: &Request<Body>) -> Result<OwnedSemaphorePermit, Status> {
+        let authorization = request.headers().get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
+        self.admission.check(request.uri().path(), authorization)?;
+        let busy = |_| Status::resource_exhausted(format!("the server has {MAX_CALLS_IN_PROGRESS} calls in progress"));
+        self.call_permits.clone().try_acquire_owned().map_err(busy)
+    }
+
     fn page(&self, request: &Request<Body>) -> impl Future<Output = Response<Body>> + use<> {
         let refusal = pages::refusal(request, &self.admission, self.is_on_loopback);
-        let place = self.page_places.clone().try_acquire_owned();
+        let permit = self.page_permits.clone().try_acquire_owned();
         let answer = self.pages.clone().answer(request.uri().path().into());
         async move {
-            match (refusal, place) {
+            match (refusal, permit) {
                 (Some(refusal), _) => refusal,
-                (None, Ok(_place)) => answer.await,
+                (None, Ok(_permit)) => answer.await,
                 (None, Err(_)) => pages::refuse(StatusCode::SERVICE_UNAVAILABLE, "too many pages are being made"),
             }
         }
@@ -121,17 +138,11 @@ impl Service<Request<Body>> for Guarded {
             let page = self.page(&request);
             return Box::pin(async { Ok(page.await) });
         }
-        let authorization = request.headers().get(header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
-        let busy = |_| Status::resource_exhausted(format!("the server has {MAX_CALLS_IN_PROGRESS} calls in progress"));
-        match self
-            .admission
-            .check(request.uri().path(), authorization)
-            .and_then(|()| self.calls.clone().try_acquire_owned().map_err(busy))
-        {
-            Ok(place) => {
+        match self.admit(&request) {
+            Ok(permit) => {
                 let answer = self.routes.call(request);
                 Box::pin(async move {
-                    let _place = place;
+                    let _permit = permit;
                     answer.await
                 })
             }
@@ -140,19 +151,19 @@ impl Service<Request<Body>> for Guarded {
     }
 }
 
-/// A socket that holds one of the server's places for as long as it is open.
-struct Counted {
+/// A socket that holds one of the server's connection permits for as long as it is open.
+struct CountedSocket {
     socket: TcpStream,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
-impl Connected for Counted {
+impl Connected for CountedSocket {
     type ConnectInfo = ();
 
     fn connect_info(&self) {}
 }
 
-impl AsyncRead for Counted {
+impl AsyncRead for CountedSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -162,7 +173,7 @@ impl AsyncRead for Counted {
     }
 }
 
-impl AsyncWrite for Counted {
+impl AsyncWrite for CountedSocket {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.socket).poll_write(context, bytes)
     }
