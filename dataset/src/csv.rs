@@ -34,18 +34,11 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
         let is_sum = |cell: &str| ["total", "sum", "average"].iter().any(|word| cell.eq_ignore_ascii_case(word));
         require!(!row.get(0).is_some_and(is_sum), "row {line} sums up the others and is no step; remove it");
         for ((index, _), column) in used.iter().zip(&mut sheet.columns) {
-            values.clear();
-            let parsed = match row.get(*index) {
+            let pushed = match row.get(*index) {
+                Some(cell) => push_cell(column, cell, decimal, &mut values),
                 None => Err(Invalid(format!("the row ends after {} of {width} cells", row.len()))),
-                Some(cell) if column.name.is_label() => {
-                    values.extend((!cell.is_empty()).then(|| label(cell)));
-                    Ok(())
-                }
-                // A step's number only helps to find where episodes begin, and may be a time of day.
-                Some(cell) if column.name.role == Role::Step => decimal.read(cell, &mut values).or(Ok(())),
-                Some(cell) => decimal.read(cell, &mut values),
             };
-            parsed.and_then(|()| column.push(&values)).map_err(|error| bad_cell(line, &column.title, error))?;
+            pushed.map_err(|error| bad_cell(line, &column.title, error))?;
         }
         sheet.lines.push(line);
     }
@@ -53,8 +46,24 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
     Ok(sheet)
 }
 
+/// Adds one cell to its column. `values` is a buffer that the cells share.
+fn push_cell(column: &mut Column, cell: &str, decimal: Decimal, values: &mut Vec<f64>) -> Result<(), Invalid> {
+    values.clear();
+    if column.name.is_label() {
+        if !cell.is_empty() {
+            values.push(label(cell));
+        }
+    } else if column.name.role == Role::Step {
+        // A step's number only helps to find where episodes begin, and may be a time of day.
+        let _ = decimal.read(cell, values);
+    } else {
+        decimal.read(cell, values)?;
+    }
+    column.push(values)
+}
+
 struct Table<'a> {
-    /// From the titles on.
+    /// The file's text, from the titles on.
     text: &'a str,
     lines_before: usize,
     separator: u8,
@@ -84,14 +93,15 @@ impl<'a> Table<'a> {
         )))
     }
 
-    /// With their line numbers. Empty rows, comments and the titles of a further log are passed over.
+    /// The rows with their line numbers. Empty rows, comments and the titles of a further log are passed over.
     fn rows(&self) -> impl Iterator<Item = (usize, StringRecord)> {
         // A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
-        let is_data = |row: &StringRecord| {
+        let is_spreadsheet_error = |cell: &str| cell.ends_with(['!', '?']) || cell == "#N/A";
+        let is_data = move |row: &StringRecord| {
             let is_titles = row.iter().map(|cell| cell.trim_start_matches('\u{feff}')).eq(&self.titles);
-            !(is_titles
-                || row.iter().all(str::is_empty)
-                || row.get(0).is_some_and(|first| is_comment(first) && !first.ends_with(['!', '?']) && first != "#N/A"))
+            let is_empty = row.iter().all(str::is_empty);
+            let is_remark = row.get(0).is_some_and(|first| is_comment(first) && !is_spreadsheet_error(first));
+            !(is_titles || is_empty || is_remark)
         };
         records(self.text, self.separator)
             .filter(move |(_, row)| is_data(row))
@@ -99,6 +109,7 @@ impl<'a> Table<'a> {
     }
 }
 
+/// Every row of the text that is not an empty line, with its line number.
 fn records(text: &str, separator: u8) -> impl Iterator<Item = (usize, StringRecord)> {
     let reader = ReaderBuilder::new()
         .delimiter(separator)
@@ -108,10 +119,12 @@ fn records(text: &str, separator: u8) -> impl Iterator<Item = (usize, StringReco
         .from_reader(text.as_bytes());
     // Reading valid text from memory, with rows of any length, cannot fail.
     reader.into_records().map_while(Result::ok).map(move |row| {
-        let (line, byte) = row.position().map_or((0, 0), |start| (start.line() as usize, start.byte() as usize));
+        let line = row.position().map_or(0, |start| start.line() as usize);
+        let byte = row.position().map_or(0, |start| start.byte() as usize);
         // A row's position is that of any empty lines before it.
         let line = line + text.as_bytes()[byte..].iter().take_while(|&&byte| byte == b'\n').count();
         // Spaces may be repeated to line columns up.
-        (line, if separator == b' ' { row.iter().filter(|cell| !cell.is_empty()).collect() } else { row })
+        let row = if separator == b' ' { row.iter().filter(|cell| !cell.is_empty()).collect() } else { row };
+        (line, row)
     })
 }

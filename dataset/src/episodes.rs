@@ -8,9 +8,9 @@ use crate::sheet::Sheet;
 pub struct Episodes<'a> {
     schema: &'a Schema,
     segments: Vec<Segment>,
-    /// Last steps of episodes that were cut short, whose outcome no row shows.
+    /// The number of last steps of episodes that were cut short, whose outcome no row shows.
     left_out: u64,
-    /// Episodes that ended on a `done` with nothing to tell a time limit from a terminal state.
+    /// The number of episodes that ended on a `done` with nothing to tell a time limit from a terminal state.
     presumed_terminal: u64,
 }
 
@@ -20,11 +20,15 @@ impl<'a> Episodes<'a> {
     }
 
     pub fn add(&mut self, sheet: &Sheet) -> Result<(), Invalid> {
-        let add = |episodes: &mut Self| {
-            let layout = Layout::of(sheet, episodes.schema)?;
-            layout.sequences().iter().try_for_each(|rows| episodes.add_sequence(&layout, rows))
-        };
-        add(self).map_err(|error| Invalid(format!("{}{error}", sheet.place)))
+        self.add_sheet(sheet).map_err(|error| Invalid(format!("{}{error}", sheet.place)))
+    }
+
+    fn add_sheet(&mut self, sheet: &Sheet) -> Result<(), Invalid> {
+        let layout = Layout::of(sheet, self.schema)?;
+        for rows in layout.sequences() {
+            self.add_sequence(&layout, &rows)?;
+        }
+        Ok(())
     }
 
     pub fn finish(self) -> Result<Vec<Segment>, Invalid> {
@@ -42,49 +46,58 @@ impl<'a> Episodes<'a> {
         Ok(segments)
     }
 
+    /// Adds the rows of one environment, which may hold several episodes one after another.
     fn add_sequence(&mut self, layout: &Layout<'_>, rows: &[usize]) -> Result<(), Invalid> {
         let mut open: Option<Segment> = None;
         let mut rows = rows.iter().copied().peekable();
         while let Some(row) = rows.next() {
-            let observation = layout.observed(&layout.observation, row)?;
-            let step = layout.step.iter().map(|(field, columns)| layout.sheet.row_of(field, columns, row));
-            let step = step.collect::<Result<Vec<_>, _>>()?;
+            let observation = layout.observation_in(&layout.observation, row)?;
+            let action = layout.sheet.row_of(&layout.action.field, &layout.action.columns, row)?;
+            let reward = layout.sheet.row_of(&layout.reward.field, &layout.reward.columns, row)?;
             let mut ending = layout.ending(row)?;
 
-            let following = rows.peek().copied().filter(|&next| !layout.begins_again(row, next));
-            let is_final = following.filter(|&next| layout.is_only_an_observation(next));
-            if let Some(last) = is_final {
+            let next_row = rows.peek().copied().filter(|&next| !layout.begins_again(row, next));
+            // A row with nothing but an observation shows where the episode ended, and may say how.
+            let closing_row = next_row.filter(|&next| layout.is_only_an_observation(next));
+            if let Some(closing_row) = closing_row {
                 rows.next();
-                ending = [ending, layout.ending(last)?]
-                    .into_iter()
-                    .find(|&ending| ending != Ending::Continues)
-                    .unwrap_or(Ending::Truncated);
+                ending = match (ending, layout.ending(closing_row)?) {
+                    (Ending::Continues, Ending::Continues) => Ending::Truncated,
+                    (Ending::Continues, ending) | (ending, _) => ending,
+                };
             }
-            let shown_at = match following {
-                _ if layout.has_final_row && row + 1 == layout.rows => Some(layout.rows),
-                _ if ending != Ending::Continues => is_final,
-                next => next,
+            let outcome_row = if layout.has_final_row && row + 1 == layout.rows {
+                Some(layout.rows)
+            } else if ending == Ending::Continues {
+                next_row
+            } else {
+                closing_row
             };
-            let led_to = match (&layout.next_observation[..], shown_at) {
-                ([], Some(next)) => Some(layout.observed(&layout.observation, next)?),
+            let next_observation = if !layout.next_observation.is_empty() {
+                Some(layout.observation_in(&layout.next_observation, row)?)
+            } else if let Some(outcome_row) = outcome_row {
+                Some(layout.observation_in(&layout.observation, outcome_row)?)
+            } else {
                 // Nothing is earned after a terminal state, so any observation will do for it.
-                ([], None) => (ending == Ending::Terminated).then(|| observation.clone()),
-                (fields, _) => Some(layout.observed(fields, row)?),
+                (ending == Ending::Terminated).then(|| observation.clone())
             };
 
-            let joins =
+            let ends_at_observation =
                 |segment: &Segment| segment.observation.iter().zip(&observation).all(|(rows, row)| rows.ends_with(row));
-            self.close(open.take_if(|segment| !joins(segment)), Ending::Truncated);
-            match &led_to {
-                Some(next) => open
-                    .get_or_insert_with(|| Segment::starting_at(0, 0, &observation))
-                    .push(&[&step[0], &step[1]], next),
-                None => self.left_out += 1,
+            self.close(open.take_if(|segment| !ends_at_observation(segment)), Ending::Truncated);
+            if let Some(next_observation) = &next_observation {
+                let segment = open.get_or_insert_with(|| Segment::starting_at(0, 0, &observation));
+                segment.push(&[&action, &reward], next_observation);
+            } else {
+                self.left_out += 1;
             }
-            if ending != Ending::Continues || following.is_none() {
-                let is_terminal = ending == Ending::Terminated;
-                self.presumed_terminal += u64::from(is_terminal && layout.terminated.or(layout.truncated).is_none());
-                self.close(open.take(), if is_terminal { ending } else { Ending::Truncated });
+            if ending == Ending::Terminated {
+                if layout.terminated.is_none() && layout.truncated.is_none() {
+                    self.presumed_terminal += 1;
+                }
+                self.close(open.take(), Ending::Terminated);
+            } else if ending == Ending::Truncated || next_row.is_none() {
+                self.close(open.take(), Ending::Truncated);
             }
         }
         Ok(())
@@ -92,7 +105,8 @@ impl<'a> Episodes<'a> {
 
     fn close(&mut self, segment: Option<Segment>, ending: Ending) {
         if let Some(mut segment) = segment {
-            (segment.header.episode, segment.header.ending) = (self.segments.len() as u64, ending);
+            segment.header.episode = self.segments.len() as u64;
+            segment.header.ending = ending;
             self.segments.push(segment);
         }
     }

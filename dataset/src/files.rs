@@ -21,6 +21,7 @@ pub fn read(path: &Path, schema: &Schema) -> Result<Vec<Segment>, Invalid> {
     episodes.finish().map_err(|error| Invalid(format!("dataset {path:?}: {error}")))
 }
 
+/// The file itself, a Minari dataset's main file, or else the folder's files of known kinds, sorted by name.
 fn files(path: &Path) -> Result<Vec<PathBuf>, Invalid> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
@@ -39,7 +40,9 @@ fn files(path: &Path) -> Result<Vec<PathBuf>, Invalid> {
     files.retain(|file| {
         let is_hidden = file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         !is_hidden
-            && file.extension().is_some_and(|found| EXTENSIONS.iter().any(|known| found.eq_ignore_ascii_case(known)))
+            && file
+                .extension()
+                .is_some_and(|extension| EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known)))
     });
     require!(
         !files.is_empty(),
@@ -50,6 +53,7 @@ fn files(path: &Path) -> Result<Vec<PathBuf>, Invalid> {
     Ok(files)
 }
 
+/// Gives each of a file's sheets to `take`.
 fn read_file(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> Result<(), Invalid> {
     let unreadable = |error: std::io::Error| Invalid(error.to_string());
     let mut file = std::fs::File::open(path).map_err(unreadable)?;
@@ -59,16 +63,15 @@ fn read_file(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) ->
         [b'P', b'K', 3 | 5, ..] => return take(npz::read(file)?),
         [0x89, b'H', b'D', b'F', ..] => return hdf5::read(path, take),
         [0x1f, 0x8b, ..] => return Err(Invalid("it is compressed; unpack it with gunzip first".into())),
-        _ => file.read_to_end(&mut bytes).map_err(unreadable)?,
-    };
+        _ => {}
+    }
+    file.read_to_end(&mut bytes).map_err(unreadable)?;
     let text = decode_text(&bytes);
     drop(bytes);
     require!(!text.contains('\0'), "it is not HDF5, .npz, or text in UTF-8 or in UTF-16 with a byte-order mark");
     // DOS ends a file with Ctrl-Z, and old Macs end lines with a lone carriage return.
     let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !is_comment(line));
-    match first.ok_or_else(|| Invalid("it is empty".into()))? {
-        line if line.starts_with(['{', '[']) => json_lines::read(&text, take),
-        _ => take(csv::read(&text)?),
-    }
+    let first = first.ok_or_else(|| Invalid("it is empty".into()))?;
+    if first.starts_with(['{', '[']) { json_lines::read(&text, take) } else { take(csv::read(&text)?) }
 }

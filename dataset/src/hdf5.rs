@@ -10,7 +10,7 @@ use crate::names::Name;
 use crate::npy::Array;
 use crate::sheet::{Column, Sheet};
 
-/// Links can make groups hold themselves.
+/// Nesting needs a limit, since links can make groups hold themselves.
 const MAX_DEPTH: usize = 16;
 
 pub fn read(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> Result<(), Invalid> {
@@ -19,58 +19,58 @@ pub fn read(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> 
     let mut episodes: Vec<_> =
         root.groups().map_err(damaged)?.into_iter().filter_map(|group| Some((number(&group)?, group))).collect();
     if episodes.is_empty() {
-        return take(Sheet { columns: columns(&root, "", 0)?, ..Sheet::default() });
+        return take(Sheet { columns: read_columns(&root, "", 0)?, ..Sheet::default() });
     }
     episodes.sort_by_key(|&(number, _)| number);
-    episodes.iter().try_for_each(|(number, group)| {
+    for (number, group) in &episodes {
         let place = format!("episode_{number}, ");
-        let columns = columns(group, "", 0).map_err(|error| Invalid(format!("{place}{error}")))?;
-        take(Sheet { columns, place, is_whole: true, ..Sheet::default() })
-    })
+        let columns = read_columns(group, "", 0).map_err(|error| Invalid(format!("{place}{error}")))?;
+        take(Sheet { columns, place, is_whole: true, ..Sheet::default() })?;
+    }
+    Ok(())
 }
 
-fn columns(group: &Group, prefix: &str, depth: usize) -> Result<Vec<Column>, Invalid> {
+/// The arrays in and under a group that replay has a use for. `prefix` begins their titles.
+fn read_columns(group: &Group, prefix: &str, depth: usize) -> Result<Vec<Column>, Invalid> {
     require!(depth <= MAX_DEPTH, "its groups are nested over {MAX_DEPTH} deep");
     let (groups, datasets) = group.members().map_err(damaged)?;
-    let mut found = Vec::new();
-    let named =
-        |name: &str| Some(format!("{prefix}{}", last_name(name))).and_then(|title| Some((Name::parse(&title)?, title)));
+    let title_of = |path: &str| format!("{prefix}{}", last_name(path));
+    let mut columns = Vec::new();
     for dataset in datasets {
-        if let Some((name, title)) = named(dataset.name()) {
+        let title = title_of(dataset.name());
+        if let Some(name) = Name::parse(&title) {
             let Array { dtype, shape, data } =
-                array(&dataset).map_err(|error| Invalid(format!("column {title:?}: {error}")))?;
-            found.push(Column::array(&title, name, dtype, &shape, data));
+                read_array(&dataset).map_err(|error| Invalid(format!("column {title:?}: {error}")))?;
+            columns.push(Column::array(&title, name, dtype, &shape, data));
         }
     }
     for inner in groups {
-        if let Some((_, title)) = named(inner.name()) {
-            found.extend(columns(&inner, &format!("{title}/"), depth + 1)?);
+        let title = title_of(inner.name());
+        if Name::parse(&title).is_some() {
+            columns.extend(read_columns(&inner, &format!("{title}/"), depth + 1)?);
         }
     }
-    Ok(found)
+    Ok(columns)
 }
 
-fn array(dataset: &Dataset) -> Result<Array, Invalid> {
+fn read_array(dataset: &Dataset) -> Result<Array, Invalid> {
     // h5py stores a bool as an enumeration.
     let plain = match dataset.dtype() {
         Datatype::Enum { base, .. } => base,
         plain => plain,
     };
-    let (kind, size, order) = match *plain {
-        Datatype::FixedPoint { size, signed, byte_order } => (if signed { 'i' } else { 'u' }, size, byte_order),
-        Datatype::FloatingPoint { size, byte_order } => ('f', size, byte_order),
+    let (code, byte_order) = match *plain {
+        Datatype::FixedPoint { size, signed: true, byte_order } => (format!("i{size}"), byte_order),
+        Datatype::FixedPoint { size, signed: false, byte_order } => (format!("u{size}"), byte_order),
+        Datatype::FloatingPoint { size, byte_order } => (format!("f{size}"), byte_order),
         _ => return Err(Invalid(
             "it is not an array of numbers. If Minari stored images as JPEG, save it again with jpeg_encoding=False"
                 .into(),
         )),
     };
     let shape = dataset.shape().iter().map(|&side| side as usize).collect();
-    Array::of(
-        &format!("{kind}{size}"),
-        order == ByteOrder::BigEndian,
-        shape,
-        dataset.read_raw_bytes().map_err(damaged)?,
-    )
+    let data = dataset.read_raw_bytes().map_err(damaged)?;
+    Array::of(&code, byte_order == ByteOrder::BigEndian, shape, data)
 }
 
 fn last_name(path: &str) -> &str {

@@ -12,111 +12,134 @@ type Observation = Vec<Vec<u8>>;
 /// A sheet's columns, sorted by what they are for.
 pub struct Layout<'a> {
     pub sheet: &'a Sheet,
-    pub observation: Vec<(&'a Field, Vec<&'a Column>)>,
-    /// Empty if what a step led to is the next row's observation.
-    pub next_observation: Vec<(&'a Field, Vec<&'a Column>)>,
-    /// The action, then the reward.
-    pub step: [(Field, Vec<&'a Column>); 2],
+    pub observation: Vec<FieldColumns<'a>>,
+    /// This is empty if what a step led to is the next row's observation.
+    pub next_observation: Vec<FieldColumns<'a>>,
+    pub action: FieldColumns<'a>,
+    pub reward: FieldColumns<'a>,
     pub terminated: Option<&'a Column>,
     pub truncated: Option<&'a Column>,
     done: Option<&'a Column>,
     episode_start: Option<&'a Column>,
     step_number: Option<&'a Column>,
-    labels: [Option<&'a Column>; 2],
+    env_label: Option<&'a Column>,
+    episode_label: Option<&'a Column>,
     pub rows: usize,
-    /// The observations have one more row, which the last step led to.
+    /// Whether the observations have one more row, which the last step led to.
     pub has_final_row: bool,
 }
 
+/// A field, and the columns that hold its elements, in order. There is at least one.
+pub struct FieldColumns<'a> {
+    pub field: Field,
+    pub columns: Vec<&'a Column>,
+}
+
+impl<'a> FieldColumns<'a> {
+    fn find(sheet: &'a Sheet, role: Role, field: &Field, is_only: bool) -> Result<Self, Invalid> {
+        Ok(Self { field: field.clone(), columns: sheet.columns_of(role, field, is_only)? })
+    }
+}
+
 impl<'a> Layout<'a> {
-    pub fn of(sheet: &'a Sheet, schema: &'a Schema) -> Result<Self, Invalid> {
-        let fields = |role| -> Result<Vec<_>, Invalid> {
+    pub fn of(sheet: &'a Sheet, schema: &Schema) -> Result<Self, Invalid> {
+        let observation_as = |role| -> Result<Vec<_>, Invalid> {
             let is_only = schema.observation().len() == 1;
-            schema.observation().iter().map(|field| Ok((field, sheet.columns_of(role, field, is_only)?))).collect()
+            schema.observation().iter().map(|field| FieldColumns::find(sheet, role, field, is_only)).collect()
         };
         let [action, reward, ..] = &schema.step_fields()[..] else { unreachable!("every schema has both") };
-        let step = |role, field: &Field| Ok::<_, Invalid>((field.clone(), sheet.columns_of(role, field, true)?));
-        let observation = fields(Role::Observation)?;
-        let step = [step(Role::Action, action)?, step(Role::Reward, reward)?];
-        let actions = step[0].1[0];
-        let observed = observation[0].1[0].rows;
+        let observation = observation_as(Role::Observation)?;
+        let action = FieldColumns::find(sheet, Role::Action, action, true)?;
+        let reward = FieldColumns::find(sheet, Role::Reward, reward, true)?;
+        let next_observation =
+            if sheet.has(Role::NextObservation) { observation_as(Role::NextObservation)? } else { Vec::new() };
+        let rows = action.columns[0].rows;
+        let has_final_row = observation[0].columns[0].rows.checked_sub(1) == Some(rows);
+        let is_per_step = |column: &&Column| column.rows == rows;
         let layout = Self {
             sheet,
-            next_observation: if sheet.has(Role::NextObservation) {
-                fields(Role::NextObservation)?
-            } else {
-                Vec::new()
-            },
+            observation,
+            next_observation,
+            action,
+            reward,
             terminated: sheet.scalar(Role::Terminated)?,
             truncated: sheet.scalar(Role::Truncated)?,
             done: sheet.scalar(Role::Done)?,
             episode_start: sheet.scalar(Role::EpisodeStart)?,
-            step_number: sheet.scalar(Role::Step)?.filter(|column| column.rows == actions.rows),
-            labels: [sheet.scalar(Role::Environment)?, sheet.scalar(Role::Episode)?]
-                .map(|label| label.filter(|column| column.rows == actions.rows)),
-            rows: actions.rows,
-            has_final_row: observed.checked_sub(1) == Some(actions.rows),
-            observation,
-            step,
+            step_number: sheet.scalar(Role::Step)?.filter(is_per_step),
+            env_label: sheet.scalar(Role::Environment)?.filter(is_per_step),
+            episode_label: sheet.scalar(Role::Episode)?.filter(is_per_step),
+            rows,
+            has_final_row,
         };
+        layout.check_lengths()?;
 
-        let ends = [layout.terminated, layout.truncated, layout.done, layout.episode_start];
-        let per_step = layout
-            .next_observation
-            .iter()
-            .map(|(_, columns)| columns)
-            .chain(layout.step.iter().map(|(_, columns)| columns));
-        let per_step = per_step.flatten().copied().chain(ends.into_iter().flatten()).map(|column| (column, 0));
-        let seen = layout
-            .observation
-            .iter()
-            .flat_map(|(_, columns)| columns)
-            .map(|&column| (column, usize::from(layout.has_final_row)));
-        for (column, more) in per_step.chain(seen) {
-            require!(
-                column.rows == actions.rows + more,
-                "column {:?} has {} rows, but {:?} has {}",
-                column.title,
-                column.rows,
-                actions.title,
-                actions.rows
-            );
-        }
-        let marks_episodes = ends.iter().chain([&layout.step_number, &layout.labels[1]]).any(Option::is_some);
-        if !(marks_episodes || sheet.is_whole || layout.has_final_row) {
+        let marks_episodes =
+            layout.flags().next().is_some() || layout.step_number.is_some() || layout.episode_label.is_some();
+        if !(marks_episodes || sheet.is_whole || has_final_row) {
             tracing::warn!("no column says where episodes end, so none is taken to reach a terminal state");
         }
         Ok(layout)
     }
 
+    /// The columns of flags that say where episodes end or begin.
+    fn flags(&self) -> impl Iterator<Item = &'a Column> + use<'a> {
+        [self.terminated, self.truncated, self.done, self.episode_start].into_iter().flatten()
+    }
+
+    fn check_lengths(&self) -> Result<(), Invalid> {
+        let check = |column: &Column, expected_rows: usize| -> Result<(), Invalid> {
+            require!(
+                column.rows == expected_rows,
+                "column {:?} has {} rows, but {:?} has {}",
+                column.title,
+                column.rows,
+                self.action.columns[0].title,
+                self.rows
+            );
+            Ok(())
+        };
+        let per_step = self.next_observation.iter().chain([&self.action, &self.reward]);
+        for column in per_step.flat_map(|field| &field.columns).copied().chain(self.flags()) {
+            check(column, self.rows)?;
+        }
+        for column in self.observation.iter().flat_map(|field| &field.columns) {
+            check(column, self.rows + usize::from(self.has_final_row))?;
+        }
+        Ok(())
+    }
+
     /// The rows of each environment and episode, which a log of several environments interleaves.
     pub fn sequences(&self) -> Vec<Vec<usize>> {
-        let mut places = HashMap::new();
+        let label_in = |column: Option<&Column>, row: usize| {
+            column.filter(|column| !column.is_blank(row)).map(|column| self.sheet.number(column, row).to_bits())
+        };
+        let mut indices = HashMap::new();
         let mut sequences = Vec::<Vec<usize>>::new();
-        let mut last_seen = [0; 2];
+        let mut env = 0;
+        let mut episode = 0;
         for row in 0..self.rows {
             // A spreadsheet may name an episode on its first row only.
-            for (label, seen) in self.labels.iter().zip(&mut last_seen) {
-                *seen = label
-                    .filter(|label| !label.is_blank(row))
-                    .map_or(*seen, |label| self.sheet.number(label, row).to_bits());
-            }
-            let place = *places.entry(last_seen).or_insert(sequences.len());
-            sequences.resize_with(places.len(), Vec::new);
-            sequences[place].push(row);
+            env = label_in(self.env_label, row).unwrap_or(env);
+            episode = label_in(self.episode_label, row).unwrap_or(episode);
+            let index = *indices.entry((env, episode)).or_insert(sequences.len());
+            sequences.resize_with(indices.len(), Vec::new);
+            sequences[index].push(row);
         }
         sequences
     }
 
-    pub fn observed(&self, fields: &[(&Field, Vec<&Column>)], row: usize) -> Result<Observation, Invalid> {
-        fields.iter().map(|(field, columns)| self.sheet.row_of(field, columns, row)).collect()
+    /// Reads a row of `fields`, which are those of the observation or of the next one.
+    pub fn observation_in(&self, fields: &[FieldColumns<'_>], row: usize) -> Result<Observation, Invalid> {
+        fields.iter().map(|FieldColumns { field, columns }| self.sheet.row_of(field, columns, row)).collect()
     }
 
     pub fn is_only_an_observation(&self, row: usize) -> bool {
         self.next_observation.is_empty()
-            && self.step.iter().flat_map(|(_, columns)| columns).all(|column| column.is_blank(row))
+            && self.action.columns.iter().chain(&self.reward.columns).all(|column| column.is_blank(row))
     }
 
+    /// Whether `next`, the row after `row`, is marked as an episode's start or has a lower step number.
     pub fn begins_again(&self, row: usize, next: usize) -> bool {
         let number = |column, row| self.sheet.number(column, row);
         self.episode_start.is_some_and(|column| number(column, next) != 0.0)
@@ -126,18 +149,26 @@ impl<'a> Layout<'a> {
     }
 
     pub fn ending(&self, row: usize) -> Result<Ending, Invalid> {
-        let flag = |column: Option<&Column>| match column.map(|column| (column, self.sheet.number(column, row))) {
-            None | Some((_, 0.0)) => Ok(false),
-            Some((_, 1.0)) => Ok(true),
-            Some((column, other)) => {
-                Err(self.sheet.bad_cell(row, column, format!("{other} is neither true (1) nor false (0)")))
-            }
-        };
-        Ok(match [flag(self.terminated)?, flag(self.truncated)?, flag(self.done)?] {
-            [true, ..] => Ending::Terminated,
-            [_, false, true] if self.terminated.is_none() => Ending::Terminated,
-            [_, true, _] | [_, _, true] => Ending::Truncated,
-            _ => Ending::Continues,
+        let terminated = self.flag(self.terminated, row)?;
+        let truncated = self.flag(self.truncated, row)?;
+        let done = self.flag(self.done, row)?;
+        // A `done` is a terminal state unless another column says otherwise.
+        Ok(if terminated || (done && !truncated && self.terminated.is_none()) {
+            Ending::Terminated
+        } else if truncated || done {
+            Ending::Truncated
+        } else {
+            Ending::Continues
         })
+    }
+
+    /// A column that is missing counts as false.
+    fn flag(&self, column: Option<&Column>, row: usize) -> Result<bool, Invalid> {
+        let Some(column) = column else { return Ok(false) };
+        match self.sheet.number(column, row) {
+            0.0 => Ok(false),
+            1.0 => Ok(true),
+            other => Err(self.sheet.bad_cell(row, column, format!("{other} is neither true (1) nor false (0)"))),
+        }
     }
 }

@@ -8,7 +8,7 @@ pub enum Role {
     Reward,
     Terminated,
     Truncated,
-    /// Ended, one way or the other.
+    /// The episode ended, one way or the other.
     Done,
     EpisodeStart,
     Episode,
@@ -37,59 +37,66 @@ const SCALARS: [(Role, &[&str]); 8] = [
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Name {
     pub role: Role,
-    /// Its place among the role's names.
+    /// The name's place among the role's names.
     pub rank: usize,
     /// The words after those of the role: a field's name, an element's number, or both.
     pub rest: Vec<String>,
 }
 
 impl Name {
-    /// `None` for a column that is of no use to replay.
+    /// Reads a column's title. Gives `None` for a column that is of no use to replay.
     pub fn parse(text: &str) -> Option<Self> {
-        // A unit in parentheses is no part of the name.
-        let unit = text.trim_end().strip_suffix(')').and_then(|text| text.rsplit_once('('));
-        let words = words(unit.filter(|(_, unit)| unit.parse::<usize>().is_err()).map_or(text, |(name, _)| name));
+        let words = words(without_unit(text));
         let whole = words.join(" ");
-        let scalar =
-            SCALARS.iter().find_map(|&(role, names)| Some((role, names.iter().position(|name| *name == whole)?)));
-        if let Some((role, rank)) = scalar {
-            return Some(Self { role, rank, rest: Vec::new() });
+        for (role, names) in SCALARS {
+            if let Some(rank) = names.iter().position(|name| *name == whole) {
+                return Some(Self { role, rank, rest: Vec::new() });
+            }
         }
         let is_number = |word: &String| word.parse::<usize>().is_ok();
-        let (role, names, head, rest) = match &words[..] {
-            [next, head, rest @ ..] if next == "next" || next == "new" => {
-                (Role::NextObservation, &OBSERVATIONS[..], head, rest)
-            }
+        let (role, head, rest) = match &words[..] {
+            [next, head, rest @ ..] if next == "next" || next == "new" => (Role::NextObservation, head, rest),
             [head, next, rest @ ..] if next == "next" && rest.iter().all(is_number) => {
-                (Role::NextObservation, &OBSERVATIONS[..], head, rest)
+                (Role::NextObservation, head, rest)
             }
-            [head, rest @ ..] if ACTIONS.contains(&head.as_str()) => (Role::Action, &ACTIONS[..], head, rest),
-            [head, rest @ ..] => (Role::Observation, &OBSERVATIONS[..], head, rest),
+            [head, rest @ ..] if ACTIONS.contains(&head.as_str()) => (Role::Action, head, rest),
+            [head, rest @ ..] => (Role::Observation, head, rest),
             [] => return None,
         };
-        Some(Self { role, rank: names.iter().position(|name| name == head)?, rest: rest.to_vec() })
+        let names: &[&str] = if role == Role::Action { &ACTIONS } else { &OBSERVATIONS };
+        let rank = names.iter().position(|name| name == head)?;
+        Some(Self { role, rank, rest: rest.to_vec() })
     }
 
-    /// Its values only tell rows apart, so they may be any text.
+    /// Whether the column's values only tell rows apart, so that they may be any text.
     pub fn is_label(&self) -> bool {
         matches!(self.role, Role::Episode | Role::Environment)
     }
 }
 
-/// `nextObs[0]`, `next_obs_0` and `Next Obs 0` all give next, obs, 0.
+/// A unit in parentheses is no part of a name, but an element's number is.
+fn without_unit(title: &str) -> &str {
+    match title.trim_end().strip_suffix(')').and_then(|title| title.rsplit_once('(')) {
+        Some((name, unit)) if unit.parse::<usize>().is_err() => name,
+        _ => title,
+    }
+}
+
+/// Splits a title into lower-case words. `nextObs[0]`, `next_obs_0` and `Next Obs 0` all give next, obs, 0.
 pub fn words(text: &str) -> Vec<String> {
-    // Minari's name for a tuple's items.
+    // Minari names a tuple's items `_index_0`, `_index_1` and so on.
     let text = text.replace("/_index_", "/");
     let mut words = Vec::<String>::new();
     let mut last = ' ';
     for letter in text.chars() {
-        let begins = !last.is_alphanumeric()
+        let begins_word = !last.is_alphanumeric()
             || last.is_numeric() != letter.is_numeric()
             || (last.is_lowercase() && letter.is_uppercase());
-        match words.last_mut() {
-            _ if !letter.is_alphanumeric() => {}
-            Some(word) if !begins => word.extend(letter.to_lowercase()),
-            _ => words.push(letter.to_lowercase().collect()),
+        if letter.is_alphanumeric() {
+            match words.last_mut() {
+                Some(word) if !begins_word => word.extend(letter.to_lowercase()),
+                _ => words.push(letter.to_lowercase().collect()),
+            }
         }
         last = letter;
     }

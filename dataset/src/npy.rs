@@ -20,7 +20,7 @@ const DTYPES: [(&str, Dtype); 11] = [
     ("b1", Dtype::Bool),
 ];
 
-/// Little-endian and row-major.
+/// An array whose elements are little-endian and in row-major order.
 pub struct Array {
     pub dtype: Dtype,
     pub shape: Vec<usize>,
@@ -28,31 +28,32 @@ pub struct Array {
 }
 
 impl Array {
-    /// `code` is NumPy's, such as `f4`. Half floats are widened.
+    /// `code` is NumPy's, such as `f4`. Float16 is widened to float32.
     pub fn of(code: &str, is_big_endian: bool, shape: Vec<usize>, mut data: Vec<u8>) -> Result<Self, Invalid> {
         require!(code != "O", "it holds Python objects, perhaps lists of unequal length; save an array of numbers");
-        let known = DTYPES.iter().find(|(known, _)| *known == code).map(|&(_, dtype)| dtype);
-        let dtype = known
-            .or((code == "f2").then_some(Dtype::Uint16))
-            .ok_or_else(|| Invalid(format!("its type {code:?} is not a plain number")))?;
-        let expected = shape.iter().try_fold(dtype.size(), |bytes, &side| bytes.checked_mul(side));
+        let is_float16 = code == "f2";
+        let dtype = match DTYPES.iter().find(|(known, _)| *known == code) {
+            Some(&(_, dtype)) => dtype,
+            None if is_float16 => Dtype::Float32,
+            None => return Err(Invalid(format!("its type {code:?} is not a plain number"))),
+        };
+        let element_bytes = if is_float16 { size_of::<f16>() } else { dtype.size() };
+        let expected = shape.iter().try_fold(element_bytes, |bytes, &side| bytes.checked_mul(side));
         require!(expected == Some(data.len()), "it has {} bytes, which do not fit its shape {shape:?}", data.len());
         if is_big_endian {
-            data.chunks_mut(dtype.size()).for_each(<[u8]>::reverse);
+            data.chunks_mut(element_bytes).for_each(<[u8]>::reverse);
         }
-        Ok(match known {
-            Some(dtype) => Self { dtype, shape, data },
-            None => {
-                let widened =
-                    data.as_chunks().0.iter().flat_map(|&bytes| f16::from_le_bytes(bytes).to_f32().to_le_bytes());
-                Self { dtype: Dtype::Float32, shape, data: widened.collect() }
-            }
-        })
+        if is_float16 {
+            let (elements, _) = data.as_chunks();
+            data = elements.iter().flat_map(|&bytes| f16::from_le_bytes(bytes).to_f32().to_le_bytes()).collect();
+        }
+        Ok(Self { dtype, shape, data })
     }
 
     pub fn read(mut file: impl Read) -> Result<Self, Invalid> {
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).map_err(|error| Invalid(error.to_string()))?;
+        // After the version comes the header's length: two bytes in version 1, and four in versions 2 and 3.
         let (start, length) = match bytes.strip_prefix(MAGIC) {
             Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
             Some(&[2 | 3, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
@@ -73,8 +74,13 @@ impl Array {
     /// Reorders elements whose first axis varies fastest.
     fn row_major(self) -> Self {
         let size = self.dtype.size();
-        let source = |index: usize| {
-            self.shape.iter().rev().fold((index, 0), |(rest, place), side| (rest / side, place * side + rest % side)).1
+        let source = |mut index: usize| {
+            let mut column_major_index = 0;
+            for side in self.shape.iter().rev() {
+                column_major_index = column_major_index * side + index % side;
+                index /= side;
+            }
+            column_major_index
         };
         let data =
             (0..self.data.len() / size).flat_map(|index| &self.data[source(index) * size..][..size]).copied().collect();

@@ -26,12 +26,12 @@ pub fn read(file: File) -> Result<Sheet, Invalid> {
         let title = path.strip_suffix(".npy").unwrap_or_default();
         let array = || Array::read(entry).map_err(|error| Invalid(format!("column {title:?}: {error}")));
         if title == FORMAT_ARRAY {
-            let found = array()?.data;
-            require!(found == [FORMAT], "its format is {found:?}, and this covey reads {FORMAT}; upgrade covey");
+            let stored = array()?.data;
+            require!(stored == [FORMAT], "its format is {stored:?}, and this covey reads {FORMAT}; upgrade covey");
         } else if let Some(name) = Name::parse(title) {
             match array() {
                 Ok(Array { dtype, shape, data }) => sheet.columns.push(Column::array(title, name, dtype, &shape, data)),
-                // Such as the environment's name.
+                // This array may be no numbers at all, such as the environment's name.
                 Err(_) if name.role == Role::Environment => {}
                 Err(error) => return Err(error),
             }
@@ -46,28 +46,28 @@ pub fn write(path: &Path, schema: &Schema, segments: &[Segment]) -> io::Result<(
     covey_disk::replace_with(path, |file| {
         let mut archive = ZipWriter::new(BufWriter::new(file));
         let options = SimpleFileOptions::default().compression_method(CompressionMethod::Stored).large_file(true);
-        let mut array = |title: &str, field: &Field, rows: &dyn Fn(&Segment) -> Vec<u8>| {
+        let mut write_array = |title: &str, field: &Field, rows: &dyn Fn(&Segment) -> Vec<u8>| {
             archive.start_file(format!("{title}.npy"), options)?;
             archive.write_all(&npy::header(field.dtype, &[&[steps], &field.shape[..]].concat()))?;
             segments.iter().try_for_each(|segment| archive.write_all(&rows(segment)))
         };
         for (index, field) in schema.observation().iter().enumerate() {
             let part = if schema.observation().len() > 1 { format!("/{}", leaf(&field.name)) } else { String::new() };
-            for (title, first) in [("observations", 0), ("next_observations", field.row_bytes())] {
+            for (title, skipped_bytes) in [("observations", 0), ("next_observations", field.row_bytes())] {
                 let rows = |segment: &Segment| {
-                    segment.observation[index][first..][..segment.header.steps * field.row_bytes()].to_vec()
+                    segment.observation[index][skipped_bytes..][..segment.header.steps * field.row_bytes()].to_vec()
                 };
-                array(&format!("{title}{part}"), field, &rows)?;
+                write_array(&format!("{title}{part}"), field, &rows)?;
             }
         }
         for (index, (title, field)) in ["actions", "rewards"].into_iter().zip(schema.step_fields()).enumerate() {
-            array(title, &field, &|segment| segment.step[index].clone())?;
+            write_array(title, &field, &|segment| segment.step[index].clone())?;
         }
         for (title, ending) in [("terminals", Ending::Terminated), ("timeouts", Ending::Truncated)] {
             let flags = |Segment { header, .. }: &Segment| {
                 (1..=header.steps).map(|step| u8::from(step == header.steps && header.ending == ending)).collect()
             };
-            array(title, &Field::new(title, Dtype::Bool, &[]), &flags)?;
+            write_array(title, &Field::new(title, Dtype::Bool, &[]), &flags)?;
         }
         archive.start_file(format!("{FORMAT_ARRAY}.npy"), options)?;
         archive.write_all(&[npy::header(Dtype::Uint8, &[]), vec![FORMAT]].concat())?;

@@ -2,6 +2,7 @@
 
 use covey_proto::{Invalid, require};
 
+/// The mark between a number's whole part and its fraction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Decimal {
     Point,
@@ -9,19 +10,23 @@ pub enum Decimal {
 }
 
 impl Decimal {
-    /// What the first telling cell shows. `Err` holds a cell like 1,234 if there are only such.
+    /// The mark of the first cell that can be read in only one way. If there is none, and no cell has a point, the
+    /// error holds an ambiguous cell such as 1,234.
     pub fn of<Cell: AsRef<str>>(cells: impl Iterator<Item = Cell>) -> Result<Self, Cell> {
-        let mut doubtful = None;
+        let mut ambiguous = None;
         let mut has_point = false;
         for cell in cells {
             match [Self::Point, Self::Comma].map(|style| style.number(cell.as_ref())) {
                 [Some(_), None] => return Ok(Self::Point),
                 [None, Some(_)] => return Ok(Self::Comma),
-                [Some(_), Some(_)] if cell.as_ref().contains(',') => doubtful = doubtful.or(Some(cell)),
+                [Some(_), Some(_)] if cell.as_ref().contains(',') => ambiguous = ambiguous.or(Some(cell)),
                 _ => has_point |= cell.as_ref().contains('.'),
             }
         }
-        doubtful.filter(|_| !has_point).map_or(Ok(Self::Point), Err)
+        match ambiguous {
+            Some(cell) if !has_point => Err(cell),
+            _ => Ok(Self::Point),
+        }
     }
 
     /// Appends a cell's numbers: none, one, or a list such as `[0.1, 0.2]` or NumPy's `[0.1 0.2]`.
@@ -35,25 +40,23 @@ impl Decimal {
         let is_list = cell.starts_with('[')
             || ["array(", "tensor("].iter().any(|call| cell.starts_with(call))
             || (cell.starts_with('(') && cell.contains(','));
-        require!(is_list || cell.is_empty(), "{:.60} is not a number", format!("{cell:?}"));
+        if !is_list && !cell.is_empty() {
+            return Err(not_a_number(cell));
+        }
         let is_decoration = |word: &&str| {
             word.is_empty() || ["array", "tensor"].contains(word) || word.starts_with("np.") || word.contains('=')
         };
-        for word in cell
-            .split(|letter: char| letter.is_whitespace() || "[](),".contains(letter))
-            .filter(|word| !is_decoration(word))
-        {
-            values.push(
-                Self::Point
-                    .number(word)
-                    .ok_or_else(|| Invalid(format!("{:.60} is not a number", format!("{word:?}"))))?,
-            );
+        let words = cell.split(|letter: char| letter.is_whitespace() || "[](),".contains(letter));
+        for word in words.filter(|word| !is_decoration(word)) {
+            values.push(Self::Point.number(word).ok_or_else(|| not_a_number(word))?);
         }
         Ok(())
     }
 
     fn number(self, text: &str) -> Option<f64> {
-        if let Some(plain) = text.parse().ok().filter(|_| self == Self::Point || !text.contains('.')) {
+        if (self == Self::Point || !text.contains('.'))
+            && let Ok(plain) = text.parse()
+        {
             return Some(plain);
         }
         let text = text.trim().to_lowercase().replace('\u{2212}', "-");
@@ -62,17 +65,27 @@ impl Decimal {
             "false" | "no" | "f" | "n" => return Some(0.0),
             _ => {}
         }
-        let (point, grouping) = if self == Self::Point { ('.', ',') } else { (',', '.') };
-        let (whole, fraction) =
-            text.split_once(point).map_or((&text[..], None), |(whole, fraction)| (whole, Some(fraction)));
+        let point = if self == Self::Point { '.' } else { ',' };
+        let grouping = if self == Self::Point { ',' } else { '.' };
+        let (whole, fraction) = match text.split_once(point) {
+            Some((whole, fraction)) => (whole, Some(fraction)),
+            None => (text.as_str(), None),
+        };
         let groups: Vec<&str> = whole.split([grouping, ' ', '\u{a0}', '\u{202f}', '\'', '\u{2019}']).collect();
         let first = groups[0].trim_start_matches(['-', '+']);
         let is_grouped = (1..=3).contains(&first.len())
             && !first.starts_with('0')
             && groups[1..].iter().all(|group| group.len() == 3);
+        if groups.len() > 1 && !is_grouped {
+            return None;
+        }
         let plain = fraction.map_or_else(|| groups.concat(), |fraction| format!("{}.{fraction}", groups.concat()));
-        plain.parse().ok().filter(|_| groups.len() == 1 || is_grouped)
+        plain.parse().ok()
     }
+}
+
+fn not_a_number(text: &str) -> Invalid {
+    Invalid(format!("{:.60} is not a number", format!("{text:?}")))
 }
 
 #[cfg(test)]

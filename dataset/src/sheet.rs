@@ -9,21 +9,21 @@ use crate::names::{Name, Role, leaf, words};
 
 #[derive(Default)]
 pub struct Sheet {
-    /// Where in its file it is, if the file has several: "episode_3, ".
+    /// Where the sheet is in its file, if the file has several, as errors say it: "episode_3, ".
     pub place: String,
     pub columns: Vec<Column>,
     /// In a text file, the line of each row. Rows of arrays are counted from 0.
     pub lines: Vec<usize>,
-    /// It is known to hold whole episodes.
+    /// Whether the sheet is known to hold whole episodes.
     pub is_whole: bool,
 }
 
 pub struct Column {
-    /// As the file has it.
+    /// The title as the file has it.
     pub title: String,
     pub name: Name,
     pub dtype: Dtype,
-    /// Of one row.
+    /// The shape of one row.
     pub shape: Vec<usize>,
     pub data: Vec<u8>,
     /// For each row of a text file, whether its cell is empty. Its data is then zero.
@@ -58,7 +58,7 @@ impl Column {
         Self::array(title, name, Dtype::Float64, &[0, 0], Vec::new())
     }
 
-    /// No values make a blank. The first cell that has any sets the width.
+    /// Adds a row. No values make a blank. The first cell that has any sets the width.
     pub fn push(&mut self, values: &[f64]) -> Result<(), Invalid> {
         if self.shape == [0] {
             self.shape = vec![values.len()];
@@ -109,68 +109,55 @@ impl Sheet {
             [only] => {
                 Err(Invalid(format!("column {:?} has {} numbers in a row; expected 1", only.title, only.elements())))
             }
-            [first, second, ..] => Err(twice(first, second)),
+            [first, second, ..] => Err(same_meaning(first, second)),
         }
     }
 
-    /// 0 for a blank.
+    /// The first number in a cell, or 0 for a blank.
     pub fn number(&self, column: &Column, row: usize) -> f64 {
         column.dtype.to_f64(column.row(row)).first().copied().unwrap_or(0.0)
     }
 
-    /// The columns that hold a field's elements, in order. `is_only` if the role has no other field.
+    /// The columns that hold a field's elements, in order. `is_only` says that the role has no other field.
     pub fn columns_of(&self, role: Role, field: &Field, is_only: bool) -> Result<Vec<&Column>, Invalid> {
-        let all = self.best_named(role);
-        let own = words(leaf(&field.name));
-        let has_own_name = all.iter().any(|column| column.name.rest.starts_with(&own));
-        let prefix = if is_only && !has_own_name { &[][..] } else { &own[..] };
+        let columns = self.choose_columns(role, field, is_only)?;
+        check_shape(&columns, role, field)?;
+        Ok(columns)
+    }
+
+    /// One column that is the whole field, or else numbered columns by their numbers, or else any under its name.
+    fn choose_columns(&self, role: Role, field: &Field, is_only: bool) -> Result<Vec<&Column>, Invalid> {
+        let candidates = self.best_named(role);
+        let field_words = words(leaf(&field.name));
+        let is_named = candidates.iter().any(|column| column.name.rest.starts_with(&field_words));
+        let prefix = if is_only && !is_named { &[][..] } else { &field_words[..] };
         let numbers = |column: &Column| -> Option<Vec<usize>> {
             column.name.rest.strip_prefix(prefix)?.iter().map(|word| word.parse().ok()).collect()
         };
-        let mut numbered: Vec<_> = all.iter().filter_map(|&column| Some((numbers(column)?, column))).collect();
+        let mut numbered: Vec<_> = candidates.iter().filter_map(|&column| Some((numbers(column)?, column))).collect();
         numbered.sort_by(|(one, _), (other, _)| one.cmp(other));
-        if let Some(pair) = numbered.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            return Err(twice(pair[0].1, pair[1].1));
+        for [(numbers, column), (next_numbers, next_column)] in numbered.array_windows() {
+            if numbers == next_numbers {
+                return Err(same_meaning(column, next_column));
+            }
         }
-        let chosen: Vec<&Column> = match numbered.first() {
+        Ok(match numbered.first() {
             Some((numbers, whole)) if numbers.is_empty() => vec![whole],
             Some(_) => numbered.into_iter().map(|(_, column)| column).collect(),
-            None => all.into_iter().filter(|column| column.name.rest.starts_with(prefix)).collect(),
-        };
-
-        let what = format!("{}{}", if role == Role::NextObservation { "next_" } else { "" }, field.name.escape_debug());
-        require!(
-            !chosen.is_empty(),
-            "there is no column for {what}; docs/datasets.md lists the names that are understood"
-        );
-        let found = chosen.iter().fold(0usize, |sum, column| sum.saturating_add(column.elements()));
-        let titles: Vec<_> = chosen.iter().take(12).map(|column| &column.title).collect();
-        require!(
-            found == field.elements(),
-            "the columns {titles:?} have {found} numbers in a row, but {what} has shape {:?}",
-            field.shape
-        );
-        let sides = |shape: &[usize]| shape.iter().copied().filter(|&side| side > 1).collect::<Vec<_>>();
-        require!(
-            chosen.len() > 1 || sides(&chosen[0].shape).len() < 2 || sides(&chosen[0].shape) == sides(&field.shape),
-            "column {:?} has rows of shape {:?}, but {what} has shape {:?}",
-            chosen[0].title,
-            chosen[0].shape,
-            field.shape
-        );
-        Ok(chosen)
+            None => candidates.into_iter().filter(|column| column.name.rest.starts_with(prefix)).collect(),
+        })
     }
 
     /// One row of a field, in its own dtype, from the columns of [`Self::columns_of`].
     pub fn row_of(&self, field: &Field, columns: &[&Column], row: usize) -> Result<Vec<u8>, Invalid> {
-        let is_ready = |only: &Column| {
+        let needs_no_conversion = |only: &Column| {
             only.dtype == field.dtype
                 && only.blank.is_empty()
                 && field.name != "action"
                 && field.check_observed(only.row(row)).is_ok()
         };
         if let [only] = columns
-            && is_ready(only)
+            && needs_no_conversion(only)
         {
             return Ok(only.row(row).to_vec());
         }
@@ -180,17 +167,17 @@ impl Sheet {
                 return Err(self.bad_cell(row, column, "it is empty"));
             }
             for (index, value) in column.dtype.to_f64(column.row(row)).into_iter().enumerate() {
-                field.push(bytes.len() / field.dtype.size(), value, &mut bytes).map_err(|error| {
-                    match column.elements() {
-                        1 => self.bad_cell(row, column, error),
-                        _ => self.bad_cell(row, column, format_args!("element {index}: {error}")),
-                    }
+                let element = bytes.len() / field.dtype.size();
+                field.push(element, value, &mut bytes).map_err(|error| match column.elements() {
+                    1 => self.bad_cell(row, column, error),
+                    _ => self.bad_cell(row, column, format_args!("element {index}: {error}")),
                 })?;
             }
         }
         Ok(bytes)
     }
 
+    /// The columns of a role that have the most preferred of its names.
     fn best_named(&self, role: Role) -> Vec<&Column> {
         let all = || self.columns.iter().filter(|column| column.name.role == role);
         let best = all().map(|column| column.name.rank).min();
@@ -198,6 +185,34 @@ impl Sheet {
     }
 }
 
-fn twice(first: &Column, second: &Column) -> Invalid {
+/// Checks that a row of the columns, taken together, has the field's shape.
+fn check_shape(columns: &[&Column], role: Role, field: &Field) -> Result<(), Invalid> {
+    let what = format!("{}{}", if role == Role::NextObservation { "next_" } else { "" }, field.name.escape_debug());
+    require!(
+        !columns.is_empty(),
+        "there is no column for {what}; docs/datasets.md lists the names that are understood"
+    );
+    let elements = columns.iter().map(|column| column.elements()).fold(0, usize::saturating_add);
+    let titles: Vec<_> = columns.iter().take(12).map(|column| &column.title).collect();
+    require!(
+        elements == field.elements(),
+        "the columns {titles:?} have {elements} numbers in a row, but {what} has shape {:?}",
+        field.shape
+    );
+    if let [only] = columns {
+        let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&side| side > 1).collect::<Vec<_>>();
+        let is_flat = squeezed(&only.shape).len() < 2;
+        require!(
+            is_flat || squeezed(&only.shape) == squeezed(&field.shape),
+            "column {:?} has rows of shape {:?}, but {what} has shape {:?}",
+            only.title,
+            only.shape,
+            field.shape
+        );
+    }
+    Ok(())
+}
+
+fn same_meaning(first: &Column, second: &Column) -> Invalid {
     Invalid(format!("the columns {:?} and {:?} mean the same; remove one", first.title, second.title))
 }
