@@ -3,13 +3,16 @@
 use crate::numbers;
 
 pub struct Axis {
-    range: [f64; 2],
+    low: f64,
+    high: f64,
+    /// The pixels at which `low` and `high` are drawn.
     pixels: [f64; 2],
+    /// The difference in value from one tick to the next.
     step: f64,
 }
 
 impl Axis {
-    /// From the least value to the greatest, with at most about `ticks` ticks.
+    /// An axis from the least value to the greatest, with at most about `ticks` ticks.
     pub fn spanning(values: impl Iterator<Item = f64>, pixels: [f64; 2], ticks: f64) -> Self {
         let ends = values.map(|value| [value; 2]).reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]);
         let [low, high] = ends.unwrap_or([0.0, 1.0]);
@@ -25,26 +28,28 @@ impl Axis {
         let least_step = (high - low + 2.0 * margin) / ticks;
         let power = 10f64.powf(least_step.log10().floor());
         let step = [1.0, 2.0, 5.0].into_iter().find(|factor| factor * power >= least_step).unwrap_or(10.0) * power;
-        Self { range: [low - margin, high + margin], pixels, step }
+        Self { low: low - margin, high: high + margin, pixels, step }
     }
 
-    /// So that no line runs along the edge.
-    pub fn padded(mut self) -> Self {
-        let margin = (self.range[1] - self.range[0]) * 0.05;
-        self.range = [self.range[0] - margin, self.range[1] + margin];
-        self
+    /// Widens the axis, so that no line runs along the edge.
+    pub fn padded(self) -> Self {
+        let margin = (self.high - self.low) * 0.05;
+        Self { low: self.low - margin, high: self.high + margin, ..self }
     }
 
-    pub fn place(&self, value: f64) -> f64 {
-        let share = (value - self.range[0]) / (self.range[1] - self.range[0]);
-        ((self.pixels[0] + share * (self.pixels[1] - self.pixels[0])) * 10.0).round() / 10.0
+    /// Where a value is drawn, to a tenth of a pixel.
+    pub fn pixel(&self, value: f64) -> f64 {
+        let fraction = (value - self.low) / (self.high - self.low);
+        let [start, end] = self.pixels;
+        ((start + fraction * (end - start)) * 10.0).round() / 10.0
     }
 
-    /// Each one's place and label.
+    /// Each tick's pixel and label.
     pub fn ticks(&self) -> impl Iterator<Item = (f64, String)> {
-        let [first, last] = self.range.map(|end| end / self.step);
-        let values = (first.ceil() as i64..=(last + 1e-9).floor() as i64).map(|index| index as f64 * self.step);
-        values.map(|value| (self.place(value), numbers::tick(value, self.step)))
+        let first = (self.low / self.step).ceil() as i64;
+        let last = (self.high / self.step + 1e-9).floor() as i64;
+        let values = (first..=last).map(|index| index as f64 * self.step);
+        values.map(|value| (self.pixel(value), numbers::tick(value, self.step)))
     }
 }
 
@@ -60,7 +65,7 @@ mod tests {
             let axis = Axis::spanning(values.iter().copied(), [0.0, 100.0], 6.0).padded();
             let labels: Vec<_> = axis.ticks().map(|(_, label)| label).collect();
             assert!((2..=7).contains(&labels.len()) && labels.windows(2).all(|pair| pair[0] != pair[1]), "{labels:?}");
-            assert!(values.iter().all(|&value| (0.0..=100.0).contains(&axis.place(value))), "{values:?}");
+            assert!(values.iter().all(|&value| (0.0..=100.0).contains(&axis.pixel(value))), "{values:?}");
         }
     }
 }

@@ -22,25 +22,26 @@ pub struct Point {
 
 #[derive(Default)]
 struct Series {
-    /// Each is the mean of 2 ^ `halvings` lines.
+    /// Each point is the mean of 2 ^ `halvings` lines.
     points: Vec<Point>,
     halvings: u32,
-    /// The lines since, and always the last one.
+    /// The lines since the last of those points, which always include the newest line.
     recent: Vec<Point>,
 }
 
 pub struct History {
     path: PathBuf,
+    /// The key that the metrics are plotted against.
     clock: &'static str,
     series: BTreeMap<String, Series>,
     bytes_read: u64,
-    /// If the file no longer has it in its place, a resumed or new run has rewritten the file.
+    /// The last line read. If the file no longer has it in its place, a resumed or new run has rewritten the file.
     last_line: Vec<u8>,
     damaged_lines: usize,
 }
 
 impl History {
-    /// It is empty until it has caught up.
+    /// The history is empty until it has caught up.
     pub fn new(path: PathBuf, is_offline: bool) -> Self {
         let clock = if is_offline { "updates" } else { "env_steps" };
         Self { path, clock, series: BTreeMap::new(), bytes_read: 0, last_line: Vec::new(), damaged_lines: 0 }
@@ -62,13 +63,15 @@ impl History {
             if !line.ends_with(b"\n") {
                 return Ok(());
             }
-            self.damaged_lines += usize::from(self.add(&line).is_none());
+            if self.add(&line).is_none() {
+                self.damaged_lines += 1;
+            }
             self.bytes_read += line.len() as u64;
             std::mem::swap(&mut self.last_line, &mut line);
         }
     }
 
-    /// They are left out.
+    /// The number of lines that could not be read, and are left out.
     pub fn damaged_lines(&self) -> usize {
         self.damaged_lines
     }
@@ -95,6 +98,7 @@ impl History {
         if self.is_offline() { "updates" } else { "environment steps" }
     }
 
+    /// Adds a line's values to their series, or gives `None` if the line is damaged.
     fn add(&mut self, line: &[u8]) -> Option<()> {
         let line: Map<String, Value> = serde_json::from_slice(line).ok()?;
         let number = |name: &str| line.get(name)?.as_f64().filter(|value| value.abs() < MAX_VALUE);
@@ -115,20 +119,25 @@ impl Series {
             self.points.push(mean(&std::mem::take(&mut self.recent)));
         }
         if self.points.len() == MAX_POINTS {
-            (self.points, self.halvings) = (self.points.chunks(2).map(mean).collect(), self.halvings + 1);
+            self.points = self.points.chunks(2).map(mean).collect();
+            self.halvings += 1;
         }
         self.recent.push(point);
     }
 }
 
-/// At most `most` points, each the mean of as many neighbours as that takes.
-pub fn thinned(points: &[Point], most: usize) -> Vec<Point> {
-    points.chunks(points.len().div_ceil(most).max(1)).map(mean).collect()
+/// At most `max_points` points, each the mean of as many neighbors as that takes.
+pub fn downsample(points: &[Point], max_points: usize) -> Vec<Point> {
+    points.chunks(points.len().div_ceil(max_points).max(1)).map(mean).collect()
 }
 
 fn mean(points: &[Point]) -> Point {
-    let of = |part: fn(&Point) -> f64| points.iter().map(part).sum::<f64>() / points.len() as f64;
-    Point { clock: of(|point| point.clock), seconds: of(|point| point.seconds), value: of(|point| point.value) }
+    let mean_of = |part: fn(&Point) -> f64| points.iter().map(part).sum::<f64>() / points.len() as f64;
+    Point {
+        clock: mean_of(|point| point.clock),
+        seconds: mean_of(|point| point.seconds),
+        value: mean_of(|point| point.value),
+    }
 }
 
 #[cfg(test)]

@@ -1,36 +1,40 @@
 //! Numbers as people read them.
 
-/// With its thousands set apart.
+/// A whole number with its thousands set apart.
 pub fn count(number: u64) -> String {
     let digits = number.to_string();
     let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
     groups.join(",")
 }
 
-/// Three significant digits, or all that come before the point.
+/// A number with three significant digits, or with all that come before the point.
 pub fn rounded(value: f64) -> String {
     match value.abs() {
         0.0 => "0".into(),
         size if !(1e-3..1e9).contains(&size) => format!("{value:.2e}"),
         size if size >= 100.0 => format!("{}{}", if value < 0.0 { "-" } else { "" }, count(size.round() as u64)),
-        size => without_zeros(format!("{value:.*}", (2.0 - size.log10().floor()) as usize)),
+        size => without_trailing_zeros(format!("{value:.*}", (2.0 - size.log10().floor()) as usize)),
     }
 }
 
-/// A multiple of `step`, as short as it can be.
+/// The label of a multiple of `step`, as short as it can be.
 pub fn tick(value: f64, step: f64) -> String {
+    if value.abs() < step / 2.0 {
+        return "0".into();
+    }
+    if !(1e-4..1e10).contains(&step) {
+        let decimals = (value.abs().log10().floor() - step.log10().floor()).max(0.0) as usize;
+        return format!("{value:.decimals$e}");
+    }
     let (unit, suffix) = match step {
-        _ if value.abs() < step / 2.0 => return "0".into(),
-        _ if !(1e-4..1e10).contains(&step) => {
-            return format!("{value:.*e}", (value.abs().log10().floor() - step.log10().floor()).max(0.0) as usize);
-        }
         5e5.. => (1e6, "M"),
         1e3.. => (1e3, "k"),
         _ => (1.0, ""),
     };
-    without_zeros(format!("{:.4}", value / unit)) + suffix
+    without_trailing_zeros(format!("{:.4}", value / unit)) + suffix
 }
 
+/// A time in seconds, minutes or hours, whichever reads best.
 pub fn duration(seconds: f64) -> String {
     match seconds.round() as u64 {
         0..10 => format!("{seconds:.1} s"),
@@ -40,7 +44,7 @@ pub fn duration(seconds: f64) -> String {
     }
 }
 
-fn without_zeros(decimal: String) -> String {
+fn without_trailing_zeros(decimal: String) -> String {
     decimal.trim_end_matches('0').trim_end_matches('.').to_owned()
 }
 

@@ -9,9 +9,9 @@ const ICON: &str = "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg'
                     %3Cpath d='M1 14l5-7 3 3 6-8' fill='none' stroke='%232f7fe0' stroke-width='2.5'/%3E%3C/svg%3E";
 
 pub enum Script {
-    /// For a file.
+    /// The script is in the page, which suits a file.
     Inline,
-    /// For a server, whose security policy forbids inline scripts.
+    /// The page links to the script, which suits a server, whose security policy forbids inline scripts.
     Linked,
 }
 

@@ -14,17 +14,18 @@ pub struct Estimate {
 }
 
 impl Estimate {
-    /// Of one value for each seed. The resamples are always the same, so that a band is smooth and a page repeats.
+    /// The estimate from one value for each seed. The resamples are always the same, so that a band is smooth and a
+    /// page repeats.
     pub fn of(values: &[f64], resamples: usize) -> Self {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
-        let mut drawn = values.to_vec();
-        let resample = || {
-            drawn.fill_with(|| values[random.random_range(0..values.len())]);
-            interquartile_mean(&mut drawn)
-        };
-        let mut means: Vec<f64> = std::iter::repeat_with(resample).take(resamples).collect();
+        let mut resample = values.to_vec();
+        let mut means = Vec::with_capacity(resamples);
+        for _ in 0..resamples {
+            resample.fill_with(|| values[random.random_range(0..values.len())]);
+            means.push(interquartile_mean(&mut resample));
+        }
         means.sort_by(f64::total_cmp);
-        let interval = [0.025, 0.975].map(|share| means[(share * (resamples - 1) as f64).round() as usize]);
+        let interval = [0.025, 0.975].map(|quantile| means[(quantile * (resamples - 1) as f64).round() as usize]);
         Self { iqm: interquartile_mean(&mut values.to_vec()), interval: (values.len() > 1).then_some(interval) }
     }
 }

@@ -4,12 +4,14 @@ use maud::html;
 use serde_json::{Value, json};
 
 use super::{Comparison, Coordinate, Method, Task};
-use crate::chart::{Chart, colour};
+use crate::chart::{Chart, color};
 use crate::numbers::{count, duration, rounded};
 use crate::shell::{Script, document};
 
-const CHART: [f64; 2] = [560.0, 330.0];
-const METHOD: &str = "interquartile mean over seeds, with its 95% bootstrap interval";
+const CHART_WIDTH: f64 = 560.0;
+const CHART_HEIGHT: f64 = 330.0;
+const CHART_SIZE: [f64; 2] = [CHART_WIDTH, CHART_HEIGHT];
+const STATISTIC: &str = "interquartile mean over seeds, with its 95% bootstrap interval";
 
 impl Comparison {
     pub fn is_empty(&self) -> bool {
@@ -19,15 +21,15 @@ impl Comparison {
     pub fn to_html(&self) -> String {
         let body = html! {
             main {
-                header { h1 { "Comparison" } p.quiet { code { (self.metric) } ": the " (METHOD) "." } }
+                header { h1 { "Comparison" } p.quiet { code { (self.metric) } ": the " (STATISTIC) "." } }
                 @for task in &self.tasks {
                     h2 { (task.env) " " span.quiet { (task.shared_settings.join(" ")) } }
-                    .pair { @for chart in task.charts() { figure { (chart.draw(CHART, true)) } } }
+                    .pair { @for chart in task.charts() { figure { (chart.draw(CHART_SIZE, true)) } } }
                     .card { table {
                         tr { th { "method" } th { "final value" } th { "95% interval" } th { (task.unit) } th { "time" } th { "by seed" } }
-                        @for (look, method) in task.methods.iter().enumerate() {
+                        @for (style, method) in task.methods.iter().enumerate() {
                             tr {
-                                td { span.dot style={ "background:" (colour(look)) } {} (method.label) }
+                                td { span.dot style={ "background:" (color(style)) } {} (method.label) }
                                 td { b { (rounded(method.estimate.iqm)) } }
                                 td { (method.interval()) }
                                 td { (count(method.end as u64)) (method.caveat()) }
@@ -45,19 +47,19 @@ impl Comparison {
 
     /// A row of two charts for each environment, on white.
     pub fn to_svg(&self) -> String {
-        let width = 2.0 * CHART[0] + 30.0;
+        let width = 2.0 * CHART_WIDTH + 30.0;
         let mut height = 0.0;
         let rows = html! {
             @for task in &self.tasks {
                 @let charts = task.charts();
                 text x="16" y=(height + 26.0) font-size="15" font-weight="bold" { (task.env) }
                 text x="16" y=(height + 44.0) font-size="12" opacity="0.65" {
-                    (self.metric) ": " (METHOD) ". " (task.shared_settings.join(" "))
+                    (self.metric) ": " (STATISTIC) ". " (task.shared_settings.join(" "))
                 }
-                @for (chart, x) in charts.iter().zip([10.0, CHART[0] + 20.0]) {
-                    g transform={ "translate(" (x) " " (height + 54.0) ")" } { (chart.draw(CHART, false)) }
+                @for (chart, x) in charts.iter().zip([10.0, CHART_WIDTH + 20.0]) {
+                    g transform={ "translate(" (x) " " (height + 54.0) ")" } { (chart.draw(CHART_SIZE, false)) }
                 }
-                @let () = height += 64.0 + CHART[1] + charts[0].legend_height(CHART[0]);
+                @let () = height += 64.0 + CHART_HEIGHT + charts[0].legend_height(CHART_WIDTH);
             }
         };
         let picture = html! {
@@ -67,51 +69,69 @@ impl Comparison {
                 (rows)
             }
         };
-        // XML has no way to write these.
+        // XML has no way to write control characters.
         picture.into_string().replace(char::is_control, " ") + "\n"
     }
 
     pub fn to_text(&self) -> String {
         let mut lines = Vec::new();
         for task in &self.tasks {
-            lines.push(format!("{}: {}, {METHOD}", task.env, self.metric));
+            lines.push(format!("{}: {}, {STATISTIC}", task.env, self.metric));
             let width = task.methods.iter().map(|method| method.label.chars().count()).max().unwrap_or_default();
-            lines.extend(task.methods.iter().map(|method| {
+            for method in &task.methods {
                 let value = rounded(method.estimate.iqm);
                 let end = count(method.end as u64);
                 let reach = format!("at {end} {} and {}{}", task.unit, duration(method.seconds), method.caveat());
-                format!("  {:width$}  {value:>7}  ({})  {reach}; {}", method.label, method.interval(), method.by_seed())
-            }));
+                lines.push(format!(
+                    "  {:width$}  {value:>7}  ({})  {reach}; {}",
+                    method.label,
+                    method.interval(),
+                    method.by_seed()
+                ));
+            }
         }
         lines.iter().map(|line| line.replace(char::is_control, " ")).collect::<Vec<_>>().join("\n")
     }
 
     /// An object for each method on each environment.
     pub fn to_json(&self) -> Value {
-        let pairs = self.tasks.iter().flat_map(|task| task.methods.iter().map(move |method| (task, method)));
-        let object = |(task, method): (&Task, &Method)| {
-            json!({
-                "env": task.env, "method": method.label, "metric": self.metric, "step": method.end,
-                "seconds": method.seconds, "seeds": method.seeds, "values": method.finals,
-                "unfinished": method.unfinished, "iqm": method.estimate.iqm, "interval": method.estimate.interval,
-            })
-        };
-        pairs.map(object).collect()
+        let mut objects = Vec::new();
+        for task in &self.tasks {
+            for method in &task.methods {
+                objects.push(json!({
+                    "env": task.env,
+                    "method": method.label,
+                    "metric": self.metric,
+                    "step": method.end,
+                    "seconds": method.seconds,
+                    "seeds": method.seeds,
+                    "values": method.final_values,
+                    "unfinished": method.unfinished,
+                    "iqm": method.estimate.iqm,
+                    "interval": method.estimate.interval,
+                }));
+            }
+        }
+        Value::Array(objects)
     }
 }
 
 impl Task {
+    /// The curves against steps, and against time.
     fn charts(&self) -> [Chart; 2] {
+        let by_steps = self.chart(self.unit, |point| point.clock);
         let is_long = self.methods.iter().any(|method| method.seconds > 300.0);
-        let time: (&str, Coordinate) = match is_long {
-            true => ("wall-clock minutes", |point| point.seconds / 60.0),
-            false => ("wall-clock seconds", |point| point.seconds),
+        let by_time = if is_long {
+            self.chart("wall-clock minutes", |point| point.seconds / 60.0)
+        } else {
+            self.chart("wall-clock seconds", |point| point.seconds)
         };
-        [(self.unit, (|point| point.clock) as Coordinate), time].map(|(label, x)| Chart {
-            x_label: label.into(),
-            lines: self.methods.iter().enumerate().map(|(look, method)| method.line(look, x)).collect(),
-            rule: None,
-        })
+        [by_steps, by_time]
+    }
+
+    fn chart(&self, x_label: &str, x: Coordinate) -> Chart {
+        let lines = self.methods.iter().enumerate().map(|(style, method)| method.line(style, x)).collect();
+        Chart { x_label: x_label.into(), lines, rule: None }
     }
 }
 
@@ -126,7 +146,7 @@ impl Method {
 
     fn by_seed(&self) -> String {
         let pairs =
-            self.seeds.iter().zip(&self.finals).map(|(seed, value)| format!("seed {seed}: {}", rounded(*value)));
+            self.seeds.iter().zip(&self.final_values).map(|(seed, value)| format!("seed {seed}: {}", rounded(*value)));
         pairs.collect::<Vec<_>>().join(", ")
     }
 }

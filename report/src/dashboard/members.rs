@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use super::{View, section};
 use crate::numbers::count;
 
-/// The rest are only counted.
+/// The table lists this many actors, and only counts the rest.
 const MAX_ACTORS: usize = 256;
 
 pub(super) fn tables(view: &View<'_>) -> Markup {
