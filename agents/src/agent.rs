@@ -18,7 +18,7 @@ pub use acting::{Acting, ActingRule, acting_noise};
 pub(crate) use builder::parts;
 pub use builder::{AgentBuilder, Family, Part};
 pub use deterministic::{Deterministic, Noise};
-pub use epsilon::{Epsilon, best};
+pub use epsilon::{Epsilon, argmax};
 pub use normalizing::Normalizing;
 pub(crate) use probe::Prediction;
 pub use probe::{Predicted, Probe};

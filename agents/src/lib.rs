@@ -3,7 +3,7 @@
 //! The modules are layers, and each imports only from those before it:
 //! `base`, `onnx`, `nn`, `data`, `optim`, `value`, `agent`, `algorithms`, `registry`.
 //!
-//! Shapes in the docs use M for ensemble members, B for the batch size, A for actions or action dimensions, and L
+//! Shapes in the docs use M for ensemble members, B for the batch size, A for actions or action dimensions, and N
 //! for atoms. A tensor without autodiff is a constant, so `.inner()` is how gradients are stopped.
 
 mod agent;

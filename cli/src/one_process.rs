@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
-use covey_learner::{Learner, LearnerError, LearnerService, Opening, Replay, Summary};
+use covey_learner::{Learner, LearnerError, LearnerService, Replay, RunPlan, Summary};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -20,9 +20,9 @@ pub struct OneProcess {
 }
 
 impl OneProcess {
-    pub async fn start(opening: Opening, signal: &CancellationToken) -> Result<Self, Failure> {
-        let actor_count = opening.settings().actors();
-        let learner = Learner::start(opening, Replay::InProcess, PATIENCE, signal).await?;
+    pub async fn start(plan: RunPlan, signal: &CancellationToken) -> Result<Self, Failure> {
+        let actor_count = plan.settings().actors();
+        let learner = Learner::start(plan, Replay::InProcess, PATIENCE, signal).await?;
         // The learner decides when the actors stop: in lockstep, they first finish their turn.
         let stop = learner.stop_token();
         let options =

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use covey_learner::{CONFIG_FILE, Existing, Opening, Settings, Sources, parse_value};
+use covey_learner::{CONFIG_FILE, Existing, RunPlan, Settings, Sources, parse_value};
 use toml::Value;
 
 use crate::failure::Failure;
@@ -92,7 +92,7 @@ impl RunOptions {
     }
 
     /// What is to happen in the run folder, and the folder's path. `existing` applies unless a flag says otherwise.
-    pub fn open(&self, settings: Settings, existing: Existing) -> Result<(Opening, PathBuf), Failure> {
+    pub fn open(&self, settings: Settings, existing: Existing) -> Result<(RunPlan, PathBuf), Failure> {
         let (path, existing) = if let Some(run) = &self.resume {
             (run.clone(), Existing::Resume)
         } else if let Some(out) = &self.out {
@@ -100,7 +100,7 @@ impl RunOptions {
         } else {
             (unused_run_folder(&settings), Existing::Refuse)
         };
-        Ok((Opening::new(settings, &path, existing)?, path))
+        Ok((RunPlan::new(settings, &path, existing)?, path))
     }
 }
 

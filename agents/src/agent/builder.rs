@@ -29,7 +29,7 @@ pub trait AgentBuilder: Send + Sync {
     }
 
     /// The number of independent batches in one update.
-    fn draws(&self) -> usize {
+    fn batches_per_update(&self) -> usize {
         1
     }
 }

@@ -23,7 +23,7 @@ impl Epsilon {
     }
 
     /// ε, the probability of a random action. It is 0 in evaluation.
-    pub fn chance(&self, mode: Mode) -> f64 {
+    pub fn at(&self, mode: Mode) -> f64 {
         let Mode::Explore { env_steps } = mode else { return 0.0 };
         let progress = if env_steps < self.epsilon_steps { env_steps as f32 / self.epsilon_steps as f32 } else { 1.0 };
         f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * progress)
@@ -31,14 +31,14 @@ impl Epsilon {
 
     /// Chooses epsilon-greedily by `scores` [B, A], and gives the action column.
     pub fn choose(&self, scores: &[f32], actions: &ActionSpace, mode: Mode, random: &mut Random) -> Vec<u8> {
-        let epsilon = self.chance(mode);
+        let epsilon = self.at(mode);
         let count = actions.size();
-        let choose = |scores| if random.uniform(0.0, 1.0) < epsilon { random.below(count) } else { best(scores) };
+        let choose = |scores| if random.uniform(0.0, 1.0) < epsilon { random.below(count) } else { argmax(scores) };
         actions.column_of_indices(scores.chunks(count).map(choose))
     }
 }
 
-/// The argmax: the index of the highest score, and the first such if several are equal.
-pub fn best(scores: &[f32]) -> usize {
+/// The index of the highest score, and the first such if several are equal.
+pub fn argmax(scores: &[f32]) -> usize {
     (1..scores.len()).fold(0, |best, index| if scores[index] > scores[best] { index } else { best })
 }

@@ -92,7 +92,7 @@ impl Agent for Hanq {
             metrics.record("learning_rate", loss.full_like(self.learning_rate.get()));
         }
         let schedule = self.spec.settings.learning_rate_at(progress) / self.spec.settings.learning_rate;
-        self.network.apply(semi_gradient, self.learning_rate.get() * schedule);
+        self.network.apply_gradients(semi_gradient, self.learning_rate.get() * schedule);
 
         metrics.record("critic_loss", loss);
         metrics.record("q_mean", predicted.clone().mean());

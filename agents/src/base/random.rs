@@ -61,7 +61,7 @@ impl Random {
 
     /// Draws an index in proportion to `weights`, which sum to `total`. Returns `None` if rounding leaves their sum
     /// short of the draw.
-    pub(crate) fn by_weight(&mut self, weights: impl IntoIterator<Item = f32>, total: f32) -> Option<usize> {
+    pub(crate) fn categorical(&mut self, weights: impl IntoIterator<Item = f32>, total: f32) -> Option<usize> {
         let mut remaining = total * self.uniform(0.0, 1.0) as f32;
         weights.into_iter().position(|weight| {
             remaining -= weight;
@@ -89,7 +89,7 @@ impl Random {
     }
 
     /// Draws `amount` numbers from `0..count`, without replacement.
-    pub(crate) fn distinct(&mut self, count: usize, amount: usize) -> Vec<usize> {
+    pub(crate) fn sample_without_replacement(&mut self, count: usize, amount: usize) -> Vec<usize> {
         rand::seq::index::sample(&mut self.0, count, amount).into_vec()
     }
 }

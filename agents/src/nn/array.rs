@@ -131,7 +131,7 @@ impl Array for Tensor<3> {
     }
 
     fn sorted(self, _: usize) -> Self {
-        self.clone().gather(2, sorting::order(self.inner()))
+        self.clone().gather(2, sorting::argsort(self.inner()))
     }
 
     fn look_up<const N: usize>(edges: Self, at: Self, tables: [Self; N]) -> [Self; N] {

@@ -33,7 +33,7 @@ impl Inputs {
     }
 
     /// The batch in consecutive chunks of at most `max_size` observations.
-    pub fn parts(&self, max_size: usize) -> impl Iterator<Item = Self> {
+    pub fn chunks(&self, max_size: usize) -> impl Iterator<Item = Self> {
         let batch_size = self.batch_size();
         (0..batch_size).step_by(max_size).map(move |start| self.narrow(start, max_size.min(batch_size - start)))
     }
@@ -49,7 +49,7 @@ impl Inputs {
     }
 
     /// This batch, followed by the other.
-    pub fn chain(&self, other: &Self) -> Self {
+    pub fn cat(&self, other: &Self) -> Self {
         fn cat<const D: usize>((first, second): (&Tensor<D>, &Tensor<D>)) -> Tensor<D> {
             Tensor::cat(vec![first.clone(), second.clone()], 1)
         }

@@ -1,7 +1,7 @@
 //! An ensemble of multilayer perceptrons: the one network type, and where the fast kernels plug in.
 //!
 //! Three functions compute the same network. [`Mlp::forward`] calls a fused kernel where there is one,
-//! [`Mlp::compose`] spells it out in tensor operations, and [`Mlp::export`] writes it to an ONNX graph.
+//! [`Mlp::unfused`] spells it out in tensor operations, and [`Mlp::export`] writes it to an ONNX graph.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -160,11 +160,11 @@ impl Mlp {
     /// The seed chooses the units that are dropped. Without one, none is.
     pub fn forward_with_dropout(&self, input: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
         covey_kernels::mlp(&self.layers, self.precision, &self.weights.values, &input, seed)
-            .unwrap_or_else(|| self.compose(input, seed))
+            .unwrap_or_else(|| self.unfused(input, seed))
     }
 
     /// The network in plain tensor operations. This serves devices without a kernel, and is the kernel's reference.
-    pub fn compose(&self, mut x: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
+    pub fn unfused(&self, mut x: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
         let members = self.weights.members();
         let batch_size = x.dims()[1];
         for (index, layer) in self.layers.iter().enumerate() {

@@ -16,7 +16,7 @@ pub fn sort_columns(values: Tensor<2>) -> Tensor<2> {
 }
 
 /// A stable argsort: for each row of `values` [M, R, N], its indices from the lowest value up.
-pub fn order(values: Tensor<3>) -> Tensor<3, Int> {
+pub fn argsort(values: Tensor<3>) -> Tensor<3, Int> {
     let shape = values.dims();
     let device = values.device();
     if device != Device::flex() {
@@ -57,7 +57,7 @@ mod tests {
     #[test]
     fn both_ways_sort_as_burn_does_and_keep_ties_in_order() {
         let values = to_device(random().normals(2 * 20 * 50), [2, 50, 20], &device()).mul_scalar(3.0).floor();
-        assert_eq!(to_host(argsort_by_counting(values.clone()).float()), to_host(order(values.clone()).float()));
-        assert_eq!(to_host(values.clone().gather(2, order(values.clone()))), to_host(values.sort(2)));
+        assert_eq!(to_host(argsort_by_counting(values.clone()).float()), to_host(argsort(values.clone()).float()));
+        assert_eq!(to_host(values.clone().gather(2, argsort(values.clone()))), to_host(values.sort(2)));
     }
 }

@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use covey_kernels::{OptimizerKind, OptimizerStep};
 
 /// Takes the step in plain tensor operations. This serves devices without a kernel, and is the kernel's reference.
-pub fn compose(
+pub fn unfused(
     step: OptimizerStep,
     weights: &mut Tensor<2>,
     moments: &mut [Tensor<2>; 2],

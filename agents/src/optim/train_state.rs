@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use covey_kernels::{OptimizerKind, OptimizerStep};
 use covey_proto::Invalid;
 
-use super::step::{clip_by_global_norm, compose};
+use super::step::{clip_by_global_norm, unfused};
 use super::targets::Targets;
 use crate::base::settings::{OptimizerSettings, TargetSettings};
 use crate::nn::{Network, StateVisitor};
@@ -62,14 +62,14 @@ impl<N: Network> TrainState<N> {
         objective: impl FnOnce(&N) -> (Tensor<1>, Aux),
     ) -> (Tensor<1>, Aux) {
         let (gradients, (loss, aux)) = self.gradients(objective);
-        self.apply(gradients, learning_rate);
+        self.apply_gradients(gradients, learning_rate);
         (loss, aux)
     }
 
     /// Like [`Self::gradient_step`], but takes no step if `objective` returns `None`. Returns whether it stepped.
     pub fn gradient_step_if(&mut self, learning_rate: f32, objective: impl FnOnce(&N) -> Option<Tensor<1>>) -> bool {
         let Some(gradients) = gradients_if(&self.online, objective) else { return false };
-        self.apply(gradients, learning_rate);
+        self.apply_gradients(gradients, learning_rate);
         true
     }
 
@@ -79,7 +79,7 @@ impl<N: Network> TrainState<N> {
     }
 
     /// The second half of [`Self::gradient_step`]: clips the gradients, steps and updates the target networks.
-    pub fn apply(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
+    pub fn apply_gradients(&mut self, gradients: Vec<Tensor<2>>, learning_rate: f32) {
         let gradients = clip_by_global_norm(gradients, self.settings.max_gradient_norm);
         self.apply_clipped(gradients, learning_rate);
     }
@@ -111,7 +111,7 @@ impl<N: Network> TrainState<N> {
             let kernel_ran =
                 covey_kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient);
             if !kernel_ran {
-                compose(step, &mut block.values, moments, target, gradient);
+                unfused(step, &mut block.values, moments, target, gradient);
             }
         }
     }

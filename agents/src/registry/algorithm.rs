@@ -41,7 +41,7 @@ impl Algorithm {
         Ok(CheckedSettings::read(settings)?.builder.rounds())
     }
 
-    /// `settings` is a run's resolved settings; keys of other builder of the run are ignored.
+    /// `settings` is a run's resolved settings; keys of other parts of the run are ignored.
     pub fn new(settings: &toml::Table, schema: &Schema) -> Result<Self, Invalid> {
         let CheckedSettings { preset, shared, builder } = CheckedSettings::read(settings)?;
         let actions = ActionSpace::new(schema.action())?;
@@ -84,7 +84,7 @@ impl Algorithm {
 
     pub fn replay_needs(&self) -> ReplayNeeds {
         let shared = &self.spec.settings;
-        let draws = self.builder.draws();
+        let draws = self.builder.batches_per_update();
         let selector = if self.rounds().is_some() {
             Selector::Rollouts
         } else if shared.prioritized {

@@ -98,7 +98,7 @@ proptest! {
         let operands = (&input, &net.weights.values);
 
         let expected = output_and_gradients(operands, tracked, |input, weights| {
-            net.map(|_| weights.clone()).compose(input, Some(seed))
+            net.map(|_| weights.clone()).unfused(input, Some(seed))
         });
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         for isa in Isa::available() {
@@ -134,7 +134,7 @@ proptest! {
             let moving_target = has_target.then_some(&mut target);
             match isa {
                 Some(isa) => assert!(optimize_with(isa, step, &mut weights, &mut moments, moving_target, &gradient)),
-                None => optim::step::compose(step, &mut weights, &mut moments, moving_target, gradient.clone()),
+                None => optim::step::unfused(step, &mut weights, &mut moments, moving_target, gradient.clone()),
             }
             [weights, target].into_iter().chain(moments).map(to_host).collect::<Vec<_>>()
         };
@@ -222,7 +222,7 @@ fn a_network_can_be_used_several_times_in_one_graph() {
             x
         })
     };
-    assert_all_near(&chain(Mlp::forward), &chain(|net, x| net.compose(x, None)), 1e-5);
+    assert_all_near(&chain(Mlp::forward), &chain(|net, x| net.unfused(x, None)), 1e-5);
 }
 
 #[test]
@@ -232,7 +232,7 @@ fn a_bf16_network_is_near_the_f32_one_but_not_the_same() {
     let rounded =
         output_and_gradients(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).forward(input));
     let exact =
-        output_and_gradients(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).compose(input, None));
+        output_and_gradients(operands, [true; 2], |input, weights| net.map(|_| weights.clone()).unfused(input, None));
     assert_all_near(&rounded, &exact, 2e-2);
     assert!(rounded[0].iter().zip(&exact[0]).any(|(a, b)| (a - b).abs() > 1e-4));
 }
@@ -246,7 +246,7 @@ fn activations_hold_at_extreme_values_and_pass_nan_on() {
         let net = net.map(|_| identity.clone());
         for x in [-1e4, -80.0, -20.0, 20.0, 80.0, 1e4] {
             let operands = (&to_device(vec![x], [1, 1, 1], &device()), &identity);
-            let expected = output_and_gradients(operands, [true, false], |input, _| net.compose(input, None));
+            let expected = output_and_gradients(operands, [true, false], |input, _| net.unfused(input, None));
             let fused = output_and_gradients(operands, [true, false], |input, _| net.forward(input));
             assert_all_near(&fused, &expected, 1e-5);
         }

@@ -35,13 +35,13 @@ network_of!(Critic: encoder, mlp);
 
 impl Critic {
     /// An ensemble of Q(s, a), with one head for each member and no regularization.
-    pub fn of_actions(name: &str, spec: &AgentSpec, members: usize, random: &mut Random) -> Self {
+    pub fn q_ensemble(name: &str, spec: &AgentSpec, members: usize, random: &mut Random) -> Self {
         let shape = CriticShape { members, action_inputs: spec.actions.size(), heads: 1 };
         Self::new(name, spec, shape, CriticSettings::default(), random)
     }
 
     /// A single V(s).
-    pub fn of_states(spec: &AgentSpec, random: &mut Random) -> Self {
+    pub fn state_value(spec: &AgentSpec, random: &mut Random) -> Self {
         let shape = CriticShape { members: 1, action_inputs: 0, heads: 1 };
         Self::new("value", spec, shape, CriticSettings::default(), random)
     }

@@ -48,7 +48,7 @@ pub enum Loss {
 impl Loss {
     /// Whether the loss is for a scalar critic. The others compare distributions, and
     /// [`crate::value::distributional::DistributionalLoss`] computes them.
-    pub fn is_for_numbers(self) -> bool {
+    pub fn is_scalar(self) -> bool {
         ![Self::CrossEntropy, Self::Quantile, Self::Cramer, Self::Wasserstein, Self::Gaussian].contains(&self)
     }
 }
@@ -67,7 +67,7 @@ impl Asymmetry {
     /// Checks these settings and the loss, for a family whose critics always predict a number.
     pub fn check_for(&self, loss: Loss) -> Result<(), Invalid> {
         require!(
-            loss.is_for_numbers(),
+            loss.is_scalar(),
             "this loss compares distributions, but this method's critic predicts a number; use one such as \"squared\""
         );
         self.check()

@@ -49,19 +49,19 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
             "lockstep needs the whole run in one process; use `covey train`, or --set lockstep=false",
         ));
     }
-    let (opening, folder) = options.run.open(settings, Existing::ResumeIfAny)?;
-    if let Some(summary) = opening.finished() {
+    let (plan, folder) = options.run.open(settings, Existing::ResumeIfAny)?;
+    if let Some(summary) = plan.finished() {
         return super::print_summary(&summary, &folder);
     }
     let service = Arc::<LearnerService>::default();
     let listener = options.serving.bind(&options.listen, &admission).await?;
     super::announce("learner", &listener)?;
     web::announce_dashboard(&listener, &admission)?;
-    let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
+    let run = StoredRun { folder: folder.clone(), settings: plan.settings().clone() };
     let pages = web::run_pages(&run, Some(service.clone()));
     tokio::spawn(service.clone().serve(listener, admission, pages));
 
-    let learner = Learner::start(opening, Replay::Shards(shards), options.patience.duration(), &stop).await?;
+    let learner = Learner::start(plan, Replay::Shards(shards), options.patience.duration(), &stop).await?;
     learner.answer_through(&service);
     let outcome = super::with_progress(&service, &folder, learner.run()).await;
     tokio::time::sleep(super::LINGER).await;

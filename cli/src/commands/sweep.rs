@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use covey_learner::{Existing, Opening, Settings, Sources, Summary};
+use covey_learner::{Existing, RunPlan, Settings, Sources, Summary};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -61,7 +61,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     // Every folder is checked before any run starts.
     let mut states = Vec::new();
     for PlannedRun { name, settings, .. } in &runs {
-        let finished = Opening::new(settings.clone(), &out.join(name), Existing::ResumeIfAny)?.finished();
+        let finished = RunPlan::new(settings.clone(), &out.join(name), Existing::ResumeIfAny)?.finished();
         states.push(if finished.is_some() { State::Done } else { State::Waiting });
         match finished {
             Some(summary) => terminal::print(format!("{name}: {}", super::describe_outcome(&summary)))?,
@@ -123,8 +123,8 @@ async fn train(run: &PlannedRun, out: &Path, threads: usize, stop: &Cancellation
         file["threads"] = (threads as i64).into();
     }
     let settings = Settings::resolve(&Sources { file, ..Sources::default() })?;
-    let opening = Opening::new(settings, &out.join(&run.name), Existing::ResumeIfAny)?;
-    let process = OneProcess::start(opening, stop).await?;
+    let plan = RunPlan::new(settings, &out.join(&run.name), Existing::ResumeIfAny)?;
+    let process = OneProcess::start(plan, stop).await?;
     let service = process.service();
     tracing::info!("{}: started", run.name);
     let log = async {

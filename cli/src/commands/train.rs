@@ -44,14 +44,14 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let settings =
         options.run.settings(&[("actors", options.actors), ("shards", options.shards), ("lockstep", lockstep)])?;
     let address = listen_address(options.listen, &settings)?;
-    let (opening, folder) = options.run.open(settings, Existing::Refuse)?;
-    if let Some(summary) = opening.finished() {
+    let (plan, folder) = options.run.open(settings, Existing::Refuse)?;
+    if let Some(summary) = plan.finished() {
         return super::print_summary(&summary, &folder);
     }
     let service = Arc::<LearnerService>::default();
     let admission = options.serving.admission(&options.keys)?;
     let is_dashboard_off = options.dashboard.as_deref() == Some("off");
-    let run = StoredRun { folder: folder.clone(), settings: opening.settings().clone() };
+    let run = StoredRun { folder: folder.clone(), settings: plan.settings().clone() };
     let pages = if is_dashboard_off { Pages::default() } else { web::run_pages(&run, Some(service.clone())) };
     if let Some(address) = &address {
         let listener = options.serving.bind(address, &admission).await?;
@@ -73,7 +73,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
             Err(failure) => return Err(failure),
         }
     }
-    let process = OneProcess::start(opening, &stop).await?;
+    let process = OneProcess::start(plan, &stop).await?;
     process.learner.answer_through(&service);
     let outcome = super::with_progress(&service, &folder, process.run()).await;
     if address.is_some() {

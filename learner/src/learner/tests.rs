@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route};
-use covey_agents::{Agent, Archive, Report, Snapshot, Transitions, Unread};
+use covey_agents::{Agent, DeviceMetrics, LazyWeights, Snapshot, StateVisitor, Transitions};
 use covey_proto::{Dtype, Ending, Segment, v1};
 use covey_replay::{Sampler, Shard, Writer};
 use futures::StreamExt;
@@ -69,20 +69,20 @@ struct Overwritten {
 }
 
 impl Agent for Overwritten {
-    fn update(&mut self, batch: &Transitions, progress: f32) -> Report {
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
         self.updates += 1;
         self.agent.update(batch, progress)
     }
 
-    fn exchange(&mut self, archive: &mut Archive<'_>) -> Result<(), covey_proto::Invalid> {
-        self.agent.exchange(archive)
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), covey_proto::Invalid> {
+        self.agent.exchange(visitor)
     }
 
     fn probe(&self) -> Option<covey_agents::Probe> {
         None
     }
 
-    fn weights(&self) -> Unread {
+    fn weights(&self) -> LazyWeights {
         let mut snapshot = self.agent.weights()();
         if self.updates >= self.from {
             for (_, values) in snapshot.tensors.values_mut() {

@@ -2,7 +2,7 @@
 //!
 //! It takes jobs in the order of the updates, so no weights get out after a loss that is not finite.
 
-use covey_agents::{Probe, Reading, Report, Unread};
+use covey_agents::{DeviceMetrics, LazyWeights, Metrics, Probe};
 use covey_proto::v1;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
@@ -16,7 +16,7 @@ use crate::training::metrics::TrainingLog;
 #[derive(Default)]
 pub struct ReadbackJob {
     /// The metrics and priorities of each update, still on the device.
-    pub reports: Vec<Report>,
+    pub reports: Vec<DeviceMetrics>,
     /// The replay keys of the updates' rows, if those have priorities.
     pub keys: Vec<u64>,
     /// The run's count of updates after the last of these.
@@ -24,7 +24,7 @@ pub struct ReadbackJob {
     pub env_steps: u64,
     pub is_log_due: bool,
     /// The weights to publish, if a version is due.
-    pub publish: Option<Unread>,
+    pub publish: Option<LazyWeights>,
     pub evaluate: Option<PendingEvaluation>,
     /// The trainer is told here when the whole job is done.
     pub done: Option<oneshot::Sender<()>>,
@@ -32,7 +32,7 @@ pub struct ReadbackJob {
 
 /// An evaluation whose weights are still on the device.
 pub struct PendingEvaluation {
-    pub weights: Unread,
+    pub weights: LazyWeights,
     pub probe: Option<Probe>,
 }
 
@@ -45,7 +45,7 @@ pub fn run_readback(
 ) -> Result<(), LearnerError> {
     while let Some(job) = jobs.blocking_recv() {
         let ReadbackJob { reports, keys, updates, env_steps, is_log_due, publish, evaluate, done } = job;
-        let readings = Report::read(&reports);
+        let readings = DeviceMetrics::read(&reports);
         let first_update = updates + 1 - readings.len() as u64;
         for (update, reading) in (first_update..).zip(&readings) {
             for &(name, value) in &reading.metrics {
@@ -81,7 +81,7 @@ pub fn run_readback(
 }
 
 /// Sorts the new priorities by channel. Each batch is made of one equally long chunk of rows for each channel.
-fn priorities_by_channel(keys: &[u64], readings: &[Reading], channels: usize) -> Vec<v1::PriorityUpdate> {
+fn priorities_by_channel(keys: &[u64], readings: &[Metrics], channels: usize) -> Vec<v1::PriorityUpdate> {
     let mut updates: Vec<_> =
         (0..channels as u32).map(|channel| v1::PriorityUpdate { channel, ..Default::default() }).collect();
     let chunk_size = keys.len() / readings.len() / channels;

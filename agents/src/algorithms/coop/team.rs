@@ -27,7 +27,7 @@ impl Team {
     pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Self {
         let pair = |index| {
             let actor = Deterministic::new(&format!("policy{index}"), spec, settings.noise, random);
-            (actor, Critic::of_actions(&format!("critic{index}"), spec, 1, random))
+            (actor, Critic::q_ensemble(&format!("critic{index}"), spec, 1, random))
         };
         Self {
             pairs: (0..settings.imitation.pairs).map(pair).collect(),

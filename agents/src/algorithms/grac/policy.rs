@@ -59,7 +59,7 @@ impl GuidedPolicy {
             encoder: spec.encoder("policy", 1, Init::FanIn, random),
             mlp: Mlp::new("policy", &architecture, 1, Init::FanIn, random, &spec.device),
         };
-        Self { policy, critic: Critic::of_actions("critic", spec, 2, random), search }
+        Self { policy, critic: Critic::q_ensemble("critic", spec, 2, random), search }
     }
 }
 

@@ -104,7 +104,7 @@ impl CvarVar {
         let last_observation = batch.next_observation.narrow(last_row, 1);
         let is_truncated = rollout.discounts[last_row] > 0.0;
         Trajectory {
-            observation: batch.observation.narrow(rows.start, rows.len()).chain(&last_observation),
+            observation: batch.observation.narrow(rows.start, rows.len()).cat(&last_observation),
             bootstrap_mask: f32::from(self.settings.bootstrap_time_limits && is_truncated),
             episode: Episode {
                 rewards: &rollout.rewards[rows],

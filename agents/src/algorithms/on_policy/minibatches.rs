@@ -48,7 +48,7 @@ impl RolloutBatch {
         let count = rows.div_ceil(max_size);
         let first_row = move |minibatch: usize| minibatch * rows / count;
 
-        let order = if count > 1 { random.distinct(rows, rows) } else { (0..rows).collect() };
+        let order = if count > 1 { random.sample_without_replacement(rows, rows) } else { (0..rows).collect() };
         let observation = if count > 1 { self.observation.select(&order) } else { self.observation.clone() };
         let mut advantages: Vec<f32> = order.iter().map(|&row| self.advantages[row]).collect();
         if standardize_each {

@@ -38,10 +38,10 @@ pub fn atoms(components: &Tensor<3>) -> ReturnDistribution {
 /// `target` has the means and then the standard deviations of equally likely Gaussians. Its own term, E|Y - Y'|, has
 /// no gradient and is left out, so the least loss is not 0.
 pub fn energy_distance(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
-    covey_kernels::mixture_energy([&components, &target]).unwrap_or_else(|| compose(components, target))
+    covey_kernels::mixture_energy([&components, &target]).unwrap_or_else(|| unfused(components, target))
 }
 
-fn compose(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
+fn unfused(components: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
     let [means, variances, weights] = thirds(&components);
     // This is E|X_i - Z_j| for each component i and each other Gaussian j, [1, B, K, J].
     let expected_distances = |other_means: Tensor<3>, other_variances: Tensor<3>| {
@@ -67,7 +67,7 @@ mod tests {
 
     #[test]
     fn the_loss_and_its_gradient_match_the_worked_numbers() {
-        for energy in [energy_distance, compose] {
+        for energy in [energy_distance, unfused] {
             let normal = |mean: f32| energy(tensor([[[0.0, 1.0, 1.0]]]), tensor([[[mean, 1.0]]]));
             assert_close(
                 Tensor::cat([0.0, 1.0, -1.0].map(normal).into(), 1) - std::f32::consts::FRAC_2_SQRT_PI,
@@ -85,7 +85,7 @@ mod tests {
     fn the_kernel_agrees_with_plain_tensors() {
         let mut random = random();
         let [outputs, target] = [9, 42].map(|width| to_device(random.normals(5 * width), [1, 5, width], &device()));
-        let [fused, plain] = [energy_distance, compose]
+        let [fused, plain] = [energy_distance, unfused]
             .map(|energy| gradient(outputs.clone(), |outputs| energy(components(outputs), target.clone())));
         assert_close(fused, &to_host(plain));
     }

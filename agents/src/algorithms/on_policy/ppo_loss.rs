@@ -9,7 +9,7 @@ use super::minibatches::Minibatch;
 /// Keeps the ratio finite, whatever log-probability a client reported.
 const MAX_LOG_RATIO: f32 = 20.0;
 
-/// The mean of [`compose`] over the rows, by a fused kernel where there is one.
+/// The mean of [`unfused`] over the rows, by a fused kernel where there is one.
 pub fn ppo_loss(
     distribution: DistributionKind,
     outputs: Tensor<3>,
@@ -20,12 +20,12 @@ pub fn ppo_loss(
     let is_categorical = distribution == DistributionKind::Categorical;
     let fused = PpoLoss { is_categorical, clip, entropy_weight, max_log_ratio: MAX_LOG_RATIO };
     covey_kernels::ppo_loss([&outputs, &batch.samples, &batch.ppo_inputs], fused)
-        .unwrap_or_else(|| compose(distribution, outputs, batch, clip, entropy_weight))
+        .unwrap_or_else(|| unfused(distribution, outputs, batch, clip, entropy_weight))
         .mean()
 }
 
 /// Each row's loss, [1, B]: -min(ρ Â, clip(ρ, 1 - ε, 1 + ε) Â) - c_H H.
-fn compose(
+fn unfused(
     distribution: DistributionKind,
     outputs: Tensor<3>,
     batch: &Minibatch,
@@ -87,7 +87,7 @@ mod tests {
             let outputs = normals(6) * 0.5;
             let near = distribution.log_prob(outputs.clone(), samples.clone()).unsqueeze_dim(2) + normals(1) * 0.3;
             let batch = minibatch(samples, Tensor::cat(vec![near, normals(2)], 2));
-            let plain = |outputs| compose(distribution, outputs, &batch, 0.2, 0.1).mean() * 40.0;
+            let plain = |outputs| unfused(distribution, outputs, &batch, 0.2, 0.1).mean() * 40.0;
             let fused = |outputs| ppo_loss(distribution, outputs, &batch, 0.2, 0.1) * 40.0;
             assert_close(fused(outputs.clone()), &to_host(plain(outputs.clone())));
             assert_close(gradient(outputs.clone(), fused), &to_host(gradient(outputs, plain)));

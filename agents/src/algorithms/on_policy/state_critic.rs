@@ -199,7 +199,7 @@ impl StateCritic {
             let fractions = self.head.fractions(&part, None, Some(random));
             self.predict(&part, || policy.features(&part), &fractions)
         };
-        let predicted = Tensor::cat(observation.parts(ROWS_AT_ONCE).map(predict_part).collect(), 1);
+        let predicted = Tensor::cat(observation.chunks(ROWS_AT_ONCE).map(predict_part).collect(), 1);
         Estimates { values: to_host(self.atoms(&predicted).mean()), predictions: to_host(predicted) }
     }
 
@@ -264,7 +264,7 @@ impl StateCritic {
                 sample_replacement::targets(rollout, particles, self.lambda, random, |state, row, _, random| {
                     let (means, rest) = prediction(state, row).split_at(atoms);
                     let (variances, weights) = rest.split_at(atoms);
-                    let component = random.by_weight(weights.iter().copied(), 1.0).unwrap_or(atoms - 1);
+                    let component = random.categorical(weights.iter().copied(), 1.0).unwrap_or(atoms - 1);
                     [means[component], variances[component].sqrt()]
                 })
             }

@@ -5,7 +5,7 @@ use std::f32::consts::TAU;
 use burn::tensor::Tensor;
 
 use super::action_distribution::DistributionKind;
-use crate::agent::{ActingRule, Mode, acting_noise, best};
+use crate::agent::{ActingRule, Mode, acting_noise, argmax};
 use crate::base::{ActionKind, Random, to_host};
 use crate::data::AgentSpec;
 use crate::data::rollouts::EXTRA_LIMIT;
@@ -84,7 +84,7 @@ impl Stochastic {
 
     /// [`Self::outputs`] for any number of rows, of which it takes [`ROWS_AT_ONCE`] at a time.
     pub fn outputs_in_parts(&self, observation: &Inputs) -> Tensor<3> {
-        Tensor::cat(observation.parts(ROWS_AT_ONCE).map(|part| self.outputs(self.features(&part))).collect(), 1)
+        Tensor::cat(observation.chunks(ROWS_AT_ONCE).map(|part| self.outputs(self.features(&part))).collect(), 1)
     }
 
     /// Turns the last layer's `raw` outputs into a Gaussian's means and log standard deviations. Logits pass through.
@@ -113,7 +113,7 @@ impl Stochastic {
             }
             DistributionKind::Categorical => {
                 // The highest of logits plus Gumbel noise is a draw from their softmax.
-                let uniform = normal::distribution(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
+                let uniform = normal::cdf(noise).clip(normal::MARGIN, 1.0 - normal::MARGIN);
                 mean_or_logits - (uniform.elementwise(Function::Log) * -1.0).elementwise(Function::Log)
             }
         }
@@ -153,10 +153,10 @@ fn extra_column(values: Vec<f32>) -> Vec<u8> {
 
 /// A draw from the softmax of the `logits`, and its log-probability.
 fn sample_categorical(logits: &[f32], random: &mut Random) -> (usize, f32) {
-    let likeliest = best(logits);
+    let likeliest = argmax(logits);
     let odds = || logits.iter().map(|logit| (logit - logits[likeliest]).exp());
     let total: f32 = odds().sum();
-    let chosen = random.by_weight(odds(), total).unwrap_or(likeliest);
+    let chosen = random.categorical(odds(), total).unwrap_or(likeliest);
     (chosen, logits[chosen] - logits[likeliest] - total.ln())
 }
 
@@ -169,7 +169,9 @@ impl ActingRule for Stochastic {
         let noise = self.samples_in_evaluation.then(|| acting_noise(spec, observation, self.action_size, random));
         let values = to_host(self.evaluation_action(self.outputs(self.features(observation)), noise));
         match self.distribution {
-            DistributionKind::Categorical => spec.actions.column_of_indices(values.chunks(self.action_size).map(best)),
+            DistributionKind::Categorical => {
+                spec.actions.column_of_indices(values.chunks(self.action_size).map(argmax))
+            }
             DistributionKind::Gaussian => spec.actions.column_of_normalized(&values),
         }
     }

@@ -66,7 +66,7 @@ impl AgentBuilder for Settings {
         Acting::boxed(spec, random, |spec, random| Greedy::new(spec, self, random))
     }
 
-    fn draws(&self) -> usize {
+    fn batches_per_update(&self) -> usize {
         self.ensemble.batches()
     }
 

@@ -4,7 +4,7 @@ use burn::tensor::Device;
 use covey_proto::Dtype;
 
 use super::states::States;
-use crate::agent::{ActingRule, Epsilon, Mode, best};
+use crate::agent::{ActingRule, Epsilon, Mode, argmax};
 use crate::base::{Random, to_device, to_host};
 use crate::data::AgentSpec;
 use crate::nn::{GraphInputs, Inputs, Weights, network_of};
@@ -35,7 +35,7 @@ impl ActingRule for TablePolicy {
         let actions = spec.actions.size();
         let choose = |state: usize| {
             let q = to_host(self.table.values.clone().narrow(1, state * actions, actions));
-            if mode == Mode::Evaluate { best(&q) } else { epsilon_greedy(&q, self.epsilon.chance(mode), random) }
+            if mode == Mode::Evaluate { argmax(&q) } else { epsilon_greedy(&q, self.epsilon.at(mode), random) }
         };
         spec.actions.column_of_indices(self.states.indices(observation).into_iter().map(choose))
     }

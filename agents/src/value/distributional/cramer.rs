@@ -18,11 +18,11 @@ use crate::nn::{Array, with_gradient_of};
 /// Each row's loss, [M, B]. The values of `predicted` must be in rising order.
 pub fn cramer(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
     covey_kernels::cramer([&predicted.values, &predicted.weights, &target.values, &target.weights])
-        .unwrap_or_else(|| compose(predicted, target))
+        .unwrap_or_else(|| unfused(predicted, target))
 }
 
 /// [`cramer`] in plain tensor operations, for devices that have no fused kernel.
-pub fn compose(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
+pub fn unfused(predicted: &ReturnDistribution, target: &ReturnDistribution) -> Tensor<2> {
     let detached = predicted.clone().inner();
     // For each atom x of `a`, this gives the mean of f(x - y) over the atoms y of `b`.
     let expected = |a: &ReturnDistribution, b: &ReturnDistribution, f: fn(Tensor<4>) -> Tensor<4>| {
@@ -63,7 +63,7 @@ mod tests {
             ([1.0, 1.0, 1.0], 5.0, [1.0, -1.0, -3.0]),
         ];
         for (loss, (values, ninths, gradients)) in
-            [cramer, compose].into_iter().flat_map(|loss| cases.map(|case| (loss, case)))
+            [cramer, unfused].into_iter().flat_map(|loss| cases.map(|case| (loss, case)))
         {
             let of =
                 |values: Tensor<3>| loss(&ReturnDistribution::even(values.sorted(3)), &even([2.0, 0.5, 2.5])) * 9.0;

@@ -104,11 +104,11 @@ mod tests {
             let predicted = |values| ReturnDistribution { values, weights: weights.clone(), count, is_on_grid: false };
             assert_close(
                 outcome(&|values| cramer(&predicted(values), &target)),
-                &to_host(outcome(&|values| cramer::compose(&predicted(values), &target))),
+                &to_host(outcome(&|values| cramer::unfused(&predicted(values), &target))),
             );
             assert_close(
                 outcome(&|values| quantile_loss(values, taus.clone(), &target, 0.7)),
-                &to_host(outcome(&|values| quantile_loss::compose(values, taus.clone(), &target, 0.7))),
+                &to_host(outcome(&|values| quantile_loss::unfused(values, taus.clone(), &target, 0.7))),
             );
         }
     }

@@ -16,11 +16,11 @@ use super::ReturnDistribution;
 /// The loss of each row, [M, B], for the quantiles `values` [M, B, N] at the fractions `taus`.
 pub fn quantile_loss(values: Tensor<3>, taus: Tensor<3>, target: &ReturnDistribution, kappa: f32) -> Tensor<2> {
     covey_kernels::quantile_loss([&values, &taus, &target.values, &target.weights], kappa)
-        .unwrap_or_else(|| compose(values, taus, target, kappa))
+        .unwrap_or_else(|| unfused(values, taus, target, kappa))
 }
 
 /// [`quantile_loss`] in plain tensor operations, for devices that have no fused kernel.
-pub fn compose(values: Tensor<3>, taus: Tensor<3>, target: &ReturnDistribution, kappa: f32) -> Tensor<2> {
+pub fn unfused(values: Tensor<3>, taus: Tensor<3>, target: &ReturnDistribution, kappa: f32) -> Tensor<2> {
     let error = target.values.clone().unsqueeze_dim::<4>(2) - values.unsqueeze_dim(3);
     // huber(u) / κ equals (u - d κ / 2) d, where d is its derivative. Holding d constant gives the right gradient.
     let derivative = (error.clone().inner() / kappa.max(1e-20)).clamp(-1.0, 1.0);
@@ -46,7 +46,7 @@ mod tests {
         scale: f32,
         expected: &[f32],
     ) {
-        for loss in [quantile_loss, compose] {
+        for loss in [quantile_loss, unfused] {
             let of = |values: Tensor<3>| loss(values.clone(), values.constant(taus), &target, kappa) * scale;
             let actual = Tensor::cat(vec![of(tensor([[values]])), gradient(tensor([[values]]), of).flatten(1, 2)], 1);
             assert_close(actual.narrow(1, 0, expected.len()), expected);

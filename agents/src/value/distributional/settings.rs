@@ -123,7 +123,7 @@ impl HeadSettings {
         positive("quantiles.proposal_rate_share", proposal_rate_share)?;
 
         let fits = match self.kind {
-            HeadKind::Scalar => self.loss.is_for_numbers(),
+            HeadKind::Scalar => self.loss.is_scalar(),
             HeadKind::Categorical => matches!(self.loss, Loss::CrossEntropy | Loss::Cramer),
             HeadKind::Gaussian => {
                 matches!(self.loss, Loss::Quantile | Loss::Cramer | Loss::Wasserstein | Loss::Gaussian)

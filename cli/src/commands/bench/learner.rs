@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use covey_actor::NOISE_ENV;
 use covey_agents::{ActionKind, Preset, speed};
-use covey_learner::{Existing, LearnerService, Opening, Settings};
+use covey_learner::{Existing, LearnerService, RunPlan, Settings};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -95,7 +95,7 @@ fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
 async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<Throughput, Failure> {
     let folder = scratch_folder()?;
     let stop = stop.child_token();
-    let process = OneProcess::start(Opening::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
+    let process = OneProcess::start(RunPlan::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
     let service = process.service();
     let mut running = std::pin::pin!(process.run());
     let throughput = tokio::select! {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use covey_actor::{Observation, open_environments};
 use covey_agents::{Policy, Probe, Random, Stream, TableStep, Tables};
-use covey_learner::{Existing, METRICS_FILE, Opening, Settings, Sources, newest_agent};
+use covey_learner::{Existing, METRICS_FILE, RunPlan, Settings, Sources, newest_agent};
 use covey_proto::{Dtype, Ending, Schema, Segment};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -143,8 +143,8 @@ impl ExperimentRunner {
             file.insert("dataset".into(), path.to_string_lossy().as_ref().into());
         }
         let settings = Settings::resolve(&Sources { file, ..Sources::default() })?;
-        let opening = Opening::new(settings, folder.path(), Existing::Refuse)?;
-        self.runtime.block_on(async { OneProcess::start(opening, &self.stop).await?.run().await })?;
+        let plan = RunPlan::new(settings, folder.path(), Existing::Refuse)?;
+        self.runtime.block_on(async { OneProcess::start(plan, &self.stop).await?.run().await })?;
         Ok(folder)
     }
 }

@@ -70,7 +70,7 @@ impl Blend {
         };
         Some(Self {
             settings,
-            value: TrainState::new(Critic::of_states(spec, &mut random), spec.settings.optimizer),
+            value: TrainState::new(Critic::state_value(spec, &mut random), spec.settings.optimizer),
             lambda: Tensor::full([1], lambda, &spec.device),
             last_error: None,
             random,

@@ -25,7 +25,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use crate::base::{Random, indices_to_device};
-use crate::nn::sorting::{order, sort_columns};
+use crate::nn::sorting::{argsort, sort_columns};
 use crate::nn::{Inputs, Network};
 use crate::value::distributional::{HeadSettings, ReturnDistribution};
 use crate::value::{Critic, Loss};
@@ -119,7 +119,7 @@ impl Ensemble {
 
     /// Distinct indices among all heads of all members. One draw serves a whole batch.
     fn draw_subset(&self, random: &mut Random) -> Vec<usize> {
-        random.distinct(self.members * self.heads, self.subset)
+        random.sample_without_replacement(self.members * self.heads, self.subset)
     }
 
     /// Reduces the values of all heads of all members, [n, B], to one value, [1, B].
@@ -171,7 +171,7 @@ fn truncate(returns: ReturnDistribution, drop: usize) -> ReturnDistribution {
     let shape @ [members, batch_size, atoms] = returns.values.dims();
     let pool = |part: Tensor<3>| part.expand(shape).swap_dims(0, 1).reshape([1, batch_size, members * atoms]);
     let values = pool(returns.values.clone());
-    let order = order(pool(returns.values));
+    let order = argsort(pool(returns.values));
     if returns.weights.dims()[1] == 1 && batch_size > 1 {
         // Fractions that the whole batch shares are evenly spaced, so whole atoms are dropped.
         return ReturnDistribution::even(values.gather(2, order.narrow(2, 0, members * (atoms - drop))));

@@ -239,7 +239,7 @@ impl PolicyHead for DenoisingPolicy {
         if let Some(next_action) = self.next_action.take()
             && settings.own_actions
         {
-            observation = observation.chain(&batch.next_observation);
+            observation = observation.cat(&batch.next_observation);
             clean = Tensor::cat(vec![clean, next_action], 1);
         }
 

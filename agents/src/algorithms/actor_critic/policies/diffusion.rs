@@ -295,7 +295,7 @@ impl PolicyHead for DiffusionPolicy {
             }
             (loss, ())
         });
-        self.policy.apply(gradients, learning_rate);
+        self.policy.apply_gradients(gradients, learning_rate);
 
         if self.steps.is_multiple_of(self.entropy_period) {
             let entropy = loss.full_like(self.entropy(observation, random));

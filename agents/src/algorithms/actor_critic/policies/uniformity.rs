@@ -104,7 +104,7 @@ impl Uniformity {
             let state = &mut self.weight_and_budget;
             let gradient =
                 adaptation_gradient(state.online.values.clone(), distance.clone(), self.settings.weight_range);
-            state.apply(vec![gradient], learning_rate);
+            state.apply_gradients(vec![gradient], learning_rate);
             state.online.values.inplace(|values| values.clamp_min(0.0));
         }
         metrics.record("uniform_distance", distance);

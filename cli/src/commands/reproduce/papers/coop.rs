@@ -4,7 +4,7 @@
 //!
 //! The actors are put one on each peak, which no setting can do, so this experiment drives the agent itself.
 
-use covey_agents::{Agent, AgentState, Algorithm, Random, Report, Stream};
+use covey_agents::{Agent, AgentState, Algorithm, DeviceMetrics, Random, Stream};
 use covey_learner::Settings;
 use covey_proto::Invalid;
 
@@ -41,14 +41,14 @@ fn trial(runner: &ExperimentRunner, settings: &Settings) -> Result<f64, Failure>
     let batches = sample(runner, dataset, BATCH_SIZE * UPDATES, gamma, seed)?;
 
     let mut agent = algorithm.agent(Random::new(seed, Stream::Learner));
-    let mut last_report = Report::default();
+    let mut last_report = DeviceMetrics::default();
     for (update, batch) in algorithm.upload(&batches, UPDATES).enumerate() {
         if update == WARMUP_UPDATES {
             place_actors(agent.as_mut())?;
         }
         last_report = agent.update(&batch, 0.0);
     }
-    let metrics = Report::read(&[last_report]).remove(0).metrics;
+    let metrics = DeviceMetrics::read(&[last_report]).remove(0).metrics;
     let worst = metrics.into_iter().find(|&(name, _)| name == "worst_actor_value");
     Ok(worst.map_or(f64::NAN, |(_, value)| value.into()))
 }
