@@ -124,7 +124,7 @@ fn the_run_survives_the_killing_of_each_process_and_a_few_more_at_random() {
 }
 
 #[test]
-#[ignore = "long; run it with: tests/run -- --ignored"]
+#[ignore = "tests/slow runs it"]
 fn the_run_survives_fifty_random_kills() {
     survives_random_kills(50);
 }
