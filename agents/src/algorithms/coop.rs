@@ -208,7 +208,7 @@ impl AgentBuilder for Settings {
     }
 
     fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
-        spec.check_size(2 * self.imitation.pairs, spec.actions.size(), self.base.batches_per_update())
+        spec.check_size(2 * self.imitation.pairs, spec.actions.size(), self.base.next_action_draws())
     }
 
     fn agent(&self, spec: AgentSpec, random: Random) -> Box<dyn Agent> {

@@ -65,7 +65,7 @@ impl Base {
     }
 
     /// The number of next actions that are drawn for each row.
-    pub fn batches_per_update(&self) -> usize {
+    pub fn next_action_draws(&self) -> usize {
         if self.rule == Rule::Sd3 { self.sd3_draws } else { 1 }
     }
 
@@ -73,7 +73,7 @@ impl Base {
     pub fn td_targets(&self, pairs: &[Pair], batch: &Transitions, random: &mut Random) -> Vec<Tensor<2>> {
         // This is v_i, [draws, B].
         let next_values = |pair: &Pair, random: &mut Random| {
-            let action = pair.actor.target().action(&batch.next_observation).repeat_dim(0, self.batches_per_update());
+            let action = pair.actor.target().action(&batch.next_observation).repeat_dim(0, self.next_action_draws());
             min_target_value(pairs, &batch.next_observation, pair.actor.online.noise.smooth(action, random))
         };
         match self.rule {
