@@ -8,4 +8,4 @@ mod episode_quota;
 pub mod random_actions;
 pub mod recorder;
 pub mod survey;
-mod warmup;
+pub mod warmup;

@@ -31,6 +31,20 @@ def dumped(sandbox):
     return np.load(sandbox.folder / "steps.npz")
 
 
+@pytest.mark.parametrize("reward", [0, 1])
+def test_a_stream_repeats_the_warm_up_until_some_stream_has_seen_a_reward(sandbox, reward):
+    frozen = "--set exploration={epsilon_start=0.0,epsilon_end=0.0} --set learning_rate=1e-12 --set warmup_hold=1"
+    spaces = "--set spaces={observation={choices=1},action={choices=50}}"
+    train = sandbox.start(f"train --algo dqn {spaces} {frozen} --set warmup_steps=100 --steps 400 --listen 0")
+    with covey.ActionStream(train.address) as stream:
+        stream.reset(0)
+        stream.step(0, reward, terminated=True)
+    with covey.ActionStream(train.address) as stream:
+        actions = [stream.reset(0), *(stream.step(0, 0) for _ in range(300))]
+    assert len(set(actions[110:190])) == 1
+    assert (len(set(actions[210:290])) > 20) == (reward == 0)
+
+
 def test_auto_learns_a_clients_task_in_scrambled_units(sandbox):
     spaces = "--set spaces={observation={shape=[3]},action={low=-1,high=1}}"
     train = sandbox.start(f"train {spaces} --steps 3000 --listen 0 --out run")

@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use covey_agents::{ActionSpace, Algorithm, Mode, Policy, Random, Snapshot, Stream};
-use covey_proto::{Invalid, Version};
+use covey_proto::{Ending, Invalid, Version};
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::client::parameters::EncodedParameters;
 use crate::collect::actions::{ActionBatch, ChosenAction};
 use crate::collect::random_actions::HeldAction;
+use crate::collect::warmup::Warmup;
 use crate::env::Observation;
 use crate::error::ActorError;
 use crate::settings::ActingSettings;
@@ -20,6 +22,8 @@ const MAX_BATCH_SIZE: usize = 256;
 pub struct Inference {
     jobs: mpsc::Sender<Job>,
     actions_chosen: Arc<AtomicU64>,
+    /// All streams share it, so that a client that connects again does not search for a reward that has been found.
+    warmup: Arc<Mutex<Warmup>>,
 }
 
 enum Job {
@@ -31,6 +35,7 @@ struct ActionRequest {
     /// The observation, with its frames stacked.
     observation: Observation,
     mode: Mode,
+    is_warmup: bool,
     /// The stream's random action of the warm-up, which goes back to it with the answer.
     held: HeldAction,
     answer: oneshot::Sender<(ChosenAction, HeldAction)>,
@@ -67,12 +72,18 @@ impl Inference {
         held: HeldAction,
     ) -> Result<(ChosenAction, HeldAction), ActorError> {
         let (answer, chosen) = oneshot::channel();
+        let is_warmup = matches!(mode, Mode::Explore { env_steps } if self.warmup.lock().steps_left(env_steps) > 0);
         self.jobs
-            .send(Job::Act(ActionRequest { observation, mode, held, answer }))
+            .send(Job::Act(ActionRequest { observation, mode, is_warmup, held, answer }))
             .await
             .map_err(|_| ActorError::Stopped)?;
         self.actions_chosen.fetch_add(1, Ordering::Relaxed);
         chosen.await.map_err(|_| ActorError::Stopped)
+    }
+
+    /// Tells the warm-up what a step earned.
+    pub fn observe(&self, reward: f64, ending: Ending) {
+        self.warmup.lock().observe(reward, ending);
     }
 
     pub fn actions_chosen(&self) -> u64 {
@@ -90,12 +101,12 @@ impl Inference {
     fn start(algorithm: &Algorithm, settings: &ActingSettings, policy: Box<dyn Policy>) -> Result<Self, Invalid> {
         let (jobs, queue) = mpsc::channel(MAX_BATCH_SIZE);
         let action_space = algorithm.actions().clone();
-        let settings = settings.clone();
+        let warmup_hold = settings.warmup_hold;
         std::thread::Builder::new()
             .name("inference".into())
-            .spawn(move || run_inference(queue, policy, &action_space, &settings))
+            .spawn(move || run_inference(queue, policy, &action_space, warmup_hold))
             .map_err(|error| Invalid(format!("cannot start a thread: {error}")))?;
-        Ok(Self { jobs, actions_chosen: Arc::default() })
+        Ok(Self { jobs, actions_chosen: Arc::default(), warmup: Arc::new(Mutex::new(Warmup::new(settings))) })
     }
 }
 
@@ -104,7 +115,7 @@ fn run_inference(
     mut queue: mpsc::Receiver<Job>,
     mut policy: Box<dyn Policy>,
     action_space: &ActionSpace,
-    settings: &ActingSettings,
+    warmup_hold: u32,
 ) {
     let mut jobs = Vec::new();
     let mut version = Version::default();
@@ -119,10 +130,8 @@ fn run_inference(
                     version = new_version;
                 }
                 Job::Act(mut request) => {
-                    let is_warmup =
-                        matches!(request.mode, Mode::Explore { env_steps } if env_steps < settings.warmup_steps);
-                    if is_warmup {
-                        let action = request.held.next(action_space, settings.warmup_hold, policy.random());
+                    if request.is_warmup {
+                        let action = request.held.next(action_space, warmup_hold, policy.random());
                         // The client may have gone.
                         let _ = request.answer.send((ChosenAction { action, ..ChosenAction::default() }, request.held));
                     } else {

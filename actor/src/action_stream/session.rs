@@ -110,6 +110,7 @@ impl Session {
         };
         self.frames.push(0, &observation);
         if let Some(delivery) = &mut self.delivery {
+            self.inference.observe(reward, ending);
             let outcome = Outcome { observation, reward, ending, lost_life: false, succeeded: None };
             let chosen = match played {
                 Some(action) => ChosenAction { action, version: Default::default(), ..chosen },
