@@ -22,7 +22,8 @@ class Trial:
 @dataclass(frozen=True)
 class Result:
     score: float
-    seconds: float
+    #: It is None for a run that shared the machine with other work.
+    seconds: float | None
     mean_return: float
 
 
@@ -62,6 +63,10 @@ def _cell(results: list[Result]) -> str:
     """The median score and the median seconds."""
     if not results:
         return ""
-    seeds = "" if len(results) == SEEDS_IN_A_CELL else f", n = {len(results)}"
-    median_seconds = statistics.median(result.seconds for result in results)
-    return f"{statistics.median(result.score for result in results):.2f} ({median_seconds:.0f} s{seeds})"
+    notes = []
+    if seconds := [result.seconds for result in results if result.seconds is not None]:
+        notes.append(f"{statistics.median(seconds):.0f} s")
+    if len(results) != SEEDS_IN_A_CELL:
+        notes.append(f"n = {len(results)}")
+    score = f"{statistics.median(result.score for result in results):.2f}"
+    return f"{score} ({', '.join(notes)})" if notes else score

@@ -62,13 +62,15 @@ def train_peer(method: str, env: str, steps: int, seed: int) -> tuple[float, flo
     return mean_return, seconds
 
 
-def run(trial: Trial, task: Task, record: Path) -> None:
+def run(trial: Trial, task: Task, record: Path, is_timed: bool) -> None:
     is_scrambled = trial.units == "scrambled"
     train = train_peer if trial.method in PEERS else train_covey
     steps = round(task.steps * STEP_SHARES.get(trial.method, 1.0))
     mean_return, seconds = train(trial.method, scrambled_id(task) if is_scrambled else task.env, steps, trial.seed)
     plain_return = mean_return / reward_factor(task) if is_scrambled else mean_return
-    result = Result(round(score(task, plain_return), 3), round(seconds, 1), float(f"{plain_return:.7g}"))
+    result = Result(
+        round(score(task, plain_return), 3), round(seconds, 1) if is_timed else None, float(f"{plain_return:.7g}")
+    )
     records.append(record, trial, result)
 
 
@@ -79,6 +81,7 @@ def main() -> None:
     parser.add_argument("--units", default="plain,scrambled", choices=["plain", "scrambled", "plain,scrambled"])
     parser.add_argument("--seeds", default=SEEDS)
     parser.add_argument("--again", action="store_true", help="make even the results that are recorded")
+    parser.add_argument("--untimed", action="store_true", help="record no seconds, because other work is going on")
     parser.add_argument("--machine", default="local", help="names the record, so that no table mixes machines")
     options = parser.parse_args()
 
@@ -99,7 +102,8 @@ def main() -> None:
         if task.name in names and ("discrete" if task.is_discrete else "continuous") in actions[method]
     ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        for job in [pool.submit(run, trial, task, record) for trial, task in wanted if trial not in known]:
+        missing = [(trial, task) for trial, task in wanted if trial not in known]
+        for job in [pool.submit(run, trial, task, record, not options.untimed) for trial, task in missing]:
             job.result()
     print(records.table(records.read(record)))
 
