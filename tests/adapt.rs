@@ -1,7 +1,5 @@
 //! `adapt` and `auto`: a task learns in any units, and what is reported or given keeps the environment's.
 
-use serde_json::Value;
-
 use crate::harness::Sandbox;
 
 const TANK: &str = "--env units:Tank-v0 --lockstep --out run --overwrite";
@@ -11,12 +9,6 @@ const GOOD_RETURN: f64 = -5.0;
 
 fn config(sandbox: &Sandbox, run: &str) -> toml::Table {
     sandbox.text(&format!("{run}/config.toml")).parse().unwrap()
-}
-
-/// The last value of a metric.
-fn last(sandbox: &Sandbox, key: &str) -> f64 {
-    let lines = sandbox.text("run/metrics.jsonl");
-    lines.lines().rev().find_map(|line| serde_json::from_str::<Value>(line).unwrap()[key].as_f64()).unwrap()
 }
 
 /// The final return on the tank, in plain units.
@@ -65,12 +57,15 @@ fn the_same_sizes_fail_in_scrambled_units_without_the_scales() {
 fn a_reward_that_is_mostly_a_constant_is_learned_and_values_are_reported_with_it() {
     let sandbox = Sandbox::new();
     sandbox.succeed(&format!("train {TANK} {CONTINUOUS} --steps 2000 --set env_kwargs={{salary=5e4,pay=10}}"));
-    assert!(last(&sandbox, "eval_return_mean") > 30.0 * 5e4 + 10.0 * GOOD_RETURN);
+    assert!(sandbox.last_metric("run", "eval_return_mean") > 30.0 * 5e4 + 10.0 * GOOD_RETURN);
     // Episodes of 30 steps make gamma 0.95, so the salary is worth a million. The rest is worth less than 100.
     for key in ["q_mean", "value_predicted"] {
-        assert!((last(&sandbox, key) - 1e6).abs() < 100.0, "{key} is {}", last(&sandbox, key));
+        assert!((sandbox.last_metric("run", key) - 1e6).abs() < 100.0, "{key} is {}", sandbox.last_metric("run", key));
     }
-    assert!(last(&sandbox, "bias_mean").abs() < 30.0 && (last(&sandbox, "reward_center") - 5e4).abs() < 10.0);
+    assert!(
+        sandbox.last_metric("run", "bias_mean").abs() < 30.0
+            && (sandbox.last_metric("run", "reward_center") - 5e4).abs() < 10.0
+    );
 }
 
 #[test]
@@ -103,12 +98,14 @@ fn values_that_the_user_gives_in_units_of_reward_keep_those_units() {
     let sandbox = Sandbox::new();
     let dear = format!("train {TANK} --steps 1000 --set env_kwargs.pay=1000");
     sandbox.succeed(&format!("{dear} {CONTINUOUS} --algo sac --set temperature={{initial=40,learn=false}}"));
-    assert!((last(&sandbox, "alpha") - 40.0).abs() < 0.01 && last(&sandbox, "reward_unit") > 1000.0);
+    assert!(
+        (sandbox.last_metric("run", "alpha") - 40.0).abs() < 0.01 && sandbox.last_metric("run", "reward_unit") > 1000.0
+    );
 
     let mut supported = sandbox.start(&format!("{dear} --algo c51 --set categorical={{low=-3e4,high=-2e4}}"));
     supported.exits_with(0);
     assert!(supported.log("err").contains("rewards keep their own units, because categorical.low is set"));
-    assert!((-3e4..-2e4).contains(&last(&sandbox, "q_mean")));
+    assert!((-3e4..-2e4).contains(&sandbox.last_metric("run", "q_mean")));
 }
 
 #[test]
@@ -119,9 +116,9 @@ fn a_dataset_is_scaled_alike_on_any_number_of_shards_and_is_learned_offline() {
     sandbox.succeed("export run --replay steps.npz");
     let units = [1, 3].map(|shards| {
         sandbox.succeed(&format!("train {scrambled} --dataset steps.npz --updates 2000 --shards {shards}"));
-        assert!(last(&sandbox, "eval_return_mean") > 1e-3 * GOOD_RETURN);
+        assert!(sandbox.last_metric("run", "eval_return_mean") > 1e-3 * GOOD_RETURN);
         assert_eq!(config(&sandbox, "run")["gamma"], 0.95.into());
-        last(&sandbox, "reward_unit")
+        sandbox.last_metric("run", "reward_unit")
     });
     // Each shard centers its returns on its own mean reward, so the two agree only closely.
     assert!((units[0] / units[1] - 1.0).abs() < 0.1, "{units:?}");

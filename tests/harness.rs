@@ -1,5 +1,6 @@
 //! Starting covey processes and reading what they leave.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -7,11 +8,24 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use covey_proto::{Dtype, Ending};
 use serde_json::Value;
 use tempfile::TempDir;
 
 /// Only so that a hang fails the test instead of the whole run. No test depends on speed.
 const HANG: Duration = Duration::from_secs(900);
+
+/// It learns the tasks of `envs/quirks.py` in about a second.
+pub const SMALL_SAC: &str = "--algo sac --lockstep --set steps=1000 --set warmup_steps=200 --set hidden=[32,32] \
+                             --set batch_size=64 --set learning_rate=3e-3 --set gamma=0.5 --out run --overwrite";
+
+/// An episode in replay, of a task that observes one number.
+#[derive(Debug, Default)]
+pub struct StoredEpisode {
+    pub observations: Vec<f32>,
+    pub rewards: Vec<f32>,
+    pub is_terminal: bool,
+}
 
 pub fn tests_folder() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests")
@@ -68,6 +82,30 @@ impl Sandbox {
 
     pub fn summary(&self, run: &str) -> Value {
         serde_json::from_str(&self.text(&format!("{run}/summary.json"))).unwrap()
+    }
+
+    pub fn metrics(&self, run: &str) -> Vec<Value> {
+        self.text(&format!("{run}/metrics.jsonl")).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    #[track_caller]
+    pub fn last_metric(&self, run: &str, key: &str) -> f64 {
+        self.metrics(run).iter().rev().find_map(|line| line[key].as_f64()).unwrap()
+    }
+
+    pub fn replay(&self, run: &str) -> Vec<StoredEpisode> {
+        let schema = covey_actor::PolicyFile::decode(&self.weights(run)).unwrap().schema;
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let segments = runtime.block_on(covey_learner::read_replay(&self.path(run), &schema, Vec::new())).unwrap();
+        let mut episodes = BTreeMap::<u64, StoredEpisode>::new();
+        for segment in segments {
+            let episode = episodes.entry(segment.header.episode).or_default();
+            episode.observations.pop();
+            episode.observations.extend(Dtype::Float32.to_f32(&segment.observation[0]));
+            episode.rewards.extend(Dtype::Float32.to_f32(&segment.step[1]));
+            episode.is_terminal = segment.header.ending == Ending::Terminated;
+        }
+        episodes.into_values().collect()
     }
 
     pub fn weights(&self, run: &str) -> Vec<u8> {

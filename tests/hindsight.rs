@@ -1,6 +1,6 @@
 //! Goal tasks, with and without relabelled goals.
 
-use crate::harness::Sandbox;
+use crate::harness::{SMALL_SAC, Sandbox};
 
 fn success_rate(sandbox: &Sandbox, run: &str) -> f64 {
     sandbox.succeed(&format!("train {run} --lockstep --set eval.every=0 --out run --overwrite"));
@@ -29,6 +29,19 @@ fn a_gymnasium_goal_task_computes_rewards_in_batches_or_one_by_one_to_the_same_e
         covey_agents::Snapshot::decode(&sandbox.weights("run")).unwrap().tensors
     };
     assert!(after("batched") == after("single"));
+}
+
+#[test]
+fn a_cost_that_does_not_depend_on_the_goal_is_kept_in_every_row() {
+    let sandbox = Sandbox::new();
+    // Ignoring the toll costs about 30 an episode.
+    for share in [0.01, 1.0] {
+        sandbox.succeed(&format!(
+            "train {SMALL_SAC} --env quirks:Toll-v0 --set steps=2000 --set replay.hindsight={share}"
+        ));
+        let earned = sandbox.last_metric("run", "eval_return_mean");
+        assert!(earned > -6.0, "{earned} with {share}");
+    }
 }
 
 #[test]

@@ -3,16 +3,22 @@
 mod builtin;
 mod gymnasium;
 pub mod hindsight_rewards;
+mod host;
 mod noise;
+mod python;
+pub mod sharing;
 mod worker;
 
 use std::path::Path;
 
-use covey_proto::{Ending, Schema};
+use covey_proto::transport::printable;
+use covey_proto::{Ending, Schema, v1};
+use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 
 use crate::settings::ActingSettings;
 pub use noise::NOISE_ENV;
+use sharing::SharingTrial;
 
 /// The achieved and the desired goal, as Gymnasium's goal environments name them.
 pub const GOAL_FIELDS: [&str; 2] = ["observation.achieved_goal", "observation.desired_goal"];
@@ -42,7 +48,48 @@ impl Outcome {
     }
 }
 
-/// Copies of one environment, numbered from 0. Nothing resets by itself.
+/// What came of giving one copy an action.
+#[doc(hidden)]
+#[derive(Debug, Clone)]
+pub struct Step {
+    /// It is `None` if the action was not played, because the copy was being reset or had to be restarted.
+    pub(crate) outcome: Option<Outcome>,
+    /// The first observation of an episode that the copy has begun by itself.
+    pub(crate) next_episode: Option<Observation>,
+}
+
+/// What is known of an environment besides its spaces.
+#[doc(hidden)]
+#[derive(Debug, Clone, Default, Deserialize)]
+#[non_exhaustive]
+pub struct EnvTraits {
+    /// What is likely to spoil a run's results.
+    pub warnings: Vec<String>,
+    /// What covey has made of something unusual.
+    pub notes: Vec<String>,
+    /// Whether it is an Atari game that its user has not preprocessed.
+    pub is_atari: bool,
+    /// NumPy's name for the dtype of its actions, if they are a `Box` of whole numbers.
+    pub action_dtype: Option<String>,
+    /// A vector environment has this many copies. They are reset together, and then begin each episode by themselves.
+    /// A copy that is left out of a step is of no use until the next reset.
+    pub vector_size: Option<usize>,
+}
+
+impl EnvTraits {
+    pub fn log(&self, settings: &ActingSettings) {
+        let env = settings.env_label();
+        self.warnings.iter().for_each(|warning| tracing::warn!("environment {env:?}: {}", printable(warning)));
+        self.notes.iter().for_each(|note| tracing::info!("environment {env:?}: {}", printable(note)));
+        if let Some(size) = self.vector_size.filter(|&size| size != settings.envs) {
+            tracing::info!(
+                "environment {env:?} is a vector of {size} copies, which take the place of envs and eval.envs"
+            );
+        }
+    }
+}
+
+/// Copies of one environment, numbered from 0.
 pub trait Environments: Send {
     fn schema(&self) -> &Schema;
 
@@ -56,6 +103,30 @@ pub trait Environments: Send {
 
     /// Plays one row of the `actions` column in each of these copies, all of which are in mid-episode.
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError>;
+
+    #[doc(hidden)]
+    fn traits(&self) -> EnvTraits {
+        EnvTraits::default()
+    }
+
+    /// Does [`Self::step`], for copies that may begin an episode by themselves.
+    #[doc(hidden)]
+    fn advance(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Step>, EnvError> {
+        let taken = |outcome| Step { outcome: Some(outcome), next_episode: None };
+        Ok(self.step(envs, actions)?.into_iter().map(taken).collect())
+    }
+
+    /// The sums of the numbers that steps have reported in `info` since the last call.
+    #[doc(hidden)]
+    fn take_info(&mut self) -> Result<Vec<v1::InfoSum>, EnvError> {
+        Ok(Vec::new())
+    }
+
+    /// Tries whether copies can share a process, if the question arises. The first copy must then be reset.
+    #[doc(hidden)]
+    fn try_sharing(&mut self) -> Result<Option<SharingTrial>, EnvError> {
+        Ok(None)
+    }
 
     /// The reward for each row of a column of achieved goals and one of desired ones, or `None` if the
     /// environment cannot compute it.
@@ -86,15 +157,35 @@ pub struct EnvError {
     cause: String,
     /// Whether the settings ask for something that cannot be had, and the environment itself is not broken.
     pub is_bad_setting: bool,
+    /// The copy that failed as it was made or first reset, if that is what happened.
+    starting_copy: Option<usize>,
 }
 
 impl EnvError {
     pub(crate) fn failed(env: &str, cause: impl Into<String>) -> Self {
-        Self { env: env.to_owned(), cause: cause.into(), is_bad_setting: false }
+        Self { env: env.to_owned(), cause: cause.into(), is_bad_setting: false, starting_copy: None }
     }
 
     pub(crate) fn bad_setting(env: &str, cause: impl Into<String>) -> Self {
         Self { is_bad_setting: true, ..Self::failed(env, cause) }
+    }
+
+    fn with_note(self, note: &str) -> Self {
+        Self { cause: format!("{}\n{note}", self.cause), ..self }
+    }
+
+    fn while_starting(self, copy: usize) -> Self {
+        Self { starting_copy: Some(copy), ..self }
+    }
+
+    /// If a copy of this `owner`'s could not start, says which. A licence or a device may allow only one.
+    pub(crate) fn beside_other_copies(self, owner: &str) -> Self {
+        let Some(copy) = self.starting_copy.filter(|_| !self.is_bad_setting) else { return self };
+        self.with_note(&format!(
+            "That was copy {} of {owner}, as it started. A run makes several copies. If only one may exist, set \
+             eval.episodes=0 and keep to one actor with envs=1; `covey eval` then needs eval.envs=1.",
+            copy + 1
+        ))
     }
 }
 
@@ -109,9 +200,13 @@ pub fn open_environments(
         return Ok(Box::new(noise::Noise::new()));
     }
     if let Some(envs) = builtin::named(name) {
-        if !settings.env_kwargs.is_empty() {
-            let problem =
-                format!("the built-in version takes no env_kwargs; ask for Gymnasium's as \"gymnasium:{name}\"");
+        let for_python = [
+            ("env_kwargs", !settings.env_kwargs.is_empty()),
+            ("wrappers", !settings.wrappers.is_empty()),
+            ("max_episode_steps", settings.max_episode_steps > 0),
+        ];
+        if let Some((key, _)) = for_python.into_iter().find(|&(_, is_given)| is_given) {
+            let problem = format!("the built-in version takes no {key}; ask for Gymnasium's as \"gymnasium:{name}\"");
             return Err(EnvError::bad_setting(name, problem));
         }
         return Ok(envs);

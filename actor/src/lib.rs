@@ -27,12 +27,18 @@ pub use client::link::{LearnerLink, ParameterStream};
 pub use client::membership::Route;
 pub use collect::actor::{Actor, ActorOptions, Tally};
 pub use collect::survey::EpisodeLength;
+#[doc(hidden)]
+pub use env::EnvTraits;
 pub use env::hindsight_rewards::HindsightRewards;
 pub use env::{EnvError, Environments, GOAL_FIELDS, NOISE_ENV, Observation, Outcome, open_environments, open_filmed};
 pub use error::ActorError;
 pub use eval::bias::Bias;
 pub use eval::evaluator::Evaluator;
 pub use eval::scores::{Evaluation, Scores, format_return};
+#[doc(hidden)]
+pub use eval::{inspection::Inspection, progress::EvaluationProgress, ranges::FieldRange, ranges::Range};
+#[doc(hidden)]
+pub use policy_file::Picked;
 pub use policy_file::PolicyFile;
 pub use settings::ActingSettings;
 

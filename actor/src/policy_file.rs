@@ -19,13 +19,35 @@ struct Header {
     /// The settings, in TOML.
     settings: String,
     schema: Schema,
+    /// In a run's best policy, the evaluation for which it was picked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    picked: Option<Picked>,
+}
+
+/// When a policy was a run's best, and by which mean return.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Picked {
+    pub env_steps: u64,
+    pub updates: u64,
+    pub return_mean: f64,
 }
 
 impl PolicyFile {
     pub fn encode(self) -> Result<Vec<u8>, Invalid> {
-        let header = Header { format: FORMAT, settings: self.settings.to_string(), schema: self.schema };
+        self.encode_picked(None)
+    }
+
+    #[doc(hidden)]
+    pub fn encode_picked(self, picked: Option<Picked>) -> Result<Vec<u8>, Invalid> {
+        let header = Header { format: FORMAT, settings: self.settings.to_string(), schema: self.schema, picked };
         let header = serde_json::to_string(&header).map_err(|error| Invalid(error.to_string()))?;
         Snapshot { header, ..self.weights }.encode()
+    }
+
+    #[doc(hidden)]
+    pub fn picked(&self) -> Option<Picked> {
+        serde_json::from_str::<Header>(&self.weights.header).ok()?.picked
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Invalid> {

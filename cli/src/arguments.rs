@@ -5,14 +5,14 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 use crate::commands::{
-    actor, algos, bench, compare, completions, dashboard, eval, export, learner, replay, reproduce, serve, settings,
-    status, sweep, train,
+    act, actor, algos, bench, check, compare, completions, dashboard, eval, export, learner, replay, reproduce, serve,
+    settings, status, sweep, train,
 };
 use crate::terminal::LogFormat;
 
 /// Distributed actor-learner training for reinforcement learning.
 #[derive(Parser)]
-#[command(name = "covey", version, after_help = "Start with: covey train --algo sac --env Pendulum-v1")]
+#[command(name = "covey", version, after_help = "Start with: covey train --env Pendulum-v1")]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
@@ -32,6 +32,8 @@ pub struct Arguments {
 pub enum Command {
     /// Train an agent, with the actors, replay and learner all in this process
     Train(train::Options),
+    /// Play an environment briefly, and say what covey makes of it and what could go wrong
+    Check(check::Options),
     /// Train every combination of algorithms, settings and seeds
     Sweep(sweep::Options),
     /// Compare runs over their seeds, in a table, a page or a picture
@@ -62,6 +64,9 @@ pub enum Command {
     Bench(bench::Options),
     /// Print a shell's completion script
     Completions(completions::Options),
+    /// Answer covey.load with a trained policy
+    #[command(hide = true)]
+    Act(act::Options),
 }
 
 #[derive(Args, Clone, Copy)]

@@ -1,8 +1,10 @@
 //! One module for each subcommand, and the steps that several have in common.
 
+pub mod act;
 pub mod actor;
 pub mod algos;
 pub mod bench;
+pub mod check;
 pub mod compare;
 pub mod completions;
 pub mod dashboard;
@@ -25,7 +27,8 @@ use covey_learner::{LearnerService, Summary};
 use tokio::net::TcpListener;
 
 use crate::failure::Failure;
-use crate::{progress, terminal};
+use crate::progress::{self, Reader};
+use crate::terminal;
 
 /// This pause lets the last answers to actors and clients leave the socket before the process ends.
 const LINGER: Duration = Duration::from_millis(200);
@@ -38,7 +41,12 @@ fn announce(role: &str, listener: &TcpListener) -> Result<(), Failure> {
 }
 
 /// Shows a learner's progress until `running` ends.
-async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl Future<Output = T>) -> T {
+async fn with_progress<T>(
+    learner: &LearnerService,
+    folder: &Path,
+    reader: Reader,
+    running: impl Future<Output = T>,
+) -> T {
     let status = learner.status();
     let on = if status.env.is_empty() { String::new() } else { format!(" on {:?}", status.env) };
     let length = match status.total_steps {
@@ -48,12 +56,32 @@ async fn with_progress<T>(learner: &LearnerService, folder: &Path, running: impl
     tracing::info!("training {}{on} for {length}, in {folder:?}", status.algo);
     tokio::select! {
         outcome = running => outcome,
-        never = progress::show(learner) => match never {},
+        never = progress::show(learner, reader) => match never {},
     }
 }
 
 fn print_summary(summary: &Summary, folder: &Path) -> Result<(), Failure> {
-    terminal::print(format!("{}\nsaved in {}", describe_outcome(summary), folder.display()))
+    terminal::print(describe_summary(summary, folder))
+}
+
+fn describe_summary(summary: &Summary, folder: &Path) -> String {
+    let mut lines = vec![describe_outcome(summary)];
+    lines.extend(summary.stopped_by.iter().map(|key| format!("it ended early, by {key}; change that to go on")));
+    if let Some(best) = summary.best.as_ref().filter(|best| best.updates != summary.updates)
+        && let Some(mean) = best.scores.eval_return_mean
+    {
+        let when = if summary.env_steps > 0 {
+            format!("{} steps", best.env_steps)
+        } else {
+            format!("{} updates", best.updates)
+        };
+        lines.push(format!(
+            "the best policy, from {when}, returns {} on fresh episodes; --best uses it",
+            format_return(mean)
+        ));
+    }
+    lines.push(format!("saved in {}", folder.display()));
+    lines.join("\n")
 }
 
 fn describe_outcome(summary: &Summary) -> String {

@@ -3,6 +3,7 @@
 mod access;
 mod arguments;
 mod commands;
+mod env_name;
 mod failure;
 mod one_process;
 mod progress;
@@ -62,6 +63,8 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Actor(options) => commands::actor::run(options, stop_on_signal()?).await,
         Command::Bench(options) => commands::bench::run(options, stop_on_signal()?).await,
         Command::Eval(options) => commands::eval::run(&options),
+        Command::Check(options) => commands::check::run(&options),
+        Command::Act(options) => commands::act::run(&options),
         Command::Serve(options) => commands::serve::run(options, stop_on_signal()?).await,
         Command::Export(options) => commands::export::run(&options).await,
         Command::Reproduce(options) => commands::reproduce::run(&options, &stop_on_signal()?),

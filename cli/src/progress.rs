@@ -2,11 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use covey_actor::format_return;
+use covey_actor::{EvaluationProgress, format_return};
 use covey_learner::LearnerService;
-use covey_proto::v1::RunStatus;
+use covey_proto::v1::{RunState, RunStatus};
 use covey_report::{duration, time_left};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use tokio::sync::watch;
 
 use crate::terminal::BARS;
 
@@ -15,8 +16,16 @@ const LOG_EVERY: Duration = Duration::from_secs(10);
 /// The pace is known well enough for a forecast after updates have gone on for this long.
 const FORECAST_AFTER: Duration = Duration::from_secs(1);
 
+/// Who follows a run's progress.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reader {
+    Person,
+    /// `covey.train`, which draws a bar of its own from frequent log lines.
+    Program,
+}
+
 /// Shows progress until the future is dropped.
-pub async fn show(learner: &LearnerService) -> std::convert::Infallible {
+pub async fn show(learner: &LearnerService, reader: Reader) -> std::convert::Infallible {
     let style = ProgressStyle::with_template("{wide_bar:.cyan/blue} {human_pos}/{human_len} {prefix}\n{wide_msg}");
     let style = style.expect("the template is well formed").progress_chars("━╸─");
     let bar = BARS.add(ProgressBar::no_length().with_finish(ProgressFinish::AndClear).with_style(style));
@@ -29,7 +38,10 @@ pub async fn show(learner: &LearnerService) -> std::convert::Infallible {
             tracing::info!("{text}");
             forecast = None;
         }
-        if !bar.is_hidden() {
+        if reader == Reader::Program {
+            let Position { done, total, .. } = Position::of(&status);
+            tracing::info!(done, total, "{}", line(&status));
+        } else if !bar.is_hidden() {
             let Position { done, total, label } = Position::of(&status);
             bar.set_length(total);
             bar.set_prefix(label);
@@ -40,6 +52,16 @@ pub async fn show(learner: &LearnerService) -> std::convert::Infallible {
             tracing::info!("{}", line(&status));
         }
         tokio::time::sleep(REDRAW).await;
+    }
+}
+
+/// Logs now and then how far an evaluation has come, if it takes that long.
+pub async fn log_evaluation(progress: watch::Receiver<Option<EvaluationProgress>>) {
+    loop {
+        tokio::time::sleep(LOG_EVERY).await;
+        if let Some(progress) = *progress.borrow() {
+            tracing::info!("{progress}");
+        }
     }
 }
 
@@ -83,8 +105,11 @@ struct Position {
 
 impl Position {
     fn of(status: &RunStatus) -> Self {
-        let left =
-            time_left(status).map_or("time left unknown".into(), |seconds| format!("{} left", duration(seconds)));
+        let left = match time_left(status) {
+            _ if is_only_evaluating(status) => "trained".into(),
+            Some(seconds) => format!("{} left", duration(seconds)),
+            None => "time left unknown".into(),
+        };
         match status.total_steps {
             0 => Self { done: status.updates, total: status.total_updates, label: format!("updates, {left}") },
             total => Self { done: status.env_steps, total, label: format!("steps, {left}") },
@@ -92,7 +117,14 @@ impl Position {
     }
 }
 
+fn is_only_evaluating(status: &RunStatus) -> bool {
+    !status.evaluating.is_empty() && status.state() == RunState::Done && status.updates >= status.total_updates
+}
+
 fn describe(status: &RunStatus) -> String {
+    if is_only_evaluating(status) {
+        return status.evaluating.clone();
+    }
     let mut parts = Vec::new();
     if let Some(train_return) = status.train_return {
         parts.push(format!("return {}", format_return(train_return)));
@@ -103,6 +135,9 @@ fn describe(status: &RunStatus) -> String {
     parts.push(format!("{:.0} steps/s, {:.0} updates/s", status.steps_per_second, status.updates_per_second));
     if status.updates_per_second == 0.0 && !status.waiting_for.is_empty() {
         parts.push(format!("waiting for {}", status.waiting_for));
+    }
+    if !status.evaluating.is_empty() {
+        parts.push(status.evaluating.clone());
     }
     parts.join(", ")
 }

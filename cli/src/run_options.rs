@@ -6,6 +6,7 @@ use clap::Args;
 use covey_learner::{CONFIG_FILE, Existing, RunPlan, Settings, Sources, parse_value};
 use toml::Value;
 
+use crate::env_name;
 use crate::failure::Failure;
 
 #[derive(Args)]
@@ -13,7 +14,7 @@ pub struct RunOptions {
     /// The algorithm; `covey algos` lists them [default: auto]
     #[arg(long, value_name = "NAME")]
     algo: Option<String>,
-    /// A built-in environment, or any Gymnasium id, "module:Id" included
+    /// An id, FILE.py, FILE.py:NAME or module:NAME, where NAME is an id, a class or a function
     #[arg(long, value_name = "NAME")]
     env: Option<String>,
     /// Environment steps over all actors, warm-up included [default: chosen for the task]
@@ -25,6 +26,15 @@ pub struct RunOptions {
     /// Train offline: this many updates on the dataset, with no actors
     #[arg(long, value_name = "N", conflicts_with = "steps")]
     updates: Option<String>,
+    /// Start from the networks of the run in this folder, with its method and settings
+    #[arg(long, value_name = "RUN")]
+    init: Option<PathBuf>,
+    /// Finish once an evaluation's mean return reaches this
+    #[arg(long, value_name = "RETURN", allow_negative_numbers = true)]
+    stop_at_return: Option<String>,
+    /// Finish once the run has lasted this long
+    #[arg(long, value_name = "SECONDS")]
+    stop_after: Option<String>,
     /// Where all of the run's randomness comes from [default: 0]
     #[arg(long, value_name = "N")]
     seed: Option<String>,
@@ -63,23 +73,39 @@ impl RunOptions {
             }
             file = Some(stored);
         }
-        Ok(Settings::resolve(&sources(file.as_deref(), assignments)?)?)
+        let mut sources = sources(file.as_deref(), assignments)?;
+        if let Some(run) = &self.resume {
+            env_name::follow_folder(&mut sources.file, run);
+        }
+        Ok(Settings::resolve(&sources)?)
     }
 
     /// The keys and values that the flags give, with those of `--set` last.
     fn assignments(&self, extra_flags: &[(&str, Option<String>)]) -> Result<Vec<(String, Value)>, Failure> {
-        // The path is made absolute so that the run can be resumed from another directory.
-        let absolute = |path: &Path| std::path::absolute(path).unwrap_or(path.to_owned());
-        let dataset = self.dataset.as_deref().map(|path| absolute(path).to_string_lossy().into_owned());
+        // Paths are made absolute so that the run can be resumed from another directory.
+        let absolute =
+            |path: &Path| std::path::absolute(path).unwrap_or(path.to_owned()).to_string_lossy().into_owned();
+        let dataset = self.dataset.as_deref().map(absolute);
+        let init = self.init.as_deref().map(absolute);
+        let env = self.env.as_deref().map(env_name::absolute);
 
         let mut assignments = Vec::new();
         // A name stays a string, even if it looks like a number.
-        for (key, name) in [("algo", &self.algo), ("env", &self.env), ("device", &self.device), ("dataset", &dataset)] {
+        for (key, name) in
+            [("algo", &self.algo), ("env", &env), ("device", &self.device), ("dataset", &dataset), ("init", &init)]
+        {
             if let Some(name) = name {
                 assignments.push((key.to_owned(), Value::from(name.as_str())));
             }
         }
-        let numbers = [("steps", &self.steps), ("updates", &self.updates), ("seed", &self.seed), ("envs", &self.envs)];
+        let numbers = [
+            ("steps", &self.steps),
+            ("updates", &self.updates),
+            ("seed", &self.seed),
+            ("envs", &self.envs),
+            ("stop.at_return", &self.stop_at_return),
+            ("stop.after_seconds", &self.stop_after),
+        ];
         for (key, text) in numbers.into_iter().chain(extra_flags.iter().map(|(key, text)| (*key, text))) {
             if let Some(text) = text {
                 assignments.push((key.to_owned(), parse_value(text)));
@@ -106,7 +132,7 @@ impl RunOptions {
 
 /// The first `runs/ALGO-ENV-NUMBER` that does not exist.
 fn unused_run_folder(settings: &Settings) -> PathBuf {
-    let env = settings.acting().env.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
+    let env = settings.acting().env_label().replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
     let env = if env.is_empty() { "external" } else { &env };
     let numbered = |number: u64| Path::new("runs").join(format!("{}-{env}-{number}", settings.algo()));
     (1..).map(numbered).find(|path| !path.exists()).unwrap_or_default()

@@ -41,7 +41,7 @@ impl StoredRun {
         let Self { folder, settings } = self;
         let subject = Subject {
             algo: settings.algo().to_owned(),
-            env: settings.acting().env.clone(),
+            env: settings.acting().env_label().to_owned(),
             seed: settings.acting().seed,
             folder: folder.clone(),
             length: settings.length(),

@@ -22,6 +22,7 @@ use crate::run::Run;
 use crate::run::actor_registry::LEASE;
 use crate::run_folder::summary::Summary;
 use crate::service::LearnerService;
+use crate::training::best::measure_best;
 use crate::training::blocking::on_thread;
 use crate::training::evaluations::{EvaluationJob, evaluate, run_evaluations};
 use crate::training::metrics::TrainingLog;
@@ -44,7 +45,7 @@ pub struct Learner {
     run: Arc<Run>,
     trainer: Trainer,
     algorithm: Algorithm,
-    /// A run with no environment has no evaluator.
+    /// A run with no environment, or with `eval.episodes = 0`, has no evaluator.
     evaluator: Option<Evaluator>,
     hindsight: Option<HindsightRewards>,
     /// How long all shards may stay silent.
@@ -100,7 +101,10 @@ impl Learner {
             Ok(_) => {}
         }
         min_uptime.await;
-        wait_for_actors_to_leave(&run).await;
+        // The actors of a lockstep run are all in this process, and stop with it.
+        if outcome.is_ok() || !run.settings.is_lockstep() {
+            wait_for_actors_to_leave(&run).await;
+        }
         if outcome.is_ok() && is_in_cluster && !run.settings.run.replay.keep {
             drop_table(run.id(), run.table.shards()).await;
         }
@@ -164,12 +168,13 @@ impl Learner {
             probe: trainer.agent.probe(),
             env_steps: run.env_steps(),
             updates: trainer.updates(),
+            done: None,
         };
         conclude(run, final_job, trainer.train_seconds(), evaluator).await
     }
 }
 
-/// Evaluates the final policy and writes the summary.
+/// Evaluates the final policy and the best, and writes the summary.
 async fn conclude(
     run: Arc<Run>,
     final_job: EvaluationJob,
@@ -180,6 +185,7 @@ async fn conclude(
     let made_or_waived = updates + run.pacer.read(|ratio| ratio.waived_updates());
     if let Some(owed) = run.rules.updates_for(final_job.env_steps)
         && made_or_waived < owed
+        && run.stopped_by().is_none()
     {
         if run.settings.is_offline() {
             return Err(LearnerError::DatasetLost { updates });
@@ -188,10 +194,16 @@ async fn conclude(
     }
     let evaluating = on_thread({
         let run = run.clone();
-        move || evaluator.map(|mut evaluator| evaluate(&mut evaluator, &final_job, &run)).transpose()
+        move || {
+            let Some(mut evaluator) = evaluator else { return Ok((None, None)) };
+            let is_first = run.best.lock().is_none();
+            let evaluation = evaluate(&mut evaluator, &final_job, &run)?;
+            let best = measure_best(&run, &mut evaluator, is_first.then_some(&evaluation))?;
+            Ok((Some(evaluation), best))
+        }
     });
-    let evaluation = supervise(&run, evaluating).await?.ok_or(LearnerError::Stopped)?;
-    let summary = summarize(&run, updates, train_seconds, evaluation.as_ref());
+    let (evaluation, best) = supervise(&run, evaluating).await?.ok_or(LearnerError::Stopped)?;
+    let summary = summarize(&run, updates, train_seconds, evaluation.as_ref(), best);
     run.folder.save_summary(&summary)?;
     Ok(summary)
 }

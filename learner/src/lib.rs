@@ -26,9 +26,11 @@ pub use learner::Learner;
 pub use learner::plan::{Existing, RunPlan};
 pub use learner::startup::Replay;
 pub use run_folder::checkpoint::newest_agent;
+#[doc(hidden)]
+pub use run_folder::checkpoint::read_checkpoint;
 pub use run_folder::stored_replay::read_replay;
 pub use run_folder::summary::Summary;
-pub use run_folder::{CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE};
+pub use run_folder::{BEST_FILE, CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value, reference};
 

@@ -3,6 +3,8 @@
 
 pub mod actor_registry;
 pub mod advice;
+mod early_end;
+mod info_means;
 pub mod mean;
 mod monitor;
 pub mod publisher;
@@ -14,10 +16,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use covey_actor::{EvaluationProgress, Picked, PolicyFile};
+use covey_agents::Snapshot;
 use covey_proto::ReturnTracker;
 use covey_proto::v1::{RewardStats, RunState};
 use covey_replay::Table;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::LearnerError;
@@ -53,6 +58,10 @@ pub struct Run {
     pub registry: Mutex<ActorRegistry>,
     /// The mean return of the latest evaluation.
     pub eval_return: Mutex<Option<f64>>,
+    pub evaluation_progress: OnceLock<watch::Receiver<Option<EvaluationProgress>>>,
+    /// The evaluation for which the policy in the folder's `best.safetensors` was picked.
+    pub best: Mutex<Option<Picked>>,
+    stopped_by: OnceLock<&'static str>,
     pub workload: Mutex<Workload>,
     /// Ends the learner's own work: on a signal, or on the first failure.
     pub stop: CancellationToken,
@@ -91,6 +100,9 @@ impl Run {
             publisher,
             registry: Mutex::default(),
             eval_return: Mutex::default(),
+            evaluation_progress: OnceLock::new(),
+            best: Mutex::default(),
+            stopped_by: OnceLock::new(),
             workload: Mutex::default(),
             stop,
             failure: OnceLock::new(),
@@ -128,6 +140,14 @@ impl Run {
 
     fn sync_with_replay(&self) {
         self.pacer.change(|ratio| ratio.sync_with_replay(self.env_steps(), self.table.can_sample()));
+    }
+
+    pub fn policy_file(&self, weights: Snapshot) -> PolicyFile {
+        PolicyFile {
+            settings: self.settings.table().clone(),
+            schema: self.table.spec().schema.without_extras(),
+            weights,
+        }
     }
 
     pub fn id(&self) -> &str {

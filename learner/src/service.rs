@@ -108,6 +108,10 @@ impl Learner for LearnerService {
         let new_steps = run.registry.lock().heartbeat(&report, policy_lag)?;
         let progress = run.progress(run.env_steps());
         run.advisor.lock().returns.add(progress, &report.returns);
+        let settled_return = run.registry.lock().settled_return();
+        if let Some(mean_return) = settled_return.filter(|_| !run.settings.evaluates()) {
+            run.end_if_target_is_reached(mean_return, "the training return");
+        }
         if run.saves_lockstep_state {
             let turn = report.actor % run.settings.actors().max(1);
             run.registry.lock().states.insert(turn, report.state.to_vec());

@@ -1,13 +1,16 @@
 //! A run's settings, resolved and checked. `settings/defaults.toml` says what each means.
 
 mod adapt;
+mod detecting;
 mod given;
+mod inheriting;
 mod layers;
 mod reference;
 mod resuming;
 mod schedules;
 mod sources;
 mod spaces;
+mod stopping;
 #[cfg(test)]
 mod tests;
 
@@ -22,7 +25,9 @@ use serde::Deserialize;
 use given::Given;
 pub use reference::reference;
 pub use sources::{Sources, parse_value};
+use stopping::StopSettings;
 
+pub const CONFIG_FILE: &str = "config.toml";
 const FORMAT: u32 = 1;
 /// Counts up to this are exact as f64, which the ratio's arithmetic relies on.
 const MAX_COUNT: f64 = 1e15;
@@ -47,6 +52,7 @@ pub(crate) struct RunSettings {
     pub steps: u64,
     schedule_steps: u64,
     pub dataset: String,
+    pub init: String,
     pub updates: u64,
     spaces: toml::Table,
     pub utd: f64,
@@ -56,6 +62,7 @@ pub(crate) struct RunSettings {
     pub actors: u32,
     pub shards: usize,
     pub lockstep: bool,
+    pub stop: StopSettings,
     pub ratio: RatioSettings,
     pub replay: ReplaySettings,
     pub publish: PublishSettings,
@@ -155,7 +162,9 @@ impl Settings {
             hindsight == 0.0 || spaces.is_none(),
             "replay.hindsight needs an environment to compute rewards, and this run has only spaces"
         );
-        Ok(Self { acting, spaces, rounds, run, table, given })
+        let settings = Self { acting, spaces, rounds, run, table, given };
+        settings.check_stop()?;
+        Ok(settings)
     }
 
     /// Every key with its value. Once a learner has started with them, they resolve to themselves as a file.
@@ -218,6 +227,10 @@ impl Settings {
     /// The number of actors that `covey train` runs itself.
     pub fn actors(&self) -> u32 {
         if self.spaces.is_some() || self.is_offline() { 0 } else { self.run.actors }
+    }
+
+    pub(crate) fn evaluates(&self) -> bool {
+        self.spaces.is_none() && self.acting.eval.episodes > 0
     }
 
     pub fn is_offline(&self) -> bool {

@@ -1,6 +1,7 @@
 //! The threads that train. `prefetch` gives batches to the `trainer`, whose results `readback` takes off the device
 //! and passes on to `metrics`, to replay, to the actors and to `evaluations`.
 
+pub mod best;
 pub mod blocking;
 pub mod evaluations;
 pub mod metrics;

@@ -1,5 +1,6 @@
 //! The settings of a replay table.
 
+use crate::field::Field;
 use crate::schema::Schema;
 use crate::v1::table_spec::Selector as WireSelector;
 use crate::{Invalid, MAX_MESSAGE_BYTES, require, v1};
@@ -57,6 +58,13 @@ impl Hindsight {
         require!(share > 0.0 && share <= 1.0, "hindsight's share is {share}; it must be above 0 and at most 1");
         Ok(Self { achieved, desired, share })
     }
+
+    /// The column of sampled rows that holds each one's goal from before it was relabelled.
+    #[doc(hidden)]
+    pub fn stored_goal(&self, schema: &Schema) -> Field {
+        let goal = &schema.observation()[self.desired];
+        Field::new("stored_goal", goal.dtype, &goal.shape)
+    }
 }
 
 /// See `TableSpec` in `replay.proto`.
@@ -82,7 +90,8 @@ impl TableSpec {
 
     /// The number of bytes in one sampled row.
     pub fn row_bytes(&self) -> usize {
-        self.schema.batch_fields(self.frame_stack).iter().map(|field| field.row_bytes()).sum()
+        let stored_goal = self.hindsight.map(|goals| goals.stored_goal(&self.schema));
+        self.schema.batch_fields(self.frame_stack).iter().chain(&stored_goal).map(Field::row_bytes).sum()
     }
 
     /// The most rows that fit in one reply, leaving room for the labels.

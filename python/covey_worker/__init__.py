@@ -6,19 +6,14 @@ Nothing is installed or written to disk. This one runs first and needs only the 
 
 from __future__ import annotations
 
-import os
-import signal
 import sys
-import threading
-import time
 import types
+
+_OLDEST_PYTHON = (3, 10)
 
 
 def start(sources: dict[str, str]) -> None:
     """Serve covey's requests, given this package's modules in an order they can be loaded in."""
-    # Ctrl-C reaches the whole process group, and covey decides what happens then.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
 
     def load(name: str) -> types.ModuleType:
         module = sys.modules[name] = types.ModuleType(name)
@@ -26,15 +21,16 @@ def start(sources: dict[str, str]) -> None:
         return module
 
     load("covey_worker")
+    errors = load("covey_worker.errors")
     pipe = load("covey_worker.pipe").Pipe()
-    with pipe.reporting_errors():
+    lifetime = load("covey_worker.lifetime").Lifetime(pipe)
+    try:
         request = pipe.receive()
+        if sys.version_info[:2] < _OLDEST_PYTHON:
+            found = ".".join(map(str, sys.version_info[:2]))
+            raise errors.EnvError(f"covey needs Python 3.10 or later, and {sys.executable} is {found}")
         modules = [load(name) for name in sources if name not in sys.modules]
-        modules[-1].serve(pipe, request)
-
-
-def _exit_with_parent(parent: int) -> None:
-    """Leave even if an environment hangs, and so never sees the pipe close."""
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
+        modules[-1].serve(pipe, request, lifetime)
+    except BaseException as error:  # An environment may call sys.exit(), too.
+        pipe.report(error)
+    lifetime.close_all()

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
-import gymnasium
 import numpy as np
 
-from covey_worker.pipe import EnvError
+from covey_worker.errors import EnvError
 from covey_worker.spaces import Leaf
+from covey_worker.wrapping import attribute
 
 
-def goal_rewards(env: gymnasium.Env[Any, Any], leaves: list[Leaf], columns: bytes) -> bytes:
+def goal_rewards(env: Any, leaves: list[Leaf], columns: bytes) -> bytes:
     """An f64 for each row of a column of achieved goals and one of desired ones; nothing if it cannot tell."""
-    if not env.has_wrapper_attr("compute_reward"):
+    compute = _reward_function(env)
+    if compute is None:
         return b""
-    compute = env.get_wrapper_attr("compute_reward")
     goal = next(leaf for leaf in leaves if leaf.path == ("achieved_goal",))
     achieved, desired = np.frombuffer(bytearray(columns), goal.dtype).reshape(2, -1, *goal.shape)
     # Gymnasium's own take whole batches. One that was written for single goals fails on them, or gives one number.
@@ -28,3 +29,10 @@ def goal_rewards(env: gymnasium.Env[Any, Any], leaves: list[Leaf], columns: byte
     if any(np.size(result) != 1 or np.asarray(result).dtype.kind not in "biuf" for result in results):
         raise EnvError(f"compute_reward() returned {results[0]!r:.100} for one goal, which is not a number")
     return np.asarray(results, "<f8").tobytes()
+
+
+def _reward_function(env: Any) -> Callable[..., Any] | None:
+    compute: Callable[..., Any] | None = attribute(env, "compute_reward")
+    if compute is None and (call := attribute(env, "call")) and hasattr(env, "num_envs"):
+        return lambda *arguments: call("compute_reward", *arguments)[0]
+    return compute

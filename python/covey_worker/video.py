@@ -15,8 +15,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from covey_worker.make import make
-from covey_worker.pipe import EnvError, SettingError
+from covey_worker.errors import EnvError, SettingError
+from covey_worker.lifetime import Lifetime
+from covey_worker.make import Maker
+from covey_worker.wrapping import is_vector
 
 # Smaller frames, such as a grid's, are enlarged.
 _LEAST_SIDE = 240
@@ -31,18 +33,30 @@ _ENCODINGS = {
 _NO_DISPLAY = "Without a display, MuJoCo needs OSMesa (on Debian or Ubuntu: apt install libosmesa6) or MUJOCO_GL=egl."
 
 
+def film(request: dict[str, Any], lifetime: Lifetime) -> tuple[Filmed, Maker]:
+    """The filmed first copy, and the maker of any others."""
+    ffmpeg = importlib.import_module("imageio_ffmpeg").get_ffmpeg_exe()
+    _choose_renderer()
+    make = Maker(request, lifetime)
+    try:
+        env = make(render_mode="rgb_array")
+    except SettingError as error:
+        if "render_mode" not in str(error):
+            raise
+        raise SettingError("it takes no render_mode, so there is nothing to film") from None
+    if is_vector(env):
+        raise SettingError("a vector environment cannot be filmed; name a single copy with --env")
+    filmed = Filmed(env, ffmpeg, request["video"])
+    lifetime.close_later(filmed)
+    return filmed, make
+
+
 class Filmed(gymnasium.Wrapper[Any, Any, Any, Any]):
     """The file appears, whole, on `finish`."""
 
-    def __init__(self, env_id: str, kwargs: dict[str, Any], path: str) -> None:
-        self._ffmpeg: str = importlib.import_module("imageio_ffmpeg").get_ffmpeg_exe()
-        _choose_renderer()
-        try:
-            super().__init__(make(env_id, {**kwargs, "render_mode": "rgb_array"}))
-        except SettingError as error:
-            if "render_mode" not in str(error):
-                raise
-            raise SettingError("it takes no render_mode, so there is nothing to film") from None
+    def __init__(self, env: gymnasium.Env[Any, Any], ffmpeg: str, path: str) -> None:
+        super().__init__(env)
+        self._ffmpeg = ffmpeg
         if "rgb_array" not in self.metadata.get("render_modes", ()):
             raise SettingError("it has no render mode 'rgb_array', so there is nothing to film")
         self._path = Path(path).absolute()
@@ -75,11 +89,11 @@ class Filmed(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._partial.replace(self._path)
 
     def close(self) -> None:
+        """The environment inside is closed by its maker."""
         if self._encoder is not None:
             self._encoder.kill()
             self._encoder.wait()
         self._scratch.cleanup()
-        super().close()
 
     def _film(self) -> None:
         frame = self._frame()

@@ -164,11 +164,12 @@ impl Storage {
         let first_key = self.first_key();
         let keys = slots.iter().flat_map(|&slot| (first_key + self.ring.number_of(slot)).to_le_bytes()).collect();
         let mut columns = gather::rows(&self.ring, &self.spec, &slots);
-        if let Some(goals) = self.spec.hindsight {
-            hindsight::relabel(&self.ring, goals, &slots, &mut columns, &mut random);
-        }
-        let columns = columns.into_iter().chain([keys, masses]);
-        Ok(self.batch_fields.iter().zip(columns).map(|(field, data)| field.column(data.into())).collect())
+        let stored_goals = self.spec.hindsight.map(|goals| {
+            let stored = hindsight::relabel(&self.ring, goals, &slots, &mut columns, &mut random);
+            goals.stored_goal(&self.spec.schema).column(stored.into())
+        });
+        let columns = self.batch_fields.iter().zip(columns.into_iter().chain([keys, masses]));
+        Ok(columns.map(|(field, data)| field.column(data.into())).chain(stored_goals).collect())
     }
 
     pub fn read(&self, request: &v1::ReadRequest) -> v1::ReadResponse {

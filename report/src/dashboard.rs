@@ -115,7 +115,9 @@ impl View<'_> {
             let sentence = "The run was stopped, or goes on in another process.".into();
             return State { word: "unfinished", class: "quiet", sentence };
         };
-        let sentence = status.limit.clone();
+        let evaluating =
+            if status.evaluating.is_empty() { String::new() } else { format!(" It is {}.", status.evaluating) };
+        let sentence = format!("{}{evaluating}", status.limit);
         match status.state() {
             RunState::Unspecified => State { word: "starting", class: "quiet", sentence },
             RunState::Running | RunState::Done => State { word: "running", class: "good", sentence },

@@ -90,6 +90,15 @@ def test_a_finished_run_shows_its_own_numbers_and_users_text_stays_text(sandbox,
 
 
 @needs_chromium
+def test_what_an_environment_reports_is_drawn_and_its_keys_stay_text(sandbox, browse):
+    sandbox.succeed("train --env quirks:Talkative-v0 --steps 300 --out run")
+    page = browse(sandbox.start("dashboard run --listen 0").dashboard)
+    for title in ["train_episode_length", "train_success_rate", "info_parts.<b>two</b>", "info_my_return_"]:
+        expect(page.locator("figure", has_text=title).locator("svg")).to_be_visible()
+    assert page.locator("figure b").count() == 0
+
+
+@needs_chromium
 def test_a_browser_gets_in_over_tls_with_the_token_as_its_password(sandbox, browse):
     sandbox.certificate()
     url = sandbox.start(

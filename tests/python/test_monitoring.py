@@ -29,6 +29,15 @@ def test_tensorboard_reads_each_metric_once_even_after_a_crash(sandbox):
     assert len(expected["train/critic_loss"]) >= 15 and len(expected["eval/bias_mean"]) >= 5
 
 
+@needs("promtool", "prometheus")
+def test_the_keys_of_info_stay_text_for_tensorboard_and_prometheus(sandbox):
+    sandbox.succeed("train --env quirks:Talkative-v0 --steps 300 --out run")
+    events = EventAccumulator(str(sandbox.folder / "run")).Reload()
+    assert events.Scalars('train/info_my_return_\n"')[0].value == 3
+    url = sandbox.start("dashboard run --listen 0").dashboard
+    assert scrape(url.rstrip("/") + "/metrics", "")[r'covey_logged{name="info_my_return_\n\""}'] == 3
+
+
 def scrape(url, token):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     text = direct.open(urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"})).read().decode()

@@ -163,11 +163,10 @@ impl Delivery {
         let report = v1::PaceRequest {
             envs: 1,
             version: Some(self.version),
-            returns: self.recorder.take_returns(),
             real_time,
             intent: intent.into(),
             open_episodes: self.ticket.is_some().into(),
-            ..Default::default()
+            ..self.recorder.take_episodes()
         };
         let (answer, answer_receiver) = oneshot::channel();
         (Upload { segments, report, answer }, answer_receiver)

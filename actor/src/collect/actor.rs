@@ -12,7 +12,7 @@ use crate::client::link::LearnerLink;
 use crate::client::membership::{Membership, Route};
 use crate::client::parameters::{self, EncodedParameters};
 use crate::collect::collector::Collector;
-use crate::env::open_environments;
+use crate::env::{EnvError, open_environments};
 use crate::error::ActorError;
 use crate::settings::ActingSettings;
 
@@ -75,16 +75,37 @@ impl Actor {
     /// Acts until the run has all its steps, and returns how many were this actor's. It blocks,
     /// so it needs a thread of its own.
     pub fn run(mut self) -> Result<u64, ActorError> {
-        let settings = ActingSettings::read(&self.membership.settings)?;
+        let outcome = self.act();
+        if let Err(ActorError::Stopped | ActorError::Env(_) | ActorError::Mismatch(_)) = outcome {
+            self.leave();
+        }
+        outcome
+    }
+
+    /// Tells the learner, so that it need not wait for the actor's lease to run out. A lockstep run has no leases.
+    fn leave(&self) {
+        if self.membership.settings.get("lockstep") != Some(&true.into()) {
+            let report = v1::PaceRequest { intent: v1::Intent::Leave.into(), ..Default::default() };
+            let telling = async { tokio::time::timeout(LAST_WRITE_TIMEOUT, self.membership.pace(report)).await };
+            // If the learner cannot be told, the lease will do.
+            let _ = self.runtime.block_on(telling);
+        }
+    }
+
+    fn act(&mut self) -> Result<u64, ActorError> {
+        let mut settings = ActingSettings::read(&self.membership.settings)?;
+        settings.copy_owner = u64::from(self.id()) + 1;
+        let owner = format!("actor {}", self.id());
+        let beside_others = |error: EnvError| error.beside_other_copies(&owner);
         require!(!settings.env.is_empty(), "the run has no environment to step; only its own clients can feed it");
-        let envs = open_environments(&settings, &self.options.stop)?;
+        let envs = open_environments(&settings, &self.options.stop).map_err(beside_others)?;
         require!(
             *envs.schema() == self.membership.table.schema.without_extras(),
             "{:?} has other spaces here than on the learner; install the same version on both",
-            settings.env
+            settings.env_label()
         );
         let algorithm = Algorithm::new(&self.membership.settings, &self.membership.table.schema)?;
-        let mut collector = Collector::new(envs, &settings, &algorithm, self.id())?;
+        let mut collector = Collector::new(envs, &settings, &algorithm, self.id()).map_err(beside_others)?;
 
         self.restore_state(&mut collector)?;
 
@@ -133,12 +154,12 @@ impl Actor {
         loop {
             let state = if settings.lockstep { self.encode_state(collector) } else { Vec::new() };
             let report = v1::PaceRequest {
-                envs: settings.envs as u32,
+                envs: collector.env_count() as u32,
                 state: state.into(),
                 version: Some(collector.version()),
-                returns: collector.recorder.take_returns(),
+                info: collector.take_info()?,
                 open_episodes: collector.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
-                ..Default::default()
+                ..collector.recorder.take_episodes()
             };
             let asked = Instant::now();
             let episodes = report.returns.len() as u64;

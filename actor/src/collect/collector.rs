@@ -1,15 +1,17 @@
 //! Stepping environments with the current policy, and recording what happens.
 
+use std::collections::VecDeque;
+
 use covey_agents::{ActionSpace, Algorithm, Policy, Random, Snapshot, Stream};
-use covey_proto::{Ending, Invalid, Version, require};
+use covey_proto::{Ending, Invalid, Version, require, v1};
 use serde::{Deserialize, Serialize};
 
-use crate::collect::actions::ActionBatch;
+use crate::collect::actions::{ActionBatch, ChosenAction};
 use crate::collect::episode_quota::EpisodeQuota;
 use crate::collect::random_actions::HeldAction;
 use crate::collect::recorder::{Recorder, RecorderState};
 use crate::collect::warmup::{RewardsSeen, Warmup};
-use crate::env::{EnvError, Environments, Observation};
+use crate::env::{EnvError, Environments, Observation, Outcome, Step};
 use crate::error::ActorError;
 use crate::frame_stack::FrameStack;
 use crate::settings::ActingSettings;
@@ -17,6 +19,10 @@ use crate::settings::ActingSettings;
 pub struct Collector {
     envs: Box<dyn Environments>,
     env_count: usize,
+    /// A vector environment steps all of its copies at once, whatever the allowance, and resets them by itself.
+    is_vector: bool,
+    /// The steps that went beyond the allowance, with their environments. They are recorded first in the next.
+    unrecorded: VecDeque<(usize, ChosenAction, Step)>,
     /// The environment whose turn is next when a batch has no room for all.
     turn: usize,
     frames: FrameStack,
@@ -56,7 +62,14 @@ impl Collector {
         actor: u32,
     ) -> Result<Self, EnvError> {
         let mut random = Random::new(settings.seed, Stream::Actor(actor));
-        let env_count = settings.envs;
+        let vector_size = envs.traits().vector_size;
+        let env_count = vector_size.unwrap_or(settings.envs);
+        let max_episode_steps = algorithm.rounds().and_then(|rounds| rounds.max_episode_steps);
+        if vector_size.is_some() && max_episode_steps.is_some() {
+            let problem = "it is a vector environment, whose copies cannot wait for a round of whole episodes to end; \
+                           name a single copy with --env, and their number with --envs";
+            return Err(EnvError::bad_setting(settings.env_label(), problem));
+        }
         let seeded_envs: Vec<_> = (0..env_count).map(|env| (env, Some(random.env_seed()))).collect();
         let first_observations = envs.reset(&seeded_envs)?;
         let mut frames = FrameStack::new(env_count, settings.frame_stack);
@@ -66,6 +79,8 @@ impl Collector {
         Ok(Self {
             envs,
             env_count,
+            is_vector: vector_size.is_some(),
+            unrecorded: VecDeque::new(),
             turn: 0,
             frames,
             policy: algorithm.policy(random.fork()),
@@ -76,10 +91,7 @@ impl Collector {
             held: vec![HeldAction::default(); env_count],
             random,
             recorder: Recorder::new(settings, &first_observations),
-            quota: algorithm
-                .rounds()
-                .and_then(|rounds| rounds.max_episode_steps)
-                .map(|max_steps| EpisodeQuota::new(env_count, max_steps)),
+            quota: max_episode_steps.map(|max_steps| EpisodeQuota::new(env_count, max_steps)),
         })
     }
 
@@ -110,6 +122,14 @@ impl Collector {
         Ok(())
     }
 
+    pub fn env_count(&self) -> usize {
+        self.env_count
+    }
+
+    pub fn take_info(&mut self) -> Result<Vec<v1::InfoSum>, EnvError> {
+        self.envs.take_info()
+    }
+
     pub fn version(&self) -> Version {
         self.version
     }
@@ -125,14 +145,35 @@ impl Collector {
         Ok(())
     }
 
-    /// Steps up to `max_steps` environments once each, `env_steps` into the run. Returns how many it stepped.
+    /// Records up to `max_steps` steps, at most one of each environment, `env_steps` into the run. Returns how many,
+    /// which is 0 only if no environment may step.
     pub fn step(&mut self, env_steps: u64, max_steps: u64) -> Result<u64, EnvError> {
+        if !self.unrecorded.is_empty() {
+            let recorded = self.record(max_steps)?;
+            // Older parameters chose those actions, and a round would drop any segment that held one.
+            self.recorder.close_segments(Ending::Continues);
+            if recorded > 0 {
+                return Ok(recorded);
+            }
+        }
+        loop {
+            self.play(env_steps, max_steps)?;
+            let is_idle = self.unrecorded.is_empty();
+            let recorded = self.record(max_steps)?;
+            if recorded > 0 || is_idle {
+                return Ok(recorded);
+            }
+        }
+    }
+
+    /// Gives the next environments an action each.
+    fn play(&mut self, env_steps: u64, max_steps: u64) -> Result<(), EnvError> {
         let warmup_steps_left = self.warmup.steps_left(env_steps);
         let is_warmup = warmup_steps_left > 0;
         let envs = self.next_envs(if is_warmup { max_steps.min(warmup_steps_left) } else { max_steps });
         let batch_size = envs.len();
         if batch_size == 0 {
-            return Ok(0);
+            return Ok(());
         }
         let batch = if is_warmup {
             let next_action =
@@ -143,30 +184,53 @@ impl Collector {
             let (actions, extras) = self.policy.act_for_replay(&self.frames.columns(&envs), batch_size, env_steps);
             ActionBatch { actions, extras, batch_size, version: self.version }
         };
-        let outcomes = self.envs.step(&envs, &batch.actions)?;
+        let steps = self.envs.advance(&envs, &batch.actions)?;
+        for (row, (env, step)) in envs.into_iter().zip(steps).enumerate() {
+            self.unrecorded.push_back((env, batch.row(row), step));
+        }
+        Ok(())
+    }
 
+    /// Records up to `max_steps` of what was played, and begins the episodes that follow. A reset is not a step.
+    fn record(&mut self, max_steps: u64) -> Result<u64, EnvError> {
+        let mut recorded = 0;
         let mut ended_envs = Vec::new();
-        for (row, (&env, mut outcome)) in envs.iter().zip(outcomes).enumerate() {
-            self.warmup.observe(outcome.reward, outcome.ending);
-            if let Some(quota) = &mut self.quota {
-                quota.count_step(env, &mut outcome.ending);
-            }
-            let ending_in_replay = self.recorder.record(env, &batch.row(row), &outcome);
-            if ending_in_replay == Ending::Continues {
-                self.frames.push(env, &outcome.observation);
-            } else if outcome.ending == Ending::Continues {
-                // A lost life ends the episode for replay while the game goes on.
-                self.begin_episode(env, &outcome.observation);
-            } else {
-                ended_envs.push(env);
+        while recorded < max_steps
+            && let Some((env, chosen, Step { outcome, next_episode })) = self.unrecorded.pop_front()
+        {
+            let has_ended = outcome.is_some_and(|outcome| {
+                recorded += 1;
+                self.record_outcome(env, &chosen, outcome)
+            });
+            match next_episode {
+                Some(first) => self.begin_episode(env, &first),
+                None if has_ended && !self.is_vector => ended_envs.push(env),
+                None => {}
             }
         }
         self.reset(&ended_envs)?;
-        Ok(batch_size as u64)
+        Ok(recorded)
+    }
+
+    /// Returns whether the environment's episode has ended.
+    fn record_outcome(&mut self, env: usize, chosen: &ChosenAction, mut outcome: Outcome) -> bool {
+        self.warmup.observe(outcome.reward, outcome.ending);
+        if let Some(quota) = &mut self.quota {
+            quota.count_step(env, &mut outcome.ending);
+        }
+        let ending_in_replay = self.recorder.record(env, chosen, &outcome);
+        if ending_in_replay == Ending::Continues {
+            self.frames.push(env, &outcome.observation);
+        } else if outcome.ending == Ending::Continues {
+            // A lost life ends the episode for replay while the game goes on.
+            self.begin_episode(env, &outcome.observation);
+        }
+        outcome.ending != Ending::Continues
     }
 
     /// The environments to step next, at most `limit` of them.
     fn next_envs(&mut self, limit: u64) -> Vec<usize> {
+        let limit = if self.is_vector { u64::MAX } else { limit };
         let batch_size = limit.min(self.env_count as u64) as usize;
         if let Some(quota) = &mut self.quota {
             return quota.begin().into_iter().take(batch_size).collect();

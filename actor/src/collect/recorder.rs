@@ -1,6 +1,6 @@
 //! Turning what happens in the environments into segments for replay.
 
-use covey_proto::{Ending, Segment};
+use covey_proto::{Ending, Segment, v1};
 use serde::{Deserialize, Serialize};
 
 use crate::collect::actions::ChosenAction;
@@ -13,10 +13,12 @@ pub struct Recorder {
     open: Vec<Segment>,
     /// Each environment's undiscounted, unclipped return so far.
     running_returns: Vec<f64>,
+    /// Each environment's steps in its episode so far. A lost life does not end that count.
+    running_lengths: Vec<u64>,
     /// The unsent segments that take no more steps.
     closed: Vec<Segment>,
-    /// The returns of ended episodes that have not been reported yet.
-    returns: Vec<f64>,
+    /// The ended episodes that have not been reported yet.
+    ended: v1::PaceRequest,
     /// How many episodes have begun, which is the number of the next.
     episodes: u64,
     unsent_bytes: usize,
@@ -29,6 +31,8 @@ pub struct RecorderState {
     positions: Vec<(u64, u64, Observation)>,
     #[serde(rename = "earned")]
     running_returns: Vec<f64>,
+    #[serde(default)]
+    running_lengths: Vec<u64>,
     episodes: u64,
 }
 
@@ -42,7 +46,8 @@ impl Recorder {
                 .collect(),
             running_returns: vec![0.0; first_observations.len()],
             closed: Vec::new(),
-            returns: Vec::new(),
+            running_lengths: vec![0; first_observations.len()],
+            ended: v1::PaceRequest::default(),
             episodes: first_observations.len() as u64,
             unsent_bytes: 0,
         }
@@ -64,8 +69,11 @@ impl Recorder {
         self.unsent_bytes += segment.bytes() - bytes_before;
 
         self.running_returns[env] += outcome.reward;
+        self.running_lengths[env] += 1;
         if outcome.ending != Ending::Continues {
-            self.returns.push(std::mem::take(&mut self.running_returns[env]));
+            self.ended.returns.push(std::mem::take(&mut self.running_returns[env]));
+            self.ended.lengths.push(std::mem::take(&mut self.running_lengths[env]));
+            self.ended.successes.extend(outcome.succeeded);
         }
         segment.header.ending = ending;
         ending
@@ -78,6 +86,7 @@ impl Recorder {
         if ended.header.ending == Ending::Continues {
             ended.header.ending = Ending::Truncated;
             self.running_returns[env] = 0.0;
+            self.running_lengths[env] = 0;
         }
         if ended.header.steps > 0 {
             self.closed.push(ended);
@@ -92,11 +101,17 @@ impl Recorder {
         RecorderState {
             positions: self.open.iter().map(position).collect(),
             running_returns: self.running_returns.clone(),
+            running_lengths: self.running_lengths.clone(),
             episodes: self.episodes,
         }
     }
 
-    pub fn restore(&mut self, RecorderState { positions, running_returns, episodes }: RecorderState) {
+    pub fn restore(&mut self, state: RecorderState) {
+        let RecorderState { positions, running_returns, mut running_lengths, episodes } = state;
+        if running_lengths.len() != positions.len() {
+            running_lengths = positions.iter().map(|&(_, step, _)| step).collect();
+        }
+        self.running_lengths = running_lengths;
         self.open = positions
             .iter()
             .map(|(episode, step, observation)| Segment::starting_at(*episode, *step, observation))
@@ -133,9 +148,9 @@ impl Recorder {
         }
     }
 
-    /// The returns of the episodes that have ended since the last call.
-    pub fn take_returns(&mut self) -> Vec<f64> {
-        std::mem::take(&mut self.returns)
+    /// A report that holds the episodes that have ended since the last call, and nothing else.
+    pub fn take_episodes(&mut self) -> v1::PaceRequest {
+        std::mem::take(&mut self.ended)
     }
 }
 
@@ -206,6 +221,7 @@ mod tests {
         let rewards: Vec<_> =
             recorder.take_segments(Continues).iter().map(|segment| Dtype::Float32.to_f32(&segment.step[1])).collect();
         assert_eq!(rewards, [[1.0], [1.0]]);
-        assert_eq!(recorder.take_returns(), [14.0]);
+        let ended = recorder.take_episodes();
+        assert_eq!((ended.returns, ended.lengths), (vec![14.0], vec![2]));
     }
 }

@@ -7,14 +7,14 @@ use covey_agents::{ActionSpace, Random, Stream};
 use covey_proto::Ending;
 
 use super::random_actions::HeldAction;
-use crate::env::{EnvError, Environments};
+use crate::env::{EnvError, Environments, Outcome};
 use crate::settings::ActingSettings;
 
-const MAX_EPISODES: usize = 5;
+pub const MAX_EPISODES: usize = 5;
 const MAX_STEPS: u64 = 3000;
 /// A slow simulator is given up on after this long, except in a lockstep run, which must not depend on the clock.
 const MAX_TIME: Duration = Duration::from_secs(10);
-const MAX_HOLD: u32 = 100;
+pub const MAX_HOLD: u32 = 100;
 
 /// What is known of a task's episodes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -40,7 +40,8 @@ impl EpisodeLength {
                 envs.reset(&[(0, Some(random.env_seed()))])?;
             }
             let action = held.next(&action_space, MAX_HOLD, &mut random);
-            let ending = envs.step(&[0], &action)?[0].ending;
+            // A copy that had to be restarted tells nothing more.
+            let Some(Outcome { ending, .. }) = envs.advance(&[0], &action)?.remove(0).outcome else { break };
             steps += 1;
             if ending != Ending::Continues {
                 episodes.push((steps, ending));

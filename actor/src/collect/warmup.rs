@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::settings::ActingSettings;
 
 pub struct Warmup {
+    /// A run that starts from trained networks has no random steps.
     steps: u64,
     repeats: bool,
     pub seen: RewardsSeen,
@@ -26,7 +27,8 @@ pub enum RewardsSeen {
 
 impl Warmup {
     pub fn new(settings: &ActingSettings) -> Self {
-        Self { steps: settings.warmup_steps, repeats: settings.warmup_repeats, seen: RewardsSeen::Nothing }
+        let steps = if settings.init.is_empty() { settings.warmup_steps } else { 0 };
+        Self { steps, repeats: settings.warmup_repeats, seen: RewardsSeen::Nothing }
     }
 
     /// The random steps that come next, `env_steps` into the run. It is 0 when the policy acts.

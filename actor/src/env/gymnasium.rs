@@ -1,159 +1,306 @@
-//! Any Gymnasium environment, stepped a batch at a time by the Python worker.
+//! Any Gymnasium environment: spreading its copies over Python processes, and restarting one that fails.
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use covey_proto::{Ending, Schema};
+use covey_agents::{Random, Stream};
+use covey_proto::{Schema, v1};
 use tokio_util::sync::CancellationToken;
 
-use super::worker::Worker;
-use super::{EnvError, Environments, Observation, Outcome};
-use crate::settings::ActingSettings;
+use super::host::{Description, Host};
+use super::sharing::{Sharing, SharingTrial};
+use super::{EnvError, EnvTraits, Environments, Observation, Outcome, Step};
+use crate::settings::{ActingSettings, MAX_ENV_PROCESSES};
 
-/// Importing a simulator can take far longer than a step.
-const MIN_START_TIMEOUT: Duration = Duration::from_secs(60);
-
-// A request starts with one of these operations.
-const RESET: u32 = 0;
-const STEP: u32 = 1;
-const REWARD: u32 = 2;
-const FINISH: u32 = 3;
-
-const NO_SEED: i64 = -1;
-
-// These are the bits of the byte that ends each environment's reply to a step.
-const TERMINATED: u8 = 1;
-const TRUNCATED: u8 = 2;
-const LOST_LIFE: u8 = 4;
-const IS_JUDGED: u8 = 8;
-const SUCCEEDED: u8 = 16;
+/// Copies whose steps take this long are worth a process each, up to [`MAX_PROCESSES_FOR_SPEED`].
+const SLOW_STEP: Duration = Duration::from_millis(1);
+const MAX_PROCESSES_FOR_SPEED: usize = 64;
+/// With this many processes, no two copies share one.
+const NEVER_SHARED: usize = usize::MAX;
 
 pub struct Gymnasium {
-    env: String,
-    schema: Schema,
-    time_limit: Option<u64>,
-    worker: Worker,
-    timeout: Duration,
+    settings: ActingSettings,
+    video: Option<PathBuf>,
+    stop: CancellationToken,
+    description: Description,
+    /// Copy k is in process k modulo this. It is decided when a second copy is first asked for.
+    process_count: Option<usize>,
+    processes: Vec<Process>,
+    copies: Vec<CopyState>,
 }
+
+#[derive(Default)]
+struct Process {
+    /// It is `None` until the process is next needed.
+    host: Option<Host>,
+    restarts: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+struct CopyState {
+    /// The latest seed that the copy was given.
+    seed: u32,
+    /// Whether it has ever been reset.
+    has_started: bool,
+    /// Whether it has been reset since its process last started.
+    is_live: bool,
+}
+
+/// For each process, the rows of a request that are for its copies.
+type RowsByProcess = BTreeMap<usize, Vec<usize>>;
 
 impl Gymnasium {
     pub fn start(settings: &ActingSettings, video: Option<&Path>, stop: &CancellationToken) -> Result<Self, EnvError> {
-        let env = settings.env.clone();
-        let timeout = settings.env_timeout();
-        let mut worker = Worker::start(&env, stop)?;
-        let request = format!(
-            "{{\"id\": {}, \"kwargs\": {}, \"video\": {}}}",
-            serde_json::json!(env),
-            python_json(&settings.env_kwargs.clone().into()),
-            serde_json::json!(video.map(Path::to_string_lossy)),
-        );
-        let spaces = worker.call("starting", request.into_bytes(), timeout.max(MIN_START_TIMEOUT))?;
-        let unsupported = |error| EnvError::bad_setting(&env, format!("its spaces are not supported: {error}"));
-        let schema = serde_json::from_slice(&spaces).map_err(unsupported)?;
-        let description: serde_json::Value = serde_json::from_slice(&spaces).unwrap_or_default();
-        Ok(Self { env, schema, time_limit: description["time_limit"].as_u64(), worker, timeout })
+        let mut host = Host::launch(settings, video, [settings.copy_owner, 0, 0], stop)?;
+        let description = host.describe().map_err(|error| error.while_starting(0))?;
+        let is_vector = description.traits.vector_size.is_some();
+        Ok(Self {
+            settings: settings.clone(),
+            video: video.map(Path::to_owned),
+            stop: stop.clone(),
+            description,
+            process_count: if is_vector { Some(1) } else { Some(settings.env_processes).filter(|&count| count > 0) },
+            processes: vec![Process { host: Some(host), restarts: 0 }],
+            copies: Vec::new(),
+        })
     }
 
-    fn parse_reward(&self, source: &str, reward: [u8; 8]) -> Result<f64, EnvError> {
-        let reward = f64::from_le_bytes(reward);
-        if !(reward as f32).is_finite() {
-            let problem = format!("{source} returned the reward {reward:?}; it must be a finite float32");
-            return Err(EnvError::failed(&self.env, problem));
+    fn failed(&self, cause: impl Into<String>) -> EnvError {
+        EnvError::failed(self.settings.env_label(), cause)
+    }
+
+    /// The copy's process, and its number there.
+    fn place(&self, copy: usize) -> (usize, usize) {
+        let count = self.process_count.unwrap_or(1);
+        (copy % count, copy / count)
+    }
+
+    fn by_process(&self, copies: impl Iterator<Item = (usize, usize)>) -> RowsByProcess {
+        let mut rows = RowsByProcess::new();
+        for (row, copy) in copies {
+            rows.entry(self.place(copy).0).or_default().push(row);
         }
-        Ok(reward)
+        rows
     }
 
-    /// The reply holds, for each copy, its observation and then `EXTRA` more bytes.
-    fn call<const EXTRA: usize>(
-        &mut self,
-        operation: u32,
-        envs: &[usize],
-        arguments: &[u8],
-    ) -> Result<Vec<(Observation, [u8; EXTRA])>, EnvError> {
-        let numbers = [operation, envs.len() as u32].into_iter().chain(envs.iter().map(|&env| env as u32));
-        let request = numbers.flat_map(u32::to_le_bytes).chain(arguments.iter().copied()).collect();
-        let method = if operation == RESET { "reset()" } else { "step()" };
-        let reply = self.worker.call(method, request, self.timeout)?;
+    /// Decides how many processes the copies get, if the time for that has come, and makes room for these.
+    fn admit(&mut self, copies: &[(usize, Option<u32>)]) -> Result<(), EnvError> {
+        let Some(last) = copies.iter().map(|&(copy, _)| copy).max() else { return Ok(()) };
+        if last > 0 && self.process_count.is_none() {
+            // The trial plays in the first copy, so that one must be about to start afresh.
+            let is_free = copies.iter().any(|&(copy, seed)| copy == 0 && seed.is_some());
+            let trial = if is_free { self.try_sharing()? } else { None };
+            self.process_count = Some(match trial.filter(|trial| trial.sharing == Sharing::Safe) {
+                Some(trial) if trial.step_time < SLOW_STEP => 1,
+                Some(_) => MAX_PROCESSES_FOR_SPEED,
+                None => NEVER_SHARED,
+            });
+        }
+        let needed = (last + 1).min(self.process_count.unwrap_or(1));
+        if needed > MAX_ENV_PROCESSES {
+            let problem = format!(
+                "its copies are not known to be safe in one process, and {needed} processes are over the limit of \
+                 {MAX_ENV_PROCESSES}. Lower envs and eval.envs or, if copies can share a process, set env_processes"
+            );
+            return Err(EnvError::bad_setting(self.settings.env_label(), problem));
+        }
+        self.processes.resize_with(needed.max(self.processes.len()), Process::default);
+        self.copies.resize(self.copies.len().max(last + 1), CopyState::default());
+        Ok(())
+    }
 
-        let failed = |cause: String| EnvError::failed(&self.env, format!("{method} returned {cause}"));
-        let mut rest = &reply[..];
-        let mut take = |bytes: usize| rest.split_off(..bytes).ok_or_else(|| failed("too little data".into()));
-        let mut entries = Vec::with_capacity(envs.len());
-        for _ in envs {
-            let mut observation = Vec::new();
-            for field in self.schema.observation() {
-                let row = take(field.row_bytes())?;
-                field.check_observed(row).map_err(|error| failed(error.0))?;
-                observation.push(row.to_vec());
+    /// Starts those of these processes that are not running, side by side. Returns the ones that failed.
+    fn launch(&mut self, processes: impl Iterator<Item = usize>) -> Result<Vec<(usize, EnvError)>, EnvError> {
+        let mut launched = Vec::new();
+        for process in processes.filter(|&process| self.processes[process].host.is_none()) {
+            let identity = [self.settings.copy_owner, process as u64, self.processes[process].restarts.into()];
+            let video = self.video.as_deref().filter(|_| process == 0);
+            launched.push((process, Host::launch(&self.settings, video, identity, &self.stop)?));
+        }
+        let mut failures = Vec::new();
+        for (process, mut host) in launched {
+            match host.describe() {
+                Ok(description) if description.schema == self.description.schema => {
+                    self.processes[process].host = Some(host);
+                }
+                Ok(_) => return Err(self.failed("two of its copies have different spaces")),
+                Err(error) => failures.push((process, error)),
             }
-            entries.push((observation, take(EXTRA)?.try_into().expect("that many were taken")));
         }
-        Ok(entries)
+        Ok(failures)
+    }
+
+    /// Ends a process that has failed, so that another takes its place, or gives the error back if none may.
+    fn give_up(&mut self, process: usize, error: EnvError) -> Result<(), EnvError> {
+        let in_process = (0..self.copies.len()).filter(|&copy| self.place(copy).0 == process);
+        if let Some(copy) = in_process.clone().find(|&copy| !self.copies[copy].has_started) {
+            return Err(error.while_starting(copy));
+        }
+        let limit = self.settings.env_restarts;
+        let restarts = self.processes[process].restarts;
+        if error.is_bad_setting || self.stop.is_cancelled() || self.video.is_some() {
+            return Err(error);
+        } else if limit == 0 {
+            return Err(error.with_note("If it fails only now and then, env_restarts restarts it."));
+        } else if restarts == limit {
+            return Err(error.with_note(&format!("It has been restarted {limit} times, which is env_restarts.")));
+        }
+        tracing::warn!("{error}\nIts episode is truncated, and it is restarted ({} of {limit}).", restarts + 1);
+        for copy in in_process.collect::<Vec<_>>() {
+            self.copies[copy].is_live = false;
+        }
+        self.processes[process] = Process { host: None, restarts: restarts + 1 };
+        Ok(())
+    }
+
+    /// A restarted copy needs a seed, and one that it has not played yet.
+    fn seed_for(&mut self, copy: usize, given: Option<u32>) -> Option<u32> {
+        let state = &mut self.copies[copy];
+        let is_restarted = state.has_started && !state.is_live;
+        let seed = given.or(is_restarted.then(|| Random::new(state.seed.into(), Stream::Environment).env_seed()));
+        state.seed = seed.unwrap_or(state.seed);
+        seed
+    }
+
+    /// Tries once to reset the copies whose `firsts` are still missing.
+    fn try_reset(
+        &mut self,
+        copies: &[(usize, Option<u32>)],
+        firsts: &mut [Option<Observation>],
+    ) -> Result<(), EnvError> {
+        let missing = (0..copies.len()).filter(|&row| firsts[row].is_none());
+        let rows = self.by_process(missing.map(|row| (row, copies[row].0)));
+        let mut failures = self.launch(rows.keys().copied())?;
+        for (&process, rows) in &rows {
+            let local = |&row: &usize| {
+                let (copy, seed) = copies[row];
+                (self.place(copy).1, self.seed_for(copy, seed))
+            };
+            let request: Vec<_> = rows.iter().map(local).collect();
+            if let Some(host) = &mut self.processes[process].host {
+                host.ask_to_reset(&request);
+            }
+        }
+        for (&process, rows) in &rows {
+            let Some(host) = &mut self.processes[process].host else { continue };
+            let makes_copies = rows.iter().any(|&row| !self.copies[copies[row].0].is_live);
+            match host.await_reset(&self.description.schema, rows.len(), makes_copies) {
+                Ok(observations) => {
+                    for (&row, observation) in rows.iter().zip(observations) {
+                        firsts[row] = Some(observation);
+                        let state = &mut self.copies[copies[row].0];
+                        *state = CopyState { has_started: true, is_live: true, ..*state };
+                    }
+                }
+                Err(error) => failures.push((process, error)),
+            }
+        }
+        failures.into_iter().try_for_each(|(process, error)| self.give_up(process, error))
+    }
+
+    fn first_host(&mut self) -> Result<&mut Host, EnvError> {
+        if let Some((_, error)) = self.launch([0].into_iter())?.pop() {
+            return Err(error);
+        }
+        Ok(self.processes[0].host.as_mut().expect("it was just launched"))
     }
 }
 
 impl Environments for Gymnasium {
     fn schema(&self) -> &Schema {
-        &self.schema
+        &self.description.schema
     }
 
     fn time_limit(&self) -> Option<u64> {
-        self.time_limit
+        self.description.time_limit
+    }
+
+    fn traits(&self) -> EnvTraits {
+        self.description.traits.clone()
     }
 
     fn reset(&mut self, envs: &[(usize, Option<u32>)]) -> Result<Vec<Observation>, EnvError> {
-        let seeds: Vec<u8> = envs.iter().flat_map(|(_, seed)| seed.map_or(NO_SEED, i64::from).to_le_bytes()).collect();
-        let envs: Vec<usize> = envs.iter().map(|&(env, _)| env).collect();
-        Ok(self.call(RESET, &envs, &seeds)?.into_iter().map(|(observation, [])| observation).collect())
+        self.admit(envs)?;
+        let mut firsts = vec![None; envs.len()];
+        while firsts.contains(&None) {
+            self.try_reset(envs, &mut firsts)?;
+        }
+        Ok(firsts.into_iter().flatten().collect())
     }
 
     fn step(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Outcome>, EnvError> {
-        let entries = self.call(STEP, envs, actions)?;
-        let outcome = |(observation, [reward @ .., flags]): (Observation, [u8; 9])| {
-            let reward = self.parse_reward("step()", reward)?;
-            // If both are set, termination wins.
-            let ending = if flags & TERMINATED != 0 {
-                Ending::Terminated
-            } else if flags & TRUNCATED != 0 {
-                Ending::Truncated
-            } else {
-                Ending::Continues
-            };
-            let succeeded = (flags & IS_JUDGED != 0).then_some(flags & SUCCEEDED != 0);
-            Ok(Outcome { observation, reward, ending, lost_life: flags & LOST_LIFE != 0, succeeded })
-        };
-        entries.into_iter().map(outcome).collect()
+        let outcomes: Option<Vec<_>> = self.advance(envs, actions)?.into_iter().map(|step| step.outcome).collect();
+        outcomes.ok_or_else(|| self.failed("a copy was restarted, and did not take its step"))
     }
 
-    fn goal_rewards(&mut self, [achieved, desired]: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
-        let request = [&REWARD.to_le_bytes()[..], &[0; 4], achieved, desired].concat();
-        let reply = self.worker.call("compute_reward()", request, self.timeout)?;
-        if reply.is_empty() {
+    fn advance(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Step>, EnvError> {
+        let action_bytes = self.description.schema.action().row_bytes();
+        let is_live = |copy: usize| self.copies.get(copy).is_some_and(|state| state.is_live);
+        let rows = self.by_process(envs.iter().copied().enumerate().filter(|&(_, copy)| is_live(copy)));
+        for (&process, rows) in &rows {
+            let local: Vec<_> = rows.iter().map(|&row| self.place(envs[row]).1).collect();
+            let actions: Vec<_> = rows.iter().map(|row| &actions[row * action_bytes..][..action_bytes]).collect();
+            if let Some(host) = &mut self.processes[process].host {
+                host.ask_to_step(&local, &actions.concat());
+            }
+        }
+        let mut steps = vec![Step { outcome: None, next_episode: None }; envs.len()];
+        let mut failures = Vec::new();
+        for (&process, rows) in &rows {
+            let Some(host) = &mut self.processes[process].host else { continue };
+            match host.await_step(&self.description.schema, rows.len()) {
+                Ok(taken) => rows.iter().zip(taken).for_each(|(&row, step)| steps[row] = step),
+                Err(error) => failures.push((process, error)),
+            }
+        }
+        failures.into_iter().try_for_each(|(process, error)| self.give_up(process, error))?;
+
+        let is_lost = |step: &Step| step.outcome.is_none() && step.next_episode.is_none();
+        let lost_rows: Vec<usize> = (0..envs.len()).filter(|&row| is_lost(&steps[row])).collect();
+        let lost_copies: Vec<_> = lost_rows.iter().map(|&row| (envs[row], None)).collect();
+        for (row, first) in lost_rows.into_iter().zip(self.reset(&lost_copies)?) {
+            steps[row].next_episode = Some(first);
+        }
+        Ok(steps)
+    }
+
+    fn take_info(&mut self) -> Result<Vec<v1::InfoSum>, EnvError> {
+        let mut sums = Vec::new();
+        for process in 0..self.processes.len() {
+            match self.processes[process].host.as_mut().map(Host::take_info).transpose() {
+                Ok(taken) => sums.extend(taken.into_iter().flatten()),
+                Err(error) => self.give_up(process, error)?,
+            }
+        }
+        Ok(sums)
+    }
+
+    fn try_sharing(&mut self) -> Result<Option<SharingTrial>, EnvError> {
+        if self.video.is_some() || self.description.traits.vector_size.is_some() {
             return Ok(None);
         }
-        let rewards = reply.as_chunks().0.iter().map(|&reward| self.parse_reward("compute_reward()", reward));
-        Ok(Some(rewards.collect::<Result<_, _>>()?))
+        let schema = self.description.schema.clone();
+        let trial = SharingTrial::run(self.first_host()?, &schema);
+        if !trial.is_host_sound {
+            self.processes[0].host = None;
+        }
+        tracing::debug!("environment {:?}: {trial:?}", self.settings.env_label());
+        Ok(Some(trial))
+    }
+
+    fn goal_rewards(&mut self, goals: [&[u8]; 2]) -> Result<Option<Vec<f64>>, EnvError> {
+        self.first_host()?.goal_rewards(goals)
     }
 
     fn finish(&mut self) -> Result<(), EnvError> {
-        let request = [FINISH.to_le_bytes(), [0; 4]].concat();
-        self.worker.call("writing the video", request, self.timeout)?;
-        Ok(())
+        self.first_host()?.finish()
     }
 }
 
-/// Writes JSON as Python reads it, which unlike the standard has infinities.
-fn python_json(value: &toml::Value) -> String {
-    use toml::Value;
-    match value {
-        Value::Float(number) if number.is_nan() => "NaN".into(),
-        Value::Float(number) if number.is_infinite() => format!("{}Infinity", if *number < 0.0 { "-" } else { "" }),
-        Value::Datetime(moment) => format!("\"{moment}\""),
-        Value::Array(items) => format!("[{}]", items.iter().map(python_json).collect::<Vec<_>>().join(",")),
-        Value::Table(table) => {
-            let entries = table.iter().map(|(key, value)| format!("{}:{}", serde_json::json!(key), python_json(value)));
-            format!("{{{}}}", entries.collect::<Vec<_>>().join(","))
-        }
-        plain => serde_json::json!(plain).to_string(),
+impl Drop for Gymnasium {
+    /// Lets all processes close their copies at once, before each is waited for.
+    fn drop(&mut self) {
+        self.processes.iter_mut().filter_map(|process| process.host.as_mut()).for_each(Host::hang_up);
     }
 }

@@ -1,9 +1,8 @@
-//! The Python process that runs Gymnasium, and the pipe to it. Its source is part of this binary.
+//! A Python process that runs Gymnasium, and the pipe to it. Its source is part of this binary.
 //!
 //! A message either way is a little-endian u32 length and that many bytes. A reply's first byte
 //! says whether the rest is the answer or the text of an error. `python/covey_worker` has the rest.
 
-use std::ffi::OsString;
 use std::io::{self, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -12,17 +11,22 @@ use covey_proto::MAX_MESSAGE_BYTES;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use tokio_util::sync::CancellationToken;
 
-use super::EnvError;
+use super::{EnvError, python};
+use crate::settings::ActingSettings;
+
+macro_rules! modules {
+    ($($name:literal),+) => {
+        &[
+            ("covey_worker", include_str!("../../../python/covey_worker/__init__.py")),
+            $((concat!("covey_worker.", $name), include_str!(concat!("../../../python/covey_worker/", $name, ".py")))),+
+        ]
+    };
+}
 
 /// The names and sources of the worker's modules, in an order in which they can be imported.
-const MODULES: [(&str, &str); 7] = [
-    ("covey_worker", include_str!("../../../python/covey_worker/__init__.py")),
-    ("covey_worker.pipe", include_str!("../../../python/covey_worker/pipe.py")),
-    ("covey_worker.make", include_str!("../../../python/covey_worker/make.py")),
-    ("covey_worker.spaces", include_str!("../../../python/covey_worker/spaces.py")),
-    ("covey_worker.goals", include_str!("../../../python/covey_worker/goals.py")),
-    ("covey_worker.video", include_str!("../../../python/covey_worker/video.py")),
-    ("covey_worker.serve", include_str!("../../../python/covey_worker/serve.py")),
+const MODULES: &[(&str, &str)] = modules![
+    "errors", "pipe", "lifetime", "naming", "wrapping", "make", "spaces", "info", "replies", "goals", "video",
+    "copies", "vector", "serve"
 ];
 
 /// This Python runs the first module, which puts the others within reach of `import`.
@@ -32,24 +36,29 @@ const BOOTSTRAP: &str = "import json, sys; sources = json.loads(sys.stdin.buffer
 /// A reply starts with one of these, or with another byte if the environment has failed.
 const REPLY_ANSWER: u8 = 0;
 const REPLY_BAD_SETTING: u8 = 2;
+const REPLY_CLOSED_ONE: u8 = 3;
+const REPLY_CLOSED_ALL: u8 = 4;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// How long a worker gets to close its environments, or to finish dying.
+/// How long a worker gets to exit once its environments are closed, or to finish dying.
 const GRACE_PERIOD: Duration = Duration::from_secs(2);
+/// However short the time for a step, each copy gets this long to close.
+const MIN_CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Worker {
     env: String,
     child: Child,
-    /// A thread does the blocking I/O, so that a wait can time out. This is `None` once the thread must end.
+    /// Threads do the blocking I/O, so that a wait can time out. This is `None` once the pipe is closed.
     requests: Option<Sender<Vec<u8>>>,
     replies: Receiver<io::Result<Vec<u8>>>,
+    close_timeout: Duration,
     stop: CancellationToken,
 }
 
 impl Worker {
-    pub fn start(env: &str, stop: &CancellationToken) -> Result<Self, EnvError> {
-        let python =
-            std::env::var_os("COVEY_PYTHON").filter(|path| !path.is_empty()).unwrap_or(OsString::from("python3"));
+    pub fn start(settings: &ActingSettings, stop: &CancellationToken) -> Result<Self, EnvError> {
+        let env = settings.env_label();
+        let python = python::interpreter();
         let cannot_run = |error: io::Error| {
             let remedy = "Install Python and Gymnasium (on Debian or Ubuntu: apt install python3 python3-venv && \
                           python3 -m venv .venv && .venv/bin/pip install gymnasium) and set COVEY_PYTHON to that Python";
@@ -60,48 +69,82 @@ impl Worker {
         };
         let mut command = Command::new(&python);
         command.env_remove("COVEY_TOKEN").env_remove("COVEY_WRITER_TOKEN");
+        // The order of a set of strings depends on this seed.
+        if settings.lockstep && std::env::var_os("PYTHONHASHSEED").is_none() {
+            command.env("PYTHONHASHSEED", "0");
+        }
         let mut child =
             command.args(["-c", BOOTSTRAP]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
         let (input, output) = child.stdin.take().zip(child.stdout.take()).expect("both were asked for");
         let (requests, request_receiver) = bounded(1);
         let (reply_sender, replies) = bounded(1);
-        let worker = Self { env: env.to_owned(), child, requests: Some(requests), replies, stop: stop.clone() };
-        let run_relay = move || {
-            if let Err(error) = relay(input, output, &request_receiver, &reply_sender) {
+        let (greeting_sender, greeting) = bounded(1);
+        let close_timeout = settings.env_timeout().max(MIN_CLOSE_TIMEOUT);
+        let worker =
+            Self { env: env.to_owned(), child, requests: Some(requests), replies, close_timeout, stop: stop.clone() };
+
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        // If writing fails, the worker has died, which the reader reports.
+        thread("python-input")
+            .spawn(move || write_requests(input, &greeting, &request_receiver))
+            .map_err(cannot_run)?;
+        let read = move || {
+            if let Err(error) = read_replies(output, greeting_sender, &reply_sender) {
                 // The worker may have been dropped already.
                 let _ = reply_sender.send(Err(error));
             }
         };
-        std::thread::Builder::new().name("python-pipe".into()).spawn(run_relay).map_err(cannot_run)?;
+        thread("python-output").spawn(read).map_err(cannot_run)?;
         Ok(worker)
     }
 
-    /// Sends a request and waits up to `timeout` for the answer. `operation` names it in errors.
-    pub fn call(&mut self, operation: &str, request: Vec<u8>, timeout: Duration) -> Result<Vec<u8>, EnvError> {
+    /// Sends a request. [`Self::receive`] must follow before the next.
+    pub fn send(&mut self, request: Vec<u8>) {
         if let Some(requests) = &self.requests {
-            // If the thread has ended, its last reply says why.
+            // If the worker has gone, `receive` says why.
             let _ = requests.send(request);
         }
-        let deadline = Instant::now() + timeout;
-        let cause = loop {
-            match self.replies.recv_timeout(POLL_INTERVAL) {
-                Ok(Ok(reply)) => return self.parse_reply(reply),
-                Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => break error.to_string(),
-                Ok(Err(_)) | Err(RecvTimeoutError::Disconnected) => {
-                    break format!("its Python process died in {operation} ({})", self.shut_down());
-                }
-                Err(RecvTimeoutError::Timeout) if self.stop.is_cancelled() => break format!("stopped in {operation}"),
-                Err(RecvTimeoutError::Timeout) if Instant::now() >= deadline => {
-                    let seconds = timeout.as_secs_f64();
-                    break format!(
-                        "it hangs: {operation} gave no answer in {seconds} s. If it is only slow, raise env_timeout_seconds"
-                    );
-                }
-                Err(RecvTimeoutError::Timeout) => {}
-            }
+    }
+
+    /// Waits up to `timeout` for the answer. `operation` names the request in errors.
+    pub fn receive(&mut self, operation: &str, timeout: Duration) -> Result<Vec<u8>, EnvError> {
+        let cause = match self.next_reply(timeout, true) {
+            Ok(reply) => return self.parse_reply(reply),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => error.to_string(),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => format!("stopped in {operation}"),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => format!(
+                "it hangs: {operation} gave no answer in {} s. If it is only slow, raise env_timeout_seconds",
+                timeout.as_secs_f64()
+            ),
+            Err(_) => format!("its Python process died in {operation} ({})", self.reap(GRACE_PERIOD)),
         };
-        let _ = self.child.kill();
+        self.hang_up();
         Err(EnvError::failed(&self.env, cause))
+    }
+
+    /// Closes the pipe, which tells the worker to close its environments and leave. Dropping it waits for that.
+    pub fn hang_up(&mut self) {
+        self.requests = None;
+    }
+
+    fn next_reply(&mut self, timeout: Duration, heeds_stop: bool) -> io::Result<Vec<u8>> {
+        let deadline = Instant::now() + timeout;
+        let mut has_exited = false;
+        loop {
+            match self.replies.recv_timeout(POLL_INTERVAL) {
+                Ok(reply) => return reply,
+                Err(RecvTimeoutError::Timeout) if !has_exited => {}
+                Err(_) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            }
+            if heeds_stop && self.stop.is_cancelled() {
+                return Err(io::ErrorKind::Interrupted.into());
+            }
+            if Instant::now() >= deadline {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            // A process that the environment has forked can keep the pipe open after the worker's death.
+            has_exited = !matches!(self.child.try_wait(), Ok(None));
+        }
     }
 
     fn parse_reply(&self, mut reply: Vec<u8>) -> Result<Vec<u8>, EnvError> {
@@ -113,10 +156,29 @@ impl Worker {
         }
     }
 
-    /// Closes the pipe, which tells the worker to leave, and makes sure that it does. Returns its exit status.
-    fn shut_down(&mut self) -> String {
-        self.requests = None;
-        let deadline = Instant::now() + GRACE_PERIOD;
+    /// Gives each copy its time to close, and says what went wrong if one did not.
+    fn wait_until_closed(&mut self) -> Result<(), String> {
+        let mut closed = 0;
+        loop {
+            match self.next_reply(self.close_timeout, false).as_deref() {
+                Ok([REPLY_CLOSED_ALL]) => return Ok(()),
+                Ok([REPLY_CLOSED_ONE]) => closed += 1,
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                    return Err(format!(
+                        "its Python process was killed, because a copy took over {} s to close ({closed} had closed). \
+                         If it is only slow, raise env_timeout_seconds",
+                        self.close_timeout.as_secs_f64()
+                    ));
+                }
+                Err(_) => return Err("its Python process ended before it had closed every copy".into()),
+            }
+        }
+    }
+
+    /// Kills the worker unless it exits within `patience`. Returns its exit status.
+    fn reap(&mut self, patience: Duration) -> String {
+        let deadline = Instant::now() + patience;
         while matches!(self.child.try_wait(), Ok(None)) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
@@ -127,40 +189,52 @@ impl Worker {
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.shut_down();
+        self.hang_up();
+        let outcome = self.wait_until_closed();
+        if let Err(problem) = &outcome {
+            tracing::warn!("environment {:?}: {problem}. What it started may still be running", self.env);
+        }
+        self.reap(if outcome.is_ok() { GRACE_PERIOD } else { Duration::ZERO });
     }
 }
 
-/// Sends the worker its sources, and then carries each request to it and each reply back.
-fn relay(
-    mut input: ChildStdin,
-    output: ChildStdout,
-    requests: &Receiver<Vec<u8>>,
-    replies: &Sender<io::Result<Vec<u8>>>,
-) -> io::Result<()> {
+/// Sends the worker its sources, and then each request.
+fn write_requests(mut input: ChildStdin, greeting: &Receiver<()>, requests: &Receiver<Vec<u8>>) -> io::Result<()> {
     let sources: serde_json::Map<_, _> =
         MODULES.iter().map(|&(name, source)| (name.to_owned(), source.into())).collect();
     input.write_all(format!("{}\n", serde_json::Value::Object(sources)).as_bytes())?;
-    let mut output = BufReader::new(output);
-    skip_to_greeting(&mut output)?;
+    // Python's buffer for the sources would swallow a request that came before the worker has the pipe.
+    let _ = greeting.recv();
     for request in requests {
         input.write_all(&[&(request.len() as u32).to_le_bytes()[..], &request].concat())?;
+    }
+    Ok(())
+}
+
+/// Drops `greeting` once the worker has taken over the pipe.
+fn read_replies(output: ChildStdout, greeting: Sender<()>, replies: &Sender<io::Result<Vec<u8>>>) -> io::Result<()> {
+    let mut output = BufReader::new(output);
+    skip_to_greeting(&mut output)?;
+    drop(greeting);
+    loop {
         let mut length = [0; 4];
         output.read_exact(&mut length)?;
         let length = u32::from_le_bytes(length) as usize;
-        if length > MAX_MESSAGE_BYTES {
+        let reply = if length > MAX_MESSAGE_BYTES {
+            io::copy(&mut output.by_ref().take(length as u64), &mut io::sink())?;
             let problem = format!(
                 "one batch of observations is {length} bytes, over the limit of {MAX_MESSAGE_BYTES}; step fewer at once"
             );
-            return Err(io::Error::new(io::ErrorKind::InvalidData, problem));
-        }
-        let mut reply = vec![0; length];
-        output.read_exact(&mut reply)?;
-        if replies.send(Ok(reply)).is_err() {
-            break;
+            Err(io::Error::new(io::ErrorKind::InvalidData, problem))
+        } else {
+            let mut reply = vec![0; length];
+            output.read_exact(&mut reply)?;
+            Ok(reply)
+        };
+        if replies.send(reply).is_err() {
+            return Ok(());
         }
     }
-    Ok(())
 }
 
 /// Passes over anything that a wrapper script or a site hook printed before the worker began.

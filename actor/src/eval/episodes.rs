@@ -5,18 +5,31 @@ use covey_proto::Ending;
 use tokio_util::sync::CancellationToken;
 
 use crate::env::{EnvError, Environments, Observation, Outcome};
+use crate::eval::progress::{EvaluationProgress, ProgressReporter};
 use crate::frame_stack::FrameStack;
 use crate::settings::ActingSettings;
 
 pub enum Event<'a, Note> {
-    /// Episodes are numbered from 0, in the order in which they begin.
-    Began(&'a Observation),
+    /// Episodes are numbered from 0, in the order in which they first begin. One whose copy had to be restarted begins
+    /// again, and its earlier steps do not count.
+    Began {
+        episode: usize,
+        first: &'a Observation,
+    },
     Stepped {
         episode: usize,
         action: &'a [u8],
         note: Note,
         outcome: &'a Outcome,
     },
+}
+
+/// Starts the entry of an episode that has begun, or begun again.
+pub fn begin_entry<T>(entries: &mut Vec<T>, episode: usize, entry: T) {
+    match entries.get_mut(episode) {
+        Some(earlier) => *earlier = entry,
+        None => entries.push(entry),
+    }
 }
 
 /// The episode that one environment is playing.
@@ -26,61 +39,83 @@ struct OpenEpisode {
     steps: u64,
 }
 
-/// `act` takes a batch of observations and its size. It gives the action column, and for each row a note that
-/// `on_event` gets with that step. Returns how many episodes were cut off at `eval.max_steps`.
-pub fn play_episodes<Note>(
-    envs: &mut dyn Environments,
-    settings: &ActingSettings,
-    stop: &CancellationToken,
-    episodes: usize,
-    mut act: impl FnMut(&[Vec<u8>], usize) -> (Vec<u8>, Vec<Note>),
-    mut on_event: impl FnMut(Event<'_, Note>),
-) -> Result<usize, EnvError> {
-    let eval = settings.eval;
-    let mut seeds = Random::new(settings.seed, Stream::Evaluation);
-    let mut open_episodes = vec![OpenEpisode::default(); eval.envs];
-    let mut frames = FrameStack::new(eval.envs, settings.frame_stack);
-    let mut idle: Vec<usize> = (0..eval.envs).collect();
-    let mut busy: Vec<usize> = Vec::new();
-    let mut begun = 0;
-    let mut cut_off = 0;
+/// The environments in which episodes are played, and who follows along.
+pub struct Arena {
+    pub envs: Box<dyn Environments>,
+    pub settings: ActingSettings,
+    pub stop: CancellationToken,
+    pub progress: ProgressReporter,
+}
 
-    loop {
-        let starting: Vec<_> = idle.drain(..).take(episodes - begun).map(|env| (env, Some(seeds.env_seed()))).collect();
-        if !starting.is_empty() {
-            for (first, &(env, _)) in envs.reset(&starting)?.iter().zip(&starting) {
-                frames.reset(env, first);
-                open_episodes[env] = OpenEpisode { number: begun, steps: 0 };
-                begun += 1;
-                busy.push(env);
-                on_event(Event::Began(first));
+impl Arena {
+    /// `act` takes a batch of observations and its size. It gives the action column, and for each row a note that
+    /// `on_event` gets with that step. Returns how many episodes were cut off at `eval.max_steps`.
+    pub fn play<Note>(
+        &mut self,
+        episodes: usize,
+        mut act: impl FnMut(&[Vec<u8>], usize) -> (Vec<u8>, Vec<Note>),
+        mut on_event: impl FnMut(Event<'_, Note>),
+    ) -> Result<usize, EnvError> {
+        let Self { envs, settings, stop, progress } = self;
+        let vector_size = envs.traits().vector_size;
+        let env_count = vector_size.unwrap_or(settings.eval.envs);
+        let mut seeds = Random::new(settings.seed, Stream::Evaluation);
+        let mut open_episodes = vec![OpenEpisode::default(); env_count];
+        let mut frames = FrameStack::new(env_count, settings.frame_stack);
+        let mut idle: Vec<usize> = (0..env_count).collect();
+        let mut busy: Vec<usize> = Vec::new();
+        let mut begun = 0;
+        let mut cut_off = 0;
+
+        loop {
+            // A vector environment resets all of its copies together.
+            if !idle.is_empty() && (vector_size.is_none() || busy.is_empty()) {
+                let starting = idle.drain(..).take(episodes - begun);
+                let starting: Vec<_> = starting.map(|env| (env, Some(seeds.env_seed()))).collect();
+                let firsts = envs.reset(&starting).map_err(|error| error.beside_other_copies("the evaluation"))?;
+                for (first, &(env, _)) in firsts.iter().zip(&starting) {
+                    frames.reset(env, first);
+                    open_episodes[env] = OpenEpisode { number: begun, steps: 0 };
+                    on_event(Event::Began { episode: begun, first });
+                    begun += 1;
+                    busy.push(env);
+                }
             }
-        }
-        if busy.is_empty() {
-            return Ok(cut_off);
-        }
-        if stop.is_cancelled() {
-            return Err(EnvError::failed(&settings.env, "stopped in an evaluation"));
-        }
+            let Some(steps) = busy.iter().map(|&env| open_episodes[env].steps).max() else {
+                progress.finish();
+                return Ok(cut_off);
+            };
+            let max_steps = envs.time_limit().unwrap_or(u64::MAX).min(settings.eval.max_steps);
+            progress.report(EvaluationProgress { ended: begun - busy.len(), episodes, steps, max_steps });
+            if stop.is_cancelled() {
+                return Err(EnvError::failed(settings.env_label(), "stopped in an evaluation"));
+            }
 
-        let stepped = std::mem::take(&mut busy);
-        let (actions, notes) = act(&frames.columns(&stepped), stepped.len());
-        let outcomes = envs.step(&stepped, &actions)?;
-        let action_bytes = actions.len() / stepped.len();
-        for (row, (outcome, note)) in outcomes.iter().zip(notes).enumerate() {
-            let env = stepped[row];
-            let action = &actions[row * action_bytes..][..action_bytes];
-            let episode = &mut open_episodes[env];
-            frames.push(env, &outcome.observation);
-            on_event(Event::Stepped { episode: episode.number, action, note, outcome });
-            episode.steps += 1;
-            if outcome.ending != Ending::Continues {
-                idle.push(env);
-            } else if episode.steps >= eval.max_steps {
-                cut_off += 1;
-                idle.push(env);
-            } else {
-                busy.push(env);
+            let stepped = std::mem::take(&mut busy);
+            let (actions, notes) = act(&frames.columns(&stepped), stepped.len());
+            let steps = envs.advance(&stepped, &actions)?;
+            let action_bytes = actions.len() / stepped.len();
+            for (row, (step, note)) in steps.iter().zip(notes).enumerate() {
+                let env = stepped[row];
+                let episode = &mut open_episodes[env];
+                let mut has_ended = false;
+                if let Some(outcome) = &step.outcome {
+                    let action = &actions[row * action_bytes..][..action_bytes];
+                    frames.push(env, &outcome.observation);
+                    on_event(Event::Stepped { episode: episode.number, action, note, outcome });
+                    episode.steps += 1;
+                    has_ended = outcome.ending != Ending::Continues;
+                } else if let Some(first) = &step.next_episode {
+                    frames.reset(env, first);
+                    on_event(Event::Began { episode: episode.number, first });
+                    episode.steps = 0;
+                }
+                if has_ended || episode.steps >= settings.eval.max_steps {
+                    cut_off += usize::from(!has_ended);
+                    idle.push(env);
+                } else {
+                    busy.push(env);
+                }
             }
         }
     }

@@ -1,20 +1,30 @@
 //! Measuring a policy on episodes of its own, which never enter replay.
 
-use covey_agents::{Algorithm, Mode, Policy, Probe, Random, Snapshot, Stream};
+use covey_agents::{ActionSpace, Algorithm, Mode, Policy, Probe, Random, Snapshot, Stream};
 use covey_proto::{Ending, Invalid, Segment};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::env::{EnvError, Environments};
 use crate::eval::bias::{Bias, ProbedStep};
-use crate::eval::episodes::{Event, play_episodes};
+use crate::eval::episodes::{Arena, Event, begin_entry};
+use crate::eval::progress::{ENDLESS_ADVICE, EvaluationProgress, ProgressReporter};
 use crate::eval::scores::Evaluation;
 use crate::settings::ActingSettings;
 
 pub struct Evaluator {
-    envs: Box<dyn Environments>,
+    arena: Arena,
     policy: Box<dyn Policy>,
-    settings: ActingSettings,
-    stop: CancellationToken,
+    action_space: ActionSpace,
+    mean_length: f64,
+}
+
+/// What one episode has come to so far.
+#[derive(Default)]
+struct Tally {
+    earned: f64,
+    steps: u64,
+    succeeded: Option<bool>,
 }
 
 impl Evaluator {
@@ -24,7 +34,15 @@ impl Evaluator {
         algorithm: &Algorithm,
         stop: CancellationToken,
     ) -> Self {
-        Self { policy: algorithm.policy(Random::new(settings.seed, Stream::Evaluation)), envs, settings, stop }
+        // An Atari game has a limit of its own.
+        let may_be_endless = envs.time_limit().is_none() && !envs.traits().is_atari;
+        let progress = ProgressReporter { sender: watch::Sender::default(), may_be_endless };
+        Self {
+            policy: algorithm.policy(Random::new(settings.seed, Stream::Evaluation)),
+            action_space: algorithm.actions().clone(),
+            arena: Arena { envs, settings, stop, progress },
+            mean_length: 0.0,
+        }
     }
 
     pub fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
@@ -37,11 +55,30 @@ impl Evaluator {
         self.play(|_| {})
     }
 
+    /// Makes later evaluations play other episodes than the run's. A policy that was picked for its score on those
+    /// owes part of that score to luck.
+    pub fn use_fresh_episodes(&mut self) {
+        let seed = &mut self.arena.settings.seed;
+        *seed = Random::new(*seed, Stream::Evaluation).seed();
+    }
+
+    /// The mean number of steps in the latest evaluation's episodes.
+    pub fn mean_length(&self) -> f64 {
+        self.mean_length
+    }
+
+    /// It holds `None` between evaluations.
+    pub fn progress(&self) -> watch::Receiver<Option<EvaluationProgress>> {
+        self.arena.progress.sender.subscribe()
+    }
+
     /// Does [`Self::evaluate`], and also returns each episode as one segment.
     pub fn record(&mut self) -> Result<(Evaluation, Vec<Segment>), EnvError> {
         let mut episodes: Vec<Segment> = Vec::new();
         let evaluation = self.play(|event| match event {
-            Event::Began(first) => episodes.push(Segment::starting_at(episodes.len() as u64, 0, first)),
+            Event::Began { episode, first } => {
+                begin_entry(&mut episodes, episode, Segment::starting_at(episode as u64, 0, first));
+            }
             Event::Stepped { episode, action, outcome, .. } => {
                 let segment = &mut episodes[episode];
                 segment.push(&[action, &(outcome.reward as f32).to_le_bytes()], &outcome.observation);
@@ -54,20 +91,20 @@ impl Evaluator {
 
     /// Completes the video, if one is being made.
     pub fn finish(mut self) -> Result<(), EnvError> {
-        self.envs.finish()
+        self.arena.envs.finish()
     }
 
     /// Plays further episodes as the probe's critic expects them to be played, which may be at random.
     pub fn probe(&mut self, probe: &Probe) -> Result<Option<Bias>, EnvError> {
-        let settings = &self.settings;
+        let settings = self.arena.settings.clone();
         let mut episodes = Vec::<Vec<ProbedStep>>::new();
         let mut random = Random::new(settings.seed, Stream::Evaluation).fork();
         let count = settings.eval.probe_episodes.min(settings.eval.episodes);
         let act = |observation: &[Vec<u8>], batch_size| probe.act(observation, batch_size, &mut random);
-        play_episodes(self.envs.as_mut(), settings, &self.stop, count, act, |event| match event {
-            Event::Began(_) => episodes.push(Vec::new()),
+        self.arena.play(count, act, |event| match event {
+            Event::Began { episode, .. } => begin_entry(&mut episodes, episode, Vec::new()),
             Event::Stepped { episode, outcome, note: predicted, .. } => {
-                let (reward, ending) = outcome.as_in_replay(settings);
+                let (reward, ending) = outcome.as_in_replay(&settings);
                 episodes[episode].push(ProbedStep {
                     predicted,
                     reward: probe.utility(reward),
@@ -80,29 +117,44 @@ impl Evaluator {
     }
 
     fn play(&mut self, mut on_event: impl FnMut(Event<'_, ()>)) -> Result<Evaluation, EnvError> {
-        let eval = self.settings.eval;
-        let mut returns = Vec::new();
-        let mut successes = Vec::new();
-        *self.policy.random() = Random::new(self.settings.seed, Stream::Noise);
+        let ActingSettings { eval, seed, .. } = self.arena.settings;
+        if eval.episodes == 0 {
+            return Err(EnvError::bad_setting(self.arena.settings.env_label(), "eval.episodes is 0; play at least 1"));
+        }
+        let mut tallies = Vec::new();
+        *self.policy.random() = Random::new(seed, Stream::Noise);
+        let mut random = Random::new(seed, Stream::Noise).fork();
         let act = |observation: &[Vec<u8>], batch_size| {
-            (self.policy.act(observation, batch_size, Mode::Evaluate), vec![(); batch_size])
-        };
-        let cut_off = play_episodes(self.envs.as_mut(), &self.settings, &self.stop, eval.episodes, act, |event| {
-            match event {
-                Event::Began(_) => {
-                    returns.push(0.0);
-                    successes.push(None);
+            let mut actions = self.policy.act(observation, batch_size, Mode::Evaluate);
+            let action_bytes = actions.len() / batch_size;
+            for action in actions.chunks_mut(action_bytes) {
+                if eval.epsilon > 0.0 && random.uniform(0.0, 1.0) < eval.epsilon {
+                    action.copy_from_slice(&self.action_space.random(1, &mut random));
                 }
+            }
+            (actions, vec![(); batch_size])
+        };
+        let cut_off = self.arena.play(eval.episodes, act, |event| {
+            match event {
+                Event::Began { episode, .. } => begin_entry(&mut tallies, episode, Tally::default()),
                 Event::Stepped { episode, outcome, .. } => {
-                    returns[episode] += outcome.reward;
-                    successes[episode] = outcome.succeeded;
+                    let tally = &mut tallies[episode];
+                    tally.earned += outcome.reward;
+                    tally.steps += 1;
+                    tally.succeeded = outcome.succeeded;
                 }
             }
             on_event(event);
         })?;
         if cut_off > 0 {
-            tracing::warn!("{cut_off} evaluation episodes were cut off at eval.max_steps = {}", eval.max_steps);
+            let is_unlimited = self.arena.envs.time_limit().is_none();
+            let advice = if is_unlimited { format!(". {ENDLESS_ADVICE}") } else { String::new() };
+            tracing::warn!("{cut_off} evaluation episodes were cut off at eval.max_steps = {}{advice}", eval.max_steps);
         }
-        Ok(Evaluation { returns, successes: successes.into_iter().flatten().collect() })
+        self.mean_length = tallies.iter().map(|tally| tally.steps as f64).sum::<f64>() / tallies.len() as f64;
+        Ok(Evaluation {
+            returns: tallies.iter().map(|tally| tally.earned).collect(),
+            successes: tallies.iter().filter_map(|tally| tally.succeeded).collect(),
+        })
     }
 }

@@ -12,6 +12,8 @@ use crate::onnx::Value;
 #[derive(Debug, Clone)]
 pub struct ActionSpace {
     field: Field,
+    /// Whether the environment takes only whole numbers, although networks treat them as continuous.
+    is_whole: bool,
 }
 
 impl ActionSpace {
@@ -22,7 +24,12 @@ impl ActionSpace {
             field.dtype == Dtype::Float32 && !field.low.is_empty()
         };
         require!(supported, "actions must be one int64 choice (Discrete), or float32 values with finite bounds (Box)");
-        Ok(Self { field: field.clone() })
+        Ok(Self { field: field.clone(), is_whole: false })
+    }
+
+    /// The same space, with every continuous action rounded to a whole number.
+    pub(crate) fn rounded(self) -> Self {
+        Self { is_whole: true, ..self }
     }
 
     pub fn kind(&self) -> ActionKind {
@@ -54,7 +61,8 @@ impl ActionSpace {
     /// The column of these continuous actions, rescaled from [-1, 1] to the environment's bounds.
     pub(crate) fn column_of_normalized(&self, normalized: &[f32]) -> Vec<u8> {
         let rescale = |action: f32, low: f64, high: f64| {
-            (low + (f64::from(action) + 1.0) / 2.0 * (high - low)).clamp(low, high) as f32
+            let action = (low + (f64::from(action) + 1.0) / 2.0 * (high - low)).clamp(low, high) as f32;
+            if self.is_whole { action.round_ties_even() } else { action }
         };
         let actions = normalized.iter().zip(self.bounds()).map(|(&action, (low, high))| rescale(action, low, high));
         actions.flat_map(f32::to_le_bytes).collect()
@@ -84,7 +92,8 @@ impl ActionSpace {
             ActionKind::Continuous => {
                 let scaled = output * from_bounds(|low, high| (high - low) / 2.0);
                 let shifted = scaled + from_bounds(|low, high| (high + low) / 2.0);
-                shifted.clamp(from_bounds(|low, _| low), from_bounds(|_, high| high))
+                let clamped = shifted.clamp(from_bounds(|low, _| low), from_bounds(|_, high| high));
+                if self.is_whole { clamped.apply("Round", &[]) } else { clamped }
             }
         };
         let batched_shape: Vec<i64> = std::iter::once(-1).chain(shape.iter().map(|&side| side as i64)).collect();

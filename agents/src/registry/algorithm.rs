@@ -45,7 +45,11 @@ impl Algorithm {
     /// `settings` is a run's resolved settings; keys of other parts of the run are ignored.
     pub fn new(settings: &toml::Table, schema: &Schema) -> Result<Self, Invalid> {
         let CheckedSettings { preset, shared, builder } = CheckedSettings::read(settings)?;
-        let actions = ActionSpace::new(schema.action())?;
+        let mut actions = ActionSpace::new(schema.action())?;
+        let action_dtype = settings.get("detected").and_then(|detected| detected.get("action_dtype")?.as_str());
+        if action_dtype.is_some_and(|dtype| !dtype.starts_with("float")) {
+            actions = actions.rounded();
+        }
         preset.check_fits(actions.kind())?;
         let observations = Observations::new(schema.observation(), shared.frame_stack);
 

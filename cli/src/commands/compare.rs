@@ -13,10 +13,13 @@ use crate::stored_run::StoredRun;
 use crate::terminal;
 
 /// Runs that differ only in these, or in the keys of these tables, are seeds of one method.
-const INCIDENTAL_KEYS: [&str; 10] = [
+const INCIDENTAL_KEYS: [&str; 13] = [
     "seed",
     "threads",
     "env_timeout_seconds",
+    "env_processes",
+    "env_restarts",
+    "detected",
     "max_idle_seconds",
     "replay.keep",
     "replay.disk",
@@ -120,7 +123,7 @@ fn read_trial(run: &StoredRun) -> Result<Trial, Failure> {
     }
     Ok(Trial {
         algo: if settings.is_auto() { Preset::AUTO } else { settings.algo() }.to_owned(),
-        env: settings.acting().env.clone(),
+        env: settings.acting().env_label().to_owned(),
         settings: distinguishing_settings(settings),
         seed: settings.acting().seed,
         is_finished: run.is_finished(),

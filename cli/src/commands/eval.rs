@@ -9,22 +9,26 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::failure::Failure;
-use crate::terminal;
-use crate::trained_policy::TrainedPolicy;
+use crate::run_options::assignment;
+use crate::trained_policy::PolicyChoice;
+use crate::{env_name, progress, terminal};
 
 #[derive(Args)]
 pub struct Options {
-    /// A run folder, or a policy file from one
-    run: PathBuf,
-    /// Episodes to play [default: the run's `eval.episodes`]
+    #[command(flatten)]
+    policy: PolicyChoice,
+    /// Episodes to play [default: the run's `eval.episodes`, or 10 if that is 0]
     #[arg(long, value_name = "N")]
     episodes: Option<String>,
-    /// Chooses the episodes [default: the run's seed, which repeats its own evaluations]
+    /// Chooses the episodes [default: the run's seed, which repeats its own evaluations; with --best, fresh ones]
     #[arg(long, value_name = "N")]
     seed: Option<String>,
     /// An environment with the same spaces [default: the run's own]
     #[arg(long, value_name = "NAME")]
     env: Option<String>,
+    /// Any setting, such as env_kwargs.NAME or eval.epsilon; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
     /// Save the episodes, in a form that --dataset loads
     #[arg(long, value_name = "FILE.npz", value_parser = super::export::npz_path)]
     record: Option<PathBuf>,
@@ -44,7 +48,7 @@ fn video_path(text: &str) -> Result<PathBuf, &'static str> {
 
 impl Options {
     /// The changes that the flags make to the run's settings. A later one wins.
-    fn assignments(&self) -> Vec<(String, toml::Value)> {
+    fn assignments(&self) -> Result<Vec<(String, toml::Value)>, Failure> {
         let mut assignments = Vec::new();
         if self.video.is_some() {
             assignments.push(("eval.envs".into(), 1.into()));
@@ -57,17 +61,26 @@ impl Options {
             assignments.push(("seed".into(), parse_value(seed)));
         }
         if let Some(env) = &self.env {
-            assignments.push(("env".into(), env.as_str().into()));
+            assignments.push(("env".into(), env_name::absolute(env).into()));
         }
-        assignments
+        for text in &self.set {
+            assignments.push(assignment(text)?);
+        }
+        Ok(assignments)
     }
 }
 
 pub fn run(options: &Options) -> Result<(), Failure> {
-    let policy = TrainedPolicy::open(&options.run, options.assignments())?;
+    let mut assignments = options.assignments()?;
+    let has_own_seed = assignments.iter().any(|(key, _)| key == "seed");
+    // A run with no evaluation may be on an environment that allows only one copy.
+    if options.policy.open(Vec::new())?.settings.acting().eval.episodes == 0 {
+        assignments.splice(..0, [("eval.episodes".into(), 10.into()), ("eval.envs".into(), 1.into())]);
+    }
+    let policy = options.policy.open(assignments)?;
     let settings = &policy.settings;
     let stop = CancellationToken::new();
-    let env = &settings.acting().env;
+    let env = settings.acting().env_label();
     if env.is_empty() {
         return Err(Failure::usage(
             "this run had no environment; name one with --env, or answer clients with `covey serve`",
@@ -80,8 +93,13 @@ pub fn run(options: &Options) -> Result<(), Failure> {
     if !envs.schema().is_like(&policy.schema) {
         return Err(Failure::other(format!("{env:?} has other spaces than those that this policy was trained on")));
     }
+    envs.traits().log(settings.acting());
     let mut evaluator = Evaluator::new(envs, settings.acting().clone(), &policy.algorithm, stop);
     evaluator.load(&policy.weights).map_err(|error| policy.unusable(error))?;
+    if policy.was_picked && !has_own_seed {
+        evaluator.use_fresh_episodes();
+    }
+    tokio::spawn(progress::log_evaluation(evaluator.progress()));
 
     let evaluation = match &options.record {
         Some(path) => {
@@ -91,6 +109,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         }
         None => evaluator.evaluate()?,
     };
+    let mean_length = evaluator.mean_length();
     if let Some(video) = &options.video {
         evaluator.finish()?;
         tracing::info!("saved the video in {video:?}");
@@ -99,6 +118,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         return terminal::print(evaluation);
     }
     let mut report = json!(evaluation.scores());
+    report["eval_episode_length"] = json!(mean_length);
     report["algo"] = json!(settings.algo());
     report["env"] = json!(env);
     report["returns"] = json!(evaluation.returns);

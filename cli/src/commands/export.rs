@@ -9,13 +9,13 @@ use covey_replay::Shard;
 
 use crate::access::Client;
 use crate::failure::Failure;
-use crate::trained_policy::TrainedPolicy;
+use crate::trained_policy::PolicyChoice;
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("what").required(true).multiple(true)))]
 pub struct Options {
-    /// A run folder or, for --onnx, a policy file from one
-    run: PathBuf,
+    #[command(flatten)]
+    policy: PolicyChoice,
     /// Save the policy as an ONNX model, from raw observations to actions in the environment's scale
     #[arg(long, value_name = "FILE", group = "what")]
     onnx: Option<PathBuf>,
@@ -30,7 +30,7 @@ pub struct Options {
 }
 
 pub async fn run(options: &Options) -> Result<(), Failure> {
-    let trained = TrainedPolicy::open(&options.run, Vec::new())?;
+    let trained = options.policy.open(Vec::new())?;
     if let Some(path) = &options.onnx {
         let mut policy = trained.algorithm.policy(Random::new(0, Stream::Evaluation));
         policy.load(&trained.weights).map_err(|error| trained.unusable(error))?;
@@ -41,7 +41,7 @@ pub async fn run(options: &Options) -> Result<(), Failure> {
         let credentials = options.client.credentials()?;
         let shards =
             options.from.iter().map(|address| Shard::remote(address.trim(), &credentials)).collect::<Result<_, _>>()?;
-        let segments = covey_learner::read_replay(&options.run, &trained.schema, shards).await?;
+        let segments = covey_learner::read_replay(&options.policy.run, &trained.schema, shards).await?;
         write_steps(path, &trained.schema, &segments)?;
     }
     Ok(())

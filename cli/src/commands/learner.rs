@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use crate::access::{Calling, Keys, Serving};
 use crate::arguments::{Patience, first_repeat};
 use crate::failure::Failure;
+use crate::progress::Reader;
 use crate::run_options::RunOptions;
 use crate::stored_run::StoredRun;
 use crate::web;
@@ -63,7 +64,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
 
     let learner = Learner::start(plan, Replay::Shards(shards), options.patience.duration(), &stop).await?;
     learner.answer_through(&service);
-    let outcome = super::with_progress(&service, &folder, learner.run()).await;
+    let outcome = super::with_progress(&service, &folder, Reader::Person, learner.run()).await;
     tokio::time::sleep(super::LINGER).await;
     super::print_summary(&outcome?, &folder)
 }

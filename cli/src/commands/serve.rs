@@ -1,6 +1,5 @@
 //! `covey serve`: answering the action stream with a trained policy.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::Args;
@@ -13,12 +12,12 @@ use tonic::service::Routes;
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
 use crate::prometheus;
-use crate::trained_policy::TrainedPolicy;
+use crate::trained_policy::PolicyChoice;
 
 #[derive(Args)]
 pub struct Options {
-    /// A run folder, or a policy file from one
-    run: PathBuf,
+    #[command(flatten)]
+    policy: PolicyChoice,
     /// Where clients reach the policy
     #[arg(long, value_name = "HOST:PORT", default_value = super::LEARNER_ADDRESS)]
     listen: String,
@@ -29,7 +28,7 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
-    let trained = TrainedPolicy::open(&options.run, Vec::new())?;
+    let trained = options.policy.open(Vec::new())?;
     let schema = trained.schema.clone();
     let settings = trained.settings.acting().clone();
     let service = PolicyService::finished(schema, settings, trained.algorithm.clone(), &trained.weights)

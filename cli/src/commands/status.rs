@@ -112,6 +112,7 @@ fn run_json(run: &v1::RunStatus) -> Value {
         "steps_dropped": run.steps_dropped,
         "waiting_for": Some(&run.waiting_for).filter(|what| !what.is_empty()),
         "limit": run.limit,
+        "evaluating": Some(&run.evaluating).filter(|what| !what.is_empty()),
         "advice": run.advice,
         "updates_per_step": run.updates_per_step,
         "steps_per_second": run.steps_per_second,
@@ -139,6 +140,9 @@ fn run_text(run: &v1::RunStatus) -> String {
         if let Some(value) = value {
             lines.push(format!("{name} return {}", format_return(value)));
         }
+    }
+    if !run.evaluating.is_empty() {
+        lines.push(run.evaluating.clone());
     }
     if !run.waiting_for.is_empty() {
         lines.push(format!("waiting for {}", run.waiting_for));

@@ -1,15 +1,17 @@
 //! `covey train`: a whole run in this process.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use clap::Args;
-use covey_learner::{Existing, LearnerService, Settings};
+use covey_learner::{Existing, LearnerService, Settings, Summary};
 use covey_proto::transport::Pages;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
 use crate::one_process::OneProcess;
+use crate::progress::Reader;
 use crate::run_options::RunOptions;
 use crate::stored_run::StoredRun;
 use crate::web;
@@ -33,6 +35,9 @@ pub struct Options {
     /// Where the dashboard and /metrics are, or "off" [default: at --listen, or else 127.0.0.1:7080 or a free port]
     #[arg(long, value_name = "HOST:PORT")]
     dashboard: Option<String>,
+    /// For covey.train: log progress often, and stop in good order when standard input has a byte or ends
+    #[arg(long, hide = true)]
+    supervised: bool,
     #[command(flatten)]
     keys: Keys,
     #[command(flatten)]
@@ -40,13 +45,24 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
+    let reader = if options.supervised { Reader::Program } else { Reader::Person };
+    if options.supervised {
+        stop_on_input(stop.clone());
+    }
     let lockstep = options.lockstep.then(|| "true".to_owned());
     let settings =
         options.run.settings(&[("actors", options.actors), ("shards", options.shards), ("lockstep", lockstep)])?;
     let address = listen_address(options.listen, &settings)?;
     let (plan, folder) = options.run.open(settings, Existing::Refuse)?;
+    let show_summary = |summary: &Summary| match reader {
+        Reader::Person => super::print_summary(summary, &folder),
+        Reader::Program => {
+            tracing::info!("{}", super::describe_summary(summary, &folder));
+            Ok(())
+        }
+    };
     if let Some(summary) = plan.finished() {
-        return super::print_summary(&summary, &folder);
+        return show_summary(&summary);
     }
     let service = Arc::<LearnerService>::default();
     let admission = options.serving.admission(&options.keys)?;
@@ -75,11 +91,19 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     }
     let process = OneProcess::start(plan, &stop).await?;
     process.learner.answer_through(&service);
-    let outcome = super::with_progress(&service, &folder, process.run()).await;
+    let outcome = super::with_progress(&service, &folder, reader, process.run()).await;
     if address.is_some() {
         tokio::time::sleep(super::LINGER).await;
     }
-    super::print_summary(&outcome?, &folder)
+    show_summary(&outcome?)
+}
+
+fn stop_on_input(stop: CancellationToken) {
+    std::thread::spawn(move || {
+        // An error means the same as the end: nobody is there any more.
+        let _ = std::io::stdin().read_exact(&mut [0]);
+        stop.cancel();
+    });
 }
 
 /// Where the learner takes clients and further actors, if it takes any.

@@ -32,6 +32,8 @@ pub struct RunPlan {
     pub(super) record: Option<RunRecord>,
     /// That run's newest checkpoint, if it is to be resumed.
     pub(super) checkpoint: Option<Checkpoint>,
+    /// Whether these settings would stop early where that run's did.
+    stops_alike: bool,
 }
 
 impl RunPlan {
@@ -43,7 +45,8 @@ impl RunPlan {
         // A process that died while it was making the folder had not begun to train.
         let never_started = matches!(record, Ok(Some(RunRecord { starts: 0, .. })));
         let run_file = first_run_file(path).filter(|_| !never_started);
-        let mut plan = Self { settings, path: path.to_owned(), lock, record: None, checkpoint: None };
+        let mut plan =
+            Self { settings, path: path.to_owned(), lock, record: None, checkpoint: None, stops_alike: false };
 
         match (existing, run_file) {
             (Existing::Resume, None) => return Err(Invalid(format!("there is no run to resume in {path:?}")).into()),
@@ -76,6 +79,7 @@ impl RunPlan {
         if !self.settings.takes_turns_like(&earlier) {
             checkpoint.progress.lockstep_state = None;
         }
+        self.stops_alike = self.settings.run.stop == earlier.run.stop;
         self.checkpoint = Some(checkpoint);
         Ok(())
     }
@@ -98,11 +102,12 @@ impl RunPlan {
         &self.settings
     }
 
-    /// The result of the run that is being resumed, if it has all its steps already.
+    /// The result of the run that is being resumed, if it has all its steps or has met its condition to stop.
     pub fn finished(&self) -> Option<Summary> {
         let summary: Summary = serde_json::from_slice(&std::fs::read(self.path.join(SUMMARY_FILE)).ok()?).ok()?;
         let reached = if self.settings.is_offline() { summary.updates } else { summary.env_steps };
-        (self.checkpoint.is_some() && reached >= self.settings.length()).then_some(summary)
+        let is_over = reached >= self.settings.length() || (summary.stopped_by.is_some() && self.stops_alike);
+        (self.checkpoint.is_some() && is_over).then_some(summary)
     }
 }
 

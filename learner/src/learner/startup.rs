@@ -1,5 +1,6 @@
 //! Getting a learner ready: its environment, its agent, its dataset, replay and the run folder.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,10 +17,10 @@ use crate::learner::plan::RunPlan;
 use crate::learner::task::Task;
 use crate::run::Run;
 use crate::run::publisher::Publisher;
-use crate::run_folder::REPLAY_FOLDER;
-use crate::run_folder::checkpoint::Progress;
+use crate::run_folder::checkpoint::{Progress, newest_agent};
 use crate::run_folder::folder::RunFolder;
 use crate::run_folder::record::RunRecord;
+use crate::run_folder::{BEST_FILE, POLICY_FILE, REPLAY_FOLDER, read_policy};
 use crate::settings::Settings;
 use crate::training::blocking::on_thread;
 use crate::training::trainer::Trainer;
@@ -41,8 +42,8 @@ impl Learner {
         signal: &CancellationToken,
     ) -> Result<Self, LearnerError> {
         let stop = CancellationToken::new();
-        let Task { settings, schema, envs, dataset } =
-            unless_cancelled(signal, open_task(&plan.settings, &stop)).await.inspect_err(|_| stop.cancel())?;
+        let Task { settings, schema, envs, has_env_state, dataset } =
+            unless_cancelled(signal, open_task(&plan, &stop)).await.inspect_err(|_| stop.cancel())?;
         plan.settings = settings.clone();
         let mut algorithm = Algorithm::new(settings.table(), &schema)?;
         let device = algorithm.learn_on(settings.run.device)?;
@@ -50,6 +51,9 @@ impl Learner {
 
         let mut agent = algorithm.agent(Random::new(settings.acting.seed, Stream::Learner));
         let resumed = restore_agent(&mut plan, agent.as_mut())?;
+        if resumed.is_none() && !settings.run.init.is_empty() {
+            start_from(Path::new(&settings.run.init), &schema, agent.as_mut())?;
+        }
         let record = plan.record.clone().filter(|_| resumed.is_some()).unwrap_or_else(RunRecord::new);
         let spec = table_spec(&record.run, &settings, &algorithm.recorded(&schema)?, &algorithm.replay_needs())?;
         let hindsight =
@@ -72,11 +76,13 @@ impl Learner {
         let mut progress = resumed.unwrap_or_default();
         progress.dataset_steps += loaded_steps;
         let publisher = Publisher::new(agent.weights()().encode()?, record.starts.saturating_add(1), progress.updates);
-        let saves_lockstep_state =
-            settings.is_lockstep() && settings.actors() > 0 && envs.as_ref().is_some_and(|envs| envs.state().is_some());
+        let saves_lockstep_state = settings.is_lockstep() && settings.actors() > 0 && has_env_state;
         let evaluator = envs.map(|envs| Evaluator::new(envs, settings.acting.clone(), &algorithm, stop.clone()));
         let run = Arc::new(Run::new(settings, folder, table, &progress, publisher, stop, saves_lockstep_state));
         run.advisor.lock().has_values = agent.probe().is_some();
+        if let Some(evaluator) = &evaluator {
+            run.evaluation_progress.get_or_init(|| evaluator.progress());
+        }
         if !is_new {
             resume_run(&run, &progress, record.actors);
         }
@@ -104,10 +110,23 @@ fn restore_agent(plan: &mut RunPlan, agent: &mut dyn Agent) -> Result<Option<Pro
     Ok(Some(checkpoint.progress))
 }
 
-async fn open_task(settings: &Settings, stop: &CancellationToken) -> Result<Task, LearnerError> {
-    let settings = settings.clone();
+/// Loads the newest checkpoint of the run in `folder` into the agent.
+fn start_from(folder: &Path, schema: &Schema, agent: &mut dyn Agent) -> Result<(), LearnerError> {
+    let earlier = read_policy(&folder.join(POLICY_FILE))?;
+    require!(earlier.schema.is_like(schema), "the run in {folder:?} had other spaces, so init cannot start from it");
+    let state = newest_agent(folder)?;
+    let state = state.ok_or_else(|| Invalid(format!("init needs a checkpoint, and the run in {folder:?} has none")))?;
+    let mismatch = |error| Invalid(format!("the networks in {folder:?} do not fit these settings: {error}"));
+    state.restore(agent).map_err(mismatch)?;
+    tracing::info!("starting from the networks in {folder:?}");
+    Ok(())
+}
+
+async fn open_task(plan: &RunPlan, stop: &CancellationToken) -> Result<Task, LearnerError> {
+    let settings = plan.settings.clone();
+    let is_new = plan.checkpoint.is_none();
     let stop = stop.clone();
-    on_thread(move || Task::open(settings, &stop)).await?
+    on_thread(move || Task::open(settings, is_new, &stop)).await?
 }
 
 async fn open_hindsight(
@@ -186,7 +205,7 @@ async fn open_folder_and_table(
     Ok((folder?, table))
 }
 
-/// Puts the ratio and the actors back where the checkpoint had them.
+/// Puts the ratio and the actors back where the checkpoint had them, and recalls the best policy.
 fn resume_run(run: &Run, progress: &Progress, actors_so_far: u32) {
     let env_steps = run.env_steps();
     let updates = progress.updates;
@@ -195,6 +214,11 @@ fn resume_run(run: &Run, progress: &Progress, actors_so_far: u32) {
     let lockstep_state =
         progress.lockstep_state.as_ref().filter(|state| state.env_steps == env_steps && is_replay_intact);
     run.registry.lock().resume(actors_so_far, lockstep_state);
+    let best_path = run.folder.path().join(BEST_FILE);
+    match best_path.exists().then(|| read_policy(&best_path)).transpose() {
+        Ok(best) => *run.best.lock() = best.and_then(|file| file.picked()),
+        Err(error) => tracing::warn!("{error}; the next evaluation will replace it"),
+    }
     tracing::info!("resuming at {env_steps} steps and {updates} updates");
     if run.settings.is_lockstep() && run.settings.actors() > 0 && lockstep_state.is_none() {
         tracing::warn!("the actors start new episodes, so from here on the run differs from an unbroken one");

@@ -80,6 +80,7 @@ pub struct Ratio {
     /// The actor that has waited longest is first.
     queue: VecDeque<WaitingActor>,
     is_halted: bool,
+    is_cut_short: bool,
     round: Round,
 }
 
@@ -96,6 +97,7 @@ impl Ratio {
             allowed_steps: 0,
             queue: VecDeque::new(),
             is_halted: false,
+            is_cut_short: false,
             round: Round::default(),
         }
     }
@@ -124,6 +126,11 @@ impl Ratio {
         self.is_halted = true;
     }
 
+    /// Finishes the run where it stands. No more steps are wanted, and no more updates are owed.
+    pub fn cut_short(&mut self) {
+        self.is_cut_short = true;
+    }
+
     /// Whether no actor may be taking a step, and no round is half done.
     pub fn actors_are_idle(&self) -> bool {
         self.allowed_steps == 0 && self.round.gathered == 0
@@ -142,7 +149,7 @@ impl Ratio {
     }
 
     pub fn has_all_steps(&self) -> bool {
-        self.accepted_steps >= self.rules.total_steps
+        self.is_cut_short || self.accepted_steps >= self.rules.total_steps
     }
 
     pub fn is_waiting(&self, actor: u32) -> bool {
@@ -173,6 +180,9 @@ impl Ratio {
 
     /// The next actor to get an allowance, and that allowance, if one can be given now.
     pub fn next_allowance(&mut self) -> Option<(u32, Allowance)> {
+        if self.is_cut_short {
+            return None;
+        }
         if let Some(rounds) = self.rules.rounds {
             return self.next_allowance_in_round(rounds);
         }
@@ -233,6 +243,9 @@ impl Ratio {
 
     /// The updates that could be made from what replay holds, and whose batches are not yet asked for.
     fn unfetched_updates(&self) -> u64 {
+        if self.is_cut_short {
+            return 0;
+        }
         if let Some(rounds) = self.rules.rounds {
             return self.is_round_ready(rounds).into();
         }
@@ -247,7 +260,7 @@ impl Ratio {
     }
 
     pub fn learner_has_work(&self) -> bool {
-        self.updates < self.fetched_updates || self.unfetched_updates() > 0
+        !self.is_cut_short && (self.updates < self.fetched_updates || self.unfetched_updates() > 0)
     }
 
     /// How many batches the learner may ask replay for now.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use covey_proto::{Invalid, require, v1};
 
+use crate::run::info_means::InfoMeans;
 use crate::run::mean::Mean;
 use crate::run_folder::checkpoint::LockstepState;
 
@@ -29,6 +30,10 @@ pub struct ActorRegistry {
     pub states: BTreeMap<u32, Vec<u8>>,
     /// The mean return of episodes since the last line of metrics.
     pub mean_return: Mean,
+    /// This and the next two are since the last line of metrics too.
+    pub mean_length: Mean,
+    pub success_rate: Mean,
+    pub info: InfoMeans,
     /// The mean policy lag since the last line of metrics.
     pub mean_lag: Mean,
     /// The mean policy lag over the whole run.
@@ -62,6 +67,7 @@ impl ActorRegistry {
             returns.iter().all(|episode_return| episode_return.abs() < 1e100),
             "the returns of episodes must be finite"
         );
+        InfoMeans::check(&report.info)?;
 
         let status =
             v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag: policy_lag.unwrap_or(0), waiting: false };
@@ -79,6 +85,9 @@ impl ActorRegistry {
                 self.recent_returns.pop_front();
             }
         }
+        report.lengths.iter().for_each(|&steps| self.mean_length.add(steps as f64));
+        report.successes.iter().for_each(|&succeeded| self.success_rate.add(f64::from(succeeded)));
+        self.info.add(&report.info);
         Ok(new_steps)
     }
 
@@ -97,6 +106,11 @@ impl ActorRegistry {
 
     pub fn actors(&self) -> impl Iterator<Item = v1::ActorStatus> {
         self.present.values().map(|heartbeat| heartbeat.status)
+    }
+
+    /// [`Self::recent_return`], once enough episodes have ended that it is not a lucky one's.
+    pub fn settled_return(&self) -> Option<f64> {
+        self.recent_return().filter(|_| self.recent_returns.len() == RECENT_EPISODES)
     }
 
     /// The mean return of the latest episodes.

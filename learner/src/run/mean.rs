@@ -8,8 +8,12 @@ pub struct Mean {
 
 impl Mean {
     pub fn add(&mut self, value: f64) {
-        self.sum += value;
-        self.count += 1;
+        self.add_many(value, 1);
+    }
+
+    pub fn add_many(&mut self, sum: f64, count: u64) {
+        self.sum += sum;
+        self.count = self.count.saturating_add(count);
     }
 
     pub fn get(self) -> Option<f64> {

@@ -26,6 +26,7 @@ impl Run {
             while last_answer.elapsed() < patience || silent_polls < 10 {
                 tokio::time::sleep(POLL_INTERVAL).await;
                 self.sample_workload();
+                self.end_if_time_is_up();
                 self.refresh().await;
                 self.expire_leases();
                 silent_polls += 1;

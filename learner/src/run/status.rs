@@ -63,10 +63,11 @@ impl Run {
         let throughput = self.workload.lock().throughput();
         let diagnosis = self.diagnose(&counts, !actors.is_empty());
         let owed_updates = self.rules.updates_for(self.rules.total_steps).unwrap_or(0);
+        let evaluating = self.evaluation_progress.get().and_then(|progress| *progress.borrow());
         v1::RunStatus {
             run: self.id().to_owned(),
             algo: self.settings.algo().to_owned(),
-            env: self.settings.acting.env.clone(),
+            env: self.settings.acting.env_label().to_owned(),
             state: self.state().0.into(),
             env_steps: counts.env_steps,
             total_steps: self.rules.total_steps,
@@ -84,6 +85,7 @@ impl Run {
             version: Some(self.publisher.version()),
             shards: self.table.status(),
             actors,
+            evaluating: evaluating.map(|progress| progress.to_string()).unwrap_or_default(),
             advice: self.advisor.lock().advice(),
         }
     }

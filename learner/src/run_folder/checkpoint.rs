@@ -89,6 +89,11 @@ pub fn newest_agent(folder: &Path) -> io::Result<Option<AgentState>> {
     Ok(Checkpoint::newest(&folder.join(CHECKPOINTS_FOLDER))?.map(|checkpoint| checkpoint.agent))
 }
 
+/// The agent in one checkpoint's file.
+pub fn read_checkpoint(path: &Path) -> io::Result<AgentState> {
+    Ok(Checkpoint::read(path).map_err(with_path(path))?.agent)
+}
+
 /// Writes an encoded checkpoint, and only then deletes all but the newest `keep`.
 /// `start` counts the run's learners, from 1.
 pub fn store(folder: &Path, start: u32, updates: u64, [header, tensors]: &[Vec<u8>; 2], keep: usize) -> io::Result<()> {

@@ -40,4 +40,20 @@ pub struct Summary {
     /// Each sign at the run's end that it was not learning, with the setting to change.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub advice: Vec<String>,
+    /// The setting that ended the run before it had all its steps, if one did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stopped_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub best: Option<BestPolicy>,
+}
+
+/// The policy that did best in the run's evaluations.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BestPolicy {
+    pub env_steps: u64,
+    pub updates: u64,
+    /// Its scores on other episodes than those by which it was picked.
+    #[serde(flatten)]
+    pub scores: Scores,
 }

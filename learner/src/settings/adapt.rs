@@ -4,7 +4,7 @@
 //! `docs/adapting.md` gives the reasons.
 
 use covey_actor::EpisodeLength;
-use covey_agents::{Preset, TaskSize};
+use covey_agents::{Algorithm, Preset, TaskSize};
 use covey_proto::{Invalid, Schema};
 use toml::{Table, Value};
 
@@ -20,8 +20,18 @@ impl Settings {
         self.given.adapted.is_empty() && (self.run.adapt || self.algo() == Preset::AUTO)
     }
 
-    pub(crate) fn refuses_warmup(&self) -> bool {
-        self.given.has("warmup_steps") && self.acting.warmup_steps == 0
+    pub(crate) fn refuses_random_actions(&self) -> bool {
+        !self.run.init.is_empty() || (self.given.has("warmup_steps") && self.acting.warmup_steps == 0)
+    }
+
+    /// The settings that a run on this task would have, and a line on what was chosen for it.
+    #[doc(hidden)]
+    pub fn preview(&self, schema: &Schema, episode: EpisodeLength) -> Result<(Self, String), Invalid> {
+        let settings = if self.awaits_task() { self.adapted(schema, episode)? } else { self.clone() };
+        Algorithm::new(&settings.table, schema)?;
+        let own = || format!("{} keeps its own settings", settings.algo());
+        let choices = if settings.run.adapt { settings.describe_choices(episode) } else { own() };
+        Ok((settings, choices))
     }
 
     /// These settings, with all that the user left open chosen for the task.

@@ -4,6 +4,7 @@ use covey_agents::Preset;
 use covey_proto::Invalid;
 use toml::Table;
 
+use super::detecting::IS_ATARI;
 use super::layers::{self, ADAPTED, Leaf, assign, assign_all, check_known, leaves};
 
 /// These are in units of reward, and cannot follow a scale that moves. Giving one switches the scaling of rewards off.
@@ -105,6 +106,8 @@ impl Given {
     }
 
     fn tuned(&self, preset: &Preset) -> Vec<Leaf> {
-        layers::tuned(preset, &self.env, self.algo == Preset::AUTO || self.chosen_algo().is_some())
+        let is_atari =
+            self.values().filter(|(key, _)| key == IS_ATARI).last().is_some_and(|(_, is)| *is == true.into());
+        layers::tuned(preset, &self.env, is_atari, self.algo == Preset::AUTO || self.chosen_algo().is_some())
     }
 }

@@ -37,15 +37,18 @@ pub fn keys(preset: &Preset) -> Vec<String> {
 }
 
 /// The tuned values for this environment. Under `auto` there are only the run's own, such as Atari's frame stack.
-pub fn tuned(preset: &Preset, env: &str, is_auto: bool) -> Vec<Leaf> {
-    let id = env.rsplit_once(':').map_or(env, |(_module, id)| id);
+pub fn tuned(preset: &Preset, env: &str, is_atari: bool, is_auto: bool) -> Vec<Leaf> {
+    let mut ids = vec![env.rsplit_once(':').map_or(env, |(_module, id)| id)];
+    if is_atari {
+        ids.extend(["ALE/", "(Atari)"]);
+    }
     let mut layers = built_in_layers(preset);
     if is_auto {
         layers.truncate(1);
     }
     let by_pattern = layers.iter().filter_map(|layer| layer.get("tuned")?.as_table()).flatten();
-    let matching = by_pattern.filter(|(pattern, _)| matches(pattern, id)).filter_map(|(_, values)| values.as_table());
-    matching.flat_map(leaves).collect()
+    let matching = by_pattern.filter(|(pattern, _)| ids.iter().any(|id| matches(pattern, id)));
+    matching.filter_map(|(_, values)| values.as_table()).flat_map(leaves).collect()
 }
 
 /// A `*` at either end of the pattern stands for anything.
@@ -71,6 +74,11 @@ pub fn leaves(table: &Table) -> Vec<Leaf> {
         _ => vec![(key.clone(), value.clone())],
     };
     table.iter().flat_map(leaves_of).collect()
+}
+
+/// Whether the dotted key is one of these, or is in a table that is.
+pub fn is_within(key: &str, names: &[&str]) -> bool {
+    names.iter().any(|name| key.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
 }
 
 fn is_free(key: &str) -> bool {

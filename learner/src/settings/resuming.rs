@@ -3,12 +3,12 @@
 use covey_agents::Preset;
 use covey_proto::{Invalid, require};
 
-use super::layers::{self, ADAPTED, leaves};
+use super::layers::{self, ADAPTED, is_within, leaves};
 use super::sources::predates_adapt;
 use super::{Given, Settings, Sources};
 
 /// These keys, and the keys of these tables, do not change what is learned from a step.
-const CHANGEABLE: [&str; 18] = [
+const CHANGEABLE: [&str; 21] = [
     ADAPTED,
     "steps",
     "updates",
@@ -19,6 +19,9 @@ const CHANGEABLE: [&str; 18] = [
     "envs",
     "lockstep",
     "env_timeout_seconds",
+    "env_processes",
+    "env_restarts",
+    "stop",
     "max_idle_seconds",
     "ratio.slack_steps",
     "replay.keep",
@@ -49,7 +52,8 @@ impl Settings {
         } else {
             earlier.given.adapted.clone()
         };
-        let given = Given { adapted, ..self.given.clone() };
+        let mut given = Given { adapted, ..self.given.clone() };
+        given.flags.extend(earlier.detected());
         let algo = given.chosen_algo().unwrap_or(&given.algo);
         require!(
             algo == earlier.algo(),
@@ -58,7 +62,7 @@ impl Settings {
         );
 
         let settings = Self::from_given(given)?;
-        let changes = forbidden_changes(&earlier.table, &settings.table);
+        let changes = forbidden_changes(&earlier, &settings);
         require!(changes.is_empty(), "{}", other_settings(&changes.join("; ")));
         require!(
             settings.is_offline() == earlier.is_offline(),
@@ -94,14 +98,18 @@ impl Settings {
 }
 
 /// Describes the first few settings that differ although they may not.
-fn forbidden_changes(earlier: &toml::Table, current: &toml::Table) -> Vec<String> {
-    let earlier: toml::Table = leaves(earlier).into_iter().collect();
-    let current: toml::Table = leaves(current).into_iter().collect();
+fn forbidden_changes(earlier: &Settings, current: &Settings) -> Vec<String> {
+    // An environment's file may have moved.
+    let [earlier, current] = [earlier, current].map(|settings| {
+        let mut values: toml::Table = leaves(&settings.table).into_iter().collect();
+        values.insert("env".into(), settings.acting.env_label().into());
+        values
+    });
     let show = |value: Option<&toml::Value>| value.map_or("unset".into(), ToString::to_string);
     let removed_keys = earlier.keys().filter(|key| !current.contains_key(*key));
 
     let mut changes = Vec::new();
-    for key in current.keys().chain(removed_keys).filter(|key| !is_changeable(key)) {
+    for key in current.keys().chain(removed_keys).filter(|key| !is_within(key, &CHANGEABLE)) {
         let old = show(earlier.get(key));
         let new = show(current.get(key));
         if old != new {
@@ -110,10 +118,4 @@ fn forbidden_changes(earlier: &toml::Table, current: &toml::Table) -> Vec<String
     }
     changes.truncate(MAX_LISTED_CHANGES);
     changes
-}
-
-fn is_changeable(key: &str) -> bool {
-    CHANGEABLE
-        .iter()
-        .any(|prefix| key.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
 }

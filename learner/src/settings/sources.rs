@@ -42,6 +42,14 @@ pub fn predates_adapt(file: &Table) -> bool {
 
 impl Sources {
     pub(super) fn read(&self) -> Result<Given, Invalid> {
+        // A stored file states every key, so it has nothing left to inherit.
+        match self.text("init").filter(|_| !self.file.contains_key("format")) {
+            Some(folder) => self.inheriting(&folder)?.read_own(),
+            None => self.read_own(),
+        }
+    }
+
+    fn read_own(&self) -> Result<Given, Invalid> {
         let algo = self.text("algo").unwrap_or(Preset::AUTO.into());
         if let Some(other) = self.file.get("algo").and_then(Value::as_str).filter(|other| *other != algo) {
             tracing::warn!(
@@ -73,7 +81,7 @@ impl Sources {
     }
 
     /// The strongest value of a top-level key that decides which built-in layers apply.
-    fn text(&self, key: &str) -> Option<String> {
+    pub(super) fn text(&self, key: &str) -> Option<String> {
         let assigned = self.assignments.iter().rfind(|(name, _)| name == key).map(|(_, value)| value.clone());
         let variable = || self.variables.iter().find(|(name, text)| *name == variable_for(key) && !text.is_empty());
         let value = assigned

@@ -3,10 +3,11 @@
 use covey_actor::{Evaluation, Evaluator};
 use covey_agents::{Probe, Snapshot};
 use serde_json::json;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::error::LearnerError;
 use crate::run::Run;
+use crate::training::best::keep_if_best;
 
 /// The policy as it was at some point of the run.
 pub struct EvaluationJob {
@@ -14,6 +15,8 @@ pub struct EvaluationJob {
     pub probe: Option<Probe>,
     pub env_steps: u64,
     pub updates: u64,
+    /// A trainer that waits for the result holds the other end, and goes on when this is dropped.
+    pub done: Option<oneshot::Sender<()>>,
 }
 
 /// Does every job that comes, and then gives the evaluator back. It blocks.
@@ -25,7 +28,9 @@ pub fn run_evaluations(
     while let Some(job) = jobs.blocking_recv()
         && let Some(evaluator) = &mut evaluator
     {
-        evaluate(evaluator, &job, run)?;
+        let evaluation = evaluate(evaluator, &job, run)?;
+        run.end_if_target_is_reached(evaluation.mean(), "the evaluation's return");
+        drop(job.done);
     }
     Ok(evaluator)
 }
@@ -40,10 +45,12 @@ pub fn evaluate(evaluator: &mut Evaluator, job: &EvaluationJob, run: &Run) -> Re
         run.advisor.lock().returns.add(run.progress(job.updates), &evaluation.returns);
     }
     tracing::info!("evaluation at {} steps: {evaluation}", job.env_steps);
+    keep_if_best(run, job, &evaluation)?;
 
     let scores = json!(evaluation.scores());
     let mut metrics: Vec<_> =
         scores.as_object().into_iter().flatten().map(|(name, value)| (name.as_str(), value.clone())).collect();
+    metrics.push(("eval_episode_length", json!(evaluator.mean_length())));
     if let Some(probe) = &job.probe
         && let Some(bias) = evaluator.probe(probe)?
     {

@@ -44,10 +44,15 @@ impl TrainingLog {
         }
         let mut metrics = Vec::new();
 
-        let reported_by_actors = {
-            let mut registry = run.registry.lock();
-            [("train_return_mean", take(&mut registry.mean_return)), ("policy_lag", take(&mut registry.mean_lag))]
-        };
+        let mut registry = run.registry.lock();
+        let info = registry.info.take();
+        let reported_by_actors = [
+            ("train_return_mean", take(&mut registry.mean_return)),
+            ("train_episode_length", take(&mut registry.mean_length)),
+            ("train_success_rate", take(&mut registry.success_rate)),
+            ("policy_lag", take(&mut registry.mean_lag)),
+        ];
+        drop(registry);
         let all_means = reported_by_actors.into_iter().chain(take(&mut self.means));
         let means: Vec<_> = all_means.filter_map(|(name, mean)| Some((name, mean.get()?))).collect();
         metrics.extend(means.iter().map(|&(name, mean)| (name, json!(mean))));
@@ -73,6 +78,7 @@ impl TrainingLog {
         if run.rules.rounds.is_some() {
             metrics.push(("steps_dropped", json!(run.dropped_steps())));
         }
+        metrics.extend(info.iter().map(|(name, mean)| (name.as_str(), json!(mean))));
         Ok(run.folder.append_metrics("train", env_steps, updates, metrics)?)
     }
 }

@@ -34,6 +34,8 @@ pub struct ReadbackJob {
 pub struct PendingEvaluation {
     pub weights: LazyWeights,
     pub probe: Option<Probe>,
+    /// It goes on to the [`EvaluationJob`].
+    pub done: Option<oneshot::Sender<()>>,
 }
 
 /// Does every job that comes. It blocks until the trainer is through.
@@ -66,8 +68,8 @@ pub fn run_readback(
         if is_log_due {
             log.write(run, env_steps, updates)?;
         }
-        if let Some(PendingEvaluation { weights: read_weights, probe }) = evaluate {
-            let evaluation = EvaluationJob { weights: read_weights(), probe, env_steps, updates };
+        if let Some(PendingEvaluation { weights: read_weights, probe, done }) = evaluate {
+            let evaluation = EvaluationJob { weights: read_weights(), probe, env_steps, updates, done };
             run.workload.lock().is_evaluator_behind = true;
             // If the evaluator has failed, it is stopping the run.
             let _ = evaluations.blocking_send(evaluation);

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering;
 
-use covey_actor::PolicyFile;
 use covey_agents::{Agent, AgentState};
 
 use crate::error::LearnerError;
@@ -26,12 +25,7 @@ pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) 
         shards: run.table.counts(),
         lockstep_state: run.lockstep_state(updates),
     };
-    let policy = PolicyFile {
-        settings: settings.clone(),
-        schema: run.table.spec().schema.without_extras(),
-        weights: agent.weights()(),
-    };
-    let policy = policy.encode().map_err(LearnerError::diverged(updates))?;
+    let policy = run.policy_file(agent.weights()()).encode().map_err(LearnerError::diverged(updates))?;
     let encoded =
         Checkpoint { progress, agent: AgentState::of(agent)? }.encode().map_err(LearnerError::diverged(updates))?;
 

@@ -6,7 +6,7 @@ use covey_actor::Evaluation;
 use covey_proto::v1::ShardStatus;
 
 use crate::run::Run;
-use crate::run_folder::summary::{FORMAT, Summary};
+use crate::run_folder::summary::{BestPolicy, FORMAT, Summary};
 
 /// What has become of the steps that one shard accepted.
 struct ShardSteps {
@@ -32,14 +32,20 @@ impl ShardSteps {
     }
 }
 
-pub fn summarize(run: &Run, updates: u64, train_seconds: f64, evaluation: Option<&Evaluation>) -> Summary {
+pub fn summarize(
+    run: &Run,
+    updates: u64,
+    train_seconds: f64,
+    evaluation: Option<&Evaluation>,
+    best: Option<BestPolicy>,
+) -> Summary {
     let shards: Vec<_> = run.table.status().into_iter().map(ShardSteps::of).collect();
     let env_steps = shards.iter().map(ShardSteps::total).sum::<u64>().saturating_sub(run.dataset_steps);
     let learned_steps = if run.rules.rounds.is_some() { run.learned_steps.load(Ordering::Relaxed) } else { env_steps };
     Summary {
         format: FORMAT,
         algo: run.settings.algo().to_owned(),
-        env: run.settings.acting.env.clone(),
+        env: run.settings.acting.env_label().to_owned(),
         seed: run.settings.acting.seed,
         env_steps,
         steps_dropped: env_steps.saturating_sub(learned_steps),
@@ -54,5 +60,7 @@ pub fn summarize(run: &Run, updates: u64, train_seconds: f64, evaluation: Option
         replay_consumed: shards.iter().map(|shard| shard.consumed).collect(),
         replay_lost: shards.iter().map(|shard| shard.lost).collect(),
         advice: run.advisor.lock().advice(),
+        stopped_by: run.stopped_by().map(str::to_owned),
+        best,
     }
 }

@@ -51,7 +51,7 @@ impl Trainer {
             published_at: Instant::now(),
             saved_at: Instant::now(),
             log_schedule: every(settings.run.log.every),
-            evaluation_schedule: every(if settings.spaces.is_some() { 0 } else { settings.acting.eval.every }),
+            evaluation_schedule: every(if settings.evaluates() { settings.acting.eval.every } else { 0 }),
             checkpoint_schedule: every(settings.run.checkpoint.every),
             run,
             algorithm,
@@ -94,7 +94,7 @@ impl Trainer {
         'run: while let Some(BatchGroup { batches, updates, reward_stats }) = groups.blocking_recv() {
             self.set_activity(Activity::Updating);
             for (index, batch) in self.algorithm.upload_scaled(&batches, updates, &reward_stats).enumerate() {
-                if self.run.stop.is_cancelled() {
+                if self.run.stop.is_cancelled() || self.run.stopped_by().is_some() {
                     break 'run;
                 }
                 let training_began = self.training_time.as_ref().map_or_else(Instant::now, |time| time.start);
@@ -146,8 +146,10 @@ impl Trainer {
         let must_save = is_before_end && (self.checkpoint_schedule.tick(clock) || is_save_overdue);
         job.is_log_due = is_before_end && self.log_schedule.tick(clock);
         let must_evaluate = is_before_end && self.evaluation_schedule.tick(clock);
+        // With a target return, training waits for each evaluation, so that it ends with the policy that reached it.
+        let (done, evaluated) = (must_evaluate && settings.run.stop.has_target()).then(oneshot::channel).unzip();
         job.evaluate =
-            must_evaluate.then(|| PendingEvaluation { weights: self.agent.weights(), probe: self.agent.probe() });
+            must_evaluate.then(|| PendingEvaluation { weights: self.agent.weights(), probe: self.agent.probe(), done });
 
         // In lockstep, and after a round, all that a group changed must be out before anyone else may move.
         let takes_turns = settings.is_lockstep() || settings.rounds.is_some();
@@ -158,6 +160,11 @@ impl Trainer {
         }
         if must_save {
             self.save()?;
+        }
+        if let Some(evaluated) = evaluated {
+            self.set_activity(Activity::WaitingForEvaluation);
+            // The only answer is that the other end has been dropped.
+            let _ = evaluated.blocking_recv();
         }
         Ok(true)
     }

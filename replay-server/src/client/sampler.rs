@@ -39,7 +39,12 @@ struct Part {
 
 impl Sampler {
     pub fn new(table: Arc<Table>, seed: u64) -> Self {
-        let fields = table.spec().schema.batch_fields(table.spec().frame_stack);
+        let spec = table.spec();
+        let mut fields = spec.schema.batch_fields(spec.frame_stack);
+        if let Some(goals) = spec.hindsight {
+            // The stored goals become the batch's last extra column, which the keys and the masses follow.
+            fields.insert(fields.len() - 2, goals.stored_goal(&spec.schema));
+        }
         Self { table, fields, random: Xoshiro256PlusPlus::seed_from_u64(seed) }
     }
 

@@ -13,20 +13,29 @@ use super::ring::Ring;
 const HORIZON: usize = 1000;
 
 /// Replaces the desired goal in some of the rows. `columns` are those that [`super::gather::rows`] gave for `slots`.
-pub fn relabel(ring: &Ring, goals: Hindsight, slots: &[Slot], columns: &mut [Vec<u8>], random: &mut impl Rng) {
+/// Returns a column of the goals that the rows' next observations were stored with.
+pub fn relabel(
+    ring: &Ring,
+    goals: Hindsight,
+    slots: &[Slot],
+    columns: &mut [Vec<u8>],
+    random: &mut impl Rng,
+) -> Vec<u8> {
     let fields = ring.observations.len();
+    let after = |slot: Slot, field: usize| match ring.links[slot as usize].next() {
+        Next::Step(slot) => ring.observations[field].get(slot),
+        Next::Tail(tail) => ring.tails[field].get(tail),
+    };
+    let mut stored_goals = Vec::new();
     let mut future_slots = Vec::new();
     for (row, &slot) in slots.iter().enumerate() {
+        stored_goals.extend_from_slice(after(slot, goals.desired));
         if !random.random_bool(goals.share) {
             continue;
         }
         future_slots.clear();
         future_slots.extend(ring.forward_from(slot).take(HORIZON));
-        let future = future_slots[random.random_range(0..future_slots.len())];
-        let goal = match ring.links[future as usize].next() {
-            Next::Step(slot) => ring.observations[goals.achieved].get(slot),
-            Next::Tail(tail) => ring.tails[goals.achieved].get(tail),
-        };
+        let goal = after(future_slots[random.random_range(0..future_slots.len())], goals.achieved);
         // The goal goes into every frame of the observation and of the next observation.
         for column in [goals.desired, fields + goals.desired] {
             let stack_bytes = columns[column].len() / slots.len();
@@ -35,4 +44,5 @@ pub fn relabel(ring: &Ring, goals: Hindsight, slots: &[Slot], columns: &mut [Vec
             }
         }
     }
+    stored_goals
 }

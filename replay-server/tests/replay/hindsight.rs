@@ -33,6 +33,7 @@ async fn a_share_of_rows_get_a_later_place_of_their_own_episode_in_every_frame()
     let batch = replay.draw(0, 50_000).await;
     let mut counts = BTreeMap::<_, f64>::new();
     assert_eq!(batch.observation()[1], batch.next_observation()[1]);
+    assert_eq!(batch.extras(), [vec![GOAL; 50_000]], "the stored goals");
     for (at, goal) in batch.observation()[0].chunks(2).zip(batch.observation()[1].chunks(2)) {
         assert_eq!(goal[0], goal[1]);
         *counts.entry((at[1], goal[0])).or_default() += 1.0 / 10_000.0;

@@ -40,11 +40,16 @@ pub(super) fn details(view: &View<'_>) -> Markup {
         name.contains("_return_")
             || [&PROBE_METRICS[..], &PACE_METRICS, &["eval_episodes", "env_steps", "updates"]].concat().contains(&name)
     };
-    let mut others: Vec<_> =
-        view.history.latest().map(|(name, _)| name).filter(|name| !is_drawn_elsewhere(name)).collect();
+    let is_the_environments =
+        |name: &&str| name.starts_with("info_") || name.ends_with("_episode_length") || name.ends_with("_success_rate");
+    let (mut reported, mut others): (Vec<_>, Vec<_>) =
+        view.history.latest().map(|(name, _)| name).partition(is_the_environments);
+    reported.sort_by_key(|name| name.starts_with("info_"));
+    others.retain(|name| !is_drawn_elsewhere(name));
     others.sort_by_key(|name| !name.ends_with("_loss"));
     let figures = |names: &[&str]| html! { @for name in names { (view.small_figure(name)) } };
     html! {
+        (section("Environment", "charts", &figures(&reported)))
         (section("Learning", "charts", &figures(&others)))
         (section("Bias probe: the critic's prediction less the return that followed", "charts", &figures(&PROBE_METRICS)))
         (section("Pace", "charts", &figures(&PACE_METRICS)))

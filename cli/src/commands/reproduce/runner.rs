@@ -18,7 +18,7 @@ use crate::failure::Failure;
 use crate::one_process::OneProcess;
 use crate::run_options::settings_from_words;
 use crate::scratch::scratch_folder;
-use crate::trained_policy::TrainedPolicy;
+use crate::trained_policy::PolicyChoice;
 
 /// Every trial has its paper's settings, repeats from its seed, keeps to one core, and saves no more than it must.
 const TRIAL_SETTINGS: &str = "adapt=false lockstep=true threads=1 checkpoint.every=0 replay.disk=false";
@@ -87,7 +87,7 @@ impl ExperimentRunner {
     /// Makes a whole run, and gives the policy that it ends with.
     pub fn train_policy(&self, settings: Settings) -> Result<Box<dyn Policy>, Failure> {
         let folder = self.run(settings, None)?;
-        let trained = TrainedPolicy::open(folder.path(), Vec::new())?;
+        let trained = PolicyChoice::latest(folder.path()).open(Vec::new())?;
         let mut policy = trained.algorithm.policy(Random::new(trained.settings.acting().seed, Stream::Noise));
         policy.load(&trained.weights)?;
         Ok(policy)
@@ -96,7 +96,7 @@ impl ExperimentRunner {
     /// Makes a whole run, and gives the critics that it ends with.
     pub fn train_critics(&self, settings: Settings) -> Result<Probe, Failure> {
         let folder = self.run(settings, None)?;
-        let trained = TrainedPolicy::open(folder.path(), Vec::new())?;
+        let trained = PolicyChoice::latest(folder.path()).open(Vec::new())?;
         let mut agent = trained.algorithm.agent(Random::new(0, Stream::Learner));
         let state = newest_agent(folder.path()).map_err(Failure::other)?.unwrap_or_default();
         state.restore(agent.as_mut())?;

@@ -8,6 +8,7 @@ use covey_learner::{Settings, Sources, parse_value};
 use toml::Value;
 
 use crate::arguments::first_repeat;
+use crate::env_name;
 use crate::failure::Failure;
 use crate::run_options::{assignment, sources};
 
@@ -97,7 +98,10 @@ impl Grid {
         let mut axes = Vec::new();
         for (key, names) in [("algo", &self.algo), ("env", &self.env)] {
             if !names.is_empty() {
-                axes.push(Axis { key: key.into(), values: names.iter().map(|name| name.trim().into()).collect() });
+                axes.push(Axis {
+                    key: key.into(),
+                    values: names.iter().map(|name| env_name::absolute(name.trim()).into()).collect(),
+                });
             }
         }
         for text in &self.vary {
@@ -147,7 +151,7 @@ impl PlannedRun {
         }
         varied.retain(|(key, _)| key != "algo" && key != "env");
         let pairs = varied.iter().map(|(key, value)| format!("{key}={value}"));
-        let words = [settings.algo().to_owned(), settings.acting().env.clone()].into_iter().chain(pairs);
+        let words = [settings.algo().to_owned(), settings.acting().env_label().to_owned()].into_iter().chain(pairs);
         let name =
             words.filter(|word| !word.is_empty()).map(|word| safe_for_file_name(&word)).collect::<Vec<_>>().join("-");
         Ok(Self { name, varied, settings })
