@@ -193,7 +193,7 @@ def test_a_stored_environment_file_still_opens(sandbox):
 def test_the_example_trains_plots_and_exports(sandbox):
     script = ROOT / "examples/own_env/train_oven.py"
     printed = sandbox.succeed(str(script), program=sys.executable, PYTHONPATH=str(ROOT / "python"))
-    # Full power or none until the oven is there, and then the right power, earns about -170. Half power earns -1900.
+    # Random actions earn about -3300.
     assert float(printed.split()[1].rstrip(",")) > -400 and (sandbox.folder / "oven.png").stat().st_size > 0
     model = onnxruntime.InferenceSession(sandbox.folder / "oven.onnx")
     (watts,) = model.run(None, {"observation": np.float32([[400, 500], [480, 410]])})
