@@ -190,6 +190,12 @@ def test_a_stored_environment_file_still_opens(sandbox):
     assert json.loads(sandbox.succeed(f"check {stored}:Echo --json"))["episode_lengths"]["max"] == 7
 
 
+def test_a_stored_best_policy_is_still_scored_on_the_same_fresh_episodes(sandbox):
+    stored = ROOT / "tests/fixtures/format-1/best.safetensors"
+    fresh, own = (sandbox.json(f"eval {stored} {seed}")["eval_return_mean"] for seed in ["", "--seed 0"])
+    assert fresh == pytest.approx(-1512, rel=0.02) and fresh != own
+
+
 def test_the_example_trains_plots_and_exports(sandbox):
     script = ROOT / "examples/own_env/train_oven.py"
     printed = sandbox.succeed(str(script), program=sys.executable, PYTHONPATH=str(ROOT / "python"))
