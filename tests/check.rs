@@ -38,5 +38,5 @@ fn each_oddity_is_named() {
         assert!(report[kind].to_string().contains(said), "{env}: {report}");
     }
     Sandbox::new().fail("check quirks:NoSeed-v0", 1, &["old Gym interface"]);
-    Sandbox::new().fail("check quirks:Widest", 2, &["unbounded"]);
+    Sandbox::new().fail("check quirks:Widest --set algo=sac", 2, &["unbounded"]);
 }

@@ -116,16 +116,17 @@ fn a_faulty_environment_ends_in_an_error_that_names_it_and_the_cause() {
         ("reward", 1, "the reward inf"),
         ("no-reward", 1, "the reward None"),
         ("old-api", 1, "not (observation, reward, terminated, truncated, info)"),
-        ("unbounded", 2, "finite bounds"),
-        ("multi", 2, "covey plays Box and Discrete actions"),
         ("text-space", 2, "is a Text space"),
         ("raise --set env_kwargs.colour=red", 2, "unexpected keyword argument 'colour'"),
     ];
+    let train =
+        |fault| format!("train --algo sac --env faulty:Faulty-v0 --steps 1000 {QUICK} --set env_kwargs.fault={fault}");
     for (fault, status, cause) in cases {
-        let line =
-            format!("train --algo sac --env faulty:Faulty-v0 --steps 1000 {QUICK} --set env_kwargs.fault={fault}");
-        Sandbox::new().fail(&line, status, &["environment \"faulty:Faulty-v0\"", cause]);
+        Sandbox::new().fail(&train(fault), status, &["environment \"faulty:Faulty-v0\"", cause]);
     }
+    // These are no faults of the environment, so the error names the method, and others that fit.
+    Sandbox::new().fail(&train("unbounded"), 2, &["sac needs bounds", "action_bounds", "ppo"]);
+    Sandbox::new().fail(&train("multi"), 2, &["sac needs continuous actions", "dqn"]);
 }
 
 #[test]

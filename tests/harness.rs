@@ -15,7 +15,7 @@ use tempfile::TempDir;
 /// Only so that a hang fails the test instead of the whole run. No test depends on speed.
 const HANG: Duration = Duration::from_secs(900);
 
-/// It learns the tasks of `envs/quirks.py` in about a second.
+/// It is enough for the tasks of `envs/quirks.py`.
 pub const SMALL_SAC: &str = "--algo sac --lockstep --set steps=1000 --set warmup_steps=200 --set hidden=[32,32] \
                              --set batch_size=64 --set learning_rate=3e-3 --set gamma=0.5 --out run --overwrite";
 
@@ -82,6 +82,13 @@ impl Sandbox {
 
     pub fn summary(&self, run: &str) -> Value {
         serde_json::from_str(&self.text(&format!("{run}/summary.json"))).unwrap()
+    }
+
+    /// Trains in lockstep into the folder `run`, and gives the final policy's mean return.
+    #[track_caller]
+    pub fn final_return(&self, options: &str) -> f64 {
+        self.succeed(&format!("train {options} --lockstep --set eval.every=0 --out run --overwrite"));
+        self.summary("run")["eval_return_mean"].as_f64().unwrap()
     }
 
     pub fn metrics(&self, run: &str) -> Vec<Value> {

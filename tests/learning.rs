@@ -7,10 +7,7 @@ use crate::harness::Sandbox;
 #[track_caller]
 fn learns(run: &str, good_return: f64) {
     let sandbox = Sandbox::new();
-    let final_return = |more: &str| {
-        sandbox.succeed(&format!("train {run} --seed 0 --lockstep --set eval.every=0 --out run --overwrite {more}"));
-        sandbox.summary("run")["eval_return_mean"].as_f64().unwrap()
-    };
+    let final_return = |more: &str| sandbox.final_return(&format!("{run} --seed 0 {more}"));
     let untrained = final_return("--set steps=1");
     let trained = final_return("");
     assert!(untrained < good_return && trained >= good_return, "{run}: {untrained} untrained, {trained} trained");
@@ -87,6 +84,11 @@ learning_tests! {
         double_q_finds_the_best_path: "--algo double-q --env covey/WindyGrid-v0", -15.0;
         pruned_q_finds_the_best_path: "--algo sp-q --env covey/WindyGrid-v0", -15.0;
         relaxed_double_q_finds_the_best_path: "--algo dsor-q --env covey/WindyGrid-v0", -15.0;
+        r2d2_keeps_a_cue_for_twenty_steps: "--algo r2d2 --env controls:LateCue --steps 10000 --set eval.episodes=100", 0.95;
+        ppo_keeps_a_cue_for_twenty_steps:
+            "--algo ppo --env controls:LateCue --steps 50000 --set memory.kind=lstm --set eval.episodes=100", 0.95;
+        auto_sets_eight_dials: "--env controls:Dials --steps 40000", 9.0;
+        auto_learns_a_choice_with_an_amount: "--env controls:Dispatch --steps 30000", 9.0;
         sac_learns_mujocos_inverted_pendulum: "--algo sac --env InvertedPendulum-v5 --steps 20000", 900.0;
     }
     variants {

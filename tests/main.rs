@@ -1,6 +1,7 @@
 //! Whole-system tests: they run the `covey` binary as a user would. `tests/run` sets up Python for them.
 
 mod access;
+mod actions;
 mod adapt;
 mod advice;
 mod bias;
@@ -11,11 +12,14 @@ mod faults;
 #[allow(dead_code, reason = "included for its own tests")]
 #[path = "../cli/src/commands/reproduce/finding.rs"]
 mod finding;
+mod games;
 mod gymnasium;
 mod harness;
 mod hindsight;
 mod layers;
 mod learning;
+mod masks;
+mod memory;
 mod on_policy;
 mod own_env;
 mod relay;

@@ -168,7 +168,11 @@ fn an_interface_or_a_space_that_cannot_work_is_named_with_what_to_change() {
     std::fs::write(sandbox.path("old.py"), "import gym").unwrap();
     sandbox.fail("train --env old:Old-v0", 2, &["registered with the gym package", "old Gym interface"]);
     for dtype in ["float32", "float16", "int64", "int32"] {
-        sandbox.fail(&format!("train --env quirks:Widest --set env_kwargs.dtype={dtype}"), 2, &["unbounded"]);
+        sandbox.fail(
+            &format!("train --algo sac --env quirks:Widest --set env_kwargs.dtype={dtype}"),
+            2,
+            &["unbounded"],
+        );
     }
     std::fs::write(sandbox.path("sitecustomize.py"), "import sys; sys.version_info = (3, 9, 0)").unwrap();
     sandbox.fail("PYTHONPATH=. train --env Hopper-v5", 1, &["needs Python 3.10"]);

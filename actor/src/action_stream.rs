@@ -85,7 +85,7 @@ impl PolicyService {
     async fn open_session(&self) -> Result<Session, ActorError> {
         let Some(LiveRun { learner, route, patience }) = &self.run else {
             let inference = self.inference.get().cloned().ok_or(ActorError::Stopped)?;
-            return Ok(Session::new(&self.schema, &self.settings, inference, None));
+            return Ok(Session::new(&self.schema, &self.settings, &self.algorithm, inference, None));
         };
         let membership = Membership::join(learner.clone(), route, *patience).await?;
         let start = async || {
@@ -94,7 +94,7 @@ impl PolicyService {
         };
         let inference = self.inference.get_or_try_init(start).await?.clone();
         let delivery = Delivery::start(membership, &self.settings, self.algorithm.rounds());
-        Ok(Session::new(&self.schema, &self.settings, inference, Some(delivery)))
+        Ok(Session::new(&self.schema, &self.settings, &self.algorithm, inference, Some(delivery)))
     }
 }
 

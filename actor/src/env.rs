@@ -50,12 +50,20 @@ impl Outcome {
 
 /// What came of giving one copy an action.
 #[doc(hidden)]
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Step {
-    /// It is `None` if the action was not played, because the copy was being reset or had to be restarted.
+    /// It is `None` if the action was not played, because the copy was absent, being reset or had to be restarted.
     pub(crate) outcome: Option<Outcome>,
     /// The first observation of an episode that the copy has begun by itself.
     pub(crate) next_episode: Option<Observation>,
+    pub(crate) absence: Option<Absence>,
+}
+
+/// Why one of a game's agents is not playing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Absence {
+    MayYetJoin,
+    OutOfThisGame,
 }
 
 /// What is known of an environment besides its spaces.
@@ -74,6 +82,8 @@ pub struct EnvTraits {
     /// A vector environment has this many copies. They are reset together, and then begin each episode by themselves.
     /// A copy that is left out of a step is of no use until the next reset.
     pub vector_size: Option<usize>,
+    /// Whether it is a game of several agents. It then acts as a vector environment, with a copy for each agent.
+    pub has_agents: bool,
 }
 
 impl EnvTraits {
@@ -81,7 +91,7 @@ impl EnvTraits {
         let env = settings.env_label();
         self.warnings.iter().for_each(|warning| tracing::warn!("environment {env:?}: {}", printable(warning)));
         self.notes.iter().for_each(|note| tracing::info!("environment {env:?}: {}", printable(note)));
-        if let Some(size) = self.vector_size.filter(|&size| size != settings.envs) {
+        if let Some(size) = self.vector_size.filter(|&size| size != settings.envs && !self.has_agents) {
             tracing::info!(
                 "environment {env:?} is a vector of {size} copies, which take the place of envs and eval.envs"
             );
@@ -112,7 +122,7 @@ pub trait Environments: Send {
     /// Does [`Self::step`], for copies that may begin an episode by themselves.
     #[doc(hidden)]
     fn advance(&mut self, envs: &[usize], actions: &[u8]) -> Result<Vec<Step>, EnvError> {
-        let taken = |outcome| Step { outcome: Some(outcome), next_episode: None };
+        let taken = |outcome| Step { outcome: Some(outcome), ..Step::default() };
         Ok(self.step(envs, actions)?.into_iter().map(taken).collect())
     }
 
@@ -204,6 +214,7 @@ pub fn open_environments(
             ("env_kwargs", !settings.env_kwargs.is_empty()),
             ("wrappers", !settings.wrappers.is_empty()),
             ("max_episode_steps", settings.max_episode_steps > 0),
+            ("action_bounds", !settings.action_bounds.is_empty()),
         ];
         if let Some((key, _)) = for_python.into_iter().find(|&(_, is_given)| is_given) {
             let problem = format!("the built-in version takes no {key}; ask for Gymnasium's as \"gymnasium:{name}\"");

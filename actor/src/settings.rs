@@ -19,6 +19,11 @@ pub struct ActingSettings {
     #[serde(default)]
     pub(crate) max_episode_steps: u64,
     #[serde(default)]
+    pub(crate) action_bounds: Vec<toml::Value>,
+    /// Whether the environment is to be searched for action masks, whatever has been detected so far.
+    #[serde(skip)]
+    pub(crate) looks_for_masks: bool,
+    #[serde(default)]
     pub(crate) env_processes: usize,
     #[serde(default)]
     pub(crate) env_restarts: u32,
@@ -45,8 +50,10 @@ pub struct ActingSettings {
 }
 
 #[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(default)]
 pub(crate) struct Detected {
     pub atari: bool,
+    pub action_mask: bool,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -79,6 +86,13 @@ impl ActingSettings {
                 "wrappers has {wrapper}; write each as \"module:Name\", or as {{name = \"module:Name\", argument = 1}}"
             );
         }
+        let is_number = |value: &toml::Value| value.is_integer() || value.as_float().is_some_and(|x| !x.is_nan());
+        let is_bound =
+            |bound: &toml::Value| bound.as_array().map_or(is_number(bound), |each| each.iter().all(is_number));
+        require!(
+            [0, 2].contains(&acting.action_bounds.len()) && acting.action_bounds.iter().all(is_bound),
+            "action_bounds must be [LOW, HIGH], where each is a number or a list with one for each amount"
+        );
         let epsilon = acting.eval.epsilon;
         require!((0.0..=1.0).contains(&epsilon), "eval.epsilon is {epsilon}; it must be 0 to 1");
         require!(acting.eval.max_steps > 0, "eval.max_steps is 0; it must be at least 1");
@@ -88,6 +102,12 @@ impl ActingSettings {
             "env_timeout_seconds is {timeout}; it must be above 0 and at most 1e7"
         );
         Ok(acting)
+    }
+
+    /// These settings, with which opening the environment finds out whether it gives action masks.
+    #[doc(hidden)]
+    pub fn looking_for_masks(&self) -> Self {
+        Self { looks_for_masks: true, ..self.clone() }
     }
 
     /// The environment's name without the place of its file, which may differ from one machine or run to the next.

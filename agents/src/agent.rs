@@ -6,6 +6,7 @@ mod builder;
 mod deterministic;
 mod epsilon;
 mod normalizing;
+mod perceiving;
 mod probe;
 mod state;
 mod unscaling;
@@ -19,8 +20,9 @@ pub use acting::{Acting, ActingRule, acting_noise};
 pub(crate) use builder::parts;
 pub use builder::{AgentBuilder, Family, Part};
 pub use deterministic::{Deterministic, Noise};
-pub use epsilon::{Epsilon, argmax};
+pub use epsilon::{Epsilon, argmax, random_allowed};
 pub use normalizing::Normalizing;
+pub use perceiving::states_of;
 pub(crate) use probe::Prediction;
 pub use probe::{Predicted, Probe};
 pub use unscaling::Unscaling;
@@ -61,11 +63,33 @@ pub trait Policy: Send {
     fn act_for_replay(&mut self, observation: &[Vec<u8>], batch_size: usize, env_steps: u64)
     -> (Vec<u8>, Vec<Vec<u8>>);
 
+    /// Does [`Self::act`] in evaluation and [`Self::act_for_replay`] in exploration. For a policy with memory, a column
+    /// of its states follows those of the observation.
+    #[doc(hidden)]
+    fn decide(&mut self, observation: &[Vec<u8>], batch_size: usize, mode: Mode) -> Decision {
+        let (actions, extras) = match mode {
+            Mode::Explore { env_steps } => self.act_for_replay(observation, batch_size, env_steps),
+            Mode::Evaluate => (self.act(observation, batch_size, mode), Vec::new()),
+        };
+        Decision { actions, extras, states: Vec::new() }
+    }
+
     /// The stream that it explores with, which is all of its state besides the weights.
     fn random(&mut self) -> &mut Random;
 
     /// The policy under [`Mode::Evaluate`] as an ONNX model, from the observation's fields to the action.
     fn to_onnx(&self) -> Vec<u8>;
+}
+
+/// What a policy gives for a batch of observations, in columns.
+#[doc(hidden)]
+#[derive(Debug, Clone, Default)]
+pub struct Decision {
+    pub actions: Vec<u8>,
+    /// One column for each extra field that replay records.
+    pub extras: Vec<Vec<u8>>,
+    /// The memory's states, to pass with the next observations. It is empty for a policy without memory.
+    pub states: Vec<u8>,
 }
 
 /// What a policy is acting for.

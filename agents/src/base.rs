@@ -2,6 +2,7 @@
 
 mod action_kind;
 mod devices;
+mod memory;
 mod metrics;
 mod random;
 mod reward;

@@ -3,6 +3,7 @@
 mod actions;
 mod normalizer;
 pub mod rollouts;
+mod sequences;
 mod spec;
 mod transitions;
 

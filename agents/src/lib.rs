@@ -20,6 +20,8 @@ mod testing;
 mod tests;
 mod value;
 
+#[doc(hidden)]
+pub use agent::Decision;
 pub use agent::{Agent, Mode, Part, Policy, Predicted, Probe};
 pub use algorithms::tabular::{Step as TableStep, Tables};
 pub use base::settings::{nearest, read_settings};
@@ -28,7 +30,9 @@ pub use covey_kernels::speed;
 pub use data::rollouts::Rounds;
 pub use data::{ActionSpace, Transitions};
 pub use nn::{AgentState, StateVisitor};
-pub use registry::{Algorithm, Preset, ReplayNeeds, TaskSize};
+pub use registry::{Algorithm, Preset, ReplayNeeds};
+#[doc(hidden)]
+pub use registry::{Circumstances, TaskSize};
 
 /// The released name of [`StateVisitor`]. It is a re-export because an alias would not let programs import the variants.
 pub use nn::StateVisitor as Archive;

@@ -5,6 +5,7 @@
 mod messages;
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::ops::{Add, Div, Mul, Sub};
 
 use burn::tensor::Tensor;
@@ -65,14 +66,22 @@ impl Graph {
         self.node("Concat", parts, vec![Attribute::int("axis", axis)])
     }
 
-    /// The file of a model whose one output is `value`, which has a batch axis before `shape`.
-    pub fn encode(&self, value: Value<'_>, name: &str, dtype: Dtype, shape: &[usize]) -> Vec<u8> {
+    /// Adds an output, which has a batch axis before `shape`.
+    pub fn output(&self, value: Value<'_>, name: &str, dtype: Dtype, shape: &[usize]) {
         self.push_node("Identity", &[value], Vec::new(), &[self.new_value(Some(name))]);
-        let output = vec![ValueInfo::batched(name, dtype, shape)];
+        self.message.borrow_mut().output.push(ValueInfo::batched(name, dtype, shape));
+    }
+
+    /// The model's file.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut graph = messages::Graph { name: "policy".into(), ..self.message.take() };
+        // onnxruntime warns of each constant that no node uses.
+        let used: HashSet<&String> = graph.node.iter().flat_map(|node| &node.input).collect();
+        graph.initializer.retain(|constant| used.contains(&constant.name));
         let model = Model {
             ir_version: messages::IR_VERSION,
             producer_name: "covey".into(),
-            graph: Some(messages::Graph { name: "policy".into(), output, ..self.message.take() }),
+            graph: Some(graph),
             opset_import: OperatorSet { version: messages::OPSET },
         };
         model.encode_to_vec()

@@ -1,9 +1,12 @@
 //! The algorithms by name, and the way from a run's settings to an agent and its policy.
 
 mod algorithm;
+mod auto;
+mod fitting;
 mod presets;
 mod task_size;
 
 pub use algorithm::{Algorithm, ReplayNeeds};
+pub use auto::Circumstances;
 pub use presets::Preset;
 pub use task_size::TaskSize;

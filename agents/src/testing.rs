@@ -47,7 +47,7 @@ pub fn gradient<const D: usize, const E: usize>(at: Tensor<D>, f: impl FnOnce(Te
 
 /// A batch with these rewards and discounts, and no observations.
 pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
-    let nothing = Inputs { vector: None, images: Vec::new() };
+    let nothing = Inputs::default();
     Transitions {
         observation: nothing.clone(),
         next_observation: nothing,
@@ -57,6 +57,7 @@ pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Tran
         discount: tensor([discount]),
         weight: None,
         rollout: None,
+        sequence_lengths: None,
         keys: (0..B as u64).collect(),
     }
 }
@@ -154,7 +155,7 @@ pub fn constant<N: Network>(network: &N, outputs: Tensor<2>) -> N {
 
 /// [`transitions`], starting from and leading to an observation of zeros, with two action dimensions.
 pub fn blank_batch<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Transitions {
-    let zeros = Inputs { vector: Some(tensor([[[0.0; 3]; B]])), images: Vec::new() };
+    let zeros = Inputs { vector: Some(tensor([[[0.0; 3]; B]])), ..Inputs::default() };
     Transitions {
         observation: zeros.clone(),
         next_observation: zeros,

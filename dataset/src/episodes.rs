@@ -1,12 +1,15 @@
 //! From rows to episodes: where each ends, and what each step led to.
 
-use covey_proto::{Ending, Invalid, Schema, Segment, require};
+use covey_proto::{ActionMask, Ending, Invalid, Schema, Segment, require};
 
 use crate::layout::Layout;
 use crate::sheet::Sheet;
 
 pub struct Episodes<'a> {
     schema: &'a Schema,
+    mask: Option<ActionMask>,
+    /// Whether some sheet lacks the masks that come beside the schema's observation.
+    lacks_masks: bool,
     segments: Vec<Segment>,
     /// The number of last steps of episodes that were cut short, whose outcome no row shows.
     left_out: u64,
@@ -16,7 +19,14 @@ pub struct Episodes<'a> {
 
 impl<'a> Episodes<'a> {
     pub fn new(schema: &'a Schema) -> Self {
-        Self { schema, segments: Vec::new(), left_out: 0, presumed_terminal: 0 }
+        Self {
+            schema,
+            mask: schema.mask(),
+            lacks_masks: false,
+            segments: Vec::new(),
+            left_out: 0,
+            presumed_terminal: 0,
+        }
     }
 
     pub fn add(&mut self, sheet: &Sheet) -> Result<(), Invalid> {
@@ -25,6 +35,7 @@ impl<'a> Episodes<'a> {
 
     fn add_sheet(&mut self, sheet: &Sheet) -> Result<(), Invalid> {
         let layout = Layout::of(sheet, self.schema)?;
+        self.lacks_masks |= self.has_mask_beside() && !layout.has_masks();
         for rows in layout.sequences() {
             self.add_sequence(&layout, &rows)?;
         }
@@ -32,8 +43,14 @@ impl<'a> Episodes<'a> {
     }
 
     pub fn finish(self) -> Result<Vec<Segment>, Invalid> {
-        let Self { segments, left_out, presumed_terminal, .. } = self;
+        let Self { segments, left_out, presumed_terminal, lacks_masks, .. } = self;
         require!(!segments.is_empty(), "it holds no whole step");
+        if lacks_masks {
+            tracing::warn!(
+                "the environment has action masks and the dataset has none, so all actions count as allowed in it, and \
+                 values may come from forbidden ones; add an `action_mask` column"
+            );
+        }
         if left_out > 0 {
             tracing::info!("leaving out the last step of {left_out} episodes, since the dataset lacks what it led to");
         }
@@ -51,7 +68,7 @@ impl<'a> Episodes<'a> {
         let mut open: Option<Segment> = None;
         let mut rows = rows.iter().copied().peekable();
         while let Some(row) = rows.next() {
-            let observation = layout.observation_in(&layout.observation, row)?;
+            let mut observation = layout.observation_in(&layout.observation, row)?;
             let action = layout.sheet.row_of(&layout.action.field, &layout.action.columns, row)?;
             let reward = layout.sheet.row_of(&layout.reward.field, &layout.reward.columns, row)?;
             let mut ending = layout.ending(row)?;
@@ -73,7 +90,7 @@ impl<'a> Episodes<'a> {
             } else {
                 closing_row
             };
-            let next_observation = if !layout.next_observation.is_empty() {
+            let mut next_observation = if !layout.next_observation.is_empty() {
                 Some(layout.observation_in(&layout.next_observation, row)?)
             } else if let Some(outcome_row) = outcome_row {
                 Some(layout.observation_in(&layout.observation, outcome_row)?)
@@ -81,6 +98,17 @@ impl<'a> Episodes<'a> {
                 // Nothing is earned after a terminal state, so any observation will do for it.
                 (ending == Ending::Terminated).then(|| observation.clone())
             };
+            if let Some(mask) = self.mask.as_ref().filter(|_| self.has_mask_beside()) {
+                let own = layout.mask_in(row)?.unwrap_or_else(|| vec![1; mask.row_bytes()]);
+                let next = next_mask(layout, row, outcome_row, next_observation.as_deref())?;
+                let is_needless = ending == Ending::Terminated || !layout.has_masks();
+                let next = next.or_else(|| is_needless.then(|| own.clone()));
+                next_observation = next_observation.zip(next).map(|(fields, mask)| [fields, vec![mask]].concat());
+                observation.push(own);
+            }
+            let live_outcome = next_observation.as_deref().filter(|_| ending != Ending::Terminated);
+            self.check_step(&observation, &action, live_outcome)
+                .map_err(|error| layout.sheet.bad_cell(row, layout.action.columns[0], error))?;
 
             let ends_at_observation =
                 |segment: &Segment| segment.observation.iter().zip(&observation).all(|(rows, row)| rows.ends_with(row));
@@ -103,6 +131,24 @@ impl<'a> Episodes<'a> {
         Ok(())
     }
 
+    fn has_mask_beside(&self) -> bool {
+        self.schema.observed().len() < self.schema.observation().len()
+    }
+
+    /// Refuses what a shard would. `live_outcome` is the next observation, unless that is terminal.
+    fn check_step(
+        &self,
+        observation: &[Vec<u8>],
+        action: &[u8],
+        live_outcome: Option<&[Vec<u8>]>,
+    ) -> Result<(), Invalid> {
+        self.schema.check_choices(action)?;
+        let Some(mask) = &self.mask else { return Ok(()) };
+        mask.check_played(&observation[mask.field], action)?;
+        let outcome = live_outcome.map_or(Ok(()), |next| mask.check_live(&next[mask.field]));
+        outcome.map_err(|error| Invalid(format!("it leads to {error}")))
+    }
+
     fn close(&mut self, segment: Option<Segment>, ending: Ending) {
         if let Some(mut segment) = segment {
             segment.header.episode = self.segments.len() as u64;
@@ -110,4 +156,19 @@ impl<'a> Episodes<'a> {
             self.segments.push(segment);
         }
     }
+}
+
+/// The mask beside what the step in `row` led to: from a column of its own, or from the row that shows that observation.
+fn next_mask(
+    layout: &Layout<'_>,
+    row: usize,
+    outcome_row: Option<usize>,
+    next_observation: Option<&[Vec<u8>]>,
+) -> Result<Option<Vec<u8>>, Invalid> {
+    if let Some(mask) = layout.next_mask_in(row)? {
+        return Ok(Some(mask));
+    }
+    let Some(outcome_row) = outcome_row else { return Ok(None) };
+    let shows_outcome = next_observation == Some(&layout.observation_in(&layout.observation, outcome_row)?);
+    if shows_outcome { layout.mask_in(outcome_row) } else { Ok(None) }
 }

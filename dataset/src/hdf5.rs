@@ -46,7 +46,7 @@ fn read_columns(group: &Group, prefix: &str, depth: usize) -> Result<Vec<Column>
     }
     for inner in groups {
         let title = title_of(inner.name());
-        if Name::parse(&title).is_some() {
+        if Name::parse(&title).is_some() || title == "infos" {
             columns.extend(read_columns(&inner, &format!("{title}/"), depth + 1)?);
         }
     }

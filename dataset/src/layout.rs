@@ -15,6 +15,9 @@ pub struct Layout<'a> {
     pub observation: Vec<FieldColumns<'a>>,
     /// This is empty if what a step led to is the next row's observation.
     pub next_observation: Vec<FieldColumns<'a>>,
+    /// An action mask that comes beside the observation, and the next one's, if the sheet has them.
+    mask: Option<FieldColumns<'a>>,
+    next_mask: Option<FieldColumns<'a>>,
     pub action: FieldColumns<'a>,
     pub reward: FieldColumns<'a>,
     pub terminated: Option<&'a Column>,
@@ -44,12 +47,16 @@ impl<'a> FieldColumns<'a> {
 impl<'a> Layout<'a> {
     pub fn of(sheet: &'a Sheet, schema: &Schema) -> Result<Self, Invalid> {
         let observation_as = |role| -> Result<Vec<_>, Invalid> {
-            let is_only = schema.observation().len() == 1;
-            schema.observation().iter().map(|field| FieldColumns::find(sheet, role, field, is_only)).collect()
+            let is_only = schema.observed().len() == 1;
+            schema.observed().iter().map(|field| FieldColumns::find(sheet, role, field, is_only)).collect()
         };
         let [action, reward, ..] = &schema.step_fields()[..] else { unreachable!("every schema has both") };
         let observation = observation_as(Role::Observation)?;
-        let action = FieldColumns::find(sheet, Role::Action, action, true)?;
+        let mask_as = |role| {
+            let field = schema.observation().get(schema.observed().len()).filter(|_| sheet.has(role));
+            field.map(|field| FieldColumns::find(sheet, role, field, true)).transpose()
+        };
+        let action = FieldColumns { field: action.clone(), columns: sheet.action_columns(schema)? };
         let reward = FieldColumns::find(sheet, Role::Reward, reward, true)?;
         let next_observation =
             if sheet.has(Role::NextObservation) { observation_as(Role::NextObservation)? } else { Vec::new() };
@@ -60,6 +67,8 @@ impl<'a> Layout<'a> {
             sheet,
             observation,
             next_observation,
+            mask: mask_as(Role::Mask)?,
+            next_mask: mask_as(Role::NextMask)?,
             action,
             reward,
             terminated: sheet.scalar(Role::Terminated)?,
@@ -99,11 +108,11 @@ impl<'a> Layout<'a> {
             );
             Ok(())
         };
-        let per_step = self.next_observation.iter().chain([&self.action, &self.reward]);
+        let per_step = self.next_observation.iter().chain(&self.next_mask).chain([&self.action, &self.reward]);
         for column in per_step.flat_map(|field| &field.columns).copied().chain(self.flags()) {
             check(column, self.rows)?;
         }
-        for column in self.observation.iter().flat_map(|field| &field.columns) {
+        for column in self.observation.iter().chain(&self.mask).flat_map(|field| &field.columns) {
             check(column, self.rows + usize::from(self.has_final_row))?;
         }
         Ok(())
@@ -132,6 +141,19 @@ impl<'a> Layout<'a> {
     /// Reads a row of `fields`, which are those of the observation or of the next one.
     pub fn observation_in(&self, fields: &[FieldColumns<'_>], row: usize) -> Result<Observation, Invalid> {
         fields.iter().map(|FieldColumns { field, columns }| self.sheet.row_of(field, columns, row)).collect()
+    }
+
+    pub fn has_masks(&self) -> bool {
+        self.mask.is_some()
+    }
+
+    /// The mask beside this row's observation, if the sheet has such masks.
+    pub fn mask_in(&self, row: usize) -> Result<Option<Vec<u8>>, Invalid> {
+        Ok(self.observation_in(self.mask.as_slice(), row)?.pop())
+    }
+
+    pub fn next_mask_in(&self, row: usize) -> Result<Option<Vec<u8>>, Invalid> {
+        Ok(self.observation_in(self.next_mask.as_slice(), row)?.pop())
     }
 
     pub fn is_only_an_observation(&self, row: usize) -> bool {

@@ -5,6 +5,9 @@ pub enum Role {
     Observation,
     NextObservation,
     Action,
+    /// An action mask that comes beside the observation.
+    Mask,
+    NextMask,
     Reward,
     Terminated,
     Truncated,
@@ -20,6 +23,7 @@ pub enum Role {
 /// Where a file has several names of one role, the earlier wins.
 const OBSERVATIONS: [&str; 5] = ["observation", "observations", "obs", "state", "states"];
 const ACTIONS: [&str; 4] = ["action", "actions", "act", "acts"];
+const MASKS: [&str; 4] = ["action mask", "action masks", "info action mask", "infos action mask"];
 const SCALARS: [(Role, &[&str]); 8] = [
     (Role::Reward, &["reward", "rewards", "rew", "rews"]),
     (
@@ -54,6 +58,12 @@ impl Name {
             }
         }
         let is_number = |word: &String| word.parse::<usize>().is_ok();
+        let (before_numbers, numbers) = words.split_at(words.iter().position(is_number).unwrap_or(words.len()));
+        let stem = before_numbers.join(" ");
+        let (role, stem) = stem.strip_prefix("next ").map_or((Role::Mask, &stem[..]), |stem| (Role::NextMask, stem));
+        if let Some(rank) = MASKS.iter().position(|&name| name == stem) {
+            return Some(Self { role, rank, rest: numbers.to_vec() });
+        }
         let (role, head, rest) = match &words[..] {
             [next, head, rest @ ..] if next == "next" || next == "new" => (Role::NextObservation, head, rest),
             [head, next, rest @ ..] if next == "next" && rest.iter().all(is_number) => {
@@ -103,7 +113,7 @@ pub fn words(text: &str) -> Vec<String> {
     words
 }
 
-/// A field's name within the observation: `arm.0` for `observation.arm.0`.
+/// A field's name within the observation or the action: `arm.0` for `observation.arm.0`.
 pub fn leaf(field: &str) -> &str {
-    field.strip_prefix("observation.").unwrap_or(field)
+    field.strip_prefix("observation.").or(field.strip_prefix("action.")).unwrap_or(field)
 }

@@ -52,12 +52,16 @@ pub fn write(path: &Path, schema: &Schema, segments: &[Segment]) -> io::Result<(
             segments.iter().try_for_each(|segment| archive.write_all(&rows(segment)))
         };
         for (index, field) in schema.observation().iter().enumerate() {
-            let part = if schema.observation().len() > 1 { format!("/{}", leaf(&field.name)) } else { String::new() };
-            for (title, skipped_bytes) in [("observations", 0), ("next_observations", field.row_bytes())] {
+            let title = match schema.observed().len() {
+                fields if index == fields => "action_masks".into(),
+                1 => "observations".into(),
+                _ => format!("observations/{}", leaf(&field.name)),
+            };
+            for (prefix, skipped_bytes) in [("", 0), ("next_", field.row_bytes())] {
                 let rows = |segment: &Segment| {
                     segment.observation[index][skipped_bytes..][..segment.header.steps * field.row_bytes()].to_vec()
                 };
-                write_array(&format!("{title}{part}"), field, &rows)?;
+                write_array(&format!("{prefix}{title}"), field, &rows)?;
             }
         }
         for (index, (title, field)) in ["actions", "rewards"].into_iter().zip(schema.step_fields()).enumerate() {

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use covey_proto::{Dtype, Field, Invalid, require};
+use covey_proto::{Dtype, Field, Invalid, Schema, require};
 
 use crate::names::{Name, Role, leaf, words};
 
@@ -125,6 +125,18 @@ impl Sheet {
         Ok(columns)
     }
 
+    /// The columns that hold the action's elements, in order. An action's parts may each have theirs, by name.
+    pub fn action_columns(&self, schema: &Schema) -> Result<Vec<&Column>, Invalid> {
+        let is_unnamed = |column: &&Column| column.name.rest.iter().all(|word| word.parse::<usize>().is_ok());
+        let candidates = self.best_named(Role::Action);
+        let has_whole = candidates.iter().any(|column| column.name.rest.is_empty());
+        if schema.action_parts().is_empty() || has_whole || candidates.iter().all(is_unnamed) {
+            return self.columns_of(Role::Action, schema.action(), true);
+        }
+        let parts = schema.action_parts().iter().map(|part| self.columns_of(Role::Action, part, false));
+        Ok(parts.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
     /// One column that is the whole field, or else numbered columns by their numbers, or else any under its name.
     fn choose_columns(&self, role: Role, field: &Field, is_only: bool) -> Result<Vec<&Column>, Invalid> {
         let candidates = self.best_named(role);
@@ -187,7 +199,11 @@ impl Sheet {
 
 /// Checks that a row of the columns, taken together, has the field's shape.
 fn check_shape(columns: &[&Column], role: Role, field: &Field) -> Result<(), Invalid> {
-    let what = format!("{}{}", if role == Role::NextObservation { "next_" } else { "" }, field.name.escape_debug());
+    let what = format!(
+        "{}{}",
+        if [Role::NextObservation, Role::NextMask].contains(&role) { "next_" } else { "" },
+        field.name.escape_debug()
+    );
     require!(
         !columns.is_empty(),
         "there is no column for {what}; docs/datasets.md lists the names that are understood"

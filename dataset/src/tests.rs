@@ -145,3 +145,46 @@ proptest! {
         }
     }
 }
+
+fn load_as(schema: &Schema, text: &str) -> Result<Vec<Segment>, Invalid> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    read(file.path(), schema)
+}
+
+#[test]
+fn an_actions_parts_are_found_by_name_in_any_order_or_as_one_row() {
+    let parts = vec![Field::discrete("action.gear", 3), Field::bounded("action.force", &[0.0; 2], &[9.0; 2])];
+    let schema = Schema::with_parts(vec![Field::new("observation", Dtype::Float32, &[])], parts, vec![]).unwrap();
+    for text in [
+        "obs,action_force_1,action_force_0,action_gear,reward,done\n0,1.5,0.5,2,1,1",
+        "obs,action_0,action_1,action_2,reward,done\n0,2,0.5,1.5,1,1",
+        r#"{"obs": 0, "action": {"force": [0.5, 1.5], "gear": 2}, "reward": 1, "done": true}"#,
+    ] {
+        assert_eq!(Dtype::Float32.to_f32(&load_as(&schema, text).unwrap()[0].step[0]), [2.0, 0.5, 1.5], "{text}");
+    }
+    let error = |text| load_as(&schema, text).unwrap_err().0;
+    assert!(error("obs,action,reward,done\n0,[0.5 1 1],1,1").contains("\"action.gear\" is 0.5"));
+    assert!(error("obs,action_force,reward,done\n0,[1 1],1,1").contains("no column for action.gear"));
+}
+
+#[test]
+fn a_mask_goes_with_its_observation_and_a_forbidden_action_is_refused() {
+    let fields = vec![Field::new("observation", Dtype::Float32, &[]), Field::new("action_mask", Dtype::Bool, &[2])];
+    let schema = Schema::new(fields, Field::discrete("action", 2), vec![]).unwrap().with_mask("action_mask").unwrap();
+    let masks = |text| load_as(&schema, text).map(|mut segments| segments.remove(0).observation.remove(1));
+    for text in [
+        "obs,action_mask,action,reward\n0,[1 0],0,1\n1,[0 1],1,1\n2,[1 1],,",
+        "obs,info.action_mask,action,reward,next_obs\n0,[1 0],0,1,1\n1,[0 1],1,1,2\n2,[1 1],0,1,3",
+        "obs,action_mask,action,reward,next_obs,next_action_mask\n0,[1 0],0,1,1,[0 1]\n1,[0 1],1,1,2,[1 1]",
+    ] {
+        assert_eq!(masks(text), Ok(vec![1, 0, 0, 1, 1, 1]), "{text}");
+    }
+    assert_eq!(masks("obs,action,reward,next_obs\n0,0,1,1"), Ok(vec![1; 4]));
+    let error = |text| masks(text).unwrap_err().0;
+    assert!(
+        error("obs,action_mask,action,reward,done\n0,[1 0],1,1,1")
+            .contains("row 2, column \"action\": action = 1 is forbidden")
+    );
+    assert!(error("obs,action_mask,action,reward\n0,[1 0],0,1\n1,[0 0],,").contains("allows no action"));
+}

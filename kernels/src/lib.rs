@@ -25,6 +25,7 @@ pub use nn::dropout::Dropout;
 pub use nn::embedding::{cosines, modulate};
 pub use nn::im2col::{Window, im2col};
 pub use nn::layer::Layer;
+pub use nn::lstm::{Sequence, lstm};
 pub use nn::mlp::{mlp, mlp_with};
 pub use nn::noise::perturb;
 pub use nn::optimizer::{OptimizerKind, OptimizerStep, optimize, optimize_with};

@@ -8,6 +8,7 @@ pub mod embedding;
 pub mod hidden_units;
 pub mod im2col;
 pub mod layer;
+pub mod lstm;
 pub mod mlp;
 pub mod noise;
 pub mod optimizer;

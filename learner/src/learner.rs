@@ -113,7 +113,6 @@ impl Learner {
 
     async fn train(self) -> Result<Summary, LearnerError> {
         let Self { run, mut trainer, algorithm, evaluator, hindsight, patience, .. } = self;
-        let needs = algorithm.replay_needs();
         let log = TrainingLog::new(trainer.updates());
         let (group_sender, group_receiver) = mpsc::channel(QUEUED_GROUPS);
         let (readback_sender, readback_receiver) = mpsc::channel(QUEUED_GROUPS);
@@ -138,7 +137,7 @@ impl Learner {
         });
         let prefetching = async {
             tokio::select! {
-                outcome = prefetch(&run, &needs, hindsight, group_sender) => Ok(outcome),
+                outcome = prefetch(&run, &algorithm, hindsight, group_sender) => Ok(outcome),
                 error = run.monitor(patience) => Ok(Err(error)),
                 () = run.stop.cancelled() => Ok(Ok(())),
             }

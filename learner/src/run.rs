@@ -86,7 +86,7 @@ impl Run {
         let rollout_buffer =
             rules.rounds.map(|rounds| RolloutBuffer::new(rounds, publisher.version(), progress.learned_steps));
         let run = Self {
-            advisor: Mutex::new(Advisor::new(&settings, table.spec().schema.action())),
+            advisor: Mutex::new(Advisor::new(&settings, &table.spec().schema)),
             settings,
             rules,
             folder,

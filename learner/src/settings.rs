@@ -18,7 +18,7 @@ use std::num::NonZero;
 
 use covey_actor::ActingSettings;
 use covey_agents::{Algorithm, DeviceName, Preset, Rounds, read_settings};
-use covey_proto::{Invalid, Schema, require};
+use covey_proto::{ActionMask, Invalid, Schema, require};
 use covey_replay::SyncPolicy;
 use serde::Deserialize;
 
@@ -54,6 +54,7 @@ pub(crate) struct RunSettings {
     pub dataset: String,
     pub init: String,
     pub updates: u64,
+    use_masks: bool,
     spaces: toml::Table,
     pub utd: f64,
     pub device: DeviceName,
@@ -149,7 +150,15 @@ impl Settings {
             }
         }
         let acting = ActingSettings::read(&table)?;
-        let spaces = spaces::schema(&run.spaces)?;
+        let mut spaces = spaces::schema(&run.spaces)?;
+        if layers::get(&table, detecting::HAS_MASK) == Some(&true.into()) {
+            // The key may come from a run on other spaces, until a learner detects it anew.
+            spaces = spaces.map(|schema| schema.clone().with_mask(ActionMask::IN_OBSERVATION).unwrap_or(schema));
+        }
+        require!(
+            spaces.is_none() || table["action_bounds"].as_array().is_none_or(Vec::is_empty),
+            "action_bounds is for an environment; give spaces.action its own low and high"
+        );
         require!(
             !acting.env.is_empty() || spaces.is_some(),
             "no environment was chosen; pass --env NAME, such as Pendulum-v1. For a run that only clients or a dataset \
@@ -209,6 +218,10 @@ impl Settings {
     pub(crate) fn number(&self, key: &str) -> Option<f64> {
         let value = layers::get(&self.table, key)?;
         value.as_float().or(value.as_integer().map(|count| count as f64))
+    }
+
+    pub(crate) fn has_memory(&self) -> bool {
+        layers::get(&self.table, "memory.kind").and_then(toml::Value::as_str).is_some_and(|kind| kind != "none")
     }
 
     /// The update-to-data ratio that the run keeps to, if any.

@@ -1,5 +1,7 @@
 //! The `covey.v1` protocol: generated messages, and checked forms of those that carry experience.
 
+mod action_mask;
+mod action_parts;
 mod batch;
 mod column;
 mod dtype;
@@ -8,6 +10,7 @@ mod reward_stats;
 pub mod rollout;
 mod schema;
 mod segments;
+mod sequences;
 mod table_spec;
 mod text;
 #[cfg(feature = "grpc")]
@@ -18,11 +21,15 @@ pub mod v1 {
     include!(concat!(env!("OUT_DIR"), "/covey.v1.rs"));
 }
 
+#[doc(hidden)]
+pub use action_mask::ActionMask;
 pub use batch::Batch;
 pub use field::Field;
 pub use reward_stats::ReturnTracker;
 pub use schema::Schema;
 pub use segments::{Ending, Segment, SegmentHeader, Segments};
+#[doc(hidden)]
+pub use sequences::MEMORY_FIELD;
 pub use table_spec::{Hindsight, Selector, TableSpec};
 pub use text::decode_text;
 pub use v1::{Dtype, Version};

@@ -4,9 +4,10 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
+use crate::action_mask::ActionMask;
 use crate::field::Field;
 use crate::v1::{self, Dtype};
-use crate::{Invalid, require};
+use crate::{Invalid, action_parts, require};
 
 const MAX_FIELDS: usize = 256;
 
@@ -17,13 +18,22 @@ pub struct Schema {
     observation: Vec<Field>,
     action: Field,
     extras: Vec<Field>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    action_parts: Vec<Field>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    action_mask: String,
 }
 
 #[derive(Deserialize)]
 struct Unchecked {
     observation: Vec<Field>,
-    action: Field,
+    /// An action with parts may leave this out.
+    action: Option<Field>,
     extras: Vec<Field>,
+    #[serde(default)]
+    action_parts: Vec<Field>,
+    #[serde(default)]
+    action_mask: String,
 }
 
 impl Schema {
@@ -34,7 +44,7 @@ impl Schema {
         observation.iter().chain([&action]).chain(&extras).try_for_each(Field::check)?;
         require!(action.name == "action", "the action field is named {:?}; name it \"action\"", action.name);
 
-        let schema = Self { observation, action, extras };
+        let schema = Self { observation, action, extras, action_parts: Vec::new(), action_mask: String::new() };
         let mut names = HashSet::new();
         for field in schema.batch_fields(1) {
             require!(
@@ -46,12 +56,71 @@ impl Schema {
         Ok(schema)
     }
 
+    /// A schema whose action is a Dict or a Tuple with these leaves.
+    #[doc(hidden)]
+    pub fn with_parts(observation: Vec<Field>, action_parts: Vec<Field>, extras: Vec<Field>) -> Result<Self, Invalid> {
+        let schema = Self::new(observation, action_parts::joined(&action_parts)?, extras)?;
+        Ok(Self { action_parts, ..schema })
+    }
+
+    /// The same schema, in which the observation field of this name is the action mask.
+    #[doc(hidden)]
+    pub fn with_mask(self, name: &str) -> Result<Self, Invalid> {
+        ActionMask::new(&self, name)?;
+        Ok(Self { action_mask: name.to_owned(), ..self })
+    }
+
+    #[doc(hidden)]
+    pub fn with_extras(&self, extras: Vec<Field>) -> Result<Self, Invalid> {
+        let Self { extras, .. } = Self::new(self.observation.clone(), self.action.clone(), extras)?;
+        Ok(Self { extras, ..self.clone() })
+    }
+
     pub fn observation(&self) -> &[Field] {
         &self.observation
     }
 
     pub fn action(&self) -> &Field {
         &self.action
+    }
+
+    /// The leaves of a Dict or Tuple action. It is empty for any other.
+    #[doc(hidden)]
+    pub fn action_parts(&self) -> &[Field] {
+        &self.action_parts
+    }
+
+    /// For each element of the action, the part that it belongs to, or else the action's own field.
+    #[doc(hidden)]
+    pub fn action_elements(&self) -> impl Iterator<Item = &Field> {
+        let parts = if self.action_parts.is_empty() { std::slice::from_ref(&self.action) } else { &self.action_parts };
+        parts.iter().flat_map(|part| std::iter::repeat_n(part, part.elements()))
+    }
+
+    /// Refuses a choice that is no whole number, in a column of actions that are within their bounds.
+    #[doc(hidden)]
+    pub fn check_choices(&self, actions: &[u8]) -> Result<(), Invalid> {
+        action_parts::check_choices(&self.action_parts, &self.action, actions)
+    }
+
+    #[doc(hidden)]
+    pub fn mask(&self) -> Option<ActionMask> {
+        if self.action_mask.is_empty() { None } else { ActionMask::new(self, &self.action_mask).ok() }
+    }
+
+    /// The observation's fields as the environment gives them, without a mask that comes last and beside them.
+    #[doc(hidden)]
+    pub fn observed(&self) -> &[Field] {
+        match &self.observation[..] {
+            [observed @ .., last]
+                if !observed.is_empty()
+                    && last.name == self.action_mask
+                    && last.name == ActionMask::BESIDE_OBSERVATION =>
+            {
+                observed
+            }
+            all => all,
+        }
     }
 
     pub fn extras(&self) -> &[Field] {
@@ -65,9 +134,13 @@ impl Schema {
 
     /// Whether a policy for one fits the other. Bounds that shards do not enforce may differ.
     pub fn is_like(&self, other: &Self) -> bool {
-        self.observation.len() == other.observation.len()
-            && self.observation.iter().zip(&other.observation).all(|(field, other)| are_alike(field, other))
+        let all_alike = |fields: &[Field], others: &[Field]| {
+            fields.len() == others.len() && fields.iter().zip(others).all(|(field, other)| are_alike(field, other))
+        };
+        all_alike(&self.observation, &other.observation)
             && are_alike(&self.action, &other.action)
+            && all_alike(&self.action_parts, &other.action_parts)
+            && self.action_mask == other.action_mask
     }
 
     /// The fields with one row for each step: action, reward, then the extras.
@@ -114,7 +187,18 @@ impl TryFrom<Unchecked> for Schema {
     type Error = Invalid;
 
     fn try_from(fields: Unchecked) -> Result<Self, Invalid> {
-        Self::new(fields.observation, fields.action, fields.extras)
+        let Unchecked { observation, action, extras, action_parts, action_mask } = fields;
+        let schema = if action_parts.is_empty() {
+            Self::new(observation, action.ok_or_else(|| Invalid("the schema has no action".into()))?, extras)?
+        } else {
+            let schema = Self::with_parts(observation, action_parts, extras)?;
+            require!(
+                action.is_none_or(|action| action.check().is_ok() && are_alike(&action, &schema.action)),
+                "the action is not its parts end to end; leave it unset, and it is worked out from them"
+            );
+            schema
+        };
+        if action_mask.is_empty() { Ok(schema) } else { schema.with_mask(&action_mask) }
     }
 }
 
@@ -122,9 +206,14 @@ impl TryFrom<&v1::Schema> for Schema {
     type Error = Invalid;
 
     fn try_from(schema: &v1::Schema) -> Result<Self, Invalid> {
-        let action = schema.action.as_ref().ok_or_else(|| Invalid("the schema has no action".into()))?;
         let fields = |fields: &[v1::Field]| fields.iter().map(Field::from).collect();
-        Self::new(fields(&schema.observation), action.into(), fields(&schema.extras))
+        Self::try_from(Unchecked {
+            observation: fields(&schema.observation),
+            action: schema.action.as_ref().map(Field::from),
+            extras: fields(&schema.extras),
+            action_parts: fields(&schema.action_parts),
+            action_mask: schema.action_mask.clone(),
+        })
     }
 }
 
@@ -134,6 +223,8 @@ impl From<&Schema> for v1::Schema {
             observation: schema.observation.iter().map(Into::into).collect(),
             action: Some((&schema.action).into()),
             extras: schema.extras.iter().map(Into::into).collect(),
+            action_parts: schema.action_parts.iter().map(Into::into).collect(),
+            action_mask: schema.action_mask.clone(),
         }
     }
 }

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use crate::action_mask::ActionMask;
 use crate::schema::Schema;
+use crate::sequences::MEMORY_FIELD;
 use crate::v1::{self, Version};
 use crate::{Invalid, require};
 
@@ -126,7 +128,9 @@ impl v1::Segments {
                 .filter_map(|segment| segment.observation.iter().chain(&segment.step).nth(index))
                 .map(Vec::as_slice)
                 .collect();
-            message.columns.push(field.column(parts.concat().into()));
+            if !(parts.is_empty() && field.name == MEMORY_FIELD) {
+                message.columns.push(field.column(parts.concat().into()));
+            }
         }
         message
     }
@@ -152,20 +156,43 @@ impl Segments {
             field.check_observed(&data)?;
             observation.push(data);
         }
+        let lacks_memory = message.columns.iter().all(|column| column.name != MEMORY_FIELD);
+        let is_left_out = |name: &str| lacks_memory && name == MEMORY_FIELD;
         let mut step = Vec::new();
         for field in &step_fields {
-            let data = field.find_in(&message.columns, steps)?;
+            let data = if is_left_out(&field.name) { Bytes::new() } else { field.find_in(&message.columns, steps)? };
             field.check_bounded(&data)?;
             step.push(data);
         }
-        let names = || schema.observation().iter().chain(&step_fields).map(|field| &field.name);
+        let all_fields = || schema.observation().iter().chain(&step_fields);
+        let names = || all_fields().map(|field| &field.name).filter(|name| !is_left_out(name));
         require!(
             message.columns.len() == names().count(),
             "the message has {} columns; send each of {:?} once and no others",
             message.columns.len(),
             names().collect::<Vec<_>>()
         );
-        Ok(Self { headers, observation, step })
+        schema.check_choices(&step[0])?;
+        let segments = Self { headers, observation, step };
+        if let Some(mask) = schema.mask() {
+            segments.check_masks(&mask, schema.action().row_bytes())?;
+        }
+        Ok(segments)
+    }
+
+    fn check_masks(&self, mask: &ActionMask, action_bytes: usize) -> Result<(), Invalid> {
+        let mut masks = self.observation[mask.field].chunks(mask.row_bytes());
+        let mut actions = self.step[0].chunks(action_bytes);
+        for (index, header) in self.headers.iter().enumerate() {
+            for (step, (row, action)) in masks.by_ref().zip(actions.by_ref()).take(header.steps).enumerate() {
+                let at_step = |error| Invalid(format!("segment {index}, step {step}: {error}"));
+                mask.check_played(row, action).map_err(at_step)?;
+            }
+            if let Some(last) = masks.next().filter(|_| header.ending != Ending::Terminated) {
+                mask.check_live(last).map_err(|error| Invalid(format!("segment {index} ends in {error}")))?;
+            }
+        }
+        Ok(())
     }
 
     pub fn headers(&self) -> &[SegmentHeader] {
@@ -177,7 +204,7 @@ impl Segments {
         &self.observation
     }
 
-    /// One column for each of [`Schema::step_fields`].
+    /// One column for each of [`Schema::step_fields`]. That of a memory state is empty if the writer left it out.
     pub fn step(&self) -> &[Bytes] {
         &self.step
     }

@@ -85,8 +85,8 @@ class Actor(Writer):
             self._version, self._decoded = newest[0], _tensors(newest[1])
         return self._decoded
 
-    def reset(self, observation: Any) -> None:
-        super().reset(observation)
+    def reset(self, observation: Any, *, mask: Any = None) -> None:
+        super().reset(observation, mask=mask)
         self._earned = 0.0
 
     def close(self) -> None:

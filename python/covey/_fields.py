@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -82,41 +81,5 @@ class Field:
             raise ValueError(f"{self.name}{list(index) or ''} is {given[index]!s}; {rule}")
 
 
-class Layout:
-    """The fields of a step."""
-
-    def __init__(self, schema: Any) -> None:
-        self.observation = [Field(field) for field in schema.observation]
-        self.action = Field(schema.action)
-        self.reward = Field(v1.Field(name="reward", dtype=v1.DTYPE_FLOAT32))
-        self.is_plain = [field.name for field in self.observation] == ["observation"]
-
-    def observed(self, observation: Any) -> list[bytes]:
-        if self.is_plain:
-            return [self.observation[0].row(observation)]
-        return [field.row(part) for field, part in zip(self.observation, self.parts(observation), strict=True)]
-
-    def parts(self, observation: Any) -> list[Any]:
-        """Each field's value in an observation of dicts and tuples."""
-        return [_find(observation, field.name, field.name.split(".")[1:]) for field in self.observation]
-
-    def earned(self, reward: Any) -> float:
-        return reward if type(reward) is float and abs(reward) < 1e38 else float(self.reward.array(reward))
-
-
 def ending(terminated: Any, truncated: Any) -> int:
     return int(v1.ENDING_TERMINATED if terminated else v1.ENDING_TRUNCATED if truncated else v1.ENDING_CONTINUES)
-
-
-def _find(value: Any, name: str, path: list[str]) -> Any:
-    if not path:
-        return value
-    if isinstance(value, Mapping):
-        keys = {str(key): key for key in value}
-        # A key may have dots of its own.
-        for length in range(1, len(path) + 1):
-            if (text := ".".join(path[:length])) in keys:
-                return _find(value[keys[text]], name, path[length:])
-    elif isinstance(value, (tuple, list)) and path[0].isdigit() and int(path[0]) < len(value):
-        return _find(value[int(path[0])], name, path[1:])
-    raise ValueError(f"the observation has no part {name}")

@@ -17,14 +17,15 @@ from numpy.typing import NDArray
 
 from covey import _binary, _log
 from covey._connection import CoveyError
-from covey._fields import Field, Layout
+from covey._fields import Field
+from covey._layout import Layout
 from covey._messages import v1
 
 # `cli/src/commands/act.rs` describes the requests.
 _HEADER = struct.Struct("<I?")
 
-#: For each observation field, the latest frames of each row: [rows, frames, shape...].
-Frames = tuple[NDArray[Any], ...]
+#: For each observation field, each row's latest frames, [rows, frames, shape...]. Any memory follows, [rows, size].
+State = tuple[NDArray[Any], ...]
 
 
 def load(run: str | os.PathLike[str], *, best: bool = False) -> Policy:
@@ -41,52 +42,59 @@ class Policy:
         self._server: _Server | None = _Server(self._arguments)
         description = self._description = self._server.description
         schema = description["schema"]
-        fields = [_field(field) for field in schema["observation"]]
-        self._layout = Layout(v1.Schema(observation=fields, action=_field(schema["action"])))
+        lists = {key: [_field(field) for field in schema.get(key, [])] for key in ("observation", "action_parts")}
+        self._layout = Layout(
+            v1.Schema(**lists, action=_field(schema["action"]), action_mask=schema.get("action_mask"))
+        )
         self._frame_stack: int = description["frame_stack"]
-        action = self._layout.action
-        self._action_dtype = action.dtype if action.is_choice else np.dtype(description["action_dtype"])
-        row_bytes = self._frame_stack * sum(field.row_bytes for field in self._layout.observation)
+        self._state_bytes: int = description["state_bytes"]
+        self._whole_dtype = None if description["action_dtype"] == "float32" else np.dtype(description["action_dtype"])
+        row_bytes = self._frame_stack * sum(field.row_bytes for field in self._layout.observation) + self._state_bytes
         self._max_rows = max(1, description["max_bytes"] // row_bytes)
-        self._frames: Frames | None = None
+        self._state: State | None = None
 
-    def __call__(self, observation: Any) -> Any:
-        """With `frame_stack` it remembers earlier observations, so call `reset` when an episode starts."""
-        action, self._frames = self.predict(observation, self._frames)
+    def __call__(self, observation: Any, *, mask: Any = None) -> Any:
+        """With memory or `frame_stack` it remembers earlier observations, so call `reset` when an episode starts."""
+        action, self._state = self.predict(observation, self._state, action_masks=mask)
         return action
 
     def reset(self) -> None:
         """Forgets the earlier observations."""
-        self._frames = None
+        self._state = None
 
     def predict(
-        self, observation: Any, state: Frames | None = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, Frames | None]:
-        """As in Stable-Baselines3: the action, and the state to pass with the next observation.
+        self,
+        observation: Any,
+        state: State | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[Any, State | None]:
+        """As in Stable-Baselines3 and its contrib package: the action, and the state to pass with the next observation.
 
-        The state holds the stacked frames, and is None for a policy that has none. Unless it is `deterministic`, the
-        policy explores as it did at the end of training.
+        The state holds the stacked frames and the memory, and is None for a policy that has neither. Unless it is
+        `deterministic`, the policy explores as it did at the end of training.
         """
-        fields = self._layout.observation
-        parts = [observation] if self._layout.is_plain else self._parts(observation)
-        rows = _batch_size(fields, parts)
-        if self._frame_stack == 1 and rows is None:
+        layout = self._layout
+        parts = self._parts(observation, action_masks)
+        rows = _batch_size(layout.observed_fields, parts)
+        pairs = zip(layout.observation, parts, strict=True)
+        has_state = self._frame_stack > 1 or self._state_bytes > 0
+        if rows is None and not has_state:
             state = None
-            columns = [field.row(part) for field, part in zip(fields, parts, strict=True)]
+            columns = [field.row(part) for field, part in pairs]
+            if layout.has_masks:
+                layout.check_masks(columns)
             actions = self._ask(1, columns, deterministic)
         else:
-            newest = [
-                field.array(part, rows).reshape(-1, 1, *field.shape) for field, part in zip(fields, parts, strict=True)
-            ]
-            frames = self._stack(newest, state, episode_start)
-            state = frames if self._frame_stack > 1 else None
-            actions = self._ask_in_pieces(frames, deterministic)
+            newest = [field.array(part, rows).reshape(-1, 1, *field.shape) for field, part in pairs]
+            if layout.has_masks:
+                layout.check_masks([frame.tobytes() for frame in newest])
+            actions, state = self._ask_in_pieces(self._advanced(newest, state, episode_start), deterministic)
+            state = state if has_state else None
 
-        action = self._layout.action
-        if rows is None and action.is_choice:
-            return int.from_bytes(actions, "little", signed=True), state
-        shape = action.shape if rows is None else (rows, *action.shape)
-        return np.frombuffer(actions, action.dtype).astype(self._action_dtype).reshape(shape), state
+        action = layout.to_play(np.frombuffer(actions, layout.action.dtype), rows)
+        return action if self._whole_dtype is None else action.astype(self._whole_dtype), state
 
     def close(self) -> None:
         """Ends the process that computes the actions. That also happens when the policy is no longer used."""
@@ -98,32 +106,41 @@ class Policy:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _parts(self, observation: Any) -> list[Any]:
+    def _parts(self, observation: Any, mask: Any) -> list[Any]:
         if isinstance(observation, list) and observation and isinstance(observation[0], Mapping):
-            return [np.stack(part) for part in zip(*map(self._layout.parts, observation), strict=True)]
-        return self._layout.parts(observation)
+            each = map(self._layout.parts, observation, [None] * len(observation) if mask is None else mask)
+            return [np.stack(part) for part in zip(*each, strict=True)]
+        return self._layout.parts(observation, mask)
 
-    def _stack(self, newest: list[NDArray[Any]], state: Frames | None, episode_start: Any) -> Frames:
-        """An episode's first frame fills its stack."""
-        filled = [frame.repeat(self._frame_stack, axis=1) for frame in newest]
-        if state is None or self._frame_stack == 1:
-            return tuple(filled)
+    def _advanced(self, newest: list[NDArray[Any]], state: State | None, episode_start: Any) -> State:
+        """The state with the newest frames. An episode's first frame fills its stack, and its memory starts at zero."""
         rows = len(newest[0])
-        if len(state[0]) != rows:
-            raise ValueError(
-                f"the earlier frames are of {len(state[0])} environments, and these of {rows}; reset first"
-            )
-        goes_on = ~np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), rows)
-        for stack, earlier in zip(filled, state, strict=True):
-            stack[goes_on, :-1] = earlier[goes_on, 1:]
-        return tuple(filled)
+        stacks = [frame.repeat(self._frame_stack, axis=1) for frame in newest]
+        memory = [np.zeros((rows, self._state_bytes // 4), np.float32)] if self._state_bytes else []
+        if state is not None and (self._frame_stack > 1 or memory):
+            if len(state[0]) != rows:
+                raise ValueError(
+                    f"the earlier frames are of {len(state[0])} environments, and these of {rows}; reset first"
+                )
+            goes_on = ~np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), rows)
+            for stack, earlier in zip(stacks, state, strict=False):
+                stack[goes_on, :-1] = earlier[goes_on, 1:]
+            if memory:
+                memory[0][goes_on] = state[-1][goes_on]
+        return (*stacks, *memory)
 
-    def _ask_in_pieces(self, frames: Frames, deterministic: bool) -> bytes:
-        answers = []
-        for start in range(0, len(frames[0]), self._max_rows):
-            piece = [stack[start : start + self._max_rows] for stack in frames]
-            answers.append(self._ask(len(piece[0]), [stack.tobytes() for stack in piece], deterministic))
-        return b"".join(answers)
+    def _ask_in_pieces(self, state: State, deterministic: bool) -> tuple[bytes, State]:
+        """The column of actions, and the state with its memory moved on."""
+        actions, memories = [], []
+        for start in range(0, len(state[0]), self._max_rows):
+            piece = [array[start : start + self._max_rows] for array in state]
+            answer = self._ask(len(piece[0]), [array.tobytes() for array in piece], deterministic)
+            action_bytes = len(piece[0]) * self._layout.action.row_bytes
+            actions.append(answer[:action_bytes])
+            memories.append(answer[action_bytes:])
+        if self._state_bytes:
+            state = (*state[:-1], np.frombuffer(b"".join(memories), np.float32).reshape(state[-1].shape))
+        return b"".join(actions), state
 
     def _ask(self, rows: int, columns: list[bytes], deterministic: bool) -> bytes:
         with self._lock:
@@ -133,9 +150,8 @@ class Policy:
                 server = _Server(self._arguments)
                 if server.description != self._description:
                     raise CoveyError("the policy's file has changed since it was loaded; load it again")
-            answer = server.ask(
-                b"".join([_HEADER.pack(rows, not deterministic), *columns]), rows * self._layout.action.row_bytes
-            )
+            request = b"".join([_HEADER.pack(rows, not deterministic), *columns])
+            answer = server.ask(request, rows * (self._layout.action.row_bytes + self._state_bytes))
             self._server = server
             return answer
 
@@ -183,6 +199,6 @@ def _field(description: dict[str, Any]) -> Any:
 def _batch_size(fields: list[Field], parts: list[Any]) -> int | None:
     """None if this is one observation, and otherwise the length of the batch's extra first axis."""
     shapes = [np.shape(part) for part in parts]
-    if all(len(shape) > len(field.shape) for field, shape in zip(fields, shapes, strict=True)):
+    if all(len(shape) > len(field.shape) for field, shape in zip(fields, shapes, strict=False)):
         return int(shapes[0][0])
     return None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from covey._fields import Layout
+from covey._layout import Layout
 from covey._messages import v1
 
 MESSAGE_BYTES = 2 << 20
@@ -50,16 +50,28 @@ class Transitions:
     """Checked arrays with a row for each step. A row that starts where the last one led goes on with its episode."""
 
     def __init__(
-        self, layout: Layout, observed: tuple[Any, Any], actions: Any, rewards: Any, ends: tuple[Any, Any]
+        self,
+        layout: Layout,
+        observed: tuple[Any, Any],
+        masks: tuple[Any, Any],
+        actions: Any,
+        rewards: Any,
+        ends: tuple[Any, Any],
     ) -> None:
         self._layout = layout
         self._rows = rows = len(rewards)
         self._before, self._after = (
-            [part.array(value, rows) for part, value in zip(layout.observation, layout.parts(values), strict=True)]
-            for values in observed
+            [
+                part.array(value, rows)
+                for part, value in zip(layout.observation, layout.parts(values, mask), strict=True)
+            ]
+            for values, mask in zip(observed, masks, strict=True)
         )
-        self._actions, self._rewards = layout.action.array(actions, rows), layout.reward.array(rewards, rows)
+        self._actions, self._rewards = layout.played(actions, rows), layout.reward.array(rewards, rows)
         self._terminated, truncated = _flags("terminated", ends[0], rows), _flags("truncated", ends[1], rows)
+        if layout.has_masks:
+            layout.check_masks([part.tobytes() for part in self._before], self._actions.tobytes())
+            layout.check_masks([part[~self._terminated].tobytes() for part in self._after])
         self._is_last = self._terminated | truncated
         self._is_last[-1:] = True
         for before, after in zip(self._before, self._after, strict=True):

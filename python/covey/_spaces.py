@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from covey._actions import key_as_text
 from covey._messages import v1
 
 
@@ -29,12 +30,31 @@ class Discrete:
     n: int
 
 
-def describe(name: str, space: Any) -> Iterator[Any]:
+def schema_of(observation: Any, action: Any) -> Any:
+    schema = v1.Schema(observation=describe("observation", observation))
+    parts = list(describe("action", action, key_as_text))
+    if [part.name for part in parts] == ["action"]:
+        schema.action.CopyFrom(parts[0])
+        return schema
+    schema.action_parts.extend(parts)
+    schema.action.name = "action"
+    schema.action.categorical = all(part.categorical for part in parts)
+    schema.action.dtype = v1.DTYPE_INT64 if schema.action.categorical else v1.DTYPE_FLOAT32
+    widest = float(np.finfo(np.float32).max)
+    for part in parts:
+        size = int(np.prod(part.shape))
+        schema.action.low.extend(np.resize(part.low or [-widest], size))
+        schema.action.high.extend(np.resize(part.high or [widest], size))
+    schema.action.shape.append(len(schema.action.low))
+    return schema
+
+
+def describe(name: str, space: Any, as_text: Callable[[Any], str] = str) -> Iterator[Any]:
     """The protocol's fields for one of these spaces or of Gymnasium's, or for a dict or tuple of them."""
     parts = getattr(space, "spaces", space)
     if isinstance(parts, (Mapping, tuple, list)):
         for key, part in parts.items() if isinstance(parts, Mapping) else enumerate(parts):
-            yield from describe(f"{name}.{key}", part)
+            yield from describe(f"{name}.{as_text(key)}", part, as_text)
         return
     dtype, low, high, categorical = _kind(name, space)
     shape = tuple(getattr(space, "shape", ()))

@@ -10,15 +10,17 @@ import grpc
 import numpy as np
 
 from covey._connection import Access, Connection, RunOver
-from covey._fields import Layout, ending
+from covey._fields import ending
+from covey._layout import Layout
 from covey._messages import v1
 
 
 class ActionStream:
     """Plays one environment for a learner, or for `covey serve`.
 
-    An action is an int if it is a choice, and otherwise a float32 array. If the connection breaks, the stream
-    is opened again and the episode goes on as a new one; steps that had not reached replay are lost.
+    An action is an int if it is one choice, and otherwise an array, or dicts and tuples of those. `mask` is an action
+    mask that comes beside the observation. If the connection breaks, the stream is opened again and the episode goes
+    on as a new one; steps that had not reached replay are lost.
     """
 
     def __init__(self, address: str, *, real_time: bool = False, access: Access | None = None) -> None:
@@ -35,12 +37,19 @@ class ActionStream:
         """False once the run has all of its steps."""
         return self._is_running
 
-    def reset(self, observation: Any) -> Any:
+    def reset(self, observation: Any, *, mask: Any = None) -> Any:
         """Begins an episode, and gives its first action; None if the run is over."""
-        return self._exchange(self._request(observation, reset=True), ends=False)
+        return self._exchange(self._request(observation, mask, reset=True), ends=False)
 
     def step(
-        self, observation: Any, reward: Any, terminated: Any = False, truncated: Any = False, *, played: Any = None
+        self,
+        observation: Any,
+        reward: Any,
+        terminated: Any = False,
+        truncated: Any = False,
+        *,
+        played: Any = None,
+        mask: Any = None,
     ) -> Any:
         """Tells what the last action led to, and gives the next; None after the episode's or the run's end.
 
@@ -48,9 +57,10 @@ class ActionStream:
         """
         if self._is_running and not self._is_in_episode:
             raise ValueError("no episode is in progress; call reset() first")
-        numbers = () if played is None else self._layout.action.array(played).ravel().tolist()
+        numbers = () if played is None else self._layout.played(played).ravel().tolist()
+        mask = self._layout.needing_no_mask(mask) if terminated else mask
         request = self._request(
-            observation, reward=self._layout.earned(reward), ending=ending(terminated, truncated), played=numbers
+            observation, mask, reward=self._layout.earned(reward), ending=ending(terminated, truncated), played=numbers
         )
         return self._exchange(request, ends=bool(terminated or truncated))
 
@@ -68,8 +78,8 @@ class ActionStream:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _request(self, observation: Any, **more: Any) -> Any:
-        rows = zip(self._layout.observation, self._layout.observed(observation), strict=True)
+    def _request(self, observation: Any, mask: Any, **more: Any) -> Any:
+        rows = zip(self._layout.observation, self._layout.observed(observation, mask), strict=True)
         return v1.ActRequest(columns=[field.column(row) for field, row in rows], real_time=self._real_time, **more)
 
     def _exchange(self, request: Any, *, ends: bool) -> Any:
@@ -78,12 +88,7 @@ class ActionStream:
         response = self._connection.retry(lambda: self._attempt(request, ends))
         self._is_running = not response.done
         self._is_in_episode = bool(response.action)
-        action = self._layout.action
-        if not response.action:
-            return None
-        return (
-            int(response.action[0]) if action.is_choice else np.array(response.action, np.float32).reshape(action.shape)
-        )
+        return self._layout.to_play(np.array(response.action)) if response.action else None
 
     def _attempt(self, request: Any, ends: bool) -> Any:
         if self._responses is None:

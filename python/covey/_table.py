@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from covey._connection import Access, Connection, CoveyError, is_transient
-from covey._fields import DTYPES, Layout
+from covey._fields import DTYPES
+from covey._layout import Layout
 from covey._messages import v1
-from covey._spaces import describe
+from covey._spaces import schema_of
 from covey._writer import Writer
 
 _KEY_ROW_BITS = np.uint64(48)
@@ -29,7 +30,8 @@ class Batch:
 
     # An array or, if the observation has parts, a dict of arrays by dotted name.
     observation: Any
-    action: NDArray[Any]
+    # An array, or the dicts and tuples of an action with parts.
+    action: Any
     reward: NDArray[np.float32]
     discount: NDArray[np.float32]
     next_observation: Any
@@ -42,7 +44,7 @@ class Batch:
 class Table:
     """A table over one or more `covey replay` processes. Every process that opens it gives the same arguments.
 
-    A space is a `Box`, a `Discrete` or one of Gymnasium's; an observation may be a dict or tuple of them.
+    A space is a `Box`, a `Discrete` or one of Gymnasium's; or a dict or tuple of them.
     With a `priority_exponent`, rows are drawn by priority.
     """
 
@@ -63,12 +65,11 @@ class Table:
     ) -> None:
         addresses = shards.split(",") if isinstance(shards, str) else shards
         self._shards = [Connection(address.strip(), access) for address in addresses]
-        actions = list(describe("action", action))
-        if not self._shards or len(actions) != 1:
-            raise ValueError("a table needs at least one shard, and an action that is one array")
+        if not self._shards:
+            raise ValueError("a table needs at least one shard")
         self._spec = v1.TableSpec(
             name=name,
-            schema=v1.Schema(observation=describe("observation", observation), action=actions[0]),
+            schema=schema_of(observation, action),
             capacity=capacity,
             shards=len(self._shards),
             n_step=n_step,
@@ -162,7 +163,8 @@ class Table:
 
         chance = columns["mass"]
         weight = (chance.min() / chance) ** (beta if self._spec.HasField("prioritized") else 0)
-        action, reward, discount, key = (columns[name] for name in ("action", "reward", "discount", "key"))
+        reward, discount, key = (columns[name] for name in ("reward", "discount", "key"))
+        action = self._layout.to_play(columns["action"], len(key))
         return Batch(observed(""), action, reward, discount, observed("next_"), key, weight.astype(np.float32))
 
     def _call_each(self, method: str, requests: dict[int, Any]) -> dict[int, Any]:

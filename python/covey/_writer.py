@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import grpc
 
 from covey._connection import Connection, CoveyError
-from covey._fields import Layout, ending
+from covey._fields import ending
+from covey._layout import Layout
 from covey._messages import v1
 from covey._segments import MESSAGE_BYTES, Segment, Transitions, pack
 
@@ -54,21 +55,37 @@ class Writer:
     def steps_acknowledged(self) -> int:
         return self._acknowledged
 
-    def reset(self, observation: Any) -> None:
-        """Begins an episode. One that had not ended is truncated."""
-        first = self._layout.observed(observation)
+    def reset(self, observation: Any, *, mask: Any = None) -> None:
+        """Begins an episode. One that had not ended is truncated. `mask` is an action mask beside the observation."""
+        first = self._layout.observed(observation, mask)
+        if self._layout.has_masks:
+            self._layout.check_masks(first)
         with self._recording:
             self._end_episode(v1.ENDING_TRUNCATED)
             self._episodes += 1
             self._open = Segment(self._episodes, 0, self._next_shard(), [first])
 
-    def step(self, action: Any, observation: Any, reward: Any, terminated: Any = False, truncated: Any = False) -> None:
+    def step(
+        self,
+        action: Any,
+        observation: Any,
+        reward: Any,
+        terminated: Any = False,
+        truncated: Any = False,
+        *,
+        mask: Any = None,
+    ) -> None:
         """Records an action, and then what `env.step(action)` gave."""
         layout = self._layout
-        played, seen, earned = layout.action.row(action), layout.observed(observation), layout.earned(reward)
+        played, earned = layout.played_row(action), layout.earned(reward)
+        seen = layout.observed(observation, layout.needing_no_mask(mask) if terminated else mask)
         with self._recording:
             if (segment := self._open) is None:
                 raise ValueError("no episode is in progress; call reset() first")
+            if layout.has_masks:
+                layout.check_masks(segment.observations[-1], played)
+                if not terminated:
+                    layout.check_masks(seen)
             if not segment.actions:
                 segment.version = self._version
             segment.observations.append(seen)
@@ -87,9 +104,13 @@ class Writer:
         next_observations: Any,
         terminated: Any,
         truncated: Any = None,
+        *,
+        masks: Any = None,
+        next_masks: Any = None,
     ) -> None:
         """Stores arrays with a row for each step, and returns when shards have them. If any is bad, none is sent."""
-        rows = Transitions(self._layout, (observations, next_observations), actions, rewards, (terminated, truncated))
+        observed = (observations, next_observations)
+        rows = Transitions(self._layout, observed, (masks, next_masks), actions, rewards, (terminated, truncated))
         first_episode, shard = self._episodes + 1, self._next_shard()
         self._episodes += rows.episodes
         for segments, may_move in rows.messages(first_episode, len(self._shards)):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium
 import numpy as np
 
 from covey._connection import Access, RunOver
+from covey._layout import MASK
 from covey._stream import ActionStream
 
 
@@ -34,21 +37,42 @@ class ActorWrapper(gymnasium.Wrapper[Any, Any, Any, Any]):
             raise RunOver("the run is over; check `env.running` before `env.act()`")
         if self._action is None:
             raise ValueError("no episode is in progress; call reset() first")
-        return self._action.copy() if isinstance(self._action, np.ndarray) else self._action
+        return copy.deepcopy(self._action)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         if self.running:
-            self._action = self._stream.reset(observation)
+            self._action = self._stream.reset(observation, mask=self._mask(observation, info))
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         result = self.env.step(action)
         if self.running:
-            played = None if np.array_equal(action, self._action) else action
-            self._action = self._stream.step(*result[:4], played=played)
+            observation, _, terminated, _, info = result
+            played = None if _are_equal(action, self._action) else action
+            mask = None if terminated else self._mask(observation, info)
+            self._action = self._stream.step(*result[:4], played=played, mask=mask)
         return result
 
     def close(self) -> None:
         self._stream.close()
         super().close()
+
+    def _mask(self, observation: Any, info: dict[str, Any]) -> Any:
+        """The environment's action mask, if the run takes one beside the observation."""
+        if not self._stream._layout.has_mask_beside or (isinstance(observation, Mapping) and MASK in observation):
+            return None
+        try:
+            method = self.env.get_wrapper_attr("action_masks")
+        except AttributeError:
+            return info.get(MASK)
+        return method()
+
+
+def _are_equal(action: Any, chosen: Any) -> bool:
+    if isinstance(chosen, dict):
+        return isinstance(action, Mapping) and all(_are_equal(action.get(key), part) for key, part in chosen.items())
+    if isinstance(chosen, tuple):
+        is_sequence = isinstance(action, (tuple, list)) and len(action) == len(chosen)
+        return is_sequence and all(map(_are_equal, action, chosen))
+    return np.array_equal(action, chosen)

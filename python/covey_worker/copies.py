@@ -8,8 +8,10 @@ from typing import Any
 from covey_worker.errors import OLD_INTERFACE, EnvError
 from covey_worker.info import InfoSums
 from covey_worker.make import seed_global_generators
+from covey_worker.masks import METHOD
 from covey_worker.replies import LOST_LIFE, outcome
-from covey_worker.spaces import Spaces
+from covey_worker.spaces import Spaces, observed_mask
+from covey_worker.wrapping import attribute
 
 
 class Copies:
@@ -32,12 +34,13 @@ class Copies:
             result = self._envs[number].reset(seed=seed)
             if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], (dict, type(None)))):
                 raise EnvError(f"reset() returned {result!r:.100}, not (observation, info). {OLD_INTERFACE}")
-            parts += self._spaces.encode(result[0])
+            parts += self._observed(number, *result, False)
         return b"".join(parts)
 
     def step(self, numbers: tuple[int, ...], column: bytes) -> bytes:
         parts: list[bytes] = []
-        for number, action in zip(numbers, self._spaces.actions.decode(column), strict=True):
+        actions = self._spaces.actions
+        for number, action in zip(numbers, actions.decode(actions.rows(column)), strict=True):
             env = self._envs[number]
             lives = self._lives(env)
             result = env.step(action)
@@ -48,8 +51,16 @@ class Copies:
             observation, reward, terminated, truncated, info = result
             flags = LOST_LIFE * (self._lives(env) < lives)
             parts.append(outcome(self._sums, reward, terminated, truncated, info, flags))
-            parts += self._spaces.encode(observation)
+            parts += self._observed(number, observation, info, bool(terminated))
         return b"".join(parts)
+
+    def _observed(self, number: int, observation: Any, info: Any, is_terminal: bool) -> list[bytes]:
+        fields = self._spaces.encode(observation)
+        if self._spaces.masks.is_on is not False:
+            method = attribute(self._envs[number], METHOD)
+            method = method if callable(method) else None
+            fields += self._spaces.encode_mask(number, observed_mask(observation), info, method, is_terminal)
+        return fields
 
     def _lives(self, env: Any) -> int:
         return int(env.unwrapped.ale.lives()) if self._has_lives else 0

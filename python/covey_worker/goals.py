@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from covey_worker.arrays import Leaf
 from covey_worker.errors import EnvError
-from covey_worker.spaces import Leaf
 from covey_worker.wrapping import attribute
 
 

@@ -13,7 +13,7 @@ from gymnasium.wrappers import AtariPreprocessing, TimeLimit
 from covey_worker.errors import OLD_INTERFACE, SettingError
 from covey_worker.lifetime import Lifetime
 from covey_worker.naming import find_env
-from covey_worker.wrapping import call_checked, is_vector, layers, wrap
+from covey_worker.wrapping import call_checked, has_pettingzoo_base, is_game, is_vector, layers, wrap
 
 _ATARI_FRAME_SKIP = 4
 
@@ -88,6 +88,8 @@ class Maker:
         return bool(self._request["atari"]) or (spec is not None and "ale_py" in str(spec.entry_point))
 
     def _preprocessed(self, env: Any, kwargs: dict[str, Any]) -> Any:
+        if is_game(env):
+            return env
         game = getattr(env, "unwrapped", env)
         self.is_atari = hasattr(game, "ale") and not is_vector(env) and env.observation_space == game.observation_space
         if not self.is_atari or len(env.observation_space.shape) == 1:
@@ -100,7 +102,8 @@ class Maker:
 
     def _limited(self, env: Any) -> Any:
         limit = self._request["max_episode_steps"]
-        if not limit or not callable(self._source.maker):
+        # A game is cut off as it is played.
+        if not limit or not callable(self._source.maker) or is_game(env):
             return env
         if is_vector(env):
             raise SettingError("max_episode_steps cannot cut a vector environment's episodes; give its copies a limit")
@@ -108,8 +111,10 @@ class Maker:
 
 
 def _checked(env: Any) -> Any:
-    if isinstance(env, gymnasium.Env) or is_vector(env):
+    if isinstance(env, gymnasium.Env) or is_vector(env) or is_game(env):
         return env
+    if has_pettingzoo_base(env, "AECEnv"):
+        raise SettingError("its agents take turns, and covey plays PettingZoo's parallel form; name its parallel_env")
     if any(base.__module__.startswith("gym.") for base in type(env).__mro__):
         raise SettingError(f"it is a gym.Env. {OLD_INTERFACE}")
-    raise SettingError(f"calling it gave {env!r:.100}, which is neither a gymnasium.Env nor a Gymnasium VectorEnv")
+    raise SettingError(f"calling it gave {env!r:.100}, which is no gymnasium.Env, VectorEnv or PettingZoo ParallelEnv")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import difflib
 import importlib
 import importlib.util
 import json
 import pickle
+import pkgutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -43,15 +45,28 @@ def find_env(name: str) -> Source:
     # An id has its time limit, so it wins over its own class. Somebody else's id of that name does not.
     is_own_id = any(item in (env_id, env_id.rpartition("-v")[0]) for env_id in new_ids)
     found = getattr(module, item, None)
+    if not is_own_id and (game := _parallel_env(module, item)):
+        return Source(game)
     if callable(found) and not is_own_id:
         return Source(found)
     if isinstance(found, gymnasium.Env) and not is_own_id:
         raise SettingError(f"{item} is an environment that is already made; name a class or a function that makes one")
     if item.isidentifier() and not any(item in (known, known.rpartition("-v")[0]) for known in gymnasium.registry):
+        modules = [each.name for each in pkgutil.iter_modules(getattr(module, "__path__", [])) if not each.ispkg]
         choices = [*new_ids, *(each.__name__ for each in _env_classes(module))]
+        choices += difflib.get_close_matches(item, modules, n=1, cutoff=0.9)
         hint = f"; it has {', '.join(choices[:20])}" if choices else ""
         raise SettingError(f"{place} has no id, class or function {item!r}{hint}")
     return Source(_registered(item))
+
+
+def _parallel_env(package: ModuleType, name: str) -> Callable[..., Any] | None:
+    """PettingZoo's environments are modules, each with a function that makes the parallel form."""
+    found = getattr(package, name, None)
+    is_package = hasattr(package, "__path__") and name.isidentifier()
+    if found is None and is_package and importlib.util.find_spec(f"{package.__name__}.{name}"):
+        found = importlib.import_module(f"{package.__name__}.{name}")
+    return getattr(found, "parallel_env", None) if isinstance(found, ModuleType) else None
 
 
 def load_module(place: str) -> ModuleType:

@@ -9,11 +9,13 @@ from __future__ import annotations
 import struct
 from typing import Any
 
+from covey_worker.arrays import as_array
 from covey_worker.errors import EnvError
 from covey_worker.info import InfoSums, success
-from covey_worker.spaces import as_array
 
 TERMINATED, TRUNCATED, LOST_LIFE, IS_JUDGED, SUCCEEDED, NO_STEP, BEGAN, HAS_INFO = (1 << bit for bit in range(8))
+# These are the whole reply for an agent that is not playing.
+MAY_YET_JOIN, OUT_OF_THIS_GAME = NO_STEP | TRUNCATED, NO_STEP | TERMINATED
 _OUTCOME = struct.Struct("<Bd")
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from covey_worker.copies import Copies
+from covey_worker.game import Game
 from covey_worker.goals import goal_rewards
 from covey_worker.info import InfoSums
 from covey_worker.lifetime import Lifetime
@@ -24,7 +25,7 @@ from covey_worker.pipe import Pipe
 from covey_worker.spaces import Spaces
 from covey_worker.vector import Vector, vector_size
 from covey_worker.video import film
-from covey_worker.wrapping import is_vector, warnings_about
+from covey_worker.wrapping import is_game, is_vector, warnings_about
 
 _RESET, _STEP, _REWARD, _FINISH, _INFO, _GLOBAL_GENERATORS = range(6)
 _NO_SEED = -1
@@ -33,17 +34,30 @@ _NO_SEED = -1
 def serve(pipe: Pipe, first_request: bytes, lifetime: Lifetime) -> None:
     wanted = json.loads(first_request)
     first, make = _first_copy(wanted, lifetime)
-    spaces = Spaces(first)
+    spaces = Spaces(first, wanted)
     sums = InfoSums()
-    copies = Vector(first, spaces, sums) if is_vector(first) else Copies(first, make, spaces, sums)
+    copies: Game | Vector | Copies
+    size, limit = None, time_limit(first)
+    if is_game(first):
+        copies = Game(first, spaces, sums, wanted["max_episode_steps"])
+        size, limit = len(first.possible_agents), wanted["max_episode_steps"] or None
+        spaces.notes.append(f"its {size} agents share one policy. A step is one agent's, and each actor plays one game")
+    elif is_vector(first):
+        copies, size = Vector(first, spaces, sums), vector_size(first)
+    else:
+        copies = Copies(first, make, spaces, sums)
+    # Only an observation can show whether masks come with it.
+    if spaces.masks.is_on is None:
+        copies.reset((0,), [0])
     traits = {
-        "warnings": [*warnings_about(first), *spaces.warnings],
-        "notes": spaces.notes,
+        "warnings": [*warnings_about(first), *spaces.warnings, *spaces.masks.warnings],
+        "notes": [*spaces.notes, *spaces.masks.notes],
         "is_atari": make.is_atari,
         "action_dtype": spaces.actions.whole_dtype,
-        "vector_size": vector_size(first) if is_vector(first) else None,
+        "vector_size": size,
+        "has_agents": is_game(first),
     }
-    description = {"schema": spaces.schema(), "time_limit": time_limit(first), "traits": traits}
+    description = {"schema": spaces.schema(), "time_limit": limit, "traits": traits}
     pipe.answer(json.dumps(description).encode())
 
     while request := pipe.receive():

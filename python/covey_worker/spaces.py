@@ -1,33 +1,31 @@
-"""Gymnasium's spaces as covey's fields, and values of them as bytes."""
+"""An environment's spaces as covey's schema, and its observations as bytes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium import Space, spaces
+from gymnasium import Space
 
-from covey_worker.errors import OLD_INTERFACE, EnvError, SettingError
-from covey_worker.wrapping import is_envpool, is_vector, layers
-
-_ARRAYS = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-# An action bound of this size stands for "no bound". It is far below float32's largest, and above any real actuator's.
-_HUGE_BOUND = 1e18
+from covey_worker.actions import Actions, Array, is_unbounded
+from covey_worker.arrays import ARRAYS, Leaf, parts
+from covey_worker.errors import OLD_INTERFACE, SettingError
+from covey_worker.masks import KEY, Masks
+from covey_worker.wrapping import is_envpool, is_game, is_vector, layers
 
 
 class Spaces:
-    """The spaces of one copy of an environment."""
+    """The spaces of one copy of an environment, or of one agent. `request` is covey's first."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, request: dict[str, Any]) -> None:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         observation_space = _space_of(env, "observation_space")
         self.leaves: list[Leaf] = []
-        for path, space in _parts(observation_space):
+        for path, space in parts(observation_space):
             name = ".".join(["observation", *map(str, path)])
-            if isinstance(space, _ARRAYS):
+            if isinstance(space, ARRAYS):
                 self.leaves.append(Leaf.of(path, name, space))
             else:
                 self.warnings.append(f"{name} is a {type(space).__name__} space, not an array, so it is left out")
@@ -36,21 +34,41 @@ class Spaces:
                 f"its observation is a {type(observation_space).__name__} space with no array in it; covey takes Box, "
                 "Discrete, MultiDiscrete, MultiBinary, and Dict and Tuple of those"
             )
-        self.actions = Actions(self._action_space(env))
+        self.actions = Actions(self._action_space(env), request["action_bounds"])
+        self.masks = Masks(self.actions, self.leaves, request["masks"])
+        #: The latest mask of each copy or agent.
+        self.allowed: dict[int, Array | None] = {}
 
     def schema(self) -> dict[str, Any]:
-        observation = [leaf.description for leaf in self.leaves]
-        return {"observation": observation, "action": self.actions.description, "extras": []}
+        schema = {"observation": [leaf.description for leaf in self.leaves], "extras": [], **self.actions.schema()}
+        self.masks.add_to(schema)
+        return schema
 
     def encode(self, observation: Any, copy: int | None = None) -> list[bytes]:
         """With `copy`, the observation is a vector environment's batch."""
         return [leaf.encode(observation, copy) for leaf in self.leaves]
 
+    def encode_mask(
+        self, number: int, observed: Any, info: Any, method: Callable[[], Any] | None = None, is_terminal: bool = False
+    ) -> list[bytes]:
+        """Any field that follows those of `encode`. `observed` is what `observed_mask` gave."""
+        allowed = self.allowed[number] = self.masks.read(observed, method, info, is_terminal)
+        return self.masks.encode(allowed)
+
+    def all_rows(self, count: int, numbers: tuple[int, ...], column: bytes) -> Array:
+        """An action for each of `count` copies. One that is not named gets another's, as far as its mask allows."""
+        given = self.actions.rows(column)
+        rows = np.repeat(given[:1], count, axis=0)
+        rows[list(numbers)] = given
+        for number in self.allowed.keys() - set(numbers):
+            rows[number] = self.masks.mended(given[0], self.allowed[number])
+        return rows
+
     def _action_space(self, env: Any) -> Space[Any]:
         """ClipAction declares an unbounded space, so the bounds are taken from under it."""
         space = _space_of(env, "action_space")
         for layer in layers(env):
-            if not _is_unbounded(space) or _space_of(layer, "action_space") != space:
+            if not is_unbounded(space) or _space_of(layer, "action_space") != space:
                 break
             if type(layer).__name__ == "ClipAction":
                 space = _space_of(layer.env, "action_space")
@@ -58,92 +76,22 @@ class Spaces:
         return space
 
 
-def as_array(value: Any) -> np.ndarray[Any, Any]:
-    """PyTorch's tensors may be on a GPU, or have gradients."""
-    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+def observed_mask(observation: Any, copy: int | None = None) -> Any:
+    """The mask in an observation or, with `copy`, in a vector environment's batch. None if it has none."""
+    mask = observation.get(KEY) if isinstance(observation, Mapping) else None
+    return mask if mask is None or copy is None else _of_copy(mask, copy)
 
 
-@dataclass(frozen=True)
-class Leaf:
-    """One array of an observation, and the keys that lead to it."""
-
-    path: tuple[Any, ...]
-    name: str
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    description: dict[str, Any]
-
-    @staticmethod
-    def of(path: tuple[Any, ...], name: str, space: Space[Any]) -> Leaf:
-        description = _describe(name, space)
-        dtype = np.dtype(description["dtype"]).newbyteorder("<")
-        return Leaf(path, name, dtype, tuple(description["shape"]), description)
-
-    def encode(self, observation: Any, copy: int | None) -> bytes:
-        value = observation
-        try:
-            for key in self.path:
-                value = value[key]
-            value = value if copy is None else value[copy]
-        except (LookupError, TypeError):
-            raise EnvError(f"its observation has no part {self.name}") from None
-        try:
-            array = value if type(value) is np.ndarray else as_array(value)
-        except ValueError as error:
-            raise EnvError(f"{self.name} is not an array: {error}") from None
-        if array.dtype.kind not in "biuf":
-            raise EnvError(f"{self.name} is {value!r:.100}, not numbers")
-        # A lone number is the same with or without an axis.
-        if array.shape != self.shape and not (array.size == 1 and self.shape in ((), (1,))):
-            raise EnvError(f"{self.name} has shape {array.shape}, but its space declares {self.shape}")
-        if array.dtype != self.dtype:
-            array = self._convert(array)
-        return array.tobytes()
-
-    def _convert(self, array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
-        with np.errstate(all="ignore"):
-            converted = array.astype(self.dtype)
-        if self.dtype.kind != "f" and (changed := converted != array).any():
-            raise EnvError(
-                f"{self.name} holds {array[changed].flat[0]}, which is not a value of its {self.dtype} space"
-            )
-        return converted
-
-
-class Actions:
-    """Turns a column of actions into what the environment expects."""
-
-    def __init__(self, space: Space[Any]) -> None:
-        if not isinstance(space, (spaces.Box, spaces.Discrete)):
-            raise SettingError(f"its actions are {space}; covey plays Box and Discrete actions")
-        self._space = space
-        self.description = _describe("action", space)
-        #: The dtype of a Box of whole numbers.
-        self.whole_dtype: str | None = None
-        if isinstance(space, spaces.Box):
-            self.description["dtype"] = "float32"
-            self.whole_dtype = None if space.low.dtype.kind == "f" else space.low.dtype.name
-            if _is_unbounded(space):
-                raise SettingError(
-                    f"its actions are {space}, which is as good as unbounded; give the Box the finite bounds that its "
-                    "actions really have"
-                )
-
-    def decode(self, column: bytes) -> list[Any]:
-        space = self._space
-        if isinstance(space, spaces.Discrete):
-            return list(np.frombuffer(column, "<i8").tolist())
-        actions = np.frombuffer(column, "<f4").reshape(-1, *space.shape)
-        if space.low.dtype.kind != "f":
-            actions = np.rint(actions)
-        # Rounding a bound to float32 can put it just outside the space.
-        return [np.asarray(row) for row in np.clip(actions, space.low, space.high).astype(space.dtype)]
+def _of_copy(batch: Any, copy: int) -> Any:
+    if isinstance(batch, Mapping):
+        return {key: _of_copy(part, copy) for key, part in batch.items()}
+    return tuple(_of_copy(part, copy) for part in batch) if isinstance(batch, tuple) else batch[copy]
 
 
 def _space_of(env: Any, name: str) -> Space[Any]:
     if is_vector(env) and (hasattr(env, f"single_{name}") or not is_envpool(env)):
         name = f"single_{name}"
-    space = getattr(env, name, None)
+    space = _shared_space(env, name) if is_game(env) else getattr(env, name, None)
     if type(space).__module__.startswith("gym."):
         raise SettingError(f"its {name} is from the gym package. {OLD_INTERFACE}")
     if not isinstance(space, Space):
@@ -151,51 +99,15 @@ def _space_of(env: Any, name: str) -> Space[Any]:
     return space
 
 
-def _parts(space: Space[Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Space[Any]]]:
-    """Each space that holds no others, with the keys that lead to it."""
-    if isinstance(space, (spaces.Dict, spaces.Tuple)):
-        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from _parts(part, (*path, key))
-    else:
-        yield path, space
-
-
-def _is_unbounded(space: Space[Any]) -> bool:
-    """A type's largest value counts as no bound, unless the type is as narrow as a real signal's."""
-    if not isinstance(space, spaces.Box):
-        return False
-    dtype = space.low.dtype
-    widest = _HUGE_BOUND
-    if dtype.kind == "f":
-        widest = min(widest, float(np.finfo(dtype).max))
-    elif dtype.itemsize >= 4:
-        widest = min(widest, float(np.iinfo(dtype).max))
-    return bool((np.abs(np.stack([space.low, space.high]).astype(np.float64)) >= widest).any())
-
-
-def _describe(name: str, space: Space[Any]) -> dict[str, Any]:
-    low: Any
-    high: Any
-    if isinstance(space, spaces.Box):
-        # Networks compute in float32, so wider floats would only take room in replay.
-        dtype = "float32" if space.low.dtype.kind == "f" else space.low.dtype.name
-        low, high = space.low, space.high
-    elif isinstance(space, spaces.Discrete):
-        dtype, low, high = "int64", space.start, space.start + space.n - 1
-    elif isinstance(space, spaces.MultiDiscrete):
-        dtype, low, high = "int64", space.start, space.start + space.nvec - 1
-    else:
-        dtype, low, high = "bool", 0, 1
-    bounds = np.stack([np.ravel(low), np.ravel(high)]).astype(np.float64)
-    if not (np.abs(bounds) <= np.finfo(np.float32).max).all():
-        bounds = bounds[:, :0]
-    elif (bounds == bounds[:, :1]).all():
-        bounds = bounds[:, :1]
-    return {
-        "name": name,
-        "dtype": dtype,
-        "shape": [int(side) for side in space.shape or ()],
-        "low": bounds[0].tolist(),
-        "high": bounds[1].tolist(),
-        "categorical": isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)),
-    }
+def _shared_space(game: Any, name: str) -> Any:
+    agents = getattr(game, "possible_agents", None)
+    if not agents:
+        raise SettingError("it has no possible_agents; list every agent that can ever play there")
+    first = getattr(game, name)(agents[0])
+    for agent in agents:
+        if (space := getattr(game, name)(agent)) != first:
+            raise SettingError(
+                f"its agents share one policy, but the {name} of {agents[0]!r} is {first} and that of {agent!r} is "
+                f"{space}. SuperSuit's pad_observations_v0 and pad_action_space_v0 make them equal"
+            )
+    return first

@@ -9,17 +9,21 @@ Disabled   The step gives it, and the caller must reset that copy.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array
 
 from covey_worker.errors import EnvError, SettingError
 from covey_worker.info import InfoSums
 from covey_worker.make import seed_global_generators
+from covey_worker.masks import KEY, METHOD
 from covey_worker.replies import BEGAN, NO_STEP, outcome
-from covey_worker.spaces import Spaces
-from covey_worker.wrapping import is_envpool, layers
+from covey_worker.spaces import Spaces, observed_mask
+from covey_worker.wrapping import attribute, is_envpool, layers
 
 _NEXT_STEP, _SAME_STEP, _DISABLED = _MODES = ("NextStep", "SameStep", "Disabled")
 
@@ -41,6 +45,7 @@ class Vector:
         self._mode = _autoreset_mode(env)
         self._size = vector_size(env)
         self._is_resetting = np.zeros(self._size, bool)
+        self._all_masks = None if spaces.masks.is_on is False else _mask_method(env)
 
     def reset(self, numbers: tuple[int, ...], seeds: list[int | None]) -> bytes:
         """Resets every copy, and gives the observations of those that were asked for."""
@@ -48,42 +53,92 @@ class Vector:
         if seed is not None:
             seed_global_generators(seed)
         # EnvPool takes its seed when it is made.
-        observations, _ = self._env.reset() if is_envpool(self._env) else self._env.reset(seed=seed)
+        observations, infos = self._env.reset() if is_envpool(self._env) else self._env.reset(seed=seed)
         self._is_resetting[:] = False
-        return b"".join(part for number in numbers for part in self._spaces.encode(observations, number))
+        observed = self._observer(observations, infos)
+        replies = {number: observed(number, False) for number in self._followed(numbers)}
+        return b"".join(part for number in numbers for part in replies[number])
 
     def step(self, numbers: tuple[int, ...], column: bytes) -> bytes:
-        """A copy that is not named plays another's action, and what it does is ignored."""
-        given = np.asarray(self._spaces.actions.decode(column))
-        actions = np.repeat(given[:1], self._size, axis=0)
-        actions[list(numbers)] = given
-        observations, rewards, terminated, truncated, infos = self._env.step(actions)
+        """A copy that is not named plays another's action, as far as it may, and what it does is ignored."""
+        observations, rewards, terminated, truncated, infos = self._env.step(self._batch_of_actions(numbers, column))
         has_ended = np.logical_or(terminated, truncated).reshape(self._size)
+        observed = self._observer(observations, infos)
 
-        replies = []
-        for number in numbers:
-            newest = self._spaces.encode(observations, number)
+        replies = {}
+        for number in self._followed(numbers):
             if self._is_resetting[number]:
-                replies.append([bytes([NO_STEP | BEGAN]), *newest])
+                replies[number] = [bytes([NO_STEP | BEGAN]), *observed(number, False)]
                 continue
             info = _info_of(infos, number)
+            is_terminal = bool(terminated[number])
             begins = has_ended[number] and self._mode != _NEXT_STEP
             if begins and self._mode == _SAME_STEP:
-                newest = [*self._spaces.encode(_final_observation(info)), *newest]
+                newest = [*self._final(number, info, is_terminal), *observed(number, False)]
                 info = info.get("final_info") or {}
+            else:
+                newest = observed(number, is_terminal)
             flags = BEGAN if begins else 0
-            replies.append(
-                [outcome(self._sums, rewards[number], terminated[number], truncated[number], info, flags), *newest]
-            )
+            replies[number] = [
+                outcome(self._sums, rewards[number], is_terminal, truncated[number], info, flags),
+                *newest,
+            ]
 
         if self._mode == _NEXT_STEP:
             self._is_resetting = has_ended
         elif self._mode == _DISABLED and has_ended.any():
-            observations, _ = self._env.reset(options={"reset_mask": has_ended.copy()})
-            for number, reply in zip(numbers, replies, strict=True):
+            observed = self._observer(*self._env.reset(options={"reset_mask": has_ended.copy()}))
+            for number, reply in replies.items():
                 if has_ended[number]:
-                    reply += self._spaces.encode(observations, number)
-        return b"".join(part for reply in replies for part in reply)
+                    reply += observed(number, False)
+        return b"".join(part for number in numbers for part in replies[number])
+
+    def _followed(self, numbers: tuple[int, ...]) -> tuple[int, ...]:
+        """Even a copy that is not named must keep to its mask."""
+        return tuple(range(self._size)) if self._spaces.masks.is_on else numbers
+
+    def _batch_of_actions(self, numbers: tuple[int, ...], column: bytes) -> Any:
+        space = self._spaces.actions.space
+        actions = self._spaces.actions.decode(self._spaces.all_rows(self._size, numbers, column))
+        if isinstance(actions[0], (dict, tuple)):
+            batch: Any = create_empty_array(space, self._size)
+            return concatenate(space, actions, batch)
+        return np.asarray(actions)
+
+    def _observer(self, observations: Any, infos: Any) -> Callable[[int, bool], list[bytes]]:
+        """Gives a copy's fields from these batches, and takes whether its state is terminal."""
+        all_masks = self._all_masks and functools.cache(self._all_masks)
+
+        def observed(number: int, is_terminal: bool) -> list[bytes]:
+            fields = self._spaces.encode(observations, number)
+            if self._spaces.masks.is_on is not False:
+                method = (lambda: all_masks()[number]) if all_masks else None
+                mask = observed_mask(observations, number)
+                fields += self._spaces.encode_mask(number, mask, _info_of(infos, number), method, is_terminal)
+            return fields
+
+        return observed
+
+    def _final(self, number: int, info: dict[Any, Any], is_terminal: bool) -> list[bytes]:
+        """The fields of an episode's last observation, under SameStep."""
+        observation = _final_observation(info)
+        fields = self._spaces.encode(observation)
+        if self._spaces.masks.is_on:
+            mask, final_info = observed_mask(observation), info.get("final_info") or {}
+            if mask is None and KEY not in final_info and not is_terminal:
+                raise EnvError(f'under SameStep a truncated episode loses its last mask; put it in info["{KEY}"]')
+            fields += self._spaces.encode_mask(number, mask, final_info, None, is_terminal)
+        return fields
+
+
+def _mask_method(env: Any) -> Callable[[], Any] | None:
+    """What gives every copy's mask, if the vector environment or its copies have the method."""
+    own: Callable[[], Any] | None = attribute(env, METHOD)
+    call = attribute(env, "call")
+    can_ask = own is None and call is not None and hasattr(gymnasium.Env, "has_wrapper_attr")
+    if can_ask and type(env.unwrapped).__module__.startswith("gymnasium.") and all(call("has_wrapper_attr", METHOD)):
+        return lambda: call(METHOD)
+    return own
 
 
 def _autoreset_mode(env: Any) -> str:

@@ -18,7 +18,7 @@ import numpy as np
 from covey_worker.errors import EnvError, SettingError
 from covey_worker.lifetime import Lifetime
 from covey_worker.make import Maker
-from covey_worker.wrapping import is_vector
+from covey_worker.wrapping import is_game, is_vector
 
 # Smaller frames, such as a grid's, are enlarged.
 _LEAST_SIDE = 240
@@ -46,6 +46,8 @@ def film(request: dict[str, Any], lifetime: Lifetime) -> tuple[Filmed, Maker]:
         raise SettingError("it takes no render_mode, so there is nothing to film") from None
     if is_vector(env):
         raise SettingError("a vector environment cannot be filmed; name a single copy with --env")
+    if is_game(env):
+        raise SettingError("a game of several agents cannot be filmed")
     filmed = Filmed(env, ffmpeg, request["video"])
     lifetime.close_later(filmed)
     return filmed, make

@@ -27,6 +27,15 @@ def is_envpool(env: Any) -> bool:
     return any(base.__module__.startswith("envpool.") for base in type(getattr(env, "unwrapped", env)).__mro__)
 
 
+def is_game(env: Any) -> bool:
+    """Whether it is a PettingZoo parallel environment."""
+    return has_pettingzoo_base(env, "ParallelEnv")
+
+
+def has_pettingzoo_base(env: Any, name: str) -> bool:
+    return any(base.__name__ == name and base.__module__.startswith("pettingzoo.") for base in type(env).__mro__)
+
+
 def layers(env: Any) -> Iterator[Any]:
     """The environment's wrappers from the outside in, and last the environment itself."""
     while env is not None:

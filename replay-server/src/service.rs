@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use covey_proto::transport::{self, Admission, Pages, ServeError};
 use covey_proto::v1::replay_server::{Replay, ReplayServer, SERVICE_NAME};
-use covey_proto::{Invalid, MAX_REQUEST_BYTES, Segments, Selector, TableSpec, require, v1};
+use covey_proto::{Invalid, MAX_REQUEST_BYTES, MEMORY_FIELD, Segments, Selector, TableSpec, require, v1};
 use parking_lot::RwLock;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
@@ -185,18 +185,26 @@ impl Replay for ReplayService {
         require!(message.writer != 0, "writer is 0; give each process a random id");
         require!(message.sequence != 0, "sequence is 0; number a writer's messages from 1");
         let segments = Segments::check(&table.spec.schema, message.segments.as_ref().unwrap_or(&Default::default()))?;
+        require!(
+            table.spec.selector != Selector::Rollouts || segments.step().iter().all(|column| !column.is_empty()),
+            "column {MEMORY_FIELD:?} is missing; a rollout needs the memory that its actions were chosen with"
+        );
         let repeated = with_files(table, move |table| table.write(&message, &segments)).await?;
         Ok(Response::new(v1::WriteResponse { repeated }))
     }
 
     async fn sample(&self, request: Request<v1::SampleRequest>) -> Reply<v1::SampleResponse> {
-        let v1::SampleRequest { table, draws, seed } = request.into_inner();
+        let v1::SampleRequest { table, draws, seed, sequences } = request.into_inner();
         let table = self.table(&table)?;
         let storage = table.storage.read();
         if !storage.can_sample() && draws.iter().any(|draw| draw.rows > 0) {
             return Err(Status::failed_precondition("no row can be sampled yet"));
         }
-        let columns = storage.sample(&draws, seed.unwrap_or_else(rand::random))?;
+        let seed = seed.unwrap_or_else(rand::random);
+        let columns = match sequences {
+            Some(shape) => storage.sample_sequences(&draws, shape, seed)?,
+            None => storage.sample(&draws, seed)?,
+        };
         Ok(Response::new(v1::SampleResponse { columns, stats: Some(storage.stats()) }))
     }
 

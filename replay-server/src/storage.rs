@@ -8,6 +8,7 @@ mod read;
 mod ring;
 mod rows;
 mod selector;
+mod sequences;
 mod sum_tree;
 mod writers;
 
@@ -19,6 +20,7 @@ use crate::key;
 use queue::{Queue, StepCounts};
 use ring::Ring;
 use selector::Selector;
+use sequences::Sequence;
 use writers::Writers;
 
 /// A position in the ring of steps.
@@ -26,6 +28,8 @@ type Slot = u32;
 
 /// A reply to `Read` or `Take` holds about this many bytes of steps.
 const READ_BYTES: usize = 2 << 20;
+/// The most steps that one request may give new priorities to.
+const MAX_PRIORITIZED_STEPS: usize = 1 << 24;
 
 pub struct Storage {
     spec: TableSpec,
@@ -144,32 +148,59 @@ impl Storage {
 
     /// The columns of `SampleResponse`. The caller must ask for no rows unless [`Self::can_sample`].
     pub fn sample(&self, draws: &[v1::Draw], seed: u64) -> Result<Vec<v1::Column>, Invalid> {
-        let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
-        let max_rows = self.spec.max_rows();
-        require!(rows <= max_rows, "{rows} rows do not fit in one reply; ask for at most {max_rows}");
-        for draw in draws {
-            self.check_channel(draw.channel)?;
-        }
-
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let mut slots = Vec::with_capacity(rows);
-        let mut masses = Vec::with_capacity(4 * rows);
-        for draw in draws {
-            for _ in 0..draw.rows {
-                let (slot, mass) = self.selector.draw(draw.channel as usize, &mut random);
-                slots.push(slot);
-                masses.extend(mass.to_le_bytes());
-            }
-        }
-        let first_key = self.first_key();
-        let keys = slots.iter().flat_map(|&slot| (first_key + self.ring.number_of(slot)).to_le_bytes()).collect();
+        let (slots, masses) = self.draw(draws, self.spec.max_rows(), &mut random)?;
         let mut columns = gather::rows(&self.ring, &self.spec, &slots);
         let stored_goals = self.spec.hindsight.map(|goals| {
             let stored = hindsight::relabel(&self.ring, goals, &slots, &mut columns, &mut random);
             goals.stored_goal(&self.spec.schema).column(stored.into())
         });
-        let columns = self.batch_fields.iter().zip(columns.into_iter().chain([keys, masses]));
+        let columns = self.batch_fields.iter().zip(columns.into_iter().chain([self.keys(slots), masses]));
         Ok(columns.map(|(field, data)| field.column(data.into())).chain(stored_goals).collect())
+    }
+
+    /// Does [`Self::sample`], with a sequence in each row.
+    pub fn sample_sequences(
+        &self,
+        draws: &[v1::Draw],
+        shape: v1::Sequences,
+        seed: u64,
+    ) -> Result<Vec<v1::Column>, Invalid> {
+        shape.check(&self.spec)?;
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let (slots, masses) = self.draw(draws, shape.max_rows(&self.spec), &mut random)?;
+        let around = |slot| Sequence::around(slot, shape, &self.ring, &self.selector, &mut random);
+        let sequences: Vec<_> = slots.into_iter().map(around).collect();
+        let keys = self.keys(sequences.iter().map(Sequence::first_after_burn_in));
+        let columns = sequences::rows(&self.ring, &self.spec, shape, &sequences).into_iter().chain([keys, masses]);
+        Ok(shape.fields(&self.spec).iter().zip(columns).map(|(field, data)| field.column(data.into())).collect())
+    }
+
+    /// The slots of all draws, and the column of their masses.
+    fn draw(
+        &self,
+        draws: &[v1::Draw],
+        max_rows: usize,
+        random: &mut Xoshiro256PlusPlus,
+    ) -> Result<(Vec<Slot>, Vec<u8>), Invalid> {
+        let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
+        require!(rows <= max_rows, "{rows} rows do not fit in one reply; ask for at most {max_rows}");
+        let mut slots = Vec::with_capacity(rows);
+        let mut masses = Vec::with_capacity(4 * rows);
+        for draw in draws {
+            self.check_channel(draw.channel)?;
+            for _ in 0..draw.rows {
+                let (slot, mass) = self.selector.draw(draw.channel as usize, random);
+                slots.push(slot);
+                masses.extend(mass.to_le_bytes());
+            }
+        }
+        Ok((slots, masses))
+    }
+
+    fn keys(&self, slots: impl IntoIterator<Item = Slot>) -> Vec<u8> {
+        let first_key = self.first_key();
+        slots.into_iter().flat_map(|slot| (first_key + self.ring.number_of(slot)).to_le_bytes()).collect()
     }
 
     pub fn read(&self, request: &v1::ReadRequest) -> v1::ReadResponse {
@@ -200,7 +231,12 @@ impl Storage {
             matches!(self.spec.selector, covey_proto::Selector::Prioritized { .. }),
             "a uniform table has no priorities, nor has one of rollouts"
         );
-        for v1::PriorityUpdate { channel, keys, priorities, largest } in updates {
+        let steps: usize = updates.iter().map(|update| update.keys.len() * update.span.max(1) as usize).sum();
+        require!(
+            steps <= MAX_PRIORITIZED_STEPS,
+            "the keys span {steps} steps; one request may set the priorities of {MAX_PRIORITIZED_STEPS}"
+        );
+        for v1::PriorityUpdate { channel, keys, priorities, largest, .. } in updates {
             self.check_channel(*channel)?;
             require!(
                 keys.len() == priorities.len(),
@@ -221,7 +257,12 @@ impl Storage {
             let max_priority = update.priorities.iter().copied().fold(update.largest, f32::max);
             self.selector.raise_max_priority(channel, max_priority);
             for (key, &priority) in update.keys.iter().zip(&update.priorities) {
-                if let Some(slot) = self.ring.slot_of(key.wrapping_sub(first_key)) {
+                let Some(first) = self.ring.slot_of(key.wrapping_sub(first_key)) else { continue };
+                if update.span <= 1 {
+                    self.selector.set_priority(channel, first, priority);
+                    continue;
+                }
+                for slot in self.ring.forward_from(first).take(update.span as usize) {
                     self.selector.set_priority(channel, slot, priority);
                 }
             }

@@ -165,6 +165,7 @@ class NoSeed(FourAnswers):
 
 class Widest(Echo):
     def __init__(self, dtype="float32"):
+        super().__init__()
         limits = np.finfo(dtype) if dtype.startswith("float") else np.iinfo(dtype)
         self.action_space = spaces.Box(0, limits.max, (1,), dtype)
 

@@ -68,6 +68,19 @@ def scramble(path):
     path.write_bytes(data)
 
 
+def play(session, inputs):
+    """The actions for the rows of `inputs`, which a model with memory takes as the steps of one episode."""
+    widths = {given.name: given.shape[-1] for given in session.get_inputs()}
+    if "state" not in widths:
+        return session.run(["action"], inputs)[0]
+    state, actions = np.zeros((1, widths["state"]), np.float32), []
+    for row in range(60):
+        step = {name: column[row : row + 1] for name, column in inputs.items()}
+        action, state = session.run(["action", "next_state"], {**step, "state": state})
+        actions.append(action[0])
+    return np.array(actions)
+
+
 def compare(sandbox, algorithm, kind, space, observed, frames=1, more=""):
     spaces = f"--set 'spaces.observation={space}' --set spaces.action={ACTIONS[kind]} --set frame_stack={frames}"
     small = "--set hidden=[16,16] --set batch_size=4 --set warmup_steps=0 --set utd=1"
@@ -88,7 +101,7 @@ def compare(sandbox, algorithm, kind, space, observed, frames=1, more=""):
     session = onnxruntime.InferenceSession(sandbox.folder / "policy.onnx")
     for width in (given.shape[1] for given in session.get_inputs() if given.name == "noise"):
         inputs["noise"] = served_noise(60 * width).reshape(60, width)
-    (exported,) = session.run(["action"], inputs)
+    exported = play(session, inputs)
     with covey.ActionStream(sandbox.start("serve run --listen 0").address) as stream:
         served = np.array([stream.reset(rows[0]), *(stream.step(row, 0) for row in rows[1:])])
     assert exported.dtype == served.dtype and len(np.unique(served, axis=0)) > 1

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::client::parameters::EncodedParameters;
-use crate::collect::actions::{ActionBatch, ChosenAction};
+use crate::collect::actions::ChosenAction;
 use crate::collect::random_actions::HeldAction;
 use crate::collect::warmup::Warmup;
 use crate::env::Observation;
@@ -32,7 +32,7 @@ enum Job {
 }
 
 struct ActionRequest {
-    /// The observation, with its frames stacked.
+    /// The observation, with its frames stacked, and then any memory state.
     observation: Observation,
     mode: Mode,
     is_warmup: bool,
@@ -102,9 +102,10 @@ impl Inference {
         let (jobs, queue) = mpsc::channel(MAX_BATCH_SIZE);
         let action_space = algorithm.actions().clone();
         let warmup_hold = settings.warmup_hold;
+        let has_memory = algorithm.state_bytes() > 0;
         std::thread::Builder::new()
             .name("inference".into())
-            .spawn(move || run_inference(queue, policy, &action_space, warmup_hold))
+            .spawn(move || run_inference(queue, policy, &action_space, warmup_hold, has_memory))
             .map_err(|error| Invalid(format!("cannot start a thread: {error}")))?;
         Ok(Self { jobs, actions_chosen: Arc::default(), warmup: Arc::new(Mutex::new(Warmup::new(settings))) })
     }
@@ -116,6 +117,7 @@ fn run_inference(
     mut policy: Box<dyn Policy>,
     action_space: &ActionSpace,
     warmup_hold: u32,
+    has_memory: bool,
 ) {
     let mut jobs = Vec::new();
     let mut version = Version::default();
@@ -129,36 +131,31 @@ fn run_inference(
                     }
                     version = new_version;
                 }
-                Job::Act(mut request) => {
-                    if request.is_warmup {
-                        let action = request.held.next(action_space, warmup_hold, policy.random());
-                        // The client may have gone.
-                        let _ = request.answer.send((ChosenAction { action, ..ChosenAction::default() }, request.held));
-                    } else {
-                        requests.push(request);
-                    }
-                }
+                Job::Act(request) => requests.push(request),
             }
         }
-        answer_all(policy.as_mut(), version, requests);
+        // A policy with memory follows the warm-up too.
+        let (asked, unasked): (Vec<_>, Vec<_>) =
+            requests.into_iter().partition(|request| has_memory || !request.is_warmup);
+        let chosen =
+            choose(policy.as_mut(), version, &asked).into_iter().chain(std::iter::repeat_with(ChosenAction::default));
+        for (mut request, mut chosen) in asked.into_iter().chain(unasked).zip(chosen) {
+            if request.is_warmup {
+                let action = request.held.next(action_space, &request.observation, warmup_hold, policy.random());
+                chosen.overrule(action, action_space);
+            }
+            // The client may have gone.
+            let _ = request.answer.send((chosen, request.held));
+        }
     }
 }
 
-/// Answers the requests with one batch. Streams are at about the same step of the run, so the first one's step
+/// Acts for the requests in one batch. Streams are at about the same step of the run, so the first one's step
 /// serves all for exploration.
-fn answer_all(policy: &mut dyn Policy, version: Version, requests: Vec<ActionRequest>) {
-    let Some(first) = requests.first() else { return };
+fn choose(policy: &mut dyn Policy, version: Version, requests: &[ActionRequest]) -> Vec<ChosenAction> {
+    let Some(first) = requests.first() else { return Vec::new() };
     let column =
         |field: usize| requests.iter().map(|request| &request.observation[field][..]).collect::<Vec<_>>().concat();
     let observation: Vec<_> = (0..first.observation.len()).map(column).collect();
-    let batch_size = requests.len();
-    let (actions, extras) = match first.mode {
-        Mode::Explore { env_steps } => policy.act_for_replay(&observation, batch_size, env_steps),
-        Mode::Evaluate => (policy.act(&observation, batch_size, Mode::Evaluate), Vec::new()),
-    };
-    let batch = ActionBatch { actions, extras, batch_size, version };
-    for (row, request) in requests.into_iter().enumerate() {
-        // The client may have gone.
-        let _ = request.answer.send((batch.row(row), request.held));
-    }
+    ChosenAction::rows(policy.decide(&observation, requests.len(), first.mode), requests.len(), version).collect()
 }

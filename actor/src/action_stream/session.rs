@@ -1,7 +1,7 @@
 //! One client's stream: checking what it reports, and answering.
 
-use covey_agents::Mode;
-use covey_proto::{Ending, Field, Invalid, Schema, require, v1};
+use covey_agents::{ActionSpace, Algorithm, Mode};
+use covey_proto::{ActionMask, Ending, Field, Invalid, Schema, require, v1};
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
@@ -17,6 +17,7 @@ use crate::settings::ActingSettings;
 
 pub struct Session {
     schema: Schema,
+    action_space: ActionSpace,
     inference: Inference,
     /// A stream whose steps are not recorded has no delivery.
     delivery: Option<Delivery>,
@@ -29,12 +30,19 @@ pub struct Session {
 type Responses = mpsc::Sender<Result<v1::ActResponse, Status>>;
 
 impl Session {
-    pub fn new(schema: &Schema, settings: &ActingSettings, inference: Inference, delivery: Option<Delivery>) -> Self {
+    pub fn new(
+        schema: &Schema,
+        settings: &ActingSettings,
+        algorithm: &Algorithm,
+        inference: Inference,
+        delivery: Option<Delivery>,
+    ) -> Self {
         Self {
             schema: schema.clone(),
+            action_space: algorithm.actions().clone(),
             inference,
             delivery,
-            frames: FrameStack::new(1, settings.frame_stack),
+            frames: FrameStack::new(1, settings.frame_stack, algorithm.state_bytes()),
             playing: None,
             held: HeldAction::default(),
         }
@@ -94,8 +102,11 @@ impl Session {
         };
         require!((reward as f32).is_finite(), "reward is {reward:?}; it must be a finite float32");
         let played = (!request.played.is_empty()).then(|| self.schema.action().row_of(&request.played)).transpose()?;
+        if let Some(mask) = self.schema.mask().filter(|_| ending != Ending::Terminated) {
+            mask.check_live(&observation[mask.field]).map_err(|error| Invalid(format!("the request has {error}")))?;
+        }
 
-        let Some(chosen) = self.playing.take().filter(|_| !request.reset) else {
+        let Some(mut chosen) = self.playing.take().filter(|_| !request.reset) else {
             require!(
                 ending == Ending::Continues && reward == 0.0 && played.is_none(),
                 "this request begins an episode, so it cannot have a reward, an ending or a played action. Send an \
@@ -108,14 +119,17 @@ impl Session {
             }
             return Ok(ending);
         };
-        self.frames.push(0, &observation);
+        if let Some(action) = played {
+            self.schema.check_choices(&action)?;
+            if let Some(mask) = self.schema.mask() {
+                mask.check_played(&self.frames.of(0)[mask.field], &action)?;
+            }
+            chosen.overrule(action, &self.action_space);
+        }
+        self.frames.push(0, &observation, &chosen.state);
         if let Some(delivery) = &mut self.delivery {
             self.inference.observe(reward, ending);
             let outcome = Outcome { observation, reward, ending, lost_life: false, succeeded: None };
-            let chosen = match played {
-                Some(action) => ChosenAction { action, version: Default::default(), ..chosen },
-                None => chosen,
-            };
             delivery.record(chosen, outcome);
         }
         Ok(ending)
@@ -160,6 +174,8 @@ fn parse_observation(fields: &[Field], request: &v1::ActRequest) -> Result<Obser
         return fields.iter().map(row).collect();
     }
     let expected: usize = fields.iter().map(Field::elements).sum();
-    require!(numbers.len() == expected, "observation has {} numbers; expected {expected}", numbers.len());
+    let has_mask_beside = fields.iter().any(|field| field.name == ActionMask::BESIDE_OBSERVATION);
+    let last = if has_mask_beside { ", of which the last are its action mask" } else { "" };
+    require!(numbers.len() == expected, "observation has {} numbers; expected {expected}{last}", numbers.len());
     fields.iter().map(|field| field.row_of(numbers.split_off(..field.elements()).unwrap_or_default())).collect()
 }

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use covey_agents::{ActionSpace, Algorithm, Policy, Random, Snapshot, Stream};
+use covey_agents::{ActionSpace, Algorithm, Decision, Mode, Policy, Random, Snapshot, Stream};
 use covey_proto::{Ending, Invalid, Version, require, v1};
 use serde::{Deserialize, Serialize};
 
-use crate::collect::actions::{ActionBatch, ChosenAction};
+use crate::collect::actions::ChosenAction;
 use crate::collect::episode_quota::EpisodeQuota;
 use crate::collect::random_actions::HeldAction;
 use crate::collect::recorder::{Recorder, RecorderState};
@@ -72,7 +72,7 @@ impl Collector {
         }
         let seeded_envs: Vec<_> = (0..env_count).map(|env| (env, Some(random.env_seed()))).collect();
         let first_observations = envs.reset(&seeded_envs)?;
-        let mut frames = FrameStack::new(env_count, settings.frame_stack);
+        let mut frames = FrameStack::new(env_count, settings.frame_stack, algorithm.state_bytes());
         for (env, observation) in first_observations.iter().enumerate() {
             frames.reset(env, observation);
         }
@@ -175,19 +175,25 @@ impl Collector {
         if batch_size == 0 {
             return Ok(());
         }
-        let batch = if is_warmup {
-            let next_action =
-                |&env: &usize| self.held[env].next(&self.action_space, self.warmup_hold, &mut self.random);
-            let actions = envs.iter().flat_map(next_action).collect();
-            ActionBatch { actions, extras: Vec::new(), batch_size, version: Version::default() }
+        // A policy with memory follows the warm-up too.
+        let decision = if is_warmup && !self.frames.has_memory() {
+            Decision::default()
         } else {
-            let (actions, extras) = self.policy.act_for_replay(&self.frames.columns(&envs), batch_size, env_steps);
-            ActionBatch { actions, extras, batch_size, version: self.version }
+            self.policy.decide(&self.frames.columns(&envs), batch_size, Mode::Explore { env_steps })
         };
-        let steps = self.envs.advance(&envs, &batch.actions)?;
-        for (row, (env, step)) in envs.into_iter().zip(steps).enumerate() {
-            self.unrecorded.push_back((env, batch.row(row), step));
+        let mut chosen: Vec<_> = ChosenAction::rows(decision, batch_size, self.version).collect();
+        if is_warmup {
+            for (&env, chosen) in envs.iter().zip(&mut chosen) {
+                let space = &self.action_space;
+                chosen.overrule(
+                    self.held[env].next(space, self.frames.of(env), self.warmup_hold, &mut self.random),
+                    space,
+                );
+            }
         }
+        let steps = self.envs.advance(&envs, &ChosenAction::column(&chosen))?;
+        self.unrecorded
+            .extend(envs.into_iter().zip(chosen).zip(steps).map(|((env, chosen), step)| (env, chosen, step)));
         Ok(())
     }
 
@@ -196,7 +202,7 @@ impl Collector {
         let mut recorded = 0;
         let mut ended_envs = Vec::new();
         while recorded < max_steps
-            && let Some((env, chosen, Step { outcome, next_episode })) = self.unrecorded.pop_front()
+            && let Some((env, chosen, Step { outcome, next_episode, .. })) = self.unrecorded.pop_front()
         {
             let has_ended = outcome.is_some_and(|outcome| {
                 recorded += 1;
@@ -220,7 +226,7 @@ impl Collector {
         }
         let ending_in_replay = self.recorder.record(env, chosen, &outcome);
         if ending_in_replay == Ending::Continues {
-            self.frames.push(env, &outcome.observation);
+            self.frames.push(env, &outcome.observation, &chosen.state);
         } else if outcome.ending == Ending::Continues {
             // A lost life ends the episode for replay while the game goes on.
             self.begin_episode(env, &outcome.observation);

@@ -7,6 +7,8 @@
 use covey_agents::{ActionSpace, Random};
 use serde::{Deserialize, Serialize};
 
+use crate::env::Observation;
+
 /// The random action that one environment is playing.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct HeldAction {
@@ -15,10 +17,17 @@ pub struct HeldAction {
 }
 
 impl HeldAction {
-    /// The next row of the action column. No action is held for more than `max_hold` steps.
-    pub fn next(&mut self, space: &ActionSpace, max_hold: u32, random: &mut Random) -> Vec<u8> {
-        if self.steps_left == 0 {
-            self.action = space.random(1, random);
+    /// The next row of the action column. No action is held for more than `max_hold` steps, or once the
+    /// `observation` forbids it.
+    pub fn next(
+        &mut self,
+        space: &ActionSpace,
+        observation: &Observation,
+        max_hold: u32,
+        random: &mut Random,
+    ) -> Vec<u8> {
+        if self.steps_left == 0 || !space.allows(observation, &self.action) {
+            self.action = space.random_allowed(observation, random);
             self.steps_left =
                 if max_hold > 1 { (random.uniform(1.0, 0.0).recip() as u32).clamp(1, max_hold) } else { 1 };
         }
@@ -40,7 +49,7 @@ mod tests {
         let holds = |max_hold| {
             let mut held = HeldAction::default();
             let mut random = Random::new(0, Stream::Actor(0));
-            let actions: Vec<_> = (0..100_000).map(|_| held.next(&space, max_hold, &mut random)).collect();
+            let actions: Vec<_> = (0..100_000).map(|_| held.next(&space, &Vec::new(), max_hold, &mut random)).collect();
             actions.chunk_by(PartialEq::eq).map(<[_]>::len).collect::<Vec<_>>()
         };
         assert_eq!(holds(1).iter().max(), Some(&1));

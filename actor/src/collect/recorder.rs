@@ -56,7 +56,7 @@ impl Recorder {
     /// Records a step, and returns its ending as replay sees it. If that ends the episode, [`Self::begin_episode`]
     /// must follow.
     pub fn record(&mut self, env: usize, chosen: &ChosenAction, outcome: &Outcome) -> Ending {
-        let ChosenAction { action, extras, version } = chosen;
+        let ChosenAction { action, extras, version, .. } = chosen;
         let (reward, ending) = outcome.as_in_replay(&self.settings);
         let segment = &mut self.open[env];
         if segment.header.steps == 0 || *version < segment.header.version {
@@ -184,8 +184,8 @@ mod tests {
             0,
             &ChosenAction {
                 action: vec![observation],
-                extras: Vec::new(),
                 version: Version { start: 1, number: observation.into() },
+                ..ChosenAction::default()
             },
             &outcome,
         )

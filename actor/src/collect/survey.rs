@@ -7,7 +7,7 @@ use covey_agents::{ActionSpace, Random, Stream};
 use covey_proto::Ending;
 
 use super::random_actions::HeldAction;
-use crate::env::{EnvError, Environments, Outcome};
+use crate::env::{EnvError, Environments};
 use crate::settings::ActingSettings;
 
 pub const MAX_EPISODES: usize = 5;
@@ -29,19 +29,22 @@ impl EpisodeLength {
     /// Plays random episodes in the first copy of the environment.
     pub fn survey(envs: &mut dyn Environments, settings: &ActingSettings) -> Result<Self, EnvError> {
         let time_limit = envs.time_limit();
-        let Ok(action_space) = ActionSpace::new(envs.schema().action()) else { return Ok(Self::default()) };
+        let Ok(action_space) = ActionSpace::of(envs.schema()) else { return Ok(Self::default()) };
         let mut random = Random::new(settings.seed, Stream::Environment).fork();
         let started = Instant::now();
         let mut episodes = Vec::new();
         let mut steps = 0;
         let mut held = HeldAction::default();
+        let mut observation = Vec::new();
         for _ in 0..MAX_STEPS {
             if steps == 0 {
-                envs.reset(&[(0, Some(random.env_seed()))])?;
+                observation = envs.reset(&[(0, Some(random.env_seed()))])?.remove(0);
             }
-            let action = held.next(&action_space, MAX_HOLD, &mut random);
-            // A copy that had to be restarted tells nothing more.
-            let Some(Outcome { ending, .. }) = envs.advance(&[0], &action)?.remove(0).outcome else { break };
+            let action = held.next(&action_space, &observation, MAX_HOLD, &mut random);
+            // A copy that had to be restarted tells nothing more, and nor does an agent that is not playing.
+            let Some(outcome) = envs.advance(&[0], &action)?.remove(0).outcome else { break };
+            let ending = outcome.ending;
+            observation = outcome.observation;
             steps += 1;
             if ending != Ending::Continues {
                 episodes.push((steps, ending));

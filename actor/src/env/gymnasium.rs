@@ -55,14 +55,18 @@ impl Gymnasium {
         let mut host = Host::launch(settings, video, [settings.copy_owner, 0, 0], stop)?;
         let description = host.describe().map_err(|error| error.while_starting(0))?;
         let is_vector = description.traits.vector_size.is_some();
+        // Any further process takes what the first one has found.
+        let mut settings = settings.clone();
+        settings.looks_for_masks = false;
+        settings.detected.action_mask = description.schema.mask().is_some();
         Ok(Self {
-            settings: settings.clone(),
             video: video.map(Path::to_owned),
             stop: stop.clone(),
             description,
             process_count: if is_vector { Some(1) } else { Some(settings.env_processes).filter(|&count| count > 0) },
             processes: vec![Process { host: Some(host), restarts: 0 }],
             copies: Vec::new(),
+            settings,
         })
     }
 
@@ -245,7 +249,7 @@ impl Environments for Gymnasium {
                 host.ask_to_step(&local, &actions.concat());
             }
         }
-        let mut steps = vec![Step { outcome: None, next_episode: None }; envs.len()];
+        let mut steps = vec![Step::default(); envs.len()];
         let mut failures = Vec::new();
         for (&process, rows) in &rows {
             let Some(host) = &mut self.processes[process].host else { continue };
@@ -256,7 +260,7 @@ impl Environments for Gymnasium {
         }
         failures.into_iter().try_for_each(|(process, error)| self.give_up(process, error))?;
 
-        let is_lost = |step: &Step| step.outcome.is_none() && step.next_episode.is_none();
+        let is_lost = |step: &Step| step.outcome.is_none() && step.next_episode.is_none() && step.absence.is_none();
         let lost_rows: Vec<usize> = (0..envs.len()).filter(|&row| is_lost(&steps[row])).collect();
         let lost_copies: Vec<_> = lost_rows.iter().map(|&row| (envs[row], None)).collect();
         for (row, first) in lost_rows.into_iter().zip(self.reset(&lost_copies)?) {

@@ -11,7 +11,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use super::worker::Worker;
-use super::{EnvError, EnvTraits, Observation, Outcome, Step};
+use super::{Absence, EnvError, EnvTraits, Observation, Outcome, Step};
 use crate::settings::ActingSettings;
 
 /// Importing or making a simulator can take far longer than a step.
@@ -36,6 +36,8 @@ const SUCCEEDED: u8 = 16;
 const NO_STEP: u8 = 32;
 const BEGAN: u8 = 64;
 const HAS_INFO: u8 = 128;
+const MAY_YET_JOIN: u8 = NO_STEP | TRUNCATED;
+const OUT_OF_THIS_GAME: u8 = NO_STEP | TERMINATED;
 
 #[derive(Deserialize)]
 pub struct Description {
@@ -67,6 +69,8 @@ impl Host {
             ("wrappers", python_json(&settings.wrappers.clone().into())),
             ("max_episode_steps", settings.max_episode_steps.to_string()),
             ("atari", settings.detected.atari.to_string()),
+            ("action_bounds", python_json(&settings.action_bounds.clone().into())),
+            ("masks", json!((!settings.looks_for_masks).then_some(settings.detected.action_mask)).to_string()),
             ("seed", settings.seed.to_string()),
             ("identity", json!(identity).to_string()),
             ("video", json!(video.map(Path::to_string_lossy)).to_string()),
@@ -100,7 +104,7 @@ impl Host {
         let timeout = if makes_copies { self.timeout.max(MIN_START_TIMEOUT) } else { self.timeout };
         let bytes = self.worker.receive("reset()", timeout)?;
         let mut reply = Reply { env: &self.env, method: "reset()", rest: &bytes };
-        (0..count).map(|_| reply.observation(schema)).collect()
+        (0..count).map(|_| reply.live_observation(schema)).collect()
     }
 
     pub fn ask_to_step(&mut self, copies: &[usize], actions: &[u8]) {
@@ -115,8 +119,13 @@ impl Host {
             let flags = reply.take(1)?[0];
             self.has_info |= flags & HAS_INFO != 0;
             let outcome = (flags & NO_STEP == 0).then(|| reply.outcome(schema, flags)).transpose()?;
-            let next_episode = (flags & BEGAN != 0).then(|| reply.observation(schema)).transpose()?;
-            steps.push(Step { outcome, next_episode });
+            let next_episode = (flags & BEGAN != 0).then(|| reply.live_observation(schema)).transpose()?;
+            let absence = match flags {
+                MAY_YET_JOIN => Some(Absence::MayYetJoin),
+                OUT_OF_THIS_GAME => Some(Absence::OutOfThisGame),
+                _ => None,
+            };
+            steps.push(Step { outcome, next_episode, absence });
         }
         Ok(steps)
     }
@@ -190,6 +199,15 @@ impl<'a> Reply<'a> {
         Ok(observation)
     }
 
+    /// An observation of a state that is not terminal, in which some action must be allowed.
+    fn live_observation(&mut self, schema: &Schema) -> Result<Observation, EnvError> {
+        let observation = self.observation(schema)?;
+        if let Some(mask) = schema.mask() {
+            mask.check_live(&observation[mask.field]).map_err(|error| self.failed(error))?;
+        }
+        Ok(observation)
+    }
+
     fn reward(&mut self) -> Result<f64, EnvError> {
         let reward = f64::from_le_bytes(self.take(size_of::<f64>())?.try_into().expect("that many were taken"));
         if !(reward as f32).is_finite() {
@@ -200,7 +218,8 @@ impl<'a> Reply<'a> {
 
     fn outcome(&mut self, schema: &Schema, flags: u8) -> Result<Outcome, EnvError> {
         let reward = self.reward()?;
-        let observation = self.observation(schema)?;
+        let observation =
+            if flags & TERMINATED != 0 { self.observation(schema)? } else { self.live_observation(schema)? };
         // If both are set, termination wins.
         let ending = if flags & TERMINATED != 0 {
             Ending::Terminated

@@ -48,6 +48,8 @@ struct Player<'a> {
     host: &'a mut Host,
     schema: &'a Schema,
     action_space: ActionSpace,
+    /// The latest observation of each of the two copies.
+    latest: [Observation; 2],
 }
 
 impl SharingTrial {
@@ -59,8 +61,10 @@ impl SharingTrial {
             uses_global_generators: false,
             is_host_sound: true,
         };
-        if let Ok(action_space) = ActionSpace::new(schema.action()) {
-            let outcome = trial.play(&mut Player { host, schema, action_space }).and_then(|()| host.take_info());
+        if let Ok(action_space) = ActionSpace::of(schema) {
+            let outcome = trial
+                .play(&mut Player { host, schema, action_space, latest: Default::default() })
+                .and_then(|()| host.take_info());
             trial.is_host_sound = outcome.is_ok() && trial.sharing != Sharing::Interferes;
         }
         trial
@@ -74,7 +78,7 @@ impl SharingTrial {
         let mut actions = Vec::new();
         let mut step_times = Vec::new();
         while actions.len() < STEPS && started.elapsed() < TIME_FOR_A_PLAY {
-            let action = player.action_space.random(1, &mut random);
+            let action = player.action_space.random_allowed(&player.latest[0], &mut random);
             let asked = Instant::now();
             alone.extend(player.step(0, &action)?);
             step_times.push(asked.elapsed());
@@ -110,7 +114,11 @@ impl Player<'_> {
         }
         for action in actions {
             if let Some(random) = &mut other {
-                self.step(1, &self.action_space.random(1, random))?;
+                self.step(1, &self.action_space.random_allowed(&self.latest[1], random))?;
+            }
+            // The plays have parted ways if the action is forbidden this time.
+            if !self.action_space.allows(&self.latest[0], action) {
+                return Ok(transcript);
             }
             transcript.extend(self.step(0, action)?);
         }
@@ -121,7 +129,8 @@ impl Player<'_> {
 
     fn reset(&mut self, copy: usize, seed: Option<u32>) -> Result<Transcript, EnvError> {
         self.host.ask_to_reset(&[(copy, seed)]);
-        Ok(self.host.await_reset(self.schema, 1, true)?.into_iter().map(|first| (first, None)).collect())
+        self.latest[copy] = self.host.await_reset(self.schema, 1, true)?.remove(0);
+        Ok(vec![(self.latest[copy].clone(), None)])
     }
 
     /// Takes a step, and begins the next episode if that one ends.
@@ -129,6 +138,7 @@ impl Player<'_> {
         self.host.ask_to_step(&[copy], action);
         let mut transcript = Vec::new();
         for outcome in self.host.await_step(self.schema, 1)?.into_iter().filter_map(|step| step.outcome) {
+            self.latest[copy].clone_from(&outcome.observation);
             transcript.push((outcome.observation, Some((outcome.reward, outcome.ending))));
             if outcome.ending != Ending::Continues {
                 transcript.extend(self.reset(copy, None)?);

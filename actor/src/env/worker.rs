@@ -25,8 +25,8 @@ macro_rules! modules {
 
 /// The names and sources of the worker's modules, in an order in which they can be imported.
 const MODULES: &[(&str, &str)] = modules![
-    "errors", "pipe", "lifetime", "naming", "wrapping", "make", "spaces", "info", "replies", "goals", "video",
-    "copies", "vector", "serve"
+    "errors", "pipe", "lifetime", "naming", "wrapping", "make", "arrays", "actions", "masks", "spaces", "info",
+    "replies", "goals", "video", "copies", "vector", "game", "serve"
 ];
 
 /// This Python runs the first module, which puts the others within reach of `import`.

@@ -4,14 +4,15 @@ use covey_agents::{Random, Stream};
 use covey_proto::Ending;
 use tokio_util::sync::CancellationToken;
 
-use crate::env::{EnvError, Environments, Observation, Outcome};
+use crate::collect::actions::ChosenAction;
+use crate::env::{Absence, EnvError, Environments, Observation, Outcome};
 use crate::eval::progress::{EvaluationProgress, ProgressReporter};
 use crate::frame_stack::FrameStack;
 use crate::settings::ActingSettings;
 
 pub enum Event<'a, Note> {
     /// Episodes are numbered from 0, in the order in which they first begin. One whose copy had to be restarted begins
-    /// again, and its earlier steps do not count.
+    /// again, and its earlier steps do not count. In a game each agent has an episode, with no steps if it never joins.
     Began {
         episode: usize,
         first: &'a Observation,
@@ -43,25 +44,35 @@ struct OpenEpisode {
 pub struct Arena {
     pub envs: Box<dyn Environments>,
     pub settings: ActingSettings,
+    /// The size of the policy's memory state.
+    pub state_bytes: usize,
     pub stop: CancellationToken,
     pub progress: ProgressReporter,
 }
 
 impl Arena {
-    /// `act` takes a batch of observations and its size. It gives the action column, and for each row a note that
-    /// `on_event` gets with that step. Returns how many episodes were cut off at `eval.max_steps`.
+    /// The number of agents in each game, which is 1 in an environment that is none.
+    pub fn agents(&self) -> usize {
+        let traits = self.envs.traits();
+        traits.vector_size.filter(|_| traits.has_agents).unwrap_or(1)
+    }
+
+    /// `act` takes the frames and the environments to act in. It gives each one's action, and a note that `on_event`
+    /// gets with that step. Returns how many episodes were cut off at `eval.max_steps`.
     pub fn play<Note>(
         &mut self,
-        episodes: usize,
-        mut act: impl FnMut(&[Vec<u8>], usize) -> (Vec<u8>, Vec<Note>),
+        games: usize,
+        mut act: impl FnMut(&FrameStack, &[usize]) -> (Vec<ChosenAction>, Vec<Note>),
         mut on_event: impl FnMut(Event<'_, Note>),
     ) -> Result<usize, EnvError> {
-        let Self { envs, settings, stop, progress } = self;
+        let agents = self.agents();
+        let episodes = games * agents;
+        let Self { envs, settings, state_bytes, stop, progress } = self;
         let vector_size = envs.traits().vector_size;
         let env_count = vector_size.unwrap_or(settings.eval.envs);
         let mut seeds = Random::new(settings.seed, Stream::Evaluation);
         let mut open_episodes = vec![OpenEpisode::default(); env_count];
-        let mut frames = FrameStack::new(env_count, settings.frame_stack);
+        let mut frames = FrameStack::new(env_count, settings.frame_stack, *state_bytes);
         let mut idle: Vec<usize> = (0..env_count).collect();
         let mut busy: Vec<usize> = Vec::new();
         let mut begun = 0;
@@ -86,22 +97,28 @@ impl Arena {
                 return Ok(cut_off);
             };
             let max_steps = envs.time_limit().unwrap_or(u64::MAX).min(settings.eval.max_steps);
-            progress.report(EvaluationProgress { ended: begun - busy.len(), episodes, steps, max_steps });
+            progress.report(EvaluationProgress {
+                ended: (begun - busy.len()) / agents,
+                episodes: games,
+                steps,
+                max_steps,
+            });
             if stop.is_cancelled() {
                 return Err(EnvError::failed(settings.env_label(), "stopped in an evaluation"));
             }
 
             let stepped = std::mem::take(&mut busy);
-            let (actions, notes) = act(&frames.columns(&stepped), stepped.len());
-            let steps = envs.advance(&stepped, &actions)?;
-            let action_bytes = actions.len() / stepped.len();
-            for (row, (step, note)) in steps.iter().zip(notes).enumerate() {
-                let env = stepped[row];
+            let (chosen, notes) = act(&frames, &stepped);
+            // A game's agents are cut off together, so that none plays on without the policy.
+            let is_game_cut_off = agents > 1 && steps + 1 >= settings.eval.max_steps;
+            let steps = envs.advance(&stepped, &ChosenAction::column(&chosen))?;
+            for ((env, ChosenAction { action, state, .. }), (step, note)) in
+                stepped.into_iter().zip(&chosen).zip(steps.iter().zip(notes))
+            {
                 let episode = &mut open_episodes[env];
-                let mut has_ended = false;
+                let mut has_ended = step.absence == Some(Absence::OutOfThisGame);
                 if let Some(outcome) = &step.outcome {
-                    let action = &actions[row * action_bytes..][..action_bytes];
-                    frames.push(env, &outcome.observation);
+                    frames.push(env, &outcome.observation, state);
                     on_event(Event::Stepped { episode: episode.number, action, note, outcome });
                     episode.steps += 1;
                     has_ended = outcome.ending != Ending::Continues;
@@ -110,7 +127,7 @@ impl Arena {
                     on_event(Event::Began { episode: episode.number, first });
                     episode.steps = 0;
                 }
-                if has_ended || episode.steps >= settings.eval.max_steps {
+                if has_ended || is_game_cut_off || episode.steps >= settings.eval.max_steps {
                     cut_off += usize::from(!has_ended);
                     idle.push(env);
                 } else {

@@ -1,15 +1,17 @@
 //! Measuring a policy on episodes of its own, which never enter replay.
 
 use covey_agents::{ActionSpace, Algorithm, Mode, Policy, Probe, Random, Snapshot, Stream};
-use covey_proto::{Ending, Invalid, Segment};
+use covey_proto::{Ending, Invalid, Segment, Version};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::collect::actions::ChosenAction;
 use crate::env::{EnvError, Environments};
 use crate::eval::bias::{Bias, ProbedStep};
 use crate::eval::episodes::{Arena, Event, begin_entry};
 use crate::eval::progress::{ENDLESS_ADVICE, EvaluationProgress, ProgressReporter};
 use crate::eval::scores::Evaluation;
+use crate::frame_stack::FrameStack;
 use crate::settings::ActingSettings;
 
 pub struct Evaluator {
@@ -40,7 +42,7 @@ impl Evaluator {
         Self {
             policy: algorithm.policy(Random::new(settings.seed, Stream::Evaluation)),
             action_space: algorithm.actions().clone(),
-            arena: Arena { envs, settings, stop, progress },
+            arena: Arena { envs, settings, state_bytes: algorithm.state_bytes(), stop, progress },
             mean_length: 0.0,
         }
     }
@@ -50,7 +52,7 @@ impl Evaluator {
     }
 
     /// Plays `eval.episodes` episodes to their ends, so that short ones are not favoured. Episode
-    /// k has the same seed in every evaluation of a run.
+    /// k has the same seed in every evaluation of a run. The return of a game is the mean over its agents.
     pub fn evaluate(&mut self) -> Result<Evaluation, EnvError> {
         self.play(|_| {})
     }
@@ -86,6 +88,7 @@ impl Evaluator {
                     if outcome.ending == Ending::Terminated { Ending::Terminated } else { Ending::Truncated };
             }
         })?;
+        episodes.retain(|episode| episode.header.steps > 0);
         Ok((evaluation, episodes))
     }
 
@@ -100,7 +103,10 @@ impl Evaluator {
         let mut episodes = Vec::<Vec<ProbedStep>>::new();
         let mut random = Random::new(settings.seed, Stream::Evaluation).fork();
         let count = settings.eval.probe_episodes.min(settings.eval.episodes);
-        let act = |observation: &[Vec<u8>], batch_size| probe.act(observation, batch_size, &mut random);
+        let act = |frames: &FrameStack, envs: &[usize]| {
+            let (decision, predictions) = probe.decide(&frames.columns(envs), envs.len(), &mut random);
+            (ChosenAction::rows(decision, envs.len(), Version::default()).collect(), predictions)
+        };
         self.arena.play(count, act, |event| match event {
             Event::Began { episode, .. } => begin_entry(&mut episodes, episode, Vec::new()),
             Event::Stepped { episode, outcome, note: predicted, .. } => {
@@ -124,15 +130,15 @@ impl Evaluator {
         let mut tallies = Vec::new();
         *self.policy.random() = Random::new(seed, Stream::Noise);
         let mut random = Random::new(seed, Stream::Noise).fork();
-        let act = |observation: &[Vec<u8>], batch_size| {
-            let mut actions = self.policy.act(observation, batch_size, Mode::Evaluate);
-            let action_bytes = actions.len() / batch_size;
-            for action in actions.chunks_mut(action_bytes) {
+        let act = |frames: &FrameStack, envs: &[usize]| {
+            let decision = self.policy.decide(&frames.columns(envs), envs.len(), Mode::Evaluate);
+            let mut chosen: Vec<_> = ChosenAction::rows(decision, envs.len(), Version::default()).collect();
+            for (&env, chosen) in envs.iter().zip(&mut chosen) {
                 if eval.epsilon > 0.0 && random.uniform(0.0, 1.0) < eval.epsilon {
-                    action.copy_from_slice(&self.action_space.random(1, &mut random));
+                    chosen.overrule(self.action_space.random_allowed(frames.of(env), &mut random), &self.action_space);
                 }
             }
-            (actions, vec![(); batch_size])
+            (chosen, vec![(); envs.len()])
         };
         let cut_off = self.arena.play(eval.episodes, act, |event| {
             match event {
@@ -151,10 +157,17 @@ impl Evaluator {
             let advice = if is_unlimited { format!(". {ENDLESS_ADVICE}") } else { String::new() };
             tracing::warn!("{cut_off} evaluation episodes were cut off at eval.max_steps = {}{advice}", eval.max_steps);
         }
-        self.mean_length = tallies.iter().map(|tally| tally.steps as f64).sum::<f64>() / tallies.len() as f64;
+        self.mean_length = mean_over_players(&tallies, |tally| tally.steps as f64);
+        let games = tallies.chunks(self.arena.agents());
         Ok(Evaluation {
-            returns: tallies.iter().map(|tally| tally.earned).collect(),
+            returns: games.map(|agents| mean_over_players(agents, |tally| tally.earned)).collect(),
             successes: tallies.iter().filter_map(|tally| tally.succeeded).collect(),
         })
     }
+}
+
+/// An agent that never joined its game does not count.
+fn mean_over_players(tallies: &[Tally], value: fn(&Tally) -> f64) -> f64 {
+    let values: Vec<f64> = tallies.iter().filter(|tally| tally.steps > 0).map(value).collect();
+    values.iter().sum::<f64>() / values.len().max(1) as f64
 }

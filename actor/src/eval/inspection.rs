@@ -93,24 +93,31 @@ impl Inspection {
 
     fn play(&mut self, envs: &mut dyn Environments, settings: &ActingSettings) -> Result<(), EnvError> {
         let unplayable = |error: covey_proto::Invalid| EnvError::bad_setting(settings.env_label(), error.0);
-        let action_space = ActionSpace::new(self.schema.action()).map_err(unplayable)?;
+        let action_space = ActionSpace::of(&self.schema).map_err(unplayable)?;
         let mut random = Random::new(settings.seed, Stream::Environment);
         let mut held = HeldAction::default();
         let mut length = 0;
         let mut earned = 0.0;
-        envs.reset(&[(0, Some(random.env_seed()))])?;
+        let mut observation = envs.reset(&[(0, Some(random.env_seed()))])?.remove(0);
         let started = Instant::now();
-        while self.steps < MAX_STEPS && (self.steps == 0 || started.elapsed() < MAX_TIME) {
-            let outcome = envs.step(&[0], &held.next(&action_space, MAX_HOLD, &mut random))?.remove(0);
+        while self.steps < MAX_STEPS && started.elapsed() < MAX_TIME {
+            let step = envs.advance(&[0], &held.next(&action_space, &observation, MAX_HOLD, &mut random))?.remove(0);
+            let Some(outcome) = step.outcome else {
+                // The copy has been restarted, or is an agent that is not playing yet.
+                observation = step.next_episode.unwrap_or(observation);
+                (length, earned) = (0, 0.0);
+                continue;
+            };
             self.observe(&outcome);
             self.steps_per_second = self.steps as f64 / started.elapsed().as_secs_f64();
             length += 1;
             earned += outcome.reward;
+            observation = outcome.observation;
             if outcome.ending != Ending::Continues {
                 self.episode_lengths.add(length as f64);
                 self.returns.add(std::mem::take(&mut earned));
                 self.episodes.push((std::mem::take(&mut length), outcome.ending));
-                envs.reset(&[(0, None)])?;
+                observation = envs.reset(&[(0, None)])?.remove(0);
             }
         }
         Ok(())
@@ -199,7 +206,7 @@ impl Inspection {
         if let Some(dtype) = &self.traits.action_dtype {
             self.notes.push(format!("its actions are a Box of {dtype}, so they are rounded to whole numbers"));
         }
-        if let Some(size) = self.traits.vector_size {
+        if let Some(size) = self.traits.vector_size.filter(|_| !self.traits.has_agents) {
             self.notes.push(format!("it is a vector environment, whose {size} copies take the place of envs"));
         }
     }

@@ -1,12 +1,13 @@
 //! Turning a method's rule for choosing actions into a [`Policy`].
 
 use burn::tensor::Tensor;
-use covey_proto::{Invalid, rollout};
+use covey_proto::{Dtype, Invalid, rollout};
 
-use super::{Mode, Policy};
+use super::perceiving::Perceived;
+use super::{Decision, Mode, Policy};
 use crate::base::{Random, Snapshot, to_device};
 use crate::data::{AgentSpec, Normalizer};
-use crate::nn::{GraphInputs, Inputs, Network};
+use crate::nn::{Encoder, GraphInputs, Inputs, Network};
 use crate::onnx::{Graph, Value};
 
 /// The networks that a method acts with, and how.
@@ -19,8 +20,13 @@ pub trait ActingRule: Network + Send {
         None
     }
 
-    /// What [`Mode::Evaluate`] computes, [1, B, A]: an action in [-1, 1], or scores of which the
-    /// highest is chosen.
+    /// In a method that can have memory, the encoder that holds it.
+    fn encoder(&self) -> Option<&Encoder> {
+        None
+    }
+
+    /// What [`Mode::Evaluate`] computes before any mask, [1, B, A]: scores of which each branch's highest is chosen, and
+    /// then amounts in [-1, 1].
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g>;
 }
 
@@ -50,16 +56,6 @@ impl<Rule: ActingRule + 'static> Acting<Rule> {
     }
 }
 
-impl<Rule> Acting<Rule> {
-    fn inputs(&self, observation: &[Vec<u8>], batch_size: usize) -> Inputs {
-        let raw = self.spec.observations.inputs(observation, batch_size, &self.spec.device);
-        match &self.normalizer {
-            Some(normalizer) => normalizer.apply(raw),
-            None => raw,
-        }
-    }
-}
-
 impl<Rule: ActingRule> Policy for Acting<Rule> {
     fn load(&mut self, snapshot: &Snapshot) -> Result<(), Invalid> {
         self.normalizer.load(snapshot)?;
@@ -67,8 +63,7 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
     }
 
     fn act(&mut self, observation: &[Vec<u8>], batch_size: usize, mode: Mode) -> Vec<u8> {
-        let inputs = self.inputs(observation, batch_size);
-        self.rule.act(&self.spec, &inputs, mode, &mut self.random)
+        self.decide(observation, batch_size, mode).actions
     }
 
     fn act_for_replay(
@@ -77,13 +72,27 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
         batch_size: usize,
         env_steps: u64,
     ) -> (Vec<u8>, Vec<Vec<u8>>) {
-        let inputs = self.inputs(observation, batch_size);
-        if let Some((actions, mut extras)) = self.rule.act_for_rollout(&self.spec, &inputs, &mut self.random) {
-            extras.extend(rollout::history_columns(observation, batch_size, self.spec.settings.frame_stack));
-            return (actions, extras);
+        let Decision { actions, extras, .. } = self.decide(observation, batch_size, Mode::Explore { env_steps });
+        (actions, extras)
+    }
+
+    fn decide(&mut self, observation: &[Vec<u8>], batch_size: usize, mode: Mode) -> Decision {
+        let Self { spec, normalizer, rule, random } = self;
+        let perceived = Perceived::new(spec, normalizer.as_ref(), rule.encoder(), observation, batch_size);
+        let explores = mode != Mode::Evaluate;
+        let for_rollout = explores.then(|| rule.act_for_rollout(spec, &perceived.inputs, random)).flatten();
+        let is_rollout = for_rollout.is_some();
+        let (actions, mut extras) =
+            for_rollout.unwrap_or_else(|| (rule.act(spec, &perceived.inputs, mode, random), Vec::new()));
+        let states = perceived.next_states(spec, &actions);
+        if explores && !states.is_empty() {
+            extras.push(perceived.states);
         }
-        let actions = self.rule.act(&self.spec, &inputs, Mode::Explore { env_steps }, &mut self.random);
-        (actions, Vec::new())
+        if is_rollout {
+            let frames = &observation[..spec.observations.columns()];
+            extras.extend(rollout::history_columns(frames, batch_size, spec.settings.frame_stack));
+        }
+        Decision { actions, extras, states }
     }
 
     fn random(&mut self) -> &mut Random {
@@ -92,10 +101,25 @@ impl<Rule: ActingRule> Policy for Acting<Rule> {
 
     fn to_onnx(&self) -> Vec<u8> {
         let graph = Graph::default();
-        let mut observation = self.spec.observations.export(&graph);
+        let AgentSpec { observations, actions, .. } = &self.spec;
+        let (mut observation, mask) = observations.export(&graph, actions.mask_field());
         if let Some(normalizer) = &self.normalizer {
             observation = normalizer.export(observation);
         }
-        self.spec.actions.encode_onnx(self.rule.export(&observation))
+        let Some((shape, encoder)) = observations.memory.zip(self.rule.encoder()) else {
+            drop(actions.export(self.rule.export(&observation), mask));
+            return graph.encode();
+        };
+
+        let width = shape.state_width();
+        let state = graph.input("state", Dtype::Float32, &[width]);
+        let cells = state.narrow(1, 0, shape.cells_width()).reshape(&[0, shape.members as i64, -1]).permute(&[1, 0, 2]);
+        let previous_action = state.reshape(&[1, -1, width as i64]).narrow(2, shape.cells_width(), shape.action_width);
+        let recalled = encoder.export_recall(&observation, cells, previous_action).expect("the encoder has memory");
+        let features = GraphInputs { graph: &graph, vector: Some(recalled.features), images: Vec::new() };
+        let remembered_action = actions.export(self.rule.export(&features), mask)();
+        let by_row = [recalled.cells, remembered_action].map(|part| part.permute(&[1, 0, 2]).reshape(&[0, -1]));
+        graph.output(graph.concat(&by_row, 1), "next_state", Dtype::Float32, &[width]);
+        graph.encode()
     }
 }

@@ -32,6 +32,16 @@ pub trait AgentBuilder: Send + Sync {
     fn batches_per_update(&self) -> usize {
         1
     }
+
+    /// The number of networks that act together, each with a memory of its own.
+    fn acting_members(&self) -> usize {
+        1
+    }
+
+    /// An action of several choices is flattened to one, if they have at most this many combinations.
+    fn max_flattened(&self) -> usize {
+        if self.rounds().is_some() { 0 } else { Family::MAX_FLATTENED }
+    }
 }
 
 /// A preset that says `family = "MODULE"` gets that module's `FAMILY`, which is one of these.
@@ -43,6 +53,9 @@ pub struct Family {
     pub parts: &'static [Part],
     pub is_on_policy: bool,
     pub is_tabular: bool,
+    /// Whether it can give each of an action's choices outputs of its own. Otherwise they are flattened to one.
+    pub has_branches: bool,
+    pub has_memory: bool,
     /// Reads the family's own settings from those of a run.
     pub read: fn(&toml::Table) -> Result<Arc<dyn AgentBuilder>, Invalid>,
 }
@@ -66,12 +79,23 @@ macro_rules! parts {
 pub(crate) use parts;
 
 impl Family {
+    /// The most combinations of choices that are ever flattened to one.
+    pub const MAX_FLATTENED: usize = 4096;
+
     /// A family whose networks learn from replay.
     pub const fn of<Builder: AgentBuilder + DeserializeOwned + 'static>(
         actions: &'static [ActionKind],
         parts: &'static [Part],
     ) -> Self {
-        Self { actions, parts, is_on_policy: false, is_tabular: false, read: read::<Builder> }
+        Self {
+            actions,
+            parts,
+            is_on_policy: false,
+            is_tabular: false,
+            has_branches: false,
+            has_memory: false,
+            read: read::<Builder>,
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use super::Mode;
 use crate::base::Random;
 use crate::base::settings::unit_interval;
 use crate::data::ActionSpace;
+use crate::nn::is_allowed;
 
 /// A linear schedule for ε over environment steps.
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -29,13 +30,20 @@ impl Epsilon {
         f64::from(self.epsilon_start + (self.epsilon_end - self.epsilon_start) * progress)
     }
 
-    /// Chooses epsilon-greedily by `scores` [B, A], and gives the action column.
-    pub fn choose(&self, scores: &[f32], actions: &ActionSpace, mode: Mode, random: &mut Random) -> Vec<u8> {
+    /// Chooses epsilon-greedily in each branch by masked `scores` [B, A], and gives the action column.
+    pub fn choose(&self, mut scores: &[f32], actions: &ActionSpace, mode: Mode, random: &mut Random) -> Vec<u8> {
         let epsilon = self.at(mode);
-        let count = actions.size();
-        let choose = |scores| if random.uniform(0.0, 1.0) < epsilon { random.below(count) } else { argmax(scores) };
-        actions.column_of_indices(scores.chunks(count).map(choose))
+        let branches = actions.branches().iter().cycle().map_while(|&count| scores.split_off(..count));
+        let choose = |scores: &[f32]| {
+            if random.uniform(0.0, 1.0) < epsilon { random_allowed(scores, random) } else { argmax(scores) }
+        };
+        actions.column_of_indices(branches.map(choose))
     }
+}
+
+/// The index of any of the masked `scores` that is not forbidden.
+pub fn random_allowed(scores: &[f32], random: &mut Random) -> usize {
+    random.among(scores.iter().map(|&score| is_allowed(score)))
 }
 
 /// The index of the highest score, and the first such if several are equal.

@@ -2,15 +2,20 @@
 
 use burn::tensor::Tensor;
 
+use super::Decision;
+use super::perceiving::Perceived;
 use crate::base::{Random, RewardScale, to_host};
 use crate::data::{AgentSpec, Normalizer};
-use crate::nn::Inputs;
+use crate::nn::{Encoder, Inputs};
 use crate::value::distributional::ReturnDistribution;
 
 /// A copy of an agent's networks at one moment.
 pub struct Probe {
     spec: AgentSpec,
     predict: Box<Predict>,
+    normalizer: Option<Normalizer>,
+    /// In a method that can have memory, the encoder that holds it.
+    encoder: Option<Encoder>,
     scale: RewardScale,
 }
 
@@ -26,18 +31,6 @@ pub(crate) struct Prediction {
     pub bonus: Option<Tensor<2>>,
     /// The distribution behind `values`, if the critic predicts one.
     pub returns: Option<ReturnDistribution>,
-}
-
-impl Prediction {
-    /// The prediction for the action whose `values` [M, B, A] have the highest mean over the members.
-    pub fn greedy(spec: &AgentSpec, values: Tensor<3>) -> Self {
-        let [members, batch_size, _] = values.dims();
-        let best = values.clone().mean_dim(0).argmax(2);
-        let indices = to_host(best.clone().float()).into_iter().map(|index| index as usize);
-        let actions = spec.actions.column_of_indices(indices);
-        let values = values.gather(2, best.expand([members, batch_size, 1])).squeeze_dim(2);
-        Self { actions, values, bonus: None, returns: None }
-    }
 }
 
 /// What the critic predicts for one observation and the action chosen there.
@@ -56,13 +49,25 @@ impl Probe {
         spec: &AgentSpec,
         predict: impl Fn(&AgentSpec, &Inputs, &mut Random) -> Prediction + Send + 'static,
     ) -> Self {
-        Self { spec: spec.clone(), predict: Box::new(predict), scale: RewardScale::IDENTITY }
+        Self {
+            spec: spec.clone(),
+            predict: Box::new(predict),
+            normalizer: None,
+            encoder: None,
+            scale: RewardScale::IDENTITY,
+        }
     }
 
     pub(crate) fn with_normalizer(self, normalizer: Normalizer) -> Self {
-        let Self { spec, predict, scale } = self;
-        Self::new(&spec, move |spec, observation, random| predict(spec, &normalizer.apply(observation.clone()), random))
-            .with_scale(scale)
+        Self { normalizer: Some(normalizer), ..self }
+    }
+
+    pub(crate) fn with_encoder(self, encoder: Encoder) -> Self {
+        Self { encoder: Some(encoder), ..self }
+    }
+
+    fn perceive(&self, observation: &[Vec<u8>], batch_size: usize) -> Perceived {
+        Perceived::new(&self.spec, self.normalizer.as_ref(), self.encoder.as_ref(), observation, batch_size)
     }
 
     pub(crate) fn with_scale(self, scale: RewardScale) -> Self {
@@ -82,7 +87,7 @@ impl Probe {
     /// The first member's atoms and their weights, in its own order, for one observation and the action chosen there.
     /// The list is empty if the critic predicts a number.
     pub fn atoms(&self, observation: &[Vec<u8>], random: &mut Random) -> Vec<(f64, f64)> {
-        let observation = self.spec.observations.inputs(observation, 1, &self.spec.device);
+        let observation = self.perceive(observation, 1).inputs;
         let Some(returns) = (self.predict)(&self.spec, &observation, random).returns else { return Vec::new() };
         let values = to_host(returns.values).into_iter().map(|value| f64::from(value) * self.scale.unit);
         let weights = to_host(returns.weights).into_iter().map(f64::from);
@@ -95,8 +100,20 @@ impl Probe {
 
     /// Takes what [`crate::agent::Policy::act`] takes, and gives the action column with a prediction for each action.
     pub fn act(&self, observation: &[Vec<u8>], batch_size: usize, random: &mut Random) -> (Vec<u8>, Vec<Predicted>) {
-        let observation = self.spec.observations.inputs(observation, batch_size, &self.spec.device);
-        let Prediction { actions, values, bonus, .. } = (self.predict)(&self.spec, &observation, random);
+        let (decision, predictions) = self.decide(observation, batch_size, random);
+        (decision.actions, predictions)
+    }
+
+    /// Does [`Self::act`], and carries any memory as [`crate::agent::Policy::decide`] does.
+    #[doc(hidden)]
+    pub fn decide(
+        &self,
+        observation: &[Vec<u8>],
+        batch_size: usize,
+        random: &mut Random,
+    ) -> (Decision, Vec<Predicted>) {
+        let perceived = self.perceive(observation, batch_size);
+        let Prediction { actions, values, bonus, .. } = (self.predict)(&self.spec, &perceived.inputs, random);
         let values = to_host(values);
         let bonuses = bonus.map_or_else(|| vec![0.0; batch_size], to_host);
         let unit = self.scale.unit;
@@ -110,6 +127,6 @@ impl Probe {
             let disagreement = (members > 1.0).then(|| (sum_of_squares / (members - 1.0)).sqrt());
             predictions.push(Predicted { value: mean, disagreement, bonus: f64::from(bonus) * unit });
         }
-        (actions, predictions)
+        (Decision { states: perceived.next_states(&self.spec, &actions), actions, extras: Vec::new() }, predictions)
     }
 }

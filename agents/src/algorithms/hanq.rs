@@ -68,7 +68,7 @@ impl Hanq {
 
 /// y = r + γ max_a' Q(s', a'), [1, B]. The predictor has no part in it.
 fn td_target(network: &HanqNetwork, batch: &Transitions) -> Tensor<2> {
-    batch.bootstrap(network.values(&batch.next_observation).max_dim(2).squeeze_dim(2))
+    batch.bootstrap(batch.next_observation.masked(network.values(&batch.next_observation)).max_dim(2).squeeze_dim(2))
 }
 
 impl Agent for Hanq {

@@ -23,11 +23,15 @@
 //! | V | quantiles that are trained towards a normal shape (MC-CLT) | `normality.rs` |
 //! | A | A weighted by how certain the critic is of the state (MC-CLT) | `uncertainty_weights.rs` |
 //!
+//! An action with several parts has one ratio, of the product of their probabilities (`factored.rs`). With memory, the
+//! policy and the critic share one LSTM, and minibatches hold sequences that start from the actors' stored states.
+//!
 //! [`cvar_var`] is a family of its own that shares this one's policy.
 
 mod action_distribution;
 mod advantage;
 pub mod cvar_var;
+mod factored;
 mod minibatches;
 mod mixture;
 mod normality;
@@ -48,7 +52,7 @@ use crate::agent::{Agent, Family, Prediction, Probe, parts};
 use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, Unit, to_device, to_host};
 use crate::data::rollouts::Rollout;
 use crate::data::{AgentSpec, Transitions};
-use crate::nn::{Network, StateVisitor};
+use crate::nn::{Inputs, Network, StateVisitor};
 use crate::optim::{TrainState, joint_gradient_step};
 use advantage::{Gae, gae, mean, standardize};
 use minibatches::{Minibatch, RolloutBatch};
@@ -61,7 +65,8 @@ use stochastic::{ROWS_AT_ONCE, Stochastic};
 
 pub const FAMILY: Family = Family {
     is_on_policy: true,
-    ..Family::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["on-policy"])
+    has_memory: true,
+    ..Family::of::<Settings>(&[ActionKind::Discrete, ActionKind::Continuous], parts!["memory", "on-policy"])
 };
 
 pub struct OnPolicy {
@@ -93,7 +98,8 @@ impl OnPolicy {
         let rollout = Rollout { rewards: reward_scale.scaled(rollout), ..rollout.clone() };
 
         let current = critic.estimate(policy, &batch.observation, random);
-        let next = critic.estimate(policy, &batch.next_observation, random);
+        let history = policy.history_after(spec, &batch.observation, &rollout.samples);
+        let next = critic.estimate(policy, &Inputs { history, ..batch.next_observation.clone() }, random);
         let mean_value = mean(&current.values) * reward_scale.std();
         metrics.record_in(Unit::Value, "q_mean", to_device(vec![mean_value], [1], &spec.device));
 
@@ -115,7 +121,9 @@ impl OnPolicy {
         let start_log_probs = to_host(policy.distribution.log_prob(policy.outputs_in_parts(&observation), samples));
         metrics.record_host("behaviour_gap", rollout.behavior_gap(&start_log_probs), &spec.device);
 
-        RolloutBatch { observation, rollout, advantages, critic_targets, start_log_probs }
+        let memory = spec.settings.memory;
+        let sequence_length = memory.is_on().then_some(memory.sequence as usize);
+        RolloutBatch { observation, rollout, advantages, critic_targets, start_log_probs, sequence_length }
     }
 
     /// Runs PPO's epochs, until they are done or the policy has passed its KL limit.
@@ -137,12 +145,12 @@ impl OnPolicy {
     fn ppo_step(&mut self, minibatch: &Minibatch, learning_rate: f32) -> bool {
         let Self { settings, policy, critic, random, .. } = self;
         let policy_loss = |policy: &Stochastic, features| {
-            let outputs = policy.outputs(features);
-            if settings.policy.exceeds_kl_stop(policy.distribution, &outputs, minibatch) {
+            let outputs = policy.outputs(features, &minibatch.observation);
+            if settings.policy.exceeds_kl_stop(&policy.distribution, &outputs, minibatch) {
                 return None;
             }
             Some(ppo_loss(
-                policy.distribution,
+                &policy.distribution,
                 outputs,
                 minibatch,
                 settings.policy.clip,
@@ -181,7 +189,7 @@ impl OnPolicy {
         let log_probs = policy.distribution.log_prob(outputs.clone(), round.samples.clone());
         let log_ratio = log_ratio(log_probs, round.start_log_probs());
         let ratio_change = log_ratio.clone().exp() - 1.0;
-        metrics.record("policy_loss", ppo_loss(policy.distribution, outputs.clone(), round, clip, 0.0));
+        metrics.record("policy_loss", ppo_loss(&policy.distribution, outputs.clone(), round, clip, 0.0));
         metrics.record("entropy", policy.distribution.entropy(outputs).mean());
         metrics.record("kl", (ratio_change.clone() - log_ratio).mean());
         metrics.record("clipped_share", ratio_change.abs().greater_scalar(clip).float().mean());
@@ -218,12 +226,14 @@ impl Agent for OnPolicy {
         let policy = self.policy.online.clone();
         let critic = self.critic.online.clone();
         let scale = self.reward_scale.std();
-        Some(Probe::new(&self.spec, move |spec, observation, random| {
+        let encoder = policy.encoder.clone();
+        let probe = Probe::new(&self.spec, move |spec, observation, random| {
             let (values, returns) = critic.predict_for_probe(&policy, observation);
             let returns = returns.map(|returns| returns.map_members(|values| values * scale));
             let (actions, _) = policy.explore(spec, observation, random);
             Prediction { actions, values: values * scale, bonus: None, returns }
-        }))
+        });
+        Some(probe.with_encoder(encoder))
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {

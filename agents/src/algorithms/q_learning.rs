@@ -14,10 +14,15 @@
 //! Q̄_k is the target network of member k, or the member itself if it has none. γ is 0 after a terminal state, w is the
 //! importance weight of prioritized replay, and ℓ is Huber's loss or the square. With a distributional head, Q and y are
 //! distributions of returns, and a loss between those takes the place of both ℓ and the priority.
+//!
+//! Under an action mask, the maximum is over the actions that s' allows. `branches.rs` extends all this to an action of
+//! several choices, and `recurrent.rs` to a network with memory (R2D2).
 
+mod branches;
 mod exploration;
 mod loss;
 mod q_network;
+mod recurrent;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -26,20 +31,25 @@ use burn::tensor::{Int, Tensor};
 use covey_proto::Invalid;
 
 use crate::agent::{Agent, Family, Prediction, Probe, parts};
-use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, Unit, indices_to_device};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, Unit, to_host};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, Network, StateVisitor};
 use crate::optim::{AnchoredLoss, TrainState, min_over_targets};
 use crate::value::distributional::ReturnDistribution;
 use crate::value::relaxation::relax;
 use loss::{LossInputs, QLoss};
-use q_network::{QNetwork, ensemble_mean, flat_indices};
+use q_network::{QNetwork, ensemble_mean};
+use recurrent::{rescale, sequence_priorities, unrescale, with_own_weights};
 pub use settings::Settings;
 
-pub const FAMILY: Family = Family::of::<Settings>(
-    &[ActionKind::Discrete],
-    parts!["loss", "anchor", "pruning", "epsilon", "returns", "categorical", "discrete", "q-learning"],
-);
+pub const FAMILY: Family = Family {
+    has_branches: true,
+    has_memory: true,
+    ..Family::of::<Settings>(
+        &[ActionKind::Discrete],
+        parts!["loss", "anchor", "pruning", "epsilon", "returns", "categorical", "discrete", "memory", "q-learning"],
+    )
+};
 
 pub struct QLearning {
     spec: AgentSpec,
@@ -61,10 +71,16 @@ impl QLearning {
         }
     }
 
-    /// The TD target y, and the next action [1, B, 1] that it bootstraps from. A scalar y is a single atom.
+    /// The TD target y, and the next action [1, B, D] that it bootstraps from. A scalar y is a single atom.
     fn td_target(&mut self, batch: &Transitions) -> (ReturnDistribution, Tensor<3, Int>) {
-        let (next_value, next_action) = self.greedy(&batch.next_observation);
+        let (mut next_value, next_action) = self.greedy(&batch.next_observation);
+        if self.settings.rescale_values {
+            next_value.values = unrescale(next_value.values);
+        }
         let mut target = next_value.bellman_backup(batch, None);
+        if self.settings.rescale_values {
+            target.values = rescale(target.values);
+        }
         if self.settings.relaxation != 1.0 {
             let (value, _) = self.greedy(&batch.observation);
             target.values = relax(target.values, value.values, self.settings.relaxation);
@@ -72,7 +88,7 @@ impl QLearning {
         (target, next_action)
     }
 
-    /// max_a mean_k Q̄_k(s, a), and the action [1, B, 1] that reaches it. Every member sees the whole batch.
+    /// max_a mean_k Q̄_k(s, a), and the action [1, B, D] that reaches it. Every member sees the whole batch.
     fn greedy(&mut self, observation: &Inputs) -> (ReturnDistribution, Tensor<3, Int>) {
         let mut predict = |network: &QNetwork| ensemble_mean(network.returns(observation, Some(&mut self.random)));
         // Only pruned Q-learning has more than one target network for each member.
@@ -80,19 +96,26 @@ impl QLearning {
         // Double DQN, from "Deep Reinforcement Learning with Double Q-learning" (van Hasselt, Guez
         // and Silver), lets the online network select the action.
         let selecting_q = if self.settings.double { predict(&self.network.online) } else { target_q[0].clone() };
-        let action = self.network.online.scores(&selecting_q).argmax(2);
+        let network = &self.network.online;
+        let action = network.best(&selecting_q, observation);
 
-        let indices = flat_indices(action.clone(), self.spec.actions.size());
-        let at_action: Vec<_> = target_q.into_iter().map(|q| q.select_rows(indices.clone())).collect();
+        let at_action: Vec<_> = target_q.into_iter().map(|q| network.at_action(q, action.clone())).collect();
         let values = min_over_targets(at_action.iter().map(|q| q.values.clone()));
         (ReturnDistribution { values, ..at_action[0].clone() }, action)
     }
-}
 
-/// A priority for each transition that was drawn, from `errors` [M, B]. Members that share a batch are averaged.
-fn priorities(errors: Tensor<2>, groups: usize) -> Tensor<1> {
-    let sizes = errors.abs();
-    if groups == 1 { sizes.mean_dim(0).flatten(0, 1) } else { sizes.flatten(0, 1) }
+    /// A priority for each transition that was drawn or, given their `lengths`, for each sequence. `errors` is
+    /// [M, B * D]. Members that share a batch are averaged.
+    fn priorities(&self, errors: Tensor<2>, lengths: Option<&[usize]>) -> Tensor<1> {
+        let mut sizes = self.network.online.branches.by_transition(errors.abs(), |sizes| sizes.sum_dim(2));
+        if self.settings.ensemble.batches() == 1 {
+            sizes = sizes.mean_dim(0);
+        }
+        match lengths {
+            Some(lengths) => sequence_priorities(sizes, lengths),
+            None => sizes.flatten(0, 1),
+        }
+    }
 }
 
 impl Agent for QLearning {
@@ -104,7 +127,12 @@ impl Agent for QLearning {
         // Member k learns from the k-th group of the batch, or all members from the only group.
         let groups = self.settings.ensemble.batches();
         let fractions = self.network.online.head.fractions(&batch.observation, None, Some(random));
-        let inputs = LossInputs::new(batch, target, fractions, groups);
+        let lengths = batch.sequence_lengths.as_deref();
+        let weighted = lengths.filter(|_| groups > 1).map(|lengths| with_own_weights(batch, lengths, groups));
+        let inputs = match &weighted {
+            Some(weighted) => LossInputs::new(weighted, target, fractions, 1),
+            None => LossInputs::new(batch, target, fractions, groups),
+        };
 
         let learning_rate = self.spec.settings.learning_rate_at(progress);
         let (loss, fit) = match self.settings.anchor.if_on() {
@@ -119,10 +147,11 @@ impl Agent for QLearning {
         };
 
         metrics.record("critic_loss", loss);
-        metrics.record_in(Unit::Value, "q_mean", fit.q.mean());
+        let q = if self.settings.rescale_values { unrescale(fit.q) } else { fit.q };
+        metrics.record_in(Unit::Value, "q_mean", q.mean());
         self.loss.observe(fit.errors.clone(), &inputs, &mut metrics);
         if batch.weight.is_some() {
-            metrics.set_priorities(priorities(fit.errors, groups));
+            metrics.set_priorities(self.priorities(fit.errors, lengths));
         }
         metrics
     }
@@ -133,14 +162,18 @@ impl Agent for QLearning {
 
     fn probe(&self) -> Option<Probe> {
         let network = self.network.online.clone();
-        Some(Probe::new(&self.spec, move |spec, observation, _| {
+        let encoder = network.encoder.clone();
+        let is_rescaled = self.settings.rescale_values;
+        let probe = Probe::new(&self.spec, move |spec, observation, _| {
             let returns = network.returns(observation, None);
-            let greedy = Prediction::greedy(spec, network.scores(&returns));
-            let action = spec.actions.inputs(&greedy.actions).into_iter().map(|action| action as i64).collect();
-            let action = indices_to_device(action, [1, observation.batch_size(), 1], &spec.device);
-            let chosen = returns.select_rows(flat_indices(action, spec.actions.size()));
-            Prediction { values: chosen.mean().squeeze_dim(2), returns: (chosen.count > 1).then_some(chosen), ..greedy }
-        }))
+            let action = network.best(&returns, observation);
+            let actions = spec.actions.column_of_normalized(&to_host(action.clone().float()));
+            let chosen = network.at_action(returns, action);
+            let values = chosen.mean().squeeze_dim(2);
+            let values = if is_rescaled { unrescale(values) } else { values };
+            Prediction { actions, values, bonus: None, returns: (chosen.count > 1).then_some(chosen) }
+        });
+        Some(probe.with_encoder(encoder))
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {

@@ -37,7 +37,7 @@ use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_device, to_
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::value::relaxation;
-use policy::TablePolicy;
+use policy::{TablePolicy, row_of};
 use states::States;
 use tables::TableSettings;
 pub use tables::{Step, Tables};
@@ -130,11 +130,13 @@ impl Agent for Tabular {
         let estimates_relaxation = self.settings.relaxation.0.is_none();
         let mut squared_error_sum = 0.0;
         let mut q_sum = 0.0;
-        for (step, &key) in self.steps(batch).zip(&batch.keys) {
+        let masks = [&batch.observation, &batch.next_observation].map(|inputs| inputs.allowed.clone().map(to_host));
+        for (row, (step, &key)) in self.steps(batch).zip(&batch.keys).enumerate() {
             if estimates_relaxation && self.counted.insert(key, self.settings.replay.capacity) {
                 self.tables.count(&step);
             }
-            let (q, target) = self.tables.learn(&step, schedule.into(), &mut self.random);
+            let allowed = masks.each_ref().map(|allowed| row_of(allowed.as_deref(), row, self.spec.actions.size()));
+            let (q, target) = self.tables.learn_masked(&step, allowed, schedule.into(), &mut self.random);
             squared_error_sum += (q - target).powi(2);
             q_sum += q;
         }
@@ -165,7 +167,14 @@ impl Agent for Tabular {
                     q.extend_from_slice(&table[state * actions..][..actions]);
                 }
             }
-            Prediction::greedy(spec, to_device(q, [tables.len(), indices.len(), actions], &Device::flex()))
+            let q = to_device(q, [tables.len(), indices.len(), actions], &Device::flex());
+            let best = observation.masked(q.clone().mean_dim(0)).argmax(2);
+            Prediction {
+                actions: spec.actions.column_of_normalized(&to_host(best.clone().float())),
+                values: q.gather(2, best.expand([tables.len(), indices.len(), 1])).squeeze_dim(2),
+                bonus: None,
+                returns: None,
+            }
         }))
     }
 

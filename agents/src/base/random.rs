@@ -59,6 +59,13 @@ impl Random {
         self.0.random_range(0..count)
     }
 
+    /// A uniform draw from the indices that are `allowed`, or 0 if none is.
+    pub(crate) fn among(&mut self, allowed: impl Iterator<Item = bool> + Clone) -> usize {
+        let mut indices = allowed.enumerate().filter(|&(_, is_allowed)| is_allowed).map(|(index, _)| index);
+        let rank = self.below(indices.clone().count().max(1));
+        indices.nth(rank).unwrap_or(0)
+    }
+
     /// Draws an index in proportion to `weights`, which sum to `total`. Returns `None` if rounding leaves their sum
     /// short of the draw.
     pub(crate) fn categorical(&mut self, weights: impl IntoIterator<Item = f32>, total: f32) -> Option<usize> {

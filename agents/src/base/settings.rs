@@ -5,6 +5,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::memory::MemorySettings;
 use super::reward::RewardTransform;
 use super::scaling::ScalingSettings;
 
@@ -29,6 +30,8 @@ pub(crate) struct SharedSettings {
     pub reward: RewardTransform,
     #[serde(default)]
     pub scaling: ScalingSettings,
+    #[serde(default)]
+    pub memory: MemorySettings,
     pub optimizer: OptimizerSettings,
     pub target: TargetSettings,
     pub priority: PrioritySettings,

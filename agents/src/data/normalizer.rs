@@ -120,7 +120,7 @@ mod tests {
         let mut normalizer = Normalizer::new(&spec::<toml::Table>("sac", "normalize_observations = true").0).unwrap();
         normalizer.update(tensor([[1.0, 7.0, 0.0], [3.0, 7.0, 0.0]]), 1.0);
         normalizer.update(tensor([[5.0, 7.0, 0.0], [7.0, 7.0, 0.0]]), 0.5);
-        let observation = normalizer.apply(Inputs { vector: Some(tensor([[[9.0, 7.0, -1.0]]])), images: Vec::new() });
+        let observation = normalizer.apply(Inputs { vector: Some(tensor([[[9.0, 7.0, -1.0]]])), ..Inputs::default() });
         assert_close(observation.vector.unwrap(), &[5f32.sqrt(), 0.0, -5.0]);
     }
 
@@ -133,7 +133,7 @@ mod tests {
         let row = |x: f32| [x * 1e-9, x * 1e9, x + 1e6, 1.0, 0.0];
         statistics.update(tensor([row(1.0), row(3.0)]), 1.0);
         let normalizer = statistics.update(tensor([row(5.0), row(7.0)]), 0.5);
-        let observation = normalizer.apply(Inputs { vector: Some(tensor([[row(9.0)]])), images: Vec::new() });
+        let observation = normalizer.apply(Inputs { vector: Some(tensor([[row(9.0)]])), ..Inputs::default() });
         let standardized = to_host(observation.vector.unwrap());
         assert!(standardized[..3].iter().all(|x| (x - 5f32.sqrt()).abs() < 0.005), "{standardized:?}");
         assert_eq!(standardized[3..], [1.0, 0.0]);

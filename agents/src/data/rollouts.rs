@@ -3,8 +3,8 @@
 use covey_proto::{Batch, Dtype, Field, Invalid, Schema, require, rollout};
 
 use super::spec::AgentSpec;
-use crate::base::ActionKind;
 use crate::base::settings::SharedSettings;
+use crate::nn::History;
 
 /// How a method's rounds are gathered. One round is one update.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub struct Rollout {
     pub discounts: Vec<f32>,
     /// Whether the step is the last of an unbroken run, so that the next entry is not its successor.
     pub is_cut: Vec<bool>,
-    /// The sampled actions [B, A] before they were clipped, or each discrete action's index.
+    /// For each step, each choice's index and then the sampled amounts before they were clipped.
     pub samples: Vec<f32>,
     /// Each sample's log-probability under the behavior policy, which is the one that acted.
     pub log_probs: Vec<f32>,
@@ -55,10 +55,14 @@ impl Rollout {
         // The extra columns are in the order of `recorded`.
         let extra = |index: usize| Dtype::Float32.to_f32(&batch.extras()[index]);
         let log_probs = extra(0);
-        let samples = match spec.actions.kind() {
-            ActionKind::Discrete => spec.actions.inputs(batch.action()),
-            ActionKind::Continuous => extra(1),
-        };
+        let mut samples = spec.actions.inputs(batch.action());
+        let choices = spec.actions.branches().len();
+        let amounts = spec.actions.amounts();
+        if amounts > 0 {
+            for (sample, unclipped) in samples.chunks_mut(choices + amounts).zip(extra(1).chunks(amounts)) {
+                sample[choices..].copy_from_slice(unclipped);
+            }
+        }
         Some(Self { rewards: rewards.to_vec(), discounts: batch.discount(), is_cut, samples, log_probs })
     }
 
@@ -79,20 +83,38 @@ impl Rollout {
     }
 }
 
-/// The bound on a recorded log-probability or sample. No honest one comes near it, and its square is finite.
+/// The bound on a recorded log-probability, sample or memory. No honest one comes near it, and its square is finite.
 pub const EXTRA_LIMIT: f32 = 1e6;
 
-/// The schema with the extra columns that actors record, in the order in which `Policy::act_for_replay` gives them.
-pub fn recorded(schema: &Schema, frame_stack: usize) -> Result<Schema, Invalid> {
-    let bounded = |name, shape| Field {
+pub fn bounded_extra(name: &str, shape: &[usize]) -> Field {
+    Field {
         low: vec![-f64::from(EXTRA_LIMIT)],
         high: vec![EXTRA_LIMIT.into()],
         ..Field::new(name, Dtype::Float32, shape)
-    };
-    let mut extras = vec![bounded("log_probability", &[])];
-    if !schema.action().categorical {
-        extras.push(bounded("sample", &schema.action().shape));
     }
-    extras.extend(rollout::history_fields(schema, frame_stack));
-    Schema::new(schema.observation().to_vec(), schema.action().clone(), extras)
+}
+
+pub fn extra_column(values: Vec<f32>) -> Vec<u8> {
+    values.into_iter().flat_map(|value| value.clamp(-EXTRA_LIMIT, EXTRA_LIMIT).to_le_bytes()).collect()
+}
+
+/// The extra fields that actors record, in the order in which `Policy::act_for_replay` gives them.
+pub fn recorded(schema: &Schema, spec: &AgentSpec) -> Vec<Field> {
+    let mut extras = vec![bounded_extra("log_probability", &[])];
+    if spec.actions.is_mixed() {
+        extras.push(bounded_extra("sample", &[spec.actions.amounts()]));
+    } else if spec.actions.amounts() > 0 {
+        extras.push(bounded_extra("sample", &schema.action().shape));
+    }
+    extras.extend(spec.memory_field());
+    extras.extend(rollout::history_fields(schema, spec.settings.frame_stack));
+    extras
+}
+
+/// What came before each step of a round, if the networks have memory.
+pub(super) fn history(batch: &Batch, spec: &AgentSpec) -> Option<History> {
+    let shape = spec.observations.memory?;
+    let is_cut = batch.cuts.as_ref()?;
+    let states = Dtype::Float32.to_f32(&batch.extras()[1 + usize::from(spec.actions.amounts() > 0)]);
+    Some(History::of_steps(shape, states, |row| row == 0 || is_cut[row - 1], &spec.device))
 }

@@ -1,12 +1,13 @@
 //! What every agent is built from: the shared settings, the spaces and the device.
 
 use burn::tensor::Device;
-use covey_proto::{Invalid, require};
+use covey_proto::{Field, Invalid, MEMORY_FIELD, require};
 
 use super::ActionSpace;
-use crate::base::Random;
+use super::rollouts::bounded_extra;
 use crate::base::settings::SharedSettings;
-use crate::nn::{Architecture, Encoder, Init, Observations};
+use crate::base::{Random, to_device};
+use crate::nn::{Architecture, Encoder, Init, Inputs, Observations};
 
 /// The most floats in one network, or in one layer's activations for a batch.
 const MAX_FLOATS: usize = 1 << 30;
@@ -20,6 +21,21 @@ pub struct AgentSpec {
 }
 
 impl AgentSpec {
+    /// Takes a column of `batch_size` values for each field of the observation.
+    pub fn inputs(&self, columns: &[impl AsRef<[u8]>], batch_size: usize) -> Inputs {
+        let to_tensor = |flags: Vec<f32>| {
+            let width = flags.len() / batch_size;
+            to_device(flags, [1, batch_size, width], &self.device)
+        };
+        let allowed = self.actions.allowed(columns, batch_size).map(to_tensor);
+        Inputs { allowed, ..self.observations.inputs(columns, batch_size, &self.device) }
+    }
+
+    /// The extra field in which actors record their memory, if the networks have any.
+    pub fn memory_field(&self) -> Option<Field> {
+        self.observations.memory.map(|shape| bounded_extra(MEMORY_FIELD, &[shape.state_width()]))
+    }
+
     /// Refuses an ensemble that is too large. Its networks run `inputs_per_transition` times on each transition.
     pub fn check_size(&self, members: usize, outputs: usize, inputs_per_transition: usize) -> Result<(), Invalid> {
         let batch_size = self.settings.batch_size;
@@ -28,6 +44,15 @@ impl AgentSpec {
         // A layer counts for its weights or for its activations, whichever are more.
         let layer_floats = |pair: &[usize]| pair[0].max(rows).saturating_mul(pair[1]).saturating_mul(members);
         let floats = widths.windows(2).map(layer_floats).fold(0, usize::saturating_add);
+        if let Some(memory) = self.observations.memory {
+            let inputs = self.observations.features() + memory.action_width;
+            let steps = batch_size.saturating_mul(self.settings.memory.sequences().steps());
+            let rows = steps / self.settings.memory.sequence as usize;
+            require!(
+                inputs.max(rows).saturating_mul(4 * memory.size * members) <= MAX_FLOATS,
+                "{members} LSTMs with {inputs} inputs and {rows} rows are too large; reduce memory.size or batch_size"
+            );
+        }
         require!(
             floats <= MAX_FLOATS,
             "{members} networks of widths {widths:?} with batch_size {batch_size} are too large; reduce hidden or batch_size"

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 use covey_proto::Batch;
 
-use super::rollouts::Rollout;
+use super::rollouts::{self, Rollout};
 use super::spec::AgentSpec;
 use crate::base::{RewardScale, to_device};
 use crate::nn::Inputs;
@@ -17,7 +17,7 @@ use crate::nn::Inputs;
 pub struct Transitions {
     pub(crate) observation: Inputs,
     pub(crate) next_observation: Inputs,
-    /// A continuous action [1, B, A] in [-1, 1], or a discrete action's index [1, B, 1].
+    /// A continuous action [1, B, A] in [-1, 1], or a discrete action's index in each branch, [1, B, D].
     pub(crate) action: Tensor<3>,
     /// The discounted reward of the n steps spanned, after `[reward]` or `[scaling]` has changed it, [1, B].
     pub(crate) reward: Tensor<2>,
@@ -28,7 +28,9 @@ pub struct Transitions {
     pub(crate) weight: Option<Tensor<2>>,
     /// What on-policy methods need besides, if the batch is a round of fresh steps in order.
     pub(crate) rollout: Option<Arc<Rollout>>,
-    /// Each transition's key in replay, under which its new priority is written back.
+    /// If the transitions are sequences from replay, end to end, the length of each.
+    pub(crate) sequence_lengths: Option<Arc<[usize]>>,
+    /// Each transition's or sequence's key in replay, under which its new priority is written back.
     pub keys: Vec<u64>,
 }
 
@@ -44,14 +46,18 @@ impl Transitions {
         let rewards: Vec<f32> = batch.reward().into_iter().zip(&discounts).map(learned).collect();
         let rollout = Rollout::new(batch, spec, &rewards).map(Arc::new);
         Self {
-            observation: spec.observations.inputs(batch.observation(), batch_size, &spec.device),
-            next_observation: spec.observations.inputs(batch.next_observation(), batch_size, &spec.device),
+            observation: Inputs {
+                history: rollouts::history(batch, spec),
+                ..spec.inputs(batch.observation(), batch_size)
+            },
+            next_observation: spec.inputs(batch.next_observation(), batch_size),
             action: to_device(action, [1, batch_size, action_width], &spec.device),
             reward: per_transition(rewards),
             scale,
             discount: per_transition(discounts),
             weight: batch.weights.clone().map(per_transition),
             rollout,
+            sequence_lengths: None,
             keys: batch.keys(),
         }
     }
@@ -72,6 +78,7 @@ impl Transitions {
             discount: self.discount.clone().narrow(1, start, length),
             weight: self.weight.clone().map(|weight| weight.narrow(1, start, length)),
             rollout: if is_whole { self.rollout.clone() } else { None },
+            sequence_lengths: None,
             keys: self.keys[start..][..length].to_vec(),
         }
     }

@@ -16,6 +16,7 @@ pub enum Function {
     Exp,
     Log,
     Relu,
+    Sigmoid,
     Softplus,
     Sqrt,
     Tanh,
@@ -89,6 +90,7 @@ impl Array for Tensor<3> {
             Function::Exp => self.exp(),
             Function::Log => self.log(),
             Function::Relu => activation::relu(self),
+            Function::Sigmoid => activation::sigmoid(self),
             Function::Softplus => {
                 // Past 20 it is the identity, and its exponential could overflow.
                 let capped = self.clone().clamp_max(20.0);

@@ -1,10 +1,13 @@
 //! Turning observations into one vector of features: images pass through a convolutional trunk.
+//!
+//! With memory, an LSTM reads those features and the previous action, and its output joins them.
 
 use burn::tensor::{Device, Tensor};
 use covey_kernels::{Activation, Precision, Window};
 
+use super::lstm::Lstm;
 use super::observations::Image;
-use super::{Architecture, GraphInputs, Init, Inputs, Mlp, Network, Observations, Weights};
+use super::{Architecture, Array, GraphInputs, Init, Inputs, Mlp, Network, Observations, Weights};
 use crate::base::Random;
 use crate::onnx::{Attribute, Value};
 
@@ -46,11 +49,20 @@ struct Conv {
 #[derive(Clone)]
 pub struct Encoder {
     trunks: Vec<Vec<Conv>>,
+    lstm: Option<Lstm>,
+}
+
+/// What an encoder with memory makes of a batch.
+pub struct Recalled<T> {
+    /// The features of each observation and of its past, [M, B, features].
+    pub features: T,
+    /// The LSTM's h and c after each observation, [M, B, 2H].
+    pub cells: T,
 }
 
 impl Network for Encoder {
     fn blocks(&mut self) -> Vec<&mut Weights> {
-        self.trunks.iter_mut().flatten().flat_map(|conv| conv.dense.blocks()).collect()
+        self.trunks.iter_mut().flatten().flat_map(|conv| conv.dense.blocks()).chain(self.lstm.blocks()).collect()
     }
 }
 
@@ -78,11 +90,50 @@ impl Encoder {
             }
             trunks.push(trunk);
         }
-        Self { trunks }
+        let lstm = observations.memory.map(|shape| {
+            let inputs = observations.current_features() + shape.action_width;
+            Lstm::new(&format!("{name}.lstm"), inputs, shape, random, device)
+        });
+        Self { trunks, lstm }
     }
 
     /// The features [G or M, B, features]: those of each image, then the vector, then `extra` [1, B, any] if given.
+    /// With memory the LSTM's output comes last, and inputs without a history are taken to be recalled features.
     pub fn forward(&self, inputs: &Inputs, extra: Option<Tensor<3>>) -> Tensor<3> {
+        match self.recall(inputs) {
+            Some(recalled) => recalled.features,
+            None => self.forward_current(inputs, extra),
+        }
+    }
+
+    /// Returns `None` unless the encoder has memory and the inputs a history.
+    pub fn recall(&self, inputs: &Inputs) -> Option<Recalled<Tensor<3>>> {
+        let (lstm, history) = self.lstm.as_ref().zip(inputs.history.as_ref())?;
+        let current = self.forward_current(inputs, None);
+        let previous_actions = history.previous_actions.clone().broadcast_like(&current);
+        let (sequences, initial) = history.sequences();
+        let cells = lstm.forward(Tensor::cat(vec![current.clone(), previous_actions], 2), initial, &sequences);
+        let [current, cells] = [current, cells].map(|all_rows| match &history.wanted {
+            Some(wanted) => all_rows.select(1, wanted.clone()),
+            None => all_rows,
+        });
+        Some(Recalled::new(current, cells, lstm.size))
+    }
+
+    /// [`Self::recall`] in an ONNX graph, from the `cells` [M, B, 2H] and the `previous_action` [1, B, width].
+    pub fn export_recall<'g>(
+        &self,
+        inputs: &GraphInputs<'g>,
+        cells: Value<'g>,
+        previous_action: Value<'g>,
+    ) -> Option<Recalled<Value<'g>>> {
+        let lstm = self.lstm.as_ref()?;
+        let current = self.export_current(inputs, None);
+        let input = Array::cat(vec![current, previous_action.broadcast_like(&current)], 2);
+        Some(Recalled::new(current, lstm.export(input, cells), lstm.size))
+    }
+
+    fn forward_current(&self, inputs: &Inputs, extra: Option<Tensor<3>>) -> Tensor<3> {
         let mut parts: Vec<Tensor<3>> = Vec::new();
         for (trunk, image) in self.trunks.iter().zip(&inputs.images) {
             let feature_maps = trunk.iter().fold(image.clone(), |image, conv| conv.forward(image));
@@ -101,7 +152,12 @@ impl Encoder {
         Tensor::cat(parts.into_iter().map(broadcast).collect(), 2)
     }
 
+    /// [`Self::forward`] in an ONNX graph. With memory, the inputs are features that have been recalled already.
     pub fn export<'g>(&self, inputs: &GraphInputs<'g>, extra: Option<Value<'g>>) -> Value<'g> {
+        inputs.vector.filter(|_| self.lstm.is_some()).unwrap_or_else(|| self.export_current(inputs, extra))
+    }
+
+    fn export_current<'g>(&self, inputs: &GraphInputs<'g>, extra: Option<Value<'g>>) -> Value<'g> {
         let members = self.trunks.first().map_or(1, |trunk| trunk[0].dense.weights.members() as i64);
         let mut parts = Vec::new();
         for (trunk, image) in self.trunks.iter().zip(&inputs.images) {
@@ -113,6 +169,13 @@ impl Encoder {
             parts.push(shared.repeat(&[members, 1, 1]));
         }
         inputs.graph.concat(&parts, 2)
+    }
+}
+
+impl<T: Array> Recalled<T> {
+    fn new(current: T, cells: T, size: usize) -> Self {
+        let h = cells.clone().narrow(2, 0, size);
+        Self { features: T::cat(vec![current.broadcast_like(&h), h], 2), cells }
     }
 }
 

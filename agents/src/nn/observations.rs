@@ -1,10 +1,10 @@
 //! Turning columns of observations, as bytes, into network inputs.
 
 use burn::tensor::{Device, Tensor};
-use covey_proto::{Dtype, Field};
+use covey_proto::{Dtype, Field, Schema};
 
 use super::encoder::trunk_features;
-use super::{GraphInputs, Inputs};
+use super::{GraphInputs, Inputs, MemoryShape};
 use crate::base::to_device;
 use crate::onnx::{Graph, Value};
 
@@ -44,12 +44,25 @@ impl Image {
 #[derive(Debug, Clone)]
 pub struct Observations {
     fields: Vec<Field>,
+    /// A mask that comes after those fields, and does not enter.
+    mask_beside: Option<Field>,
     frames: usize,
+    pub memory: Option<MemoryShape>,
 }
 
 impl Observations {
     pub fn new(fields: &[Field], frames: usize) -> Self {
-        Self { fields: fields.to_vec(), frames }
+        Self { fields: fields.to_vec(), mask_beside: None, frames, memory: None }
+    }
+
+    pub fn of(schema: &Schema, frames: usize) -> Self {
+        let fields = schema.observed();
+        Self { mask_beside: schema.observation().get(fields.len()).cloned(), ..Self::new(fields, frames) }
+    }
+
+    /// The number of columns that an observation comes in.
+    pub fn columns(&self) -> usize {
+        self.fields.len() + usize::from(self.mask_beside.is_some())
     }
 
     /// Each image, with the channels of all its frames.
@@ -67,6 +80,11 @@ impl Observations {
 
     /// The width of what an [`super::Encoder`] gives.
     pub fn features(&self) -> usize {
+        self.current_features() + self.memory.map_or(0, |memory| memory.size)
+    }
+
+    /// The width of the features of one observation by itself.
+    pub fn current_features(&self) -> usize {
         self.vector_width() + self.images().map(trunk_features).sum::<usize>()
     }
 
@@ -109,16 +127,27 @@ impl Observations {
             }
         }
         let vector = if vectors.len() > 1 { Some(Tensor::cat(vectors, 2)) } else { vectors.pop() };
-        Inputs { vector, images }
+        Inputs { vector, images, ..Inputs::default() }
     }
 
     /// Adds an input to the graph for each field, in its own dtype, with an axis of frames if several are stacked.
-    pub fn export<'g>(&self, graph: &'g Graph) -> GraphInputs<'g> {
+    /// The second result is the newest frame of the field `mask`, [1, B, elements].
+    pub fn export<'g>(&self, graph: &'g Graph, mask: Option<usize>) -> (GraphInputs<'g>, Option<Value<'g>>) {
         let mut vectors = Vec::new();
         let mut images = Vec::new();
         let stack: &[usize] = if self.frames > 1 { &[self.frames] } else { &[] };
-        for field in &self.fields {
-            let raw = graph.input(&field.name, field.dtype, &[stack, &field.shape].concat()).cast(Dtype::Float32);
+        let add_input = |field: &Field| {
+            (
+                graph.input(&field.name, field.dtype, &[stack, &field.shape].concat()).cast(Dtype::Float32),
+                field.elements(),
+            )
+        };
+        let all_raw: Vec<_> = self.fields.iter().chain(&self.mask_beside).map(add_input).collect();
+        let newest_frame = |(raw, elements): (Value<'g>, usize)| {
+            raw.reshape(&[1, -1, (self.frames * elements) as i64]).narrow(2, (self.frames - 1) * elements, elements)
+        };
+        let mask = mask.map(|field| newest_frame(all_raw[field]));
+        for (field, (raw, _)) in self.fields.iter().zip(all_raw) {
             let values = if field.categorical { export_one_hot(field, raw) } else { raw * scale(field) };
             let Some(image) = Image::of(field) else {
                 vectors.push(values.reshape(&[1, -1, (vector_width(field) * self.frames) as i64]));
@@ -132,7 +161,7 @@ impl Observations {
             };
             images.push(planes.reshape(&[-1, self.frames as i64 * channels, height, width]));
         }
-        GraphInputs { graph, vector: (!vectors.is_empty()).then(|| graph.concat(&vectors, 2)), images }
+        (GraphInputs { graph, vector: (!vectors.is_empty()).then(|| graph.concat(&vectors, 2)), images }, mask)
     }
 }
 

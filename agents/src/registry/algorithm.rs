@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use burn::tensor::Device;
 use covey_kernels::Precision;
-use covey_proto::v1::RewardStats;
+use covey_proto::v1::{RewardStats, Sequences};
 use covey_proto::{Batch, Invalid, Schema, Selector};
 
 use super::presets::Preset;
@@ -13,7 +13,7 @@ use crate::base::settings::{SharedSettings, read_settings};
 use crate::base::{DeviceName, Random, RewardScale};
 use crate::data::rollouts::Rounds;
 use crate::data::{ActionSpace, AgentSpec, Normalizer, Transitions, UnitFreeStatistics, rollouts};
-use crate::nn::Observations;
+use crate::nn::{MemoryShape, Observations};
 
 /// An algorithm whose settings make sense together and fit the environment's spaces.
 #[derive(Clone)]
@@ -30,7 +30,7 @@ pub struct ReplayNeeds {
     pub selector: Selector,
     /// A batch is this many independent draws, end to end. Draw k uses channel k if there is one.
     pub draws: usize,
-    /// The size of each draw, which is the setting `batch_size`.
+    /// The size of each draw, which is the setting `batch_size` or, with memory, the sequences in that many steps.
     pub rows_per_draw: usize,
     /// The importance weights' exponent at the start of the run.
     pub beta: f64,
@@ -45,13 +45,18 @@ impl Algorithm {
     /// `settings` is a run's resolved settings; keys of other parts of the run are ignored.
     pub fn new(settings: &toml::Table, schema: &Schema) -> Result<Self, Invalid> {
         let CheckedSettings { preset, shared, builder } = CheckedSettings::read(settings)?;
-        let mut actions = ActionSpace::new(schema.action())?;
+        let mut actions = ActionSpace::of(schema)?.flattened_up_to(builder.max_flattened());
         let action_dtype = settings.get("detected").and_then(|detected| detected.get("action_dtype")?.as_str());
         if action_dtype.is_some_and(|dtype| !dtype.starts_with("float")) {
             actions = actions.rounded();
         }
-        preset.check_fits(actions.kind())?;
-        let observations = Observations::new(schema.observation(), shared.frame_stack);
+        preset.check_fits(&actions, shared.memory.is_on())?;
+        let mut observations = Observations::of(schema, shared.frame_stack);
+        observations.memory = shared.memory.is_on().then(|| MemoryShape {
+            members: builder.acting_members(),
+            size: shared.memory.size,
+            action_width: actions.remembered_width(),
+        });
 
         let spec = AgentSpec { settings: shared, observations, actions, device: Device::flex() };
         builder.check_fits(&spec)?;
@@ -85,10 +90,22 @@ impl Algorithm {
     /// An environment's schema, with the extra fields that actors record for this algorithm.
     pub fn recorded(&self, schema: &Schema) -> Result<Schema, Invalid> {
         if self.rounds().is_some() {
-            rollouts::recorded(schema, self.spec.settings.frame_stack)
-        } else {
-            Ok(schema.clone())
+            return schema.with_extras(rollouts::recorded(schema, &self.spec));
         }
+        self.spec.memory_field().map_or_else(|| Ok(schema.clone()), |memory| schema.with_extras(vec![memory]))
+    }
+
+    /// The bytes of the state that the policy carries from one step to the next, which are 0 without memory.
+    #[doc(hidden)]
+    pub fn state_bytes(&self) -> usize {
+        self.spec.memory_field().map_or(0, |field| field.row_bytes())
+    }
+
+    /// The sequences that each row from replay must be, if the algorithm has memory and learns from replay.
+    #[doc(hidden)]
+    pub fn sequences(&self) -> Option<Sequences> {
+        let memory = self.spec.settings.memory;
+        (memory.is_on() && self.rounds().is_none()).then(|| memory.sequences())
     }
 
     pub fn replay_needs(&self) -> ReplayNeeds {
@@ -101,14 +118,12 @@ impl Algorithm {
         } else {
             Selector::Uniform
         };
-        ReplayNeeds {
-            n_step: shared.n_step,
-            gamma: shared.gamma,
-            selector,
-            draws,
-            rows_per_draw: shared.batch_size,
-            beta: shared.priority.beta,
-        }
+        // The n-step returns of a sequence are summed from its own steps.
+        let (n_step, rows_per_draw) = match self.sequences() {
+            Some(sequences) => (1, (shared.batch_size / sequences.length as usize).max(1)),
+            None => (shared.n_step, shared.batch_size),
+        };
+        ReplayNeeds { n_step, gamma: shared.gamma, selector, draws, rows_per_draw, beta: shared.priority.beta }
     }
 
     /// An untrained agent, on the device that [`Self::learn_on`] chose, or else on the CPU.
@@ -138,10 +153,17 @@ impl Algorithm {
         stats: &RewardStats,
     ) -> impl Iterator<Item = Transitions> + use<> {
         let shared = &self.spec.settings;
-        let scale = RewardScale::new(shared.scaling, stats, shared.gamma, shared.n_step);
-        let all = Transitions::new(batches, &self.spec, scale);
+        let scale = RewardScale::new(shared.scaling, stats, shared.gamma, self.replay_needs().n_step);
         let batch_size = batches.rows() / updates;
-        (0..updates).map(move |update| all.narrow(update * batch_size, batch_size))
+        let starts = (0..updates).map(|update| update * batch_size);
+        let each: Vec<_> = if let Some(memory) = self.sequences().and(self.spec.observations.memory) {
+            let batch_from = |start| batches.slice(start..start + batch_size);
+            starts.map(|start| Transitions::of_sequences(&batch_from(start), &self.spec, memory, scale)).collect()
+        } else {
+            let all = Transitions::new(batches, &self.spec, scale);
+            starts.map(|start| all.narrow(start, batch_size)).collect()
+        };
+        each.into_iter()
     }
 
     /// An untrained policy, ready for [`Policy::load`]. Acting is always on the CPU, in f32.
@@ -165,6 +187,10 @@ impl CheckedSettings {
         let shared: SharedSettings = read_settings(settings)?;
         shared.check()?;
         let preset = Preset::named(&shared.algo)?;
+        if shared.memory.is_on() {
+            preset.check_has_memory()?;
+            shared.memory.check()?;
+        }
         let builder = (preset.family.read)(settings)?;
         builder.check(&shared)?;
         if let Some(rounds) = builder.rounds() {

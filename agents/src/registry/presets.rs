@@ -45,16 +45,6 @@ impl Preset {
         Err(Invalid(format!("there is no algorithm {name:?}{hint}; the algorithms are {}", names.join(", "))))
     }
 
-    /// The preset that `auto` takes for this kind of action, and `auto`'s own `[adapt_to]` tables for it.
-    pub fn auto(actions: ActionKind) -> (Self, toml::Table) {
-        let layer = parse(match actions {
-            ActionKind::Discrete => include_str!("../../presets/auto/discrete.toml"),
-            ActionKind::Continuous => include_str!("../../presets/auto/continuous.toml"),
-        });
-        let preset = layer["algo"].as_str().and_then(|name| Self::named(name).ok());
-        (preset.expect("the tests load both of auto's presets"), layer)
-    }
-
     pub fn actions(&self) -> &'static [ActionKind] {
         self.family.actions
     }
@@ -78,22 +68,8 @@ impl Preset {
     pub fn layers(&self) -> Vec<toml::Table> {
         self.parts().map(|part| parse(part.text)).chain([self.settings.clone()]).collect()
     }
-
-    pub(crate) fn check_fits(&self, kind: ActionKind) -> Result<(), Invalid> {
-        if self.actions().contains(&kind) {
-            return Ok(());
-        }
-        let fitting: Vec<_> =
-            Self::all().filter(|other| other.actions().contains(&kind)).map(|other| other.name).collect();
-        Err(Invalid(format!(
-            "{} needs {} actions, but this environment's are {kind}; try {}",
-            self.name,
-            self.actions()[0],
-            fitting.join(", ")
-        )))
-    }
 }
 
-fn parse(text: &str) -> toml::Table {
+pub(super) fn parse(text: &str) -> toml::Table {
     toml::from_str(text).expect("the tests load every built-in preset")
 }

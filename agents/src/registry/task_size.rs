@@ -2,7 +2,6 @@
 
 use covey_proto::{Invalid, Schema};
 
-use crate::base::ActionKind;
 use crate::data::ActionSpace;
 use crate::nn::Observations;
 
@@ -14,7 +13,6 @@ const MAX_GRID_PIXELS: usize = 35 * 35;
 
 #[derive(Debug, Clone, Copy)]
 pub struct TaskSize {
-    pub actions: ActionKind,
     /// The names of the `[adapt_to]` tables for this size. A later one overrides an earlier one.
     pub tables: &'static [&'static str],
 }
@@ -22,8 +20,8 @@ pub struct TaskSize {
 impl TaskSize {
     /// `steps` is the run's length, if the user has set it.
     pub fn of(schema: &Schema, frame_stack: usize, steps: Option<u64>) -> Result<Self, Invalid> {
-        let actions = ActionSpace::new(schema.action())?;
-        let observations = Observations::new(schema.observation(), frame_stack);
+        let actions = ActionSpace::of(schema)?;
+        let observations = Observations::of(schema, frame_stack);
         let values = observations.size() + actions.size();
         let is_within = |(max_values, max_steps)| values <= max_values && steps.unwrap_or(0) <= max_steps;
         let tables: &[&str] = match observations.images().map(|image| image.height * image.width).max() {
@@ -33,6 +31,6 @@ impl TaskSize {
             None if is_within(MEDIUM) => &["medium"],
             None => &["large"],
         };
-        Ok(Self { actions: actions.kind(), tables })
+        Ok(Self { tables })
     }
 }

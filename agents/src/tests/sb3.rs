@@ -50,7 +50,7 @@ fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, u
     state.restore(agent.as_mut()).unwrap();
 
     let column = |name: &str| to_device(batch[name].clone(), [1, 8, batch[name].len() / 8], &device());
-    let observation = |name| Inputs { vector: Some(column(name)), images: Vec::new() };
+    let observation = |name| Inputs { vector: Some(column(name)), ..Inputs::default() };
     let transitions = Transitions {
         scale: RewardScale::IDENTITY,
         observation: observation("observation"),
@@ -60,6 +60,7 @@ fn replay(algo: &str, changes: &str, recording: &str, networks: &[(&str, &str, u
         discount: column("discount").squeeze_dim(2),
         weight: None,
         rollout: None,
+        sequence_lengths: None,
         keys: Vec::new(),
     };
     for _ in 0..updates {

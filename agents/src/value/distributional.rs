@@ -120,6 +120,24 @@ impl ReturnDistribution {
         self.map_rows(|part| if part.dims()[1] > 1 { part.select(1, rows.clone()) } else { part })
     }
 
+    /// The mean of each `count` consecutive rows. Probabilities or quantiles are averaged.
+    pub fn mean_of_each(self, count: usize) -> Self {
+        self.map_rows(|part| match part.dims() {
+            [members, rows, atoms] if rows > 1 && count > 1 => {
+                part.reshape([members, rows / count, count, atoms]).mean_dim(2).squeeze_dim(2)
+            }
+            _ => part,
+        })
+    }
+
+    /// Repeats each row so many `times` in succession.
+    pub fn repeated(self, times: usize) -> Self {
+        self.map_rows(|part| match part.dims() {
+            [_, rows, atoms] if rows > 1 && times > 1 => part.repeat_rows(times, atoms),
+            _ => part,
+        })
+    }
+
     /// The same distribution as a constant.
     pub fn inner(self) -> Self {
         self.map_rows(Tensor::inner)

@@ -1,7 +1,8 @@
 //! `covey act`: a trained policy behind standard input and output. It is how `covey.load` acts, and is not for users.
 //!
 //! It first writes a line of JSON that describes the policy. A request is a little-endian u32 count of rows, a byte that
-//! is 1 for an exploring action, and a column for each observation field, frames stacked. The answer is a column of actions.
+//! is 1 for an exploring action, and a column for each observation field, frames stacked. The answer is a column of
+//! actions. For a policy with memory, a column of its states ends both.
 
 use std::io::{self, BufReader, ErrorKind, Read, Write};
 
@@ -30,11 +31,12 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         "schema": trained.schema,
         "frame_stack": acting.frame_stack,
         "action_dtype": trained.settings.table()["detected"]["action_dtype"].as_str(),
+        "state_bytes": trained.algorithm.state_bytes(),
         "checksum": crc32fast::hash(&trained.weights.encode()?),
         "max_bytes": MAX_MESSAGE_BYTES,
     });
-    let row_bytes: Vec<_> =
-        trained.schema.observation().iter().map(|field| field.row_bytes() * acting.frame_stack).collect();
+    let stacks = trained.schema.observation().iter().map(|field| field.row_bytes() * acting.frame_stack);
+    let row_bytes: Vec<_> = stacks.chain([trained.algorithm.state_bytes()]).filter(|&bytes| bytes > 0).collect();
     match answer_requests(policy.as_mut(), &description.to_string(), &row_bytes) {
         Err(error) if ![ErrorKind::UnexpectedEof, ErrorKind::BrokenPipe].contains(&error.kind()) => {
             Err(Failure::other(error))
@@ -62,6 +64,7 @@ fn answer_requests(policy: &mut dyn Policy, description: &str, row_bytes: &[usiz
             input.read_exact(column)?;
         }
         let mode = if explores == 1 { Mode::Explore { env_steps: u64::MAX } } else { Mode::Evaluate };
-        output.write_all(&policy.act(&columns, rows, mode))?;
+        let decision = policy.decide(&columns, rows, mode);
+        output.write_all(&[decision.actions, decision.states].concat())?;
     }
 }

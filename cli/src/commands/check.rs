@@ -52,6 +52,7 @@ pub fn run(options: &Options) -> Result<(), Failure> {
         let mut report = json!(inspection);
         report["env"] = json!(env);
         report["action"] = json!(inspection.schema.action());
+        report["action_parts"] = json!(inspection.schema.action_parts());
         report["algo"] = json!(chosen.algo());
         report["budget"] = json!(chosen.length());
         report["choices"] = json!(choices);
@@ -75,7 +76,10 @@ pub fn run(options: &Options) -> Result<(), Failure> {
 fn facts(inspection: &Inspection) -> Vec<(&'static str, String)> {
     let Inspection { steps, steps_per_second, episode_lengths, returns, rewards, .. } = inspection;
     let mut rows: Vec<_> = inspection.observations.iter().map(|range| ("observation", observed(range))).collect();
-    rows.push(("action", space(inspection.schema.action())));
+    match inspection.schema.action_parts() {
+        [] => rows.push(("action", space(inspection.schema.action()))),
+        parts => rows.extend(parts.iter().map(|part| ("action", format!("{}{}", part_name(part), space(part))))),
+    }
     rows.push(("reward", span(rewards)));
     let limit = inspection.time_limit.map_or("no time limit".into(), |steps| format!("a time limit of {steps} steps"));
     if episode_lengths.count == 0 {
@@ -99,8 +103,14 @@ fn span(range: &Range) -> String {
     format!("{min} to {max}, mean {mean}")
 }
 
+/// A label for a field, unless it is the whole observation.
+fn part_name(field: &Field) -> String {
+    let name = field.name.split_once('.').map_or(&field.name[..], |(_, part)| part);
+    if field.name == "observation" { String::new() } else { format!("{name}: ") }
+}
+
 fn observed(range: &FieldRange) -> String {
-    let part = range.field.name.strip_prefix("observation.").map(|part| format!("{part}: ")).unwrap_or_default();
+    let part = part_name(&range.field);
     let spans = range.spans();
     let [least, most] = [spans.min, spans.max].map(format_return);
     let scales = if spans.count > 1 { format!("; its elements vary by {least} to {most}") } else { String::new() };

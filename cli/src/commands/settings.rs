@@ -1,7 +1,7 @@
 //! `covey settings`: the reference of every setting.
 
 use clap::Args;
-use covey_agents::{ActionKind, Preset};
+use covey_agents::Preset;
 
 use crate::failure::Failure;
 use crate::terminal;
@@ -14,11 +14,11 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<(), Failure> {
     if options.algo.as_deref() == Some(Preset::AUTO) {
-        let pages = [ActionKind::Discrete, ActionKind::Continuous].map(|actions| {
-            let (preset, _) = Preset::auto(actions);
+        let page = |preset: Preset| {
             let name = preset.name;
-            format!("For {actions} actions, auto takes `{name}`.\n\n{}", covey_learner::reference(Some(preset)))
-        });
+            format!("auto may take `{name}`.\n\n{}", covey_learner::reference(Some(preset)))
+        };
+        let pages: Vec<_> = Preset::of_auto().into_iter().map(page).collect();
         return terminal::print(pages.join("\n").trim_end());
     }
     let preset = options.algo.as_deref().map(Preset::named).transpose()?;

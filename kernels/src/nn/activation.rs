@@ -43,13 +43,13 @@ fn relu(x: f32) -> (f32, f32) {
 }
 
 #[inline(always)]
-fn tanh(x: f32) -> (f32, f32) {
+pub fn tanh(x: f32) -> (f32, f32) {
     let y = 1.0 - 2.0 / (exp(2.0 * x) + 1.0);
     (y, 1.0 - y * y)
 }
 
 #[inline(always)]
-fn sigmoid(x: f32) -> (f32, f32) {
+pub fn sigmoid(x: f32) -> (f32, f32) {
     let y = 1.0 / (1.0 + exp(-x));
     (y, y * (1.0 - y))
 }

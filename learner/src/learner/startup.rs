@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use covey_actor::{Evaluator, GOAL_FIELDS, HindsightRewards};
-use covey_agents::{Agent, Algorithm, DeviceName, Random, ReplayNeeds, Stream, speed};
+use covey_agents::{Agent, Algorithm, DeviceName, Random, Stream, speed};
 use covey_proto::{Hindsight, Invalid, Schema, TableSpec, require, v1};
 use covey_replay::{ReplayService, Shard, Table, check_fits, drop_table};
 use tokio_util::sync::CancellationToken;
@@ -55,7 +55,7 @@ impl Learner {
             start_from(Path::new(&settings.run.init), &schema, agent.as_mut())?;
         }
         let record = plan.record.clone().filter(|_| resumed.is_some()).unwrap_or_else(RunRecord::new);
-        let spec = table_spec(&record.run, &settings, &algorithm.recorded(&schema)?, &algorithm.replay_needs())?;
+        let spec = table_spec(&record.run, &settings, &schema, &algorithm)?;
         let hindsight =
             unless_cancelled(signal, open_hindsight(&settings, &spec, &stop)).await.inspect_err(|_| stop.cancel())?;
         let dataset = match dataset {
@@ -254,11 +254,12 @@ fn log_setup(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
     }
 }
 
-fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNeeds) -> Result<TableSpec, Invalid> {
+fn table_spec(name: &str, settings: &Settings, schema: &Schema, algorithm: &Algorithm) -> Result<TableSpec, Invalid> {
+    let needs = algorithm.replay_needs();
     let hindsight_share = settings.run.replay.hindsight;
     let spec = TableSpec {
         name: name.to_owned(),
-        schema: schema.clone(),
+        schema: algorithm.recorded(schema)?,
         capacity: table_capacity(settings),
         shards: settings.run.shards,
         n_step: needs.n_step,
@@ -269,11 +270,17 @@ fn table_spec(name: &str, settings: &Settings, schema: &Schema, needs: &ReplayNe
     };
     spec.check()?;
     let batch_size = needs.draws * needs.rows_per_draw;
-    let max_rows = spec.max_rows();
+    let (max_rows, row_bytes) = match algorithm.sequences() {
+        Some(sequences) => {
+            require!(spec.hindsight.is_none(), "hindsight changes single steps, so it cannot be used with memory");
+            (sequences.max_rows(&spec), sequences.row_bytes(&spec))
+        }
+        None => (spec.max_rows(), spec.row_bytes()),
+    };
     require!(
         batch_size <= max_rows || settings.rounds.is_some(),
-        "a batch of {batch_size} rows of {} bytes does not fit in a message, which holds {max_rows}; lower batch_size",
-        spec.row_bytes()
+        "a batch of {batch_size} rows of {row_bytes} bytes does not fit in a message, which holds {max_rows}; lower \
+         batch_size"
     );
     Ok(spec)
 }

@@ -23,6 +23,7 @@ pub struct Task {
 impl Task {
     /// A run that is resumed keeps what was detected when it was new. It blocks.
     pub fn open(settings: Settings, is_new: bool, stop: &CancellationToken) -> Result<Self, LearnerError> {
+        let settings = if is_new && settings.spaces.is_some() { settings.detecting_in_spaces()? } else { settings };
         let (settings, schema, envs) = match settings.spaces.clone() {
             Some(declared) => (settings, declared, None),
             None => {

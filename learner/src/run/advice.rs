@@ -3,7 +3,7 @@
 //! The signs are reviewed at each line of metrics. Each is logged once, and shown for as long as it holds.
 
 use covey_actor::format_return;
-use covey_proto::Field;
+use covey_proto::Schema;
 use covey_proto::v1::RewardStats;
 
 use super::return_trend::{ReturnTrend, Setback};
@@ -33,19 +33,20 @@ pub struct Advisor {
     /// Whether the method's `q_mean` estimates a return.
     pub has_values: bool,
     settings: Settings,
-    /// The number of action dimensions, or `None` for discrete actions.
+    /// The number of continuous action dimensions, or `None` for discrete actions.
     action_dimensions: Option<usize>,
     current: Vec<(Sign, String)>,
     logged: Vec<Sign>,
 }
 
 impl Advisor {
-    pub fn new(settings: &Settings, action: &Field) -> Self {
+    pub fn new(settings: &Settings, schema: &Schema) -> Self {
+        let amounts = schema.action_elements().filter(|part| !part.categorical).count();
         Self {
             returns: ReturnTrend::default(),
             has_values: true,
             settings: settings.clone(),
-            action_dimensions: (!action.categorical).then(|| action.elements()),
+            action_dimensions: (amounts > 0).then_some(amounts),
             current: Vec::new(),
             logged: Vec::new(),
         }

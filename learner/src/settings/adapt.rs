@@ -4,10 +4,11 @@
 //! `docs/adapting.md` gives the reasons.
 
 use covey_actor::EpisodeLength;
-use covey_agents::{Algorithm, Preset, TaskSize};
+use covey_agents::{Algorithm, Circumstances, Preset, TaskSize};
 use covey_proto::{Invalid, Schema};
 use toml::{Table, Value};
 
+use super::detecting::AGENTS;
 use super::layers::{self, assign, assign_all, leaves};
 use super::{Settings, schedules};
 
@@ -40,7 +41,7 @@ impl Settings {
         let size = TaskSize::of(schema, self.acting.frame_stack, has_length.then(|| self.schedule_steps()))?;
         let mut adapted = Table::new();
         let (preset, auto_layer) = if self.algo() == Preset::AUTO {
-            let (preset, layer) = Preset::auto(size.actions);
+            let (preset, layer) = Preset::auto(schema, self.circumstances())?;
             adapted.insert("algo".into(), preset.name.into());
             (preset, Some(layer))
         } else {
@@ -60,9 +61,17 @@ impl Settings {
         let scales_rewards = self.given.key_that_stops_scaling(&preset).is_none() && !self.has_scaling_switched_off();
         let mut names = [&["any"], size.tables].concat();
         names.extend(scales_rewards.then_some("scaled_rewards"));
-        for layer in layers::built_in_layers(&preset).iter().chain(&auto_layer) {
-            let tables = names.iter().filter_map(|name| layer.get("adapt_to")?.get(name)?.as_table());
-            assign_all(&mut adapted, tables.flat_map(leaves));
+        let built_in = layers::built_in_layers(&preset);
+        let mut apply = |names: &[&str]| {
+            for layer in built_in.iter().chain(&auto_layer) {
+                let tables = names.iter().filter_map(|name| layer.get("adapt_to")?.get(name)?.as_table());
+                assign_all(&mut adapted, tables.flat_map(leaves));
+            }
+        };
+        apply(&names);
+        // Memory changes what a batch is, so its tables go over those of every size.
+        if self.has_memory() {
+            apply(&["memory"]);
         }
         self.keep_consistent(&mut adapted, episode);
         assign(&mut adapted, "gamma", schedules::gamma(episode.steps).into());
@@ -78,6 +87,15 @@ impl Settings {
         assign_all(&mut adapted, periods);
         adapted.retain(|table, _| settings.uses(table));
         resolve(&adapted)
+    }
+
+    fn circumstances(&self) -> Circumstances {
+        let has_other_sources = self.has_dataset() || self.actors() == 0;
+        Circumstances {
+            has_memory: self.has_memory(),
+            has_agents: self.number(AGENTS).is_some_and(|agents| agents > 1.0),
+            needs_replay: has_other_sources || self.run.replay.hindsight > 0.0,
+        }
     }
 
     /// Whether the method reads this table of settings. A family has the tables of all its heads and policies.

@@ -32,8 +32,8 @@ const OF_ONE_RUN: [&str; 19] = [
     "eval.every",
 ];
 /// These are inherited only by a run that names no task of its own.
-const OF_THE_TASK: [&str; 7] =
-    ["env", "env_kwargs", "wrappers", "max_episode_steps", "env_processes", "env_restarts", "spaces"];
+const OF_THE_TASK: [&str; 8] =
+    ["env", "env_kwargs", "wrappers", "max_episode_steps", "action_bounds", "env_processes", "env_restarts", "spaces"];
 
 impl Sources {
     /// These sources, over the settings of the run in `folder`.

@@ -54,6 +54,9 @@ impl Settings {
         };
         let mut given = Given { adapted, ..self.given.clone() };
         given.flags.extend(earlier.detected());
+        if !given.has("use_masks") {
+            given.flags.push(("use_masks".into(), earlier.run.use_masks.into()));
+        }
         let algo = given.chosen_algo().unwrap_or(&given.algo);
         require!(
             algo == earlier.algo(),

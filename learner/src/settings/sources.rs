@@ -1,6 +1,6 @@
 //! Reading what the user gave: a file, variables and flags.
 
-use covey_agents::{ActionKind, Preset};
+use covey_agents::Preset;
 use covey_proto::Invalid;
 use toml::{Table, Value};
 
@@ -27,12 +27,12 @@ pub fn parse_value(text: &str) -> Value {
     text.trim().parse().unwrap_or_else(|_| text.trim().into())
 }
 
-/// The presets that the name may stand for: one, or under `auto` one for each kind of action.
+/// The presets that the name may stand for: one, or under `auto` several.
 pub fn candidates(algo: &str) -> Result<Vec<Preset>, Invalid> {
     if algo != Preset::AUTO {
         return Ok(vec![Preset::named(algo)?]);
     }
-    Ok([ActionKind::Continuous, ActionKind::Discrete].map(|actions| Preset::auto(actions).0).into())
+    Ok(Preset::of_auto())
 }
 
 /// Whether a run stored these settings before covey had `adapt`. Only a stored file names its format.
@@ -59,6 +59,10 @@ impl Sources {
         let mut file = self.file.clone();
         if predates_adapt(&file) {
             file.insert("adapt".into(), false.into());
+        }
+        if file.contains_key("format") {
+            // A run that was stored before covey read action masks made no use of them.
+            file.entry("use_masks").or_insert(false.into());
         }
         let adapted = match file.remove(ADAPTED) {
             None => Table::new(),

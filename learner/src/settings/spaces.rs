@@ -12,7 +12,21 @@ struct Space {
     dtype: Option<Dtype>,
     low: Option<Bound>,
     high: Option<Bound>,
-    choices: Option<u32>,
+    choices: Option<Choices>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a count or a list of counts")]
+enum Choices {
+    All(u32),
+    Each(Vec<u32>),
+}
+
+/// Whose space a field is in. An observation needs no bounds, whereas an action keeps whichever it has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Observation,
+    Action,
 }
 
 #[derive(Deserialize)]
@@ -31,34 +45,46 @@ pub fn schema(spaces: &Table) -> Result<Option<Schema>, Invalid> {
         let keys: Vec<_> = spaces.keys().collect();
         return Err(Invalid(format!("spaces has {keys:?}; it needs just observation and action")));
     };
-    let action = field("action", action)?;
-    require!(!action.low.is_empty(), "spaces.action needs `choices`, or finite `low` and `high`");
-    Schema::new(fields("observation", observation)?, action, Vec::new()).map(Some)
+    let observation = fields("observation", observation, Side::Observation)?;
+    let schema = match &fields("action", action, Side::Action)?[..] {
+        [whole] if whole.name == "action" => Schema::new(observation, whole.clone(), Vec::new())?,
+        parts => Schema::with_parts(observation, parts.into(), Vec::new())?,
+    };
+    Ok(Some(schema))
 }
 
 /// A table of tables is a space with named parts.
-fn fields(name: &str, space: &Value) -> Result<Vec<Field>, Invalid> {
+fn fields(name: &str, space: &Value, side: Side) -> Result<Vec<Field>, Invalid> {
     match space.as_table().filter(|parts| !parts.is_empty() && parts.values().all(Value::is_table)) {
         Some(parts) => {
-            let parts = parts.iter().map(|(key, part)| fields(&format!("{name}.{key}"), part));
+            let text = |key: &String| {
+                if side == Side::Action { key.replace('\\', r"\\").replace('.', r"\.") } else { key.clone() }
+            };
+            let parts = parts.iter().map(|(key, part)| fields(&format!("{name}.{}", text(key)), part, side));
             Ok(parts.collect::<Result<Vec<_>, _>>()?.concat())
         }
-        None => Ok(vec![field(name, space)?]),
+        None => Ok(vec![field(name, space, side)?]),
     }
 }
 
-fn field(name: &str, space: &Value) -> Result<Field, Invalid> {
+fn field(name: &str, space: &Value, side: Side) -> Result<Field, Invalid> {
     let malformed =
         || Invalid(format!("spaces.{name} is {space}; write a table such as {{ shape = [4] }} or {{ choices = 2 }}"));
     let Space { shape, dtype, low, high, choices } = read_settings(space.as_table().ok_or_else(malformed)?)
         .map_err(|error| Invalid(format!("in spaces.{name}, {error}")))?;
     let shape = shape.map(|sides| sides.into_iter().map(|side| side as usize).collect::<Vec<_>>());
     if let Some(choices) = choices {
+        let (counts, implied_shape) = match choices {
+            Choices::All(count) => (vec![count], Vec::new()),
+            Choices::Each(counts) => (counts.clone(), vec![counts.len()]),
+        };
         require!(
-            choices > 0 && low.is_none() && high.is_none() && dtype.is_none(),
+            !counts.contains(&0) && low.is_none() && high.is_none() && dtype.is_none(),
             "spaces.{name}.choices must be at least 1, and takes the place of dtype, low and high"
         );
-        return Ok(Field { shape: shape.unwrap_or_default(), ..Field::discrete(name, choices as usize) });
+        let low = vec![0.0; counts.len()];
+        let high = counts.iter().map(|&count| f64::from(count) - 1.0).collect();
+        return Ok(Field { shape: shape.unwrap_or(implied_shape), low, high, ..Field::discrete(name, 1) });
     }
     require!(low.is_some() == high.is_some(), "spaces.{name} needs both low and high, or neither");
     let list_length = [&low, &high].into_iter().find_map(|bound| match bound {
@@ -74,6 +100,11 @@ fn field(name: &str, space: &Value) -> Result<Field, Invalid> {
         None => Vec::new(),
     });
     let unbounded = Field::new(name, dtype.unwrap_or(Dtype::Float32), &shape);
+    if side == Side::Action {
+        let [low, high] = [low, high]
+            .map(|bounds| bounds.iter().map(|bound| bound.clamp(f32::MIN.into(), f32::MAX.into())).collect());
+        return Ok(Field { low, high, ..unbounded });
+    }
     let has_infinite_bound = low.iter().chain(&high).any(|bound| bound.is_infinite());
     Ok(if has_infinite_bound { unbounded } else { Field { low, high, ..unbounded } })
 }
@@ -99,8 +130,8 @@ mod tests {
         for (observation, action, expected) in [
             ("4", "{ choices = 2 }", "spaces.observation is 4"),
             ("{ shap = [4] }", "{ choices = 2 }", "unknown field `shap`"),
-            ("{ shape = [4] }", "{ shape = [2] }", "needs `choices`, or finite"),
-            ("{ shape = [4] }", "{ low = -inf, high = inf }", "needs `choices`, or finite"),
+            ("{ shape = [4] }", "{ choices = [] }", "must hold 1 to"),
+            ("{ shape = [4] }", "{ choices = [3, 2], shape = [3] }", "give none, one or 3"),
             ("{ shape = [4] }", "{ low = 1, high = 0 }", "in order"),
             ("{ shape = [4] }", "{ choices = 0 }", "at least 1"),
             ("{ shape = [4], low = 0 }", "{ choices = 2 }", "both low and high"),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use covey_actor::HindsightRewards;
-use covey_agents::{Random, ReplayNeeds, Stream};
+use covey_agents::{Algorithm, Random, ReplayNeeds, Stream};
 use covey_proto::{Batch, Selector, rollout, v1};
 use covey_replay::Sampler;
 use parking_lot::Mutex;
@@ -38,7 +38,7 @@ struct Claim {
 /// Fetches batches as soon as the ratio allows, until the run needs no more.
 pub async fn prefetch(
     run: &Run,
-    needs: &ReplayNeeds,
+    algorithm: &Algorithm,
     mut hindsight: Option<HindsightRewards>,
     groups: mpsc::Sender<BatchGroup>,
 ) -> Result<(), LearnerError> {
@@ -46,12 +46,16 @@ pub async fn prefetch(
         forward_rollouts(run, buffer, groups).await;
         return Ok(());
     }
+    let needs = &algorithm.replay_needs();
     let mut sampler = Sampler::new(run.table.clone(), 0);
+    if let Some(sequences) = algorithm.sequences() {
+        sampler = sampler.of_sequences(sequences);
+    }
     let seed = Random::new(run.settings.acting.seed, Stream::Sampler).seed();
     let channels = needs.selector.channels();
     let draws_of_one_batch =
         (0..needs.draws).map(|draw| v1::Draw { channel: (draw % channels) as u32, rows: needs.rows_per_draw as u32 });
-    let max_updates = max_group_updates(needs, run.table.spec().row_bytes());
+    let max_updates = max_group_updates(needs, sampler.row_bytes());
     let try_claim = || {
         run.pacer.change(|ratio| {
             let updates = ratio.fetch(max_updates as u64) as usize;

@@ -58,7 +58,10 @@ pub fn run_readback(
             }
         }
         if !keys.is_empty() {
-            let priorities = priorities_by_channel(&keys, &readings, run.table.spec().selector.channels());
+            let mut priorities = priorities_by_channel(&keys, &readings, run.table.spec().selector.channels());
+            // Every step of a sequence takes its priority.
+            let span = run.settings.number("memory.sequence").filter(|_| run.settings.has_memory()).unwrap_or(0.0);
+            priorities.iter_mut().for_each(|update| update.span = span as u32);
             Handle::current().block_on(run.table.update_priorities(&priorities));
         }
         if let Some(read_weights) = publish {

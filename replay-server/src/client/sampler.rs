@@ -15,6 +15,7 @@ use super::{ReplayError, Table};
 pub struct Sampler {
     table: Arc<Table>,
     fields: Vec<Field>,
+    sequences: Option<v1::Sequences>,
     random: Xoshiro256PlusPlus,
 }
 
@@ -45,7 +46,18 @@ impl Sampler {
             // The stored goals become the batch's last extra column, which the keys and the masses follow.
             fields.insert(fields.len() - 2, goals.stored_goal(&spec.schema));
         }
-        Self { table, fields, random: Xoshiro256PlusPlus::seed_from_u64(seed) }
+        Self { table, fields, sequences: None, random: Xoshiro256PlusPlus::seed_from_u64(seed) }
+    }
+
+    /// The same sampler, with a sequence of this shape in each row.
+    #[doc(hidden)]
+    pub fn of_sequences(self, shape: v1::Sequences) -> Self {
+        Self { fields: shape.fields(self.table.spec()), sequences: Some(shape), ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn row_bytes(&self) -> usize {
+        self.fields.iter().map(Field::row_bytes).sum()
     }
 
     /// Makes the next draws depend on this seed alone.
@@ -91,10 +103,11 @@ impl Sampler {
         let draws: Vec<_> =
             splits.iter().map(|split| v1::Draw { channel: split.channel, rows: split.rows[shard] }).collect();
         let rows: usize = draws.iter().map(|draw| draw.rows as usize).sum();
-        let request = v1::SampleRequest { table: self.table.spec().name.clone(), draws, seed: Some(seed) };
+        let table = self.table.spec().name.clone();
+        let request = v1::SampleRequest { table, draws, seed: Some(seed), sequences: self.sequences };
         let failed = |status: Status| ReplayError::new(&self.table.shards()[shard], &status);
         // A frozen shard holds up the learner for this long. Large replies get a second for each 10 MB.
-        let bytes = rows * self.fields.iter().map(Field::row_bytes).sum::<usize>();
+        let bytes = rows * self.row_bytes();
         let limit = Duration::from_secs(5 + bytes as u64 / 10_000_000);
         match transport::within(limit, self.table.shards()[shard].sample(request)).await {
             Ok(reply) => {

@@ -7,7 +7,7 @@ use covey_proto::transport::{Connection, Credentials};
 use covey_proto::v1::learner_client::LearnerClient;
 use covey_proto::v1::replay_client::ReplayClient;
 use covey_proto::v1::replay_server::Replay;
-use covey_proto::{Invalid, MAX_MESSAGE_BYTES, Schema, Segment, Segments, transport, v1};
+use covey_proto::{Invalid, MAX_MESSAGE_BYTES, MEMORY_FIELD, Schema, Segment, Segments, transport, v1};
 use parking_lot::RwLock;
 use tonic::{Code, Request, Response, Status};
 
@@ -131,8 +131,11 @@ impl Shard {
         let mut segments = Vec::new();
         let mut next = Some(v1::ReadRequest { table: table.to_owned(), ..Default::default() });
         while let Some(request) = next {
-            let page = self.read(request).await.map_err(failed)?;
-            if let Some(message) = &page.segments {
+            let mut page = self.read(request).await.map_err(failed)?;
+            if let Some(message) = &mut page.segments {
+                // A policy's memory is no part of the environment's steps.
+                let wants_memory = schema.extras().iter().any(|field| field.name == MEMORY_FIELD);
+                message.columns.retain(|column| wants_memory || column.name != MEMORY_FIELD);
                 segments.extend(Segments::check(schema, message).map_err(|error| failed(error.into()))?.unpack());
             }
             next = page.next;

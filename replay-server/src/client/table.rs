@@ -227,7 +227,7 @@ impl Table {
             let pairs = update.keys.iter().zip(&update.priorities);
             let (keys, priorities) = pairs.filter(|&(&key, _)| shard_of(key) == index).unzip();
             let largest = update.priorities.iter().copied().fold(update.largest, f32::max);
-            v1::PriorityUpdate { channel: update.channel, keys, priorities, largest }
+            v1::PriorityUpdate { channel: update.channel, keys, priorities, largest, span: update.span }
         };
         let request = |index| v1::UpdatePrioritiesRequest {
             table: self.spec.name.clone(),

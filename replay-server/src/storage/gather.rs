@@ -9,6 +9,10 @@ use super::link::Next;
 use super::ring::Ring;
 use super::rows::Rows;
 
+// These are the first two of the ring's columns of steps.
+const ACTION: usize = 0;
+const REWARD: usize = 1;
+
 /// Where an observation is kept.
 #[derive(Clone, Copy)]
 enum Frame {
@@ -18,21 +22,36 @@ enum Frame {
 
 /// The columns of `SampleResponse` up to the keys, for sampleable `slots`.
 pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
-    let [actions, rewards, extras @ ..] = &ring.steps[..] else { unreachable!("every schema has both") };
-    let mut frames = Vec::with_capacity(slots.len() * spec.frame_stack);
-    let mut next_frames = Vec::with_capacity(slots.len() * spec.frame_stack);
-    let mut returns = Vec::with_capacity(4 * slots.len());
+    let Returns { rewards, discounts, last_slots } = returns(ring, spec, slots);
+    let mut columns = observations(ring, spec, slots);
+    columns.extend(next_observations(ring, spec, &last_slots));
+    columns.extend([actions(ring, slots), rewards, discounts]);
+    columns.extend(extras(ring, slots));
+    columns
+}
+
+/// The columns "reward" and "discount" of some rows, and the last step that each row spans.
+pub struct Returns {
+    pub rewards: Vec<u8>,
+    pub discounts: Vec<u8>,
+    last_slots: Vec<Slot>,
+}
+
+pub fn returns(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Returns {
+    let step_rewards = &ring.steps[REWARD];
+    let mut rewards = Vec::with_capacity(4 * slots.len());
     let mut discounts = Vec::with_capacity(4 * slots.len());
+    let mut last_slots = Vec::with_capacity(slots.len());
 
     // Rows lie far apart. A tight loop of loads lets the processor wait for many of them at once.
     black_box(slots.iter().filter(|&&slot| ring.links[slot as usize].next() == Next::Tail(0)).count());
-    prefetch(slots.iter().map(|&slot| rewards.get(slot)));
+    prefetch(slots.iter().map(|&slot| step_rewards.get(slot)));
     for &slot in slots {
         let mut n_step_return = 0.0;
         let mut discount = 1.0;
         let mut last = slot;
         for step in ring.forward_from(slot).take(spec.n_step) {
-            let reward = rewards.get(step).first_chunk().map_or(0.0, |bytes| f32::from_le_bytes(*bytes));
+            let reward = step_rewards.get(step).first_chunk().map_or(0.0, |bytes| f32::from_le_bytes(*bytes));
             n_step_return += discount * f64::from(reward);
             discount *= spec.gamma;
             last = step;
@@ -40,36 +59,56 @@ pub fn rows(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
         if ring.ending_after(last) == Some(Ending::Terminated) {
             discount = 0.0;
         }
-        returns.extend((n_step_return as f32).to_le_bytes());
+        rewards.extend((n_step_return as f32).to_le_bytes());
         discounts.extend((discount as f32).to_le_bytes());
+        last_slots.push(last);
+    }
+    Returns { rewards, discounts, last_slots }
+}
 
+/// For each field, the stacks of frames that these steps were taken in.
+pub fn observations(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
+    let mut frames = Vec::with_capacity(slots.len() * spec.frame_stack);
+    for &slot in slots {
         push_history(ring, slot, spec.frame_stack, &mut frames);
-        push_history(ring, last, spec.frame_stack - 1, &mut next_frames);
-        next_frames.push(match ring.links[last as usize].next() {
+    }
+    observation_columns(ring, &frames)
+}
+
+/// For each field, the stacks of frames that these steps led to.
+pub fn next_observations(ring: &Ring, spec: &TableSpec, slots: &[Slot]) -> Vec<Vec<u8>> {
+    let mut frames = Vec::with_capacity(slots.len() * spec.frame_stack);
+    for &slot in slots {
+        push_history(ring, slot, spec.frame_stack - 1, &mut frames);
+        frames.push(match ring.links[slot as usize].next() {
             Next::Step(slot) => Frame::Step(slot),
             Next::Tail(tail) => Frame::Tail(tail),
         });
     }
+    observation_columns(ring, &frames)
+}
 
-    let observation_column = |frames: &[Frame], field: usize| {
-        let steps = &ring.observations[field];
-        let tails = &ring.tails[field];
-        concat_rows(
-            steps.row_bytes(),
-            frames.iter().map(|frame| match *frame {
-                Frame::Step(slot) => steps.get(slot),
-                Frame::Tail(tail) => tails.get(tail),
-            }),
-        )
+pub fn actions(ring: &Ring, slots: &[Slot]) -> Vec<u8> {
+    step_column(&ring.steps[ACTION], slots)
+}
+
+pub fn extras(ring: &Ring, slots: &[Slot]) -> impl Iterator<Item = Vec<u8>> {
+    ring.steps[REWARD + 1..].iter().map(|column| step_column(column, slots))
+}
+
+fn step_column(column: &Rows, slots: &[Slot]) -> Vec<u8> {
+    concat_rows(column.row_bytes(), slots.iter().map(|&slot| column.get(slot)))
+}
+
+fn observation_columns(ring: &Ring, frames: &[Frame]) -> Vec<Vec<u8>> {
+    let column = |(steps, tails): (&Rows, &Rows)| {
+        let rows = frames.iter().map(|frame| match *frame {
+            Frame::Step(slot) => steps.get(slot),
+            Frame::Tail(tail) => tails.get(tail),
+        });
+        concat_rows(steps.row_bytes(), rows)
     };
-    let step_column = |column: &Rows| concat_rows(column.row_bytes(), slots.iter().map(|&slot| column.get(slot)));
-    let fields = 0..ring.observations.len();
-    let mut columns = Vec::with_capacity(2 * fields.len() + 3 + extras.len());
-    columns.extend(fields.clone().map(|field| observation_column(&frames, field)));
-    columns.extend(fields.map(|field| observation_column(&next_frames, field)));
-    columns.extend([step_column(actions), returns, discounts]);
-    columns.extend(extras.iter().map(step_column));
-    columns
+    ring.observations.iter().zip(&ring.tails).map(column).collect()
 }
 
 /// Appends the `count` observations up to `newest`, oldest first, repeating an episode's first.

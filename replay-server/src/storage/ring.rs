@@ -168,7 +168,11 @@ impl Ring {
             self.tails[field].copy_in(tail, source, piece.observation_row + steps, 1);
         }
         for (column, source) in self.steps.iter_mut().zip(segments.step()) {
-            column.copy_in(first, source, piece.step_row, steps);
+            if source.is_empty() {
+                column.zero(first, steps);
+            } else {
+                column.copy_in(first, source, piece.step_row, steps);
+            }
         }
         self.links.resize(self.links.len().max(last as usize + 1), Link::default());
         for (slot, link) in (first..).zip(&mut self.links[first as usize..=last as usize]) {

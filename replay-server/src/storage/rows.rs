@@ -31,6 +31,12 @@ impl Rows {
         &self.pages[page][offset..offset + self.row_bytes]
     }
 
+    /// Zeroes `count` rows from row `to` on.
+    pub fn zero(&mut self, to: u32, count: usize) {
+        let zeros = vec![0; self.row_bytes];
+        (to..).take(count).for_each(|row| self.copy_in(row, &zeros, 0, 1));
+    }
+
     /// Copies `count` rows, starting at row `from` of `source`, to row `to` and on.
     pub fn copy_in(&mut self, to: u32, source: &[u8], from: usize, count: usize) {
         let page_bytes = self.row_bytes << self.page_shift;

@@ -57,7 +57,7 @@ impl Selector {
         self.channels.iter().map(|channel| channel.tree.total()).collect()
     }
 
-    fn contains(&self, slot: Slot) -> bool {
+    pub fn contains(&self, slot: Slot) -> bool {
         self.sampleable.get(slot as usize / 64).is_some_and(|word| word >> (slot % 64) & 1 == 1)
     }
 

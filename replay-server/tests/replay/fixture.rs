@@ -106,7 +106,7 @@ impl Fixture {
         let batch = self.draw(channel, 20_000).await;
         let priorities = observed(&batch).into_iter().map(priority).collect();
         self.table
-            .update_priorities(&[v1::PriorityUpdate { channel, keys: batch.keys(), priorities, largest: 0.0 }])
+            .update_priorities(&[v1::PriorityUpdate { channel, keys: batch.keys(), priorities, largest: 0.0, span: 0 }])
             .await;
     }
 }

@@ -6,5 +6,6 @@ mod limits;
 mod priorities;
 mod rollouts;
 mod rows;
+mod sequences;
 mod service;
 mod shards;

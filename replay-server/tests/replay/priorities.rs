@@ -55,7 +55,7 @@ async fn a_late_priority_does_not_hit_the_row_that_took_its_slot() {
     replay.write(vec![segment(1, 0, 2, Terminated)]).await;
     replay
         .table
-        .update_priorities(&[v1::PriorityUpdate { channel: 0, keys, priorities: vec![0.0; 50], largest: 0.0 }])
+        .update_priorities(&[v1::PriorityUpdate { channel: 0, keys, priorities: vec![0.0; 50], largest: 0.0, span: 0 }])
         .await;
     assert_eq!(replay.stats(0).mass, [2.0]);
 }
@@ -66,7 +66,7 @@ async fn a_bad_priority_refuses_the_whole_request() {
     replay.write(vec![segment(0, 0, 1, Terminated)]).await;
     let keys = replay.draw(0, 2).await.keys();
     for (channel, priorities) in [(0, vec![5.0, f32::NAN]), (0, vec![5.0, -1.0]), (0, vec![5.0]), (1, vec![5.0, 5.0])] {
-        let updates = vec![v1::PriorityUpdate { channel, keys: keys.clone(), priorities, largest: 0.0 }];
+        let updates = vec![v1::PriorityUpdate { channel, keys: keys.clone(), priorities, largest: 0.0, span: 0 }];
         let reply = replay.table.shards()[0]
             .update_priorities(v1::UpdatePrioritiesRequest { table: "test".into(), updates })
             .await;

@@ -61,7 +61,12 @@ async fn creating_a_table_again_is_harmless_unless_it_differs() {
 async fn a_draw_that_cannot_be_served_is_refused() {
     let (shard, _server) = served().await;
     let sample = |channel, rows| {
-        shard.sample(v1::SampleRequest { table: "test".into(), draws: vec![v1::Draw { channel, rows }], seed: None })
+        shard.sample(v1::SampleRequest {
+            table: "test".into(),
+            draws: vec![v1::Draw { channel, rows }],
+            seed: None,
+            sequences: None,
+        })
     };
     assert_eq!(sample(0, 1).await.unwrap_err().code(), Code::NotFound);
     let mut replay = Fixture::on(spec(), vec![shard.clone()]).await;

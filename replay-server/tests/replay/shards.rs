@@ -40,7 +40,10 @@ async fn equal_shares(replay: &Fixture) -> Vec<f32> {
     let mut drawn = Vec::new();
     for shard in replay.table.shards() {
         let draws = vec![v1::Draw { channel: 0, rows: ROWS / 3 }];
-        let reply = shard.sample(v1::SampleRequest { table: "test".into(), draws, seed: Some(0) }).await.unwrap();
+        let reply = shard
+            .sample(v1::SampleRequest { table: "test".into(), draws, seed: Some(0), sequences: None })
+            .await
+            .unwrap();
         drawn.extend(observed(
             &Batch::check(&spec().schema.batch_fields(1), &reply.columns, ROWS as usize / 3).unwrap(),
         ));

@@ -130,7 +130,7 @@ impl PredictorSettings {
 
 impl ActingRule for HanqNetwork {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
-        self.epsilon.choose(&to_host(self.values(observation)), &spec.actions, mode, random)
+        self.epsilon.choose(&to_host(observation.masked(self.values(observation))), &spec.actions, mode, random)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

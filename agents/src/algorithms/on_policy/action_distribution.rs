@@ -8,6 +8,9 @@ use burn::tensor::{Tensor, activation};
 
 use crate::nn::Array;
 
+/// The fused softmax gives a forbidden action about 1e-13, which its own log-probability would turn into a huge entropy.
+const MIN_LOG_PROB: f32 = -1e3;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum DistributionKind {
     /// Outputs are logits, and a sample is an index.
@@ -39,7 +42,10 @@ impl DistributionKind {
 
     pub fn entropy(self, outputs: Tensor<3>) -> Tensor<2> {
         match self {
-            Self::Categorical => -sum_last(activation::log_softmax(outputs.clone(), 2) * outputs.softmax(2)),
+            Self::Categorical => {
+                let log_probs = activation::log_softmax(outputs.clone(), 2).clamp_min(MIN_LOG_PROB);
+                -sum_last(log_probs * outputs.softmax(2))
+            }
             Self::Gaussian => {
                 let [_, log_std] = halves(outputs);
                 sum_last(log_std + 0.5 * (TAU.ln() + 1.0))

@@ -167,10 +167,10 @@ impl CvarVar {
     ) {
         let device = &self.spec.device;
         let batch_size = batch.batch_size();
-        let distribution = self.policy.online.distribution;
+        let distribution = self.policy.online.distribution.clone();
         let samples = to_device(rollout.samples.clone(), [1, batch_size, rollout.samples.len() / batch_size], device);
         let (loss, outputs) = self.policy.gradient_step(learning_rate, |policy| {
-            let outputs = policy.outputs(policy.features(&batch.observation));
+            let outputs = policy.outputs(policy.features(&batch.observation), &batch.observation);
             let log_probs = distribution.log_prob(outputs.clone(), samples.clone());
             let loss = -(log_probs * to_device(weights, [1, batch_size], device)).sum();
             (loss, outputs.inner())

@@ -1,5 +1,7 @@
 //! A round's rows with all that is fixed for its gradient steps, and shuffled minibatches of them.
 
+use std::ops::Range;
+
 use burn::tensor::Tensor;
 
 use super::advantage::standardize;
@@ -15,13 +17,15 @@ pub struct RolloutBatch {
     pub critic_targets: Vec<f32>,
     /// The actions' log-probabilities as the update began. Under a lag, that is not the policy that acted.
     pub start_log_probs: Vec<f32>,
+    /// With memory, the most steps that stay together in their order when the rows are shuffled.
+    pub sequence_length: Option<usize>,
 }
 
 /// Some rows of a [`RolloutBatch`] on the device. Each tensor is [1, B, any].
 #[derive(Clone)]
 pub struct Minibatch {
     pub observation: Inputs,
-    /// The actions before they were clipped, or each choice's index.
+    /// Each choice's index, and then the amounts before they were clipped.
     pub samples: Tensor<3>,
     /// Three columns, which the fused loss reads as one tensor: the log-probability under the policy that acted, the
     /// advantage, and the log-probability as the update began.
@@ -48,7 +52,7 @@ impl RolloutBatch {
         let count = rows.div_ceil(max_size);
         let first_row = move |minibatch: usize| minibatch * rows / count;
 
-        let order = if count > 1 { random.sample_without_replacement(rows, rows) } else { (0..rows).collect() };
+        let order = if count > 1 { self.shuffled(random) } else { (0..rows).collect() };
         let observation = if count > 1 { self.observation.select(&order) } else { self.observation.clone() };
         let mut advantages: Vec<f32> = order.iter().map(|&row| self.advantages[row]).collect();
         if standardize_each {
@@ -58,6 +62,15 @@ impl RolloutBatch {
         }
         let shuffled = self.in_order(&order, observation, &advantages);
         (0..count).map(move |index| shuffled.narrow(first_row(index), first_row(index + 1) - first_row(index)))
+    }
+
+    fn shuffled(&self, random: &mut Random) -> Vec<usize> {
+        let rows = self.advantages.len();
+        let Some(length) = self.sequence_length else { return random.sample_without_replacement(rows, rows) };
+        let cut = |run: Range<usize>| run.clone().step_by(length).map(move |start| start..run.end.min(start + length));
+        let sequences: Vec<_> = self.rollout.runs().flat_map(cut).collect();
+        let order = random.sample_without_replacement(sequences.len(), sequences.len());
+        order.into_iter().flat_map(|index| sequences[index].clone()).collect()
     }
 
     /// All rows in this `order`, in which `observation` and `advantages` are already.

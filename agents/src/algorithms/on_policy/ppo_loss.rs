@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use covey_kernels::PpoLoss;
 
-use super::action_distribution::DistributionKind;
+use super::factored::Factored;
 use super::minibatches::Minibatch;
 
 /// Keeps the ratio finite, whatever log-probability a client reported.
@@ -11,14 +11,13 @@ const MAX_LOG_RATIO: f32 = 20.0;
 
 /// The mean of [`unfused`] over the rows, by a fused kernel where there is one.
 pub fn ppo_loss(
-    distribution: DistributionKind,
+    distribution: &Factored,
     outputs: Tensor<3>,
     batch: &Minibatch,
     clip: f32,
     entropy_weight: f32,
 ) -> Tensor<1> {
-    let is_categorical = distribution == DistributionKind::Categorical;
-    let fused = PpoLoss { is_categorical, clip, entropy_weight, max_log_ratio: MAX_LOG_RATIO };
+    let fused = PpoLoss { choices: distribution.choices.clone(), clip, entropy_weight, max_log_ratio: MAX_LOG_RATIO };
     covey_kernels::ppo_loss([&outputs, &batch.samples, &batch.ppo_inputs], fused)
         .unwrap_or_else(|| unfused(distribution, outputs, batch, clip, entropy_weight))
         .mean()
@@ -26,7 +25,7 @@ pub fn ppo_loss(
 
 /// Each row's loss, [1, B]: -min(ρ Â, clip(ρ, 1 - ε, 1 + ε) Â) - c_H H.
 fn unfused(
-    distribution: DistributionKind,
+    distribution: &Factored,
     outputs: Tensor<3>,
     batch: &Minibatch,
     clip: f32,
@@ -39,7 +38,7 @@ fn unfused(
 }
 
 /// ρ = π(a|s) / μ(a|s), [1, B], where π gave the `outputs` and μ acted.
-pub fn ratio(distribution: DistributionKind, outputs: Tensor<3>, batch: &Minibatch) -> Tensor<2> {
+pub fn ratio(distribution: &Factored, outputs: Tensor<3>, batch: &Minibatch) -> Tensor<2> {
     let log_probs = distribution.log_prob(outputs, batch.samples.clone());
     log_ratio(log_probs, batch.behavior_log_probs()).exp()
 }
@@ -51,17 +50,13 @@ pub fn log_ratio(log_probs: Tensor<2>, old_log_probs: Tensor<2>) -> Tensor<2> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::algorithms::on_policy::factored::tests::factored;
     use crate::base::{to_device, to_host};
     use crate::nn::Inputs;
     use crate::testing::{assert_close, device, gradient, random, tensor};
 
     fn minibatch(samples: Tensor<3>, ppo_inputs: Tensor<3>) -> Minibatch {
-        Minibatch {
-            observation: Inputs { vector: None, images: Vec::new() },
-            critic_targets: ppo_inputs.clone(),
-            samples,
-            ppo_inputs,
-        }
+        Minibatch { observation: Inputs::default(), critic_targets: ppo_inputs.clone(), samples, ppo_inputs }
     }
 
     #[test]
@@ -70,7 +65,7 @@ mod tests {
             [(1.5f32, 2.0, 2.4, 0.0), (0.5, -1.0, -0.8, 0.0), (1.5, -1.0, -1.5, 0.75)]
         {
             let batch = minibatch(tensor([[[0.0]]]), tensor([[[(0.5 / ratio).ln(), advantage, 0.0]]]));
-            let loss = |logits| ppo_loss(DistributionKind::Categorical, logits, &batch, 0.2, 0.0);
+            let loss = |logits| ppo_loss(&factored(&[2], 0), logits, &batch, 0.2, 0.0);
             assert_close(loss(tensor([[[0.0, 0.0]]])), &[-objective]);
             assert_close(gradient(tensor([[[0.0, 0.0]]]), loss), &[logit_gradient, -logit_gradient]);
         }
@@ -81,8 +76,9 @@ mod tests {
         let mut random = random();
         let mut normals = |width: usize| to_device(random.normals(40 * width), [1, 40, width], &device());
         for (distribution, samples) in [
-            (DistributionKind::Categorical, (normals(1).abs() * 2.0).floor().clamp(0.0, 5.0)),
-            (DistributionKind::Gaussian, normals(3)),
+            (&factored(&[6], 0), (normals(1).abs() * 2.0).floor().clamp(0.0, 5.0)),
+            (&factored(&[], 3), normals(3)),
+            (&factored(&[2, 2], 1), Tensor::cat(vec![normals(2).greater_scalar(0.0).float(), normals(1)], 2)),
         ] {
             let outputs = normals(6) * 0.5;
             let near = distribution.log_prob(outputs.clone(), samples.clone()).unsqueeze_dim(2) + normals(1) * 0.3;

@@ -6,7 +6,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::OnPolicy;
-use super::action_distribution::DistributionKind;
+use super::factored::Factored;
 use super::minibatches::Minibatch;
 use super::state_critic::{CriticKind, CriticSettings};
 use super::stochastic::{PolicyOptions, Stochastic};
@@ -58,7 +58,7 @@ pub enum PolicyStep {
 impl PolicySettings {
     /// Whether the policy that gave the `outputs` has diverged by more than `kl_stop` from the policy at the start of
     /// the update, which under a lag is not the one that acted.
-    pub fn exceeds_kl_stop(&self, distribution: DistributionKind, outputs: &Tensor<3>, batch: &Minibatch) -> bool {
+    pub fn exceeds_kl_stop(&self, distribution: &Factored, outputs: &Tensor<3>, batch: &Minibatch) -> bool {
         if self.kl_stop == 0.0 {
             return false;
         }

@@ -101,7 +101,7 @@ pub struct StateCritic {
     settings: CriticSettings,
     /// The λ of sample replacement.
     lambda: f32,
-    /// `None` if the critic reads the policy's trunk.
+    /// `None` if the critic reads the policy's trunk, or its memory.
     encoder: Option<Encoder>,
     /// The critic's own layers before an implicit head's fractions come in.
     trunk: Option<Mlp>,
@@ -144,8 +144,8 @@ impl StateCritic {
         let after_trunk = Architecture { widths, ..whole.clone() };
         let trunk = Architecture { widths: trunk_widths, is_trunk: true, ..whole };
 
-        let has_encoder = !settings.shares_trunk;
-        let has_trunk = has_encoder && trunk.widths.len() > 1;
+        let has_encoder = !settings.shares_trunk && spec.observations.memory.is_none();
+        let has_trunk = !settings.shares_trunk && trunk.widths.len() > 1;
         Self {
             encoder: has_encoder.then(|| spec.encoder("critic", members, Init::Gain(1.0), random)),
             trunk: has_trunk.then(|| Mlp::new("critic.trunk", &trunk, 1, Init::Gain(1.0), random, &spec.device)),
@@ -276,7 +276,7 @@ impl StateCritic {
         }
     }
 
-    /// L(V). `policy_features` gives the policy's features of these rows, and is called only if the trunk is shared.
+    /// L(V). `policy_features` gives the policy's features of these rows, and is called only if those are shared.
     pub fn loss(
         &self,
         policy_features: impl FnOnce() -> Tensor<3>,

@@ -13,7 +13,7 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use super::action_distribution::DistributionKind;
+use super::factored::Factored;
 use super::minibatches::Minibatch;
 use super::ppo_loss::ratio;
 use super::stochastic::Stochastic;
@@ -47,7 +47,7 @@ impl TrustRegion {
 
     /// Takes TRPO's step. It leaves the policy as it is if no step both gains and keeps to the limit.
     pub fn step(&self, policy: &mut Stochastic, batch: &Minibatch) {
-        let distribution = policy.distribution;
+        let distribution = &policy.distribution.clone();
         let outputs = |policy: &Stochastic| policy.outputs_in_parts(&batch.observation);
         let surrogate = |outputs| (ratio(distribution, outputs, batch) * batch.advantages()).mean();
         let old_outputs = outputs(policy);
@@ -95,7 +95,7 @@ fn moved<N: Network>(network: &N, mut direction: &[f32], scale: f32) -> N {
 /// is a central difference, so that this works for any network with first derivatives alone.
 fn fisher_vector_product<N: Network>(
     network: &N,
-    distribution: DistributionKind,
+    distribution: &Factored,
     old_outputs: &Tensor<3>,
     outputs: impl Fn(&N) -> Tensor<3>,
     direction: &[f32],
@@ -166,7 +166,7 @@ mod tests {
         };
         let actual = fisher_vector_product(
             &network,
-            DistributionKind::Gaussian,
+            &Factored { choices: [].into(), amounts: 1 },
             &outputs(&network),
             outputs,
             &[1.0, -1.0, 0.5, 2.0],

@@ -13,7 +13,7 @@ use super::{QNetwork, Settings};
 use crate::agent::{ActingRule, Epsilon, Mode};
 use crate::base::{Random, to_host};
 use crate::data::AgentSpec;
-use crate::nn::{GraphInputs, Inputs, network_of};
+use crate::nn::{Encoder, GraphInputs, Inputs, network_of};
 use crate::onnx::Value;
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -51,7 +51,11 @@ impl ActingRule for Greedy {
             let returns = self.network.returns(observation, Some(random));
             upper_confidence_bound(self.network.scores(&returns), self.exploration.ucb)
         };
-        self.exploration.epsilon.choose(&to_host(scores), &spec.actions, mode, random)
+        self.exploration.epsilon.choose(&to_host(observation.masked(scores)), &spec.actions, mode, random)
+    }
+
+    fn encoder(&self) -> Option<&Encoder> {
+        Some(&self.network.encoder)
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {

@@ -4,7 +4,7 @@ use burn::tensor::{Device, Int, Tensor};
 use covey_proto::Invalid;
 
 use super::Settings;
-use super::q_network::{QNetwork, gather_actions};
+use super::q_network::QNetwork;
 use crate::base::{DeviceMetrics, Random};
 use crate::data::Transitions;
 use crate::nn::{Inputs, StateVisitor};
@@ -20,8 +20,9 @@ pub struct QLoss {
 pub struct LossInputs<'a> {
     batch: &'a Transitions,
     groups: usize,
-    /// The replayed action, [G, B, 1].
+    /// The replayed action, [G, B, D].
     action: Tensor<3, Int>,
+    /// The TD target, with a row for each branch of each transition.
     target: ReturnDistribution,
     /// The fractions at which a quantile head predicts.
     fractions: Fractions,
@@ -29,9 +30,9 @@ pub struct LossInputs<'a> {
 
 /// How well the network fitted the batch before its gradient step. Both are constants.
 pub struct Fit {
-    /// The TD errors, [M, B]. The error of a distribution is its loss.
+    /// The TD errors, [M, B * D]. The error of a distribution is its loss.
     pub errors: Tensor<2>,
-    /// Q(s, a), [M, B, 1].
+    /// Q(s, a), [M, B * D, 1].
     pub q: Tensor<3>,
 }
 
@@ -48,7 +49,10 @@ impl QLoss {
         let LossInputs { batch, action, target, fractions, .. } = inputs;
         let head = &network.head;
         let outputs = inputs.outputs(network, &batch.observation, action, fractions, random);
-        let predicted = head.predicted(outputs, fractions.clone());
+        let predicted = match network.branches.count() {
+            1 => head.predicted(outputs, fractions.clone()),
+            branches => head.predicted(outputs, fractions.repeated(branches, head.settings.atoms())),
+        };
 
         let (losses, errors) = if head.settings.is_scalar() {
             let td_error: Tensor<2> = (predicted.outputs.clone() - target.values.clone()).squeeze_dim(2);
@@ -57,7 +61,7 @@ impl QLoss {
             let losses = self.distributional.terms(&predicted, target, random);
             (losses.clone(), losses.inner())
         };
-        let mut loss = batch.weighted_mean(losses);
+        let mut loss = batch.weighted_mean(network.branches.by_transition(losses, |losses| losses.mean_dim(2)));
 
         let quantiles_at = |fractions: &Fractions| {
             head.returns(inputs.outputs(network, &batch.observation, action, fractions, random), fractions)
@@ -82,16 +86,17 @@ impl QLoss {
 
 impl<'a> LossInputs<'a> {
     pub fn new(batch: &'a Transitions, target: ReturnDistribution, fractions: Fractions, groups: usize) -> Self {
+        let [_, batch_size, branches] = batch.action.dims();
         Self {
             batch,
             groups,
-            action: batch.action.clone().int().reshape([groups, batch.batch_size() / groups, 1]),
-            target: target.split(groups),
+            action: batch.action.clone().int().reshape([groups, batch_size / groups, branches]),
+            target: target.repeated(branches).split(groups),
             fractions: fractions.split(groups),
         }
     }
 
-    /// Q(s', a') [M, B], for GRAC's anchor to hold in place.
+    /// Q(s', a') [M, B * D], for GRAC's anchor to hold in place.
     pub fn anchored_values(&self, network: &QNetwork, next_action: Tensor<3, Int>, random: &mut Random) -> Tensor<2> {
         let next_action = next_action.reshape(self.action.dims());
         let outputs = self.outputs(network, &self.batch.next_observation, &next_action, &self.fractions, random);
@@ -100,7 +105,7 @@ impl<'a> LossInputs<'a> {
         outputs.squeeze_dim::<2>(2) / (members as f32).sqrt()
     }
 
-    /// Each member's outputs [M, B, P] for its own group's observations and actions.
+    /// Each member's outputs [M, B * D, P] for its own group's observations and actions.
     fn outputs(
         &self,
         network: &QNetwork,
@@ -109,6 +114,8 @@ impl<'a> LossInputs<'a> {
         fractions: &Fractions,
         random: &mut Random,
     ) -> Tensor<3> {
-        gather_actions(network.forward(&observation.split(self.groups), fractions, Some(random)), action.clone())
+        network
+            .branches
+            .gather(network.forward(&observation.split(self.groups), fractions, Some(random)), action.clone())
     }
 }

@@ -11,7 +11,8 @@
 use burn::tensor::{Int, Tensor};
 
 use super::Settings;
-use crate::base::{Random, indices_to_device};
+use super::branches::Branches;
+use crate::base::Random;
 use crate::data::AgentSpec;
 use crate::nn::{Architecture, Encoder, GraphInputs, Init, Inputs, Mlp, NoisyMlp, network_of};
 use crate::onnx::Value;
@@ -20,7 +21,7 @@ use crate::value::distributional::{Fractions, Head, HeadKind, ReturnDistribution
 /// An ensemble of Q networks. Its members share nothing but any learned fractions.
 #[derive(Clone)]
 pub struct QNetwork {
-    encoder: Encoder,
+    pub encoder: Encoder,
     /// The hidden layers before the last, if there are any. Only dueling and the implicit head set them apart.
     trunk: Option<NoisyMlp>,
     /// The layers that give V(s), under dueling.
@@ -28,6 +29,7 @@ pub struct QNetwork {
     /// The layers that give the advantages under dueling, and otherwise all the layers that remain.
     action_stream: NoisyMlp,
     pub head: Head,
+    pub branches: Branches,
     action_count: usize,
 }
 
@@ -69,6 +71,7 @@ impl QNetwork {
             value_stream: settings.dueling.then(|| noisy_mlp("q.value", &stream(outputs_per_action))),
             action_stream: noisy_mlp("q.actions", &stream(action_count * outputs_per_action)),
             head: Head::new("q", spec, settings.head(), &trunk, members, 0, random),
+            branches: Branches::new(spec.actions.branches()),
             action_count,
         }
     }
@@ -84,7 +87,7 @@ impl QNetwork {
             let [members, rows, width] = outputs.dims();
             let outputs = outputs.reshape([members, rows, self.action_count, width / self.action_count]);
             match &self.value_stream {
-                Some(value_stream) => duel(value_stream.forward(features, noise), outputs),
+                Some(value_stream) => duel(value_stream.forward(features, noise), outputs, &self.branches),
                 None => outputs,
             }
         })
@@ -105,6 +108,17 @@ impl QNetwork {
         scores.reshape([members, rows / self.action_count, self.action_count])
     }
 
+    /// The allowed action [1, B, D] whose members' mean score is the highest, from the `returns` of these observations.
+    pub fn best(&self, returns: &ReturnDistribution, observation: &Inputs) -> Tensor<3, Int> {
+        let scores = self.scores(returns);
+        self.branches.best(observation.masked(if scores.dims()[0] > 1 { scores.mean_dim(0) } else { scores }))
+    }
+
+    /// The `returns` of one `action` [1, B, D] for each observation, as a mean over its branches.
+    pub fn at_action(&self, returns: ReturnDistribution, action: Tensor<3, Int>) -> ReturnDistribution {
+        returns.select_rows(self.branches.flat_indices(action)).mean_of_each(self.branches.count())
+    }
+
     /// [`Self::scores`] as an ONNX graph, with no noise.
     pub fn export_scores<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
         let settings = self.head.settings;
@@ -117,7 +131,7 @@ impl QNetwork {
             let by_action = |stream: &NoisyMlp| stream.export(features).reshape(&[0, 0, -1, settings.outputs() as i64]);
             let outputs = by_action(&self.action_stream);
             match &self.value_stream {
-                Some(value_stream) => outputs + (by_action(value_stream) - outputs.mean_dim(2)),
+                Some(value_stream) => by_action(value_stream) + self.branches.export_centered(outputs),
                 None => outputs,
             }
         });
@@ -133,25 +147,11 @@ pub fn ensemble_mean(returns: ReturnDistribution) -> ReturnDistribution {
     returns.map_members(|members| if members.dims()[0] > 1 { members.mean_dim(0) } else { members })
 }
 
-/// The index of each of `actions` [G, B, 1] in a [G, B, A] tensor that has been flattened.
-pub fn flat_indices(actions: Tensor<3, Int>, action_count: usize) -> Tensor<1, Int> {
-    let count = actions.shape().num_elements();
-    let row_starts = (0..count).map(|row| (row * action_count) as i64).collect();
-    indices_to_device(row_starts, [count], &actions.device()) + actions.flatten(0, 2)
-}
-
-/// The outputs [M, B, P] for `actions` [1 or M, B, 1], from those for every action, [M, B, A, P].
-pub fn gather_actions(outputs: Tensor<4>, actions: Tensor<3, Int>) -> Tensor<3> {
-    let [members, batch_size, action_count, width] = outputs.dims();
-    let indices = flat_indices(actions.expand([members, batch_size, 1]), action_count);
-    outputs.flatten::<2>(0, 2).select(0, indices).reshape([members, batch_size, width])
-}
-
 /// `value` [M, B, P] plus the centered `advantages` [M, B, A, P].
 ///
 /// This is from "Dueling Network Architectures for Deep Reinforcement Learning" (Wang et al.).
-fn duel(value: Tensor<3>, advantages: Tensor<4>) -> Tensor<4> {
-    advantages.clone() + (value.unsqueeze_dim(2) - advantages.mean_dim(2))
+fn duel(value: Tensor<3>, advantages: Tensor<4>, branches: &Branches) -> Tensor<4> {
+    advantages.clone() + (value.unsqueeze_dim(2) - branches.means(advantages))
 }
 
 #[cfg(test)]
@@ -161,6 +161,13 @@ mod tests {
 
     #[test]
     fn advantages_are_centered_over_actions_for_each_atom() {
-        assert_close(duel(tensor([[[10.0, 20.0]]]), tensor([[[[1.0, 0.0], [3.0, 8.0]]]])), &[9.0, 16.0, 11.0, 24.0]);
+        let advantages = tensor([[[[1.0, 0.0], [3.0, 8.0]]]]);
+        assert_close(duel(tensor([[[10.0, 20.0]]]), advantages, &Branches::new(&[2].into())), &[9.0, 16.0, 11.0, 24.0]);
+    }
+
+    #[test]
+    fn each_branch_is_centered_by_itself() {
+        let advantages = tensor([[[[1.0], [2.0], [6.0], [0.0], [4.0]]]]);
+        assert_close(duel(tensor([[[1.0]]]), advantages, &Branches::new(&[3, 2].into())), &[-1.0, 0.0, 4.0, -1.0, 3.0]);
     }
 }

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::QLearning;
 use super::exploration::{Exploration, Greedy};
-use crate::agent::{Acting, Agent, AgentBuilder, Policy};
+use crate::agent::{Acting, Agent, AgentBuilder, Family, Policy};
 use crate::base::Random;
 use crate::base::settings::{SharedSettings, not_negative};
 use crate::data::AgentSpec;
@@ -26,6 +26,10 @@ pub struct Settings {
     pub anchor: Anchor,
     /// The weight of the usual target under over-relaxation, which 1 switches off.
     pub relaxation: f64,
+    #[serde(default)]
+    pub rescale_values: bool,
+    #[serde(default)]
+    max_flattened: usize,
     pub ensemble: Ensemble,
     categorical: Support,
     quantiles: Quantiles,
@@ -72,7 +76,20 @@ impl AgentBuilder for Settings {
         self.ensemble.batches()
     }
 
+    fn acting_members(&self) -> usize {
+        self.ensemble.members
+    }
+
+    fn max_flattened(&self) -> usize {
+        self.max_flattened
+    }
+
     fn check_fits(&self, spec: &AgentSpec) -> Result<(), Invalid> {
+        require!(
+            !self.head().learns_fractions()
+                || (spec.actions.branches().len() == 1 && spec.observations.memory.is_none()),
+            "learned fractions work with neither branches nor memory; set quantiles.fractions = \"uniform\""
+        );
         let networks = self.ensemble.members * spec.settings.target.copies;
         self.head().check_size(spec, networks, spec.actions.size())
     }
@@ -96,6 +113,12 @@ impl AgentBuilder for Settings {
             !self.double || shared.target.every_updates > 0,
             "double = true splits choosing from valuing between two networks, but target.every_updates = 0 leaves only one"
         );
+        require!(
+            !self.rescale_values || (is_scalar && self.relaxation == 1.0),
+            "rescale_values needs head = \"scalar\" and relaxation = 1; switch it off"
+        );
+        let max = Family::MAX_FLATTENED;
+        require!(self.max_flattened <= max, "max_flattened is {}; it must be 0 to {max}", self.max_flattened);
         self.exploration.epsilon.check()?;
         not_negative("exploration.noisy_sigma", self.exploration.noisy_sigma)?;
         require!(

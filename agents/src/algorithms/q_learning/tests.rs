@@ -1,6 +1,5 @@
 use covey_proto::Batch;
 
-use super::q_network::gather_actions;
 use super::*;
 use crate::base::RewardScale;
 use crate::base::{to_device, to_host};
@@ -168,8 +167,9 @@ fn each_further_copy_lowers_the_bias_as_the_theorem_says() {
         };
         let copies: Vec<_> = (0..copies).map(|_| errors()).collect();
         let best = copies[0].clone().squeeze_dim::<3>(3).argmax(2);
-        let measured =
-            to_host(min_over_targets(copies.into_iter().map(|copy| gather_actions(copy, best.clone()))).mean())[0];
+        let one_choice = branches::Branches::new(&[4].into());
+        let chosen = copies.into_iter().map(|copy| one_choice.gather(copy, best.clone()));
+        let measured = to_host(min_over_targets(chosen).mean())[0];
         assert!((measured - bias).abs() < 0.006, "{measured}");
     }
 }
@@ -202,4 +202,96 @@ fn pruning_one_copy_is_dqn_and_relaxing_by_one_is_double_dqn() {
     assert!(dqn != double && after("spdqn", "", 1) == dqn && after("spdqn", "double = true", 1) == double);
     assert!(after("dsor-dqn", "relaxation = 1.0", 1) == double);
     assert!(after("spdqn", "", 2) != dqn && after("dsor-dqn", "", 1) != double);
+}
+
+#[test]
+fn only_allowed_actions_are_bootstrapped_from_or_explored() {
+    let masked = |discount, allowed: [f32; 4]| {
+        let mut batch = blank_batch([1.0], [discount]);
+        batch.next_observation.allowed = Some(tensor([[allowed]]));
+        batch
+    };
+    for (double, expected) in [(false, 3.7), (true, 3.25)] {
+        let mut agent =
+            with_copies(agent("dqn", &format!("double = {double}")), [1.0, 8.0, 2.0, 0.0], &[[3.0, 9.0, 2.5, 7.0]]);
+        assert_close(agent.td_target(&masked(0.9, [1.0, 0.0, 1.0, 0.0])).0.values, &[expected]);
+        assert_close(agent.td_target(&masked(0.0, [0.0; 4])).0.values, &[1.0]);
+    }
+
+    let agent = with_copies(agent("dqn", "exploration.epsilon_end = 0.2"), [0.0; 4], &[]);
+    let scores = masked(0.9, [1.0, 0.0, 1.0, 0.0]).next_observation.masked(tensor([[[1.0, 8.0, 2.0, 0.0]]]));
+    let mode = crate::agent::Mode::Explore { env_steps: u64::MAX };
+    let actions = &agent.spec.actions;
+    let played =
+        agent.settings.exploration.epsilon.choose(&to_host(scores).repeat(20_000), actions, mode, &mut random());
+    let count = |action| actions.inputs(&played).into_iter().filter(|&index| index == action).count();
+    assert!((1850..2150).contains(&count(0.0)) && count(0.0) + count(2.0) == 20_000);
+}
+
+#[test]
+fn branches_share_one_target_and_match_the_worked_loss_and_priority() {
+    let (mut spec, settings) = spec("dqn", "double = true\nloss = 'squared'");
+    let action = covey_proto::Field::discrete("action", 1);
+    let action = covey_proto::Field { shape: vec![2], low: vec![0.0; 2], high: vec![2.0, 1.0], ..action };
+    spec.actions = crate::data::ActionSpace::new(&action).unwrap();
+    let mut agent = QLearning::new(spec, settings, random());
+    agent.network.targets_mut()[0] = constant(&agent.network.online, tensor([[9.0, 9.0, 2.0, 9.0, 5.0]]));
+    agent.network.online = constant(&agent.network.online, tensor([[-1.0, 0.0, 4.0, -1.0, 3.0]]));
+
+    let batch = blank_batch([1.0; 2], [0.9; 2]);
+    let batch = Transitions { action: tensor([[[1.0, 1.0]; 2]]), weight: Some(tensor([[1.0; 2]])), ..batch };
+    assert_close(agent.td_target(&batch).0.values, &[4.15; 2]);
+    let recorded = DeviceMetrics::read(&[agent.update(&batch, 0.0)]).remove(0);
+    assert_close(
+        tensor::<1>([recorded.metrics[0].1, recorded.priorities[0], recorded.priorities[1]]),
+        &[9.2725, 5.3, 5.3],
+    );
+}
+
+/// An agent with memory, and one sequence for it: a step of burn-in, steps that earn 1, 2 and 4, and one of padding.
+fn recurrent(changes: &str, first_observed: f32) -> (QLearning, Transitions) {
+    let (mut spec, settings) =
+        spec("r2d2", &format!("n_step = 2\nmemory = {{ size = 2, sequence = 4, burn_in = 1 }}\n{changes}"));
+    let memory = crate::nn::MemoryShape { members: 1, size: 2, action_width: 2 };
+    spec.observations.memory = Some(memory);
+    let floats = |values: &[f32]| bytemuck::cast_slice::<_, u8>(values).to_vec();
+    let columns = [
+        ("observation", floats(&[[first_observed; 3], [0.5; 3], [0.0; 3], [0.0; 3], [99.0; 3]].concat())),
+        ("next_observation", floats(&[0.0; 3])),
+        ("action", [0i64, 1, 0, 1, 1].map(i64::to_le_bytes).concat()),
+        ("reward", floats(&[50.0, 1.0, 2.0, 4.0, 99.0])),
+        ("discount", floats(&[0.997, 0.997, 0.997, 0.0, 0.0])),
+        ("memory_state", floats(&[0.0; 6])),
+        ("sequence_steps", 4u32.to_le_bytes().into()),
+        ("sequence_burn_in", 1u32.to_le_bytes().into()),
+        ("key", vec![0; 8]),
+        ("mass", floats(&[1.0])),
+    ];
+    let as_bytes =
+        |(name, data): &(&str, Vec<u8>)| covey_proto::Field::new(name, covey_proto::Dtype::Uint8, &[data.len()]);
+    let fields: Vec<_> = columns.iter().map(as_bytes).collect();
+    let columns: Vec<_> = fields.iter().zip(columns).map(|(field, (_, data))| field.column(data.into())).collect();
+    let batch =
+        Transitions::of_sequences(&Batch::check(&fields, &columns, 1).unwrap(), &spec, memory, RewardScale::IDENTITY);
+    (QLearning::new(spec, settings, random()), batch)
+}
+
+#[test]
+fn r2d2s_targets_match_the_worked_number_and_shrink_at_the_sequences_end() {
+    let (mut agent, batch) = recurrent("dueling = false", 0.0);
+    agent.network.targets_mut()[0] = constant(&agent.network.online, tensor([[2.0, 2.0]]));
+    assert_close(batch.action.clone(), &[1.0, 0.0, 1.0]);
+    // The last two are f(2 + 0.997 * 4) and f(4).
+    assert_close(agent.td_target(&batch).0.values, &[2.460349, 1.649471, 1.240068]);
+}
+
+#[test]
+fn the_target_network_unrolls_the_burn_in_with_its_own_memory() {
+    let target_after = |first_observed, scale_of_online: f32| {
+        let (mut agent, batch) = recurrent("double = false", first_observed);
+        agent.network.online = agent.network.online.map(|weights| weights * scale_of_online);
+        to_host(agent.td_target(&batch).0.values)[0]
+    };
+    assert_eq!(target_after(5.0, 1.0), target_after(5.0, 0.0));
+    assert_ne!(target_after(5.0, 1.0), target_after(-5.0, 1.0));
 }

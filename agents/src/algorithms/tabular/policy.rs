@@ -4,10 +4,10 @@ use burn::tensor::Device;
 use covey_proto::Dtype;
 
 use super::states::States;
-use crate::agent::{ActingRule, Epsilon, Mode, argmax};
+use crate::agent::{ActingRule, Epsilon, Mode, argmax, random_allowed};
 use crate::base::{Random, to_device, to_host};
 use crate::data::AgentSpec;
-use crate::nn::{GraphInputs, Inputs, Weights, network_of};
+use crate::nn::{FORBIDDEN, GraphInputs, Inputs, Weights, network_of};
 use crate::onnx::Value;
 
 #[derive(Clone)]
@@ -33,11 +33,13 @@ impl TablePolicy {
 impl ActingRule for TablePolicy {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let actions = spec.actions.size();
-        let choose = |state: usize| {
-            let q = to_host(self.table.values.clone().narrow(1, state * actions, actions));
+        let allowed = observation.allowed.clone().map(to_host);
+        let choose = |(row, state): (usize, usize)| {
+            let mut q = to_host(self.table.values.clone().narrow(1, state * actions, actions));
+            mask(&mut q, row_of(allowed.as_deref(), row, actions));
             if mode == Mode::Evaluate { argmax(&q) } else { epsilon_greedy(&q, self.epsilon.at(mode), random) }
         };
-        spec.actions.column_of_indices(self.states.indices(observation).into_iter().map(choose))
+        spec.actions.column_of_indices(self.states.indices(observation).into_iter().enumerate().map(choose))
     }
 
     fn export<'g>(&self, observation: &GraphInputs<'g>) -> Value<'g> {
@@ -50,6 +52,17 @@ impl ActingRule for TablePolicy {
     }
 }
 
+/// One row of [`Inputs::allowed`], which is empty if there is no mask.
+pub fn row_of(allowed: Option<&[f32]>, row: usize, actions: usize) -> &[f32] {
+    allowed.map_or(&[], |allowed| &allowed[row * actions..][..actions])
+}
+
+pub fn mask(q: &mut [f32], allowed: &[f32]) {
+    for (value, _) in q.iter_mut().zip(allowed).filter(|&(_, &is_allowed)| is_allowed == 0.0) {
+        *value = FORBIDDEN;
+    }
+}
+
 /// A random action with probability `epsilon`, and otherwise the best, with ties broken at random.
 pub fn epsilon_greedy(q: &[f32], epsilon: f64, random: &mut Random) -> usize {
     let highest = q.iter().copied().fold(f32::NEG_INFINITY, f32::max);
@@ -57,6 +70,6 @@ pub fn epsilon_greedy(q: &[f32], epsilon: f64, random: &mut Random) -> usize {
     let greedy = ties().nth(random.below(ties().count().max(1)));
     match greedy {
         Some(action) if random.uniform(0.0, 1.0) >= epsilon => action,
-        _ => random.below(q.len()),
+        _ => random_allowed(q, random),
     }
 }

@@ -6,7 +6,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::Settings;
-use super::policy::epsilon_greedy;
+use super::policy::{epsilon_greedy, mask};
 use super::self_loops::SelfLoops;
 use crate::base::Random;
 use crate::base::settings::{SharedSettings, not_negative, read_settings, unit_interval};
@@ -122,9 +122,20 @@ impl Tables {
     /// Moves the step's cell towards its TD target, by `share` of the usual step size. Returns the cell's value from
     /// before that, and the target.
     pub fn learn(&mut self, step: &Step, share: f64, random: &mut Random) -> (f64, f64) {
+        self.learn_masked(step, [&[], &[]], share, random)
+    }
+
+    /// Does [`Self::learn`], given what the state and the next state each allow. An empty mask allows all.
+    pub(super) fn learn_masked(
+        &mut self,
+        step: &Step,
+        allowed: [&[f32]; 2],
+        share: f64,
+        random: &mut Random,
+    ) -> (f64, f64) {
         let rule = self.settings.rule;
         let table = if rule == Rule::Double { random.below(2) } else { 0 };
-        let target = self.td_target(table, step, random);
+        let target = self.td_target(table, step, allowed, random);
         let q = self.history(table, step.state, step.action)[0];
         let written = if rule == Rule::KeepLowest { 0..self.settings.tables() } else { table..table + 1 };
         for table in written {
@@ -176,17 +187,18 @@ impl Tables {
         Ok(())
     }
 
-    fn td_target(&self, table: usize, step: &Step, random: &mut Random) -> f64 {
-        let target = step.reward + step.discount * self.state_value(table, step.next_state, random);
+    fn td_target(&self, table: usize, step: &Step, allowed: [&[f32]; 2], random: &mut Random) -> f64 {
+        let target = step.reward + step.discount * self.state_value(table, step.next_state, allowed[1], random);
         if self.relaxation() == 1.0 {
             return target;
         }
-        relax(target, self.state_value(table, step.state, random), self.relaxation())
+        relax(target, self.state_value(table, step.state, allowed[0], random), self.relaxation())
     }
 
     /// V(s) for a target of `table`. That table selects the action, which is worth the least of its last few values.
-    fn state_value(&self, table: usize, state: usize, random: &mut Random) -> f64 {
-        let q: Vec<f32> = (0..self.actions).map(|action| self.action_value(table, state, action, 0)).collect();
+    fn state_value(&self, table: usize, state: usize, allowed: &[f32], random: &mut Random) -> f64 {
+        let mut q: Vec<f32> = (0..self.actions).map(|action| self.action_value(table, state, action, 0)).collect();
+        mask(&mut q, allowed);
         let greedy = epsilon_greedy(&q, 0.0, random);
         let evaluating_table = if self.settings.rule == Rule::Double { 1 - table } else { table };
         let recent_values =

@@ -98,7 +98,7 @@ fn a_row_that_is_drawn_again_is_learned_from_but_not_counted_again() {
     spec.observations = Observations::new(&[Field::discrete("x", 2)], 1);
     let mut agent = Tabular::new(spec, settings, random());
     let mut draw = |key, next: [f32; 2]| {
-        let observation = |one_hot| Inputs { vector: Some(tensor([[one_hot]])), images: Vec::new() };
+        let observation = |one_hot| Inputs { vector: Some(tensor([[one_hot]])), ..Inputs::default() };
         agent.update(
             &Transitions {
                 observation: observation([1.0, 0.0]),

@@ -6,7 +6,6 @@
 
 use burn::tensor::Tensor;
 
-use super::fractions::FractionKind;
 use super::implicit::Embedding;
 use super::proposal::Proposal;
 use super::{Fractions, HeadKind, HeadSettings, Quantiles, ReturnDistribution, gaussian, proposal, spline, split_rows};
@@ -60,12 +59,11 @@ impl Head {
     ) -> Self {
         let HeadSettings { kind, quantiles, .. } = settings;
         let is_implicit = kind == HeadKind::Implicit;
-        let is_learned = settings.is_continuous() && quantiles.fractions == FractionKind::Learned;
         let constant = |row: &[f32]| to_device(row.to_vec(), [1, 1, row.len()], &spec.device);
         Self {
             settings,
             embedding: is_implicit.then(|| Embedding::new(name, spec, trunk, members, quantiles, random)),
-            proposal: is_learned.then(|| Proposal::new(name, spec, action_inputs, quantiles, random)),
+            proposal: settings.learns_fractions().then(|| Proposal::new(name, spec, action_inputs, quantiles, random)),
             even_fractions: Fractions::even(settings.atoms(), constant),
             z_scores: if kind == HeadKind::Gaussian { gaussian::z_scores(quantiles.count) } else { Vec::new() },
         }

@@ -98,6 +98,10 @@ impl HeadSettings {
         self.is_continuous() && self.quantiles.fractions != FractionKind::Fixed && !self.needs_sorting()
     }
 
+    pub fn learns_fractions(&self) -> bool {
+        self.is_continuous() && self.quantiles.fractions == FractionKind::Learned
+    }
+
     /// Whether outputs are sorted before use, because nothing ties an output to its fraction.
     pub fn needs_sorting(&self) -> bool {
         [HeadKind::Quantiles, HeadKind::Implicit].contains(&self.kind) && self.loss != Loss::Quantile

@@ -202,7 +202,7 @@ async fn one_sampler(table: Arc<Table>, seed: u64, batches: usize, time: Duratio
         rows += batch.rows();
         priorities = batch.weights.is_some().then(|| {
             let priorities = (0..batch.rows()).map(|_| random.uniform(0.0, 2.0) as f32).collect();
-            v1::PriorityUpdate { channel: 0, keys: batch.keys(), priorities, largest: 0.0 }
+            v1::PriorityUpdate { channel: 0, keys: batch.keys(), priorities, ..Default::default() }
         });
     }
     Ok(rows as f64 / started.elapsed().as_secs_f64())

@@ -306,7 +306,7 @@ mod tests {
                 let biases = to_device(vec![1.0, 2.0, 3.0, 4.0], [members, heads], &device());
                 Tensor::cat(vec![values.clone().narrow(1, heads, values.dims()[1] - heads) * 0.0, biases], 1)
             });
-            let observation = Inputs { vector: Some(tensor([[[0.0; 3]; 2]])), images: Vec::new() };
+            let observation = Inputs { vector: Some(tensor([[[0.0; 3]; 2]])), ..Inputs::default() };
             let mut random = random();
             let draws: Vec<_> = (0..6000)
                 .map(|_| to_host(settings.ensemble.value(&critic, &observation, tensor([[[0.0; 2]; 2]]), &mut random)))
