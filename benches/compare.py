@@ -3,8 +3,11 @@
 import argparse
 import json
 import subprocess
+import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from statistics import median
 
 import covey_runs as covey
@@ -38,6 +41,13 @@ PPO = {
     **{"algo": "ppo", "env": "CartPole-v1", "steps": 50 * ROUND_STEPS, "optimizer.final_rate_share": 1},
     **{"adapt": "false", "normalize_observations": "false", "normalize_rewards": "false"},
 }
+# sb3-contrib's defaults: rounds of 128 steps from one environment, each learned from as one batch for 10 epochs.
+RECURRENT_ROUND_STEPS = 128
+RECURRENT_PPO = {
+    **{**PPO, "env": "gymnasium:CartPole-v1", "steps": 200 * RECURRENT_ROUND_STEPS, "memory.kind": "lstm"},
+    **dict.fromkeys(["rollout.steps", "batch_size", "memory.sequence"], RECURRENT_ROUND_STEPS),
+}
+DIALS_STEPS = 100_000
 
 
 def ours(settings: dict[str, object], shards: int = 0, actors: int = 0) -> Timer:
@@ -90,6 +100,34 @@ def tqc(rounds: int) -> None:
 def ppo(rounds: int) -> None:
     theirs = peer("stable_baselines3", "ppo", 5 * ROUND_STEPS)
     turn_about("ppo, steps/s", rounds, {"Stable-Baselines3": theirs, "covey": lambda: ROUND_STEPS * ours(PPO)()})
+
+
+def recurrent(rounds: int) -> None:
+    def our_steps(size: int) -> float:
+        return RECURRENT_ROUND_STEPS * ours({**RECURRENT_PPO, "memory.size": size})()
+
+    for size in [256, 64]:
+        theirs = peer("sb3_contrib", f"lstm-{size}", 30 * RECURRENT_ROUND_STEPS)
+        timers: dict[str, Timer] = {"sb3-contrib": theirs, "covey": partial(our_steps, size)}
+        turn_about(f"ppo with an LSTM of {size}, steps/s", rounds, timers)
+
+
+def dials(rounds: int) -> None:
+    """Each trains with its defaults. The time runs from launch to the end of training."""
+    covey.ENVIRONMENT["PYTHONPATH"] = str(covey.ROOT / "tests/envs")
+    script = [covey.LEARNERS_PYTHON, str(covey.ROOT / "benches/suite/sb3_defaults.py"), "sb3-ppo", "controls:Dials"]
+    milliseconds: dict[str, list[float]] = {"covey": [], "Stable-Baselines3": []}
+    for seed in range(101, 101 + rounds):
+        their_return, seconds = map(float, covey.output_of([*script, str(DIALS_STEPS), str(seed), "100"]).split())
+        milliseconds["Stable-Baselines3"].append(1000 * seconds)
+        with tempfile.TemporaryDirectory() as folder:
+            launched = time.perf_counter()
+            options = [f"--steps={DIALS_STEPS}", f"--seed={seed}", f"--out={folder}"]
+            covey.output_of([covey.COVEY, "train", "--env=controls:Dials", *options])
+            milliseconds["covey"].append(1000 * (time.perf_counter() - launched))
+            our_return = json.loads(Path(folder, "summary.json").read_text())["eval_return_mean"]
+        print(f"seed {seed}: covey earns {our_return:.2f}, and Stable-Baselines3 {their_return:.2f}", flush=True)
+    report(f"{DIALS_STEPS:,} steps of eight dials, ms", milliseconds)
 
 
 def pendulum(rounds: int) -> None:
@@ -181,7 +219,8 @@ def clients(rounds: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in [learners, tqc, ppo, pendulum, replay, disk, scaling, clients]}
+    every_part = [learners, tqc, ppo, recurrent, dials, pendulum, replay, disk, scaling, clients]
+    parts = {part.__name__: part for part in every_part}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")
     parser.add_argument("--rounds", type=int, default=3)

@@ -1,6 +1,7 @@
-"""Time a training run of Stable-Baselines3 or SBX, and print its updates per second, or for PPO its steps.
+"""Time a run of Stable-Baselines3, its contrib package or SBX, and print its updates per second, or for PPO its steps.
 
 Usage: peer_learner.py LIBRARY ALGORITHM STEPS. Warm-up and JAX's compilation are not timed.
+The algorithm `lstm-N` is PPO with an LSTM of N units.
 """
 
 import importlib
@@ -27,8 +28,19 @@ def model_of(library: Any, algorithm: str) -> Any:
     return library.SAC("MlpPolicy", "HalfCheetah-v5", batch_size=256, policy_kwargs=policy, **shared)
 
 
-def ppo_steps_per_second(library: Any, steps: int) -> float:
-    model = library.PPO("MlpPolicy", "CartPole-v1", seed=0, device="cpu")
+def ppo_model(library: Any, algorithm: str) -> Any:
+    if algorithm == "ppo":
+        return library.PPO("MlpPolicy", "CartPole-v1", seed=0, device="cpu")
+    # One LSTM serves the policy and the critic, as in covey. Here the critic sends it no gradient, which is less work.
+    memory = {
+        "lstm_hidden_size": int(algorithm.removeprefix("lstm-")),
+        "shared_lstm": True,
+        "enable_critic_lstm": False,
+    }
+    return library.RecurrentPPO("MlpLstmPolicy", "CartPole-v1", policy_kwargs=memory, seed=0, device="cpu")
+
+
+def ppo_steps_per_second(model: Any, steps: int) -> float:
     model.learn(model.n_steps)
     started = time.perf_counter()
     model.learn(steps, reset_num_timesteps=False)
@@ -36,8 +48,8 @@ def ppo_steps_per_second(library: Any, steps: int) -> float:
 
 
 def main(library: str, algorithm: str, steps: int) -> None:
-    if algorithm == "ppo":
-        return print(ppo_steps_per_second(importlib.import_module(library), steps))
+    if algorithm == "ppo" or algorithm.startswith("lstm-"):
+        return print(ppo_steps_per_second(ppo_model(importlib.import_module(library), algorithm), steps))
     model = model_of(importlib.import_module(library), algorithm)
     model.learn(WARMUP_STEPS + SETTLING_STEPS)
     started, updates = time.perf_counter(), model._n_updates
