@@ -69,7 +69,7 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         } else {
             let percent = 100.0 * gflops / peak_gflops;
             terminal::print(format!(
-                "{algo:<15}{env:<20}{updates_per_second:>10.0}{gflops:>10.1}{peak_gflops:>10.1}{percent:>7.0}%"
+                "{algo:<15}{env:<20}{updates_per_second:>10.1}{gflops:>10.1}{peak_gflops:>10.1}{percent:>7.0}%"
             ))?;
         }
     }
