@@ -142,6 +142,7 @@ pub struct Segments {
     headers: Vec<SegmentHeader>,
     observation: Vec<Bytes>,
     step: Vec<Bytes>,
+    corrections: Vec<u32>,
 }
 
 impl Segments {
@@ -173,7 +174,12 @@ impl Segments {
             names().collect::<Vec<_>>()
         );
         schema.check_choices(&step[0])?;
-        let segments = Self { headers, observation, step };
+        let corrections = message.corrections.clone();
+        require!(
+            corrections.is_sorted_by(|a, b| a < b) && corrections.last().is_none_or(|&row| (row as usize) < steps),
+            "corrections must be rising rows of the column \"action\", each below its {steps} rows"
+        );
+        let segments = Self { headers, observation, step, corrections };
         if let Some(mask) = schema.mask() {
             segments.check_masks(&mask, schema.action().row_bytes())?;
         }
@@ -207,6 +213,12 @@ impl Segments {
     /// One column for each of [`Schema::step_fields`]. That of a memory state is empty if the writer left it out.
     pub fn step(&self) -> &[Bytes] {
         &self.step
+    }
+
+    /// The rows of the steps that a person corrected, in rising order.
+    #[doc(hidden)]
+    pub fn corrections(&self) -> &[u32] {
+        &self.corrections
     }
 
     /// The inverse of [`v1::Segments::pack`].

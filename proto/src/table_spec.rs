@@ -10,6 +10,8 @@ const MAX_SHARD_CAPACITY: u64 = 1 << 31;
 const MAX_N_STEP: usize = 1000;
 const MAX_FRAME_STACK: usize = 64;
 const MAX_CHANNELS: usize = 256;
+const DATASET_SUFFIX: &str = "/dataset";
+const CORRECTIONS_SUFFIX: &str = "/corrections";
 
 /// How a table's steps are chosen for the learner.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -86,6 +88,24 @@ impl TableSpec {
     pub fn shard_capacity(&self, shard: usize) -> u64 {
         let shards = self.shards as u64;
         self.capacity / shards + u64::from((shard as u64) < self.capacity % shards)
+    }
+
+    /// The name of the table to which shards copy the corrections that are written to the table of this `name`.
+    #[doc(hidden)]
+    pub fn corrections_of(name: &str) -> String {
+        format!("{name}{CORRECTIONS_SUFFIX}")
+    }
+
+    /// The name of the table in which the run of this `name` keeps its dataset.
+    #[doc(hidden)]
+    pub fn dataset_of(name: &str) -> String {
+        format!("{name}{DATASET_SUFFIX}")
+    }
+
+    /// Whether this table holds another's dataset or corrections.
+    #[doc(hidden)]
+    pub fn is_companion(&self) -> bool {
+        self.name.ends_with(DATASET_SUFFIX) || self.name.ends_with(CORRECTIONS_SUFFIX)
     }
 
     /// The number of bytes in one sampled row.

@@ -1,5 +1,6 @@
 //! Using many shards as one table.
 
+mod mixture;
 mod sampler;
 mod shard;
 mod table;
@@ -8,6 +9,7 @@ mod writer;
 use covey_proto::transport;
 use tonic::{Code, Status};
 
+pub use mixture::Mixture;
 pub use sampler::Sampler;
 pub use shard::Shard;
 pub use table::{ShardCount, Table, drop_table};

@@ -91,6 +91,28 @@ impl ReplayService {
         Ok(HeldTable::new(storage, log))
     }
 
+    /// Writes a message's corrections to the table that is there for them, if it has any and there is one.
+    async fn copy_corrections(
+        &self,
+        table: &HeldTable,
+        message: &v1::WriteRequest,
+        segments: &Segments,
+    ) -> Result<(), Status> {
+        if segments.corrections().is_empty() {
+            return Ok(());
+        }
+        let name = TableSpec::corrections_of(&message.table);
+        let Ok(copies) = self.table(&name) else { return Ok(()) };
+        let schema = &table.spec.schema;
+        require!(copies.spec.schema == *schema, "the table {name:?} has another schema, so it cannot take corrections");
+        let picked = table.storage.read().corrections_in(message.writer, segments, &copies.storage.read())?;
+        let packed = v1::Segments::pack(schema, &picked);
+        let checked = Segments::check(schema, &packed)?;
+        let copy = v1::WriteRequest { table: name, segments: Some(packed), ..*message };
+        with_files(copies, move |copies| copies.write(&copy, &checked)).await?;
+        Ok(())
+    }
+
     fn all_tables(&self) -> Vec<Arc<HeldTable>> {
         self.tables.read().values().cloned().collect()
     }
@@ -189,6 +211,8 @@ impl Replay for ReplayService {
             table.spec.selector != Selector::Rollouts || segments.step().iter().all(|column| !column.is_empty()),
             "column {MEMORY_FIELD:?} is missing; a rollout needs the memory that its actions were chosen with"
         );
+        // The copy is made first. If the shard stops in between, the writer sends again and the copy is a repeat.
+        self.copy_corrections(&table, &message, &segments).await?;
         let repeated = with_files(table, move |table| table.write(&message, &segments)).await?;
         Ok(Response::new(v1::WriteResponse { repeated }))
     }

@@ -1,5 +1,6 @@
 //! One shard's part of one table. Nothing here does I/O or waits.
 
+mod corrections;
 mod gather;
 mod hindsight;
 mod link;
@@ -41,6 +42,8 @@ pub struct Storage {
     queue: Option<Queue>,
     writers: Writers,
     pub returns: ReturnTracker,
+    /// The accepted steps that were marked as corrections.
+    pub corrections: u64,
     /// A random number that tells this table from any that had its name before.
     incarnation: u64,
     /// This grows with every change, so that a client can tell which of two replies is the newer.
@@ -71,6 +74,7 @@ impl Storage {
             queue: (spec.selector == covey_proto::Selector::Rollouts).then(Queue::default),
             writers: Writers::default(),
             returns: ReturnTracker::default(),
+            corrections: 0,
             incarnation,
             revision: (reloads << 40) + 1,
             skipped: 0,
@@ -134,6 +138,7 @@ impl Storage {
             return true;
         }
         self.returns.add_message(writer, segments, self.spec.gamma);
+        self.corrections = self.corrections.saturating_add(segments.corrections().len() as u64);
         match &mut self.queue {
             Some(queue) => queue.append(writer, segments, self.spec.shard_capacity(self.shard)),
             None => self.ring.append(writer, segments, &mut self.selector),
@@ -292,6 +297,7 @@ impl Storage {
             mass: self.selector.mass(),
             revision: self.revision,
             rewards: Some(self.returns.stats()),
+            corrections: Some(self.corrections),
         }
     }
 

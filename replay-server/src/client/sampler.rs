@@ -13,7 +13,7 @@ use tonic::{Code, Status};
 use super::{ReplayError, Table};
 
 pub struct Sampler {
-    table: Arc<Table>,
+    pub(super) table: Arc<Table>,
     fields: Vec<Field>,
     sequences: Option<v1::Sequences>,
     random: Xoshiro256PlusPlus,

@@ -25,6 +25,7 @@ pub struct Table {
 }
 
 /// What was last heard from one shard.
+#[derive(Default)]
 struct ShardView {
     stats: v1::TableStats,
     reachable: bool,
@@ -34,6 +35,8 @@ struct ShardView {
     consumed_earlier: u64,
     /// The rewards that it had seen before it lost the table.
     rewards_earlier: v1::RewardStats,
+    /// The corrections that it had accepted before it lost the table.
+    corrections_earlier: u64,
 }
 
 /// Which shards a call goes to.
@@ -44,7 +47,7 @@ enum Shards {
 }
 
 /// What a learner must remember of a shard, so that the run's count of steps never falls.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct ShardCount {
     incarnation: u64,
     accepted: u64,
@@ -55,6 +58,9 @@ pub struct ShardCount {
     /// The rewards that this incarnation has seen, and those that earlier ones saw.
     #[serde(default)]
     rewards: [v1::RewardStats; 2],
+    /// The corrections that this incarnation has accepted, and those that earlier ones did.
+    #[serde(default)]
+    corrections: [u64; 2],
 }
 
 impl Table {
@@ -64,7 +70,7 @@ impl Table {
             let stats = create_on(shard, create_request(&spec, index), patience)
                 .await
                 .map_err(|status| creation_error(shard, &status))?;
-            Ok(ShardView { stats, reachable: true, lost: 0, consumed_earlier: 0, rewards_earlier: Default::default() })
+            Ok(ShardView { stats, reachable: true, ..Default::default() })
         });
         let views = Mutex::new(try_join_all(created).await?);
         Ok(Self { spec, shards, views })
@@ -79,12 +85,19 @@ impl Table {
         patience: Duration,
     ) -> Result<Self, ReplayError> {
         let view = |count: &ShardCount| {
-            let ShardCount { incarnation, accepted, lost, consumed, rewards } = *count;
+            let ShardCount { incarnation, accepted, lost, consumed, rewards, corrections } = *count;
+            let [corrections, corrections_earlier] = corrections;
             let [rewards, rewards_earlier] = rewards;
             let [consumed, consumed_earlier] = consumed;
-            let stats =
-                v1::TableStats { incarnation, accepted, consumed, rewards: Some(rewards), ..Default::default() };
-            ShardView { stats, reachable: true, lost, consumed_earlier, rewards_earlier }
+            let stats = v1::TableStats {
+                incarnation,
+                accepted,
+                consumed,
+                rewards: Some(rewards),
+                corrections: Some(corrections),
+                ..Default::default()
+            };
+            ShardView { stats, reachable: true, lost, consumed_earlier, rewards_earlier, corrections_earlier }
         };
         let wait = patience.min(STRAGGLER_LIMIT);
         let table = Self { spec, shards, views: Mutex::new(counts.iter().map(view).collect()) };
@@ -119,6 +132,7 @@ impl Table {
             lost: view.lost,
             consumed: [view.stats.consumed, view.consumed_earlier],
             rewards: [view.stats.rewards.unwrap_or_default(), view.rewards_earlier],
+            corrections: [view.stats.corrections(), view.corrections_earlier],
         };
         self.views.lock().iter().map(count).collect()
     }
@@ -149,8 +163,24 @@ impl Table {
         })
     }
 
+    /// The steps that all shards have ever accepted as corrections. It is `None` if a shard's release knows of none.
+    #[doc(hidden)]
+    pub fn corrections(&self) -> Option<u64> {
+        let add = |sum: u64, view: &ShardView| {
+            Some(sum.saturating_add(view.corrections_earlier).saturating_add(view.stats.corrections?))
+        };
+        self.views.lock().iter().try_fold(0, add)
+    }
+
+    /// The number of rows that the reachable shards could give.
+    #[doc(hidden)]
+    pub fn sampleable(&self) -> u64 {
+        let views = self.views.lock();
+        views.iter().filter(|view| view.reachable).map(|view| view.stats.sampleable).fold(0, u64::saturating_add)
+    }
+
     pub fn can_sample(&self) -> bool {
-        self.views.lock().iter().any(|view| view.reachable && view.stats.sampleable > 0)
+        self.sampleable() > 0
     }
 
     pub fn any_reachable(&self) -> bool {
@@ -254,6 +284,11 @@ impl Table {
         Ok(())
     }
 
+    /// Only a run's main table logs what becomes of the shards, which its companions share.
+    fn is_main(&self) -> bool {
+        !self.spec.is_companion()
+    }
+
     /// Calls shards at once, each by its index, and records what each answers.
     async fn call_each<Call>(&self, shards: Shards, call: impl Fn(usize) -> Call)
     where
@@ -279,7 +314,9 @@ impl Table {
         let view = &mut self.views.lock()[index];
         if !view.reachable {
             view.reachable = true;
-            tracing::info!("replay shard {address} is back");
+            if self.is_main() {
+                tracing::info!("replay shard {address} is back");
+            }
         }
         let lost = if stats.incarnation == view.stats.incarnation {
             if stats.revision <= view.stats.revision {
@@ -290,9 +327,10 @@ impl Table {
         } else {
             view.consumed_earlier = view.consumed_earlier.saturating_add(view.stats.consumed);
             view.rewards_earlier = view.rewards_earlier.merge(view.stats.rewards.unwrap_or_default());
+            view.corrections_earlier = view.corrections_earlier.saturating_add(view.stats.corrections());
             view.stats.accepted.saturating_sub(view.stats.consumed)
         };
-        if lost > 0 {
+        if lost > 0 && self.is_main() {
             tracing::warn!("replay shard {address} is back without {lost} of the steps that it had accepted");
         }
         view.lost = view.lost.saturating_add(lost);
@@ -301,7 +339,7 @@ impl Table {
 
     pub(super) fn mark_unreachable(&self, index: usize, status: &Status) {
         let was_reachable = std::mem::replace(&mut self.views.lock()[index].reachable, false);
-        if was_reachable {
+        if was_reachable && self.is_main() {
             tracing::warn!("going on without {}", ReplayError::new(&self.shards[index], status));
         }
     }

@@ -1,6 +1,6 @@
 //! Sending segments to shards exactly once.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use covey_proto::{Ending, Segment, TableSpec, transport, v1};
@@ -26,6 +26,8 @@ pub struct Writer {
     patience: Duration,
     acknowledged: u64,
     in_doubt: u64,
+    /// The episode and the step of each correction in the next write.
+    corrections: HashSet<(u64, u64)>,
 }
 
 /// What lets a later process go on as this writer, with its episodes still linked.
@@ -59,6 +61,7 @@ impl Writer {
             patience,
             acknowledged: 0,
             in_doubt: 0,
+            corrections: HashSet::new(),
         }
     }
 
@@ -91,6 +94,12 @@ impl Writer {
         self.in_doubt
     }
 
+    /// Marks steps of the next write as a person's corrections. Each is an episode, and a step's number in it.
+    #[doc(hidden)]
+    pub fn mark_corrections(&mut self, steps: impl IntoIterator<Item = (u64, u64)>) {
+        self.corrections.extend(steps);
+    }
+
     /// Returns when every segment is acknowledged or in doubt.
     pub async fn write(&mut self, segments: Vec<Segment>) -> Result<(), ReplayError> {
         self.retry_shards_that_are_down().await;
@@ -101,11 +110,13 @@ impl Writer {
         let limit = if self.lanes_up() > 1 { DEADLINE.min(self.patience) } else { self.patience };
         let spec = &self.spec;
         let writer = self.id;
+        let corrections = std::mem::take(&mut self.corrections);
         let mut sends = Vec::new();
         for (index, lane) in self.lanes.iter_mut().enumerate() {
             let segments = &messages[index];
             if !segments.is_empty() {
-                sends.push(async move { (index, lane.send(spec, writer, segments, limit).await) });
+                let packed = pack(spec, segments, &corrections);
+                sends.push(async move { (index, lane.send(spec, writer, packed, limit).await) });
             }
         }
 
@@ -162,16 +173,28 @@ impl Writer {
     }
 }
 
+fn pack(spec: &TableSpec, segments: &[Segment], corrections: &HashSet<(u64, u64)>) -> v1::Segments {
+    let mut packed = v1::Segments::pack(&spec.schema, segments);
+    if !corrections.is_empty() {
+        let steps = segments.iter().flat_map(|Segment { header, .. }| {
+            (0..header.steps as u64).map(|step| (header.episode, header.first_step + step))
+        });
+        packed.corrections =
+            (0..).zip(steps).filter(|(_, step)| corrections.contains(step)).map(|(row, _)| row).collect();
+    }
+    packed
+}
+
 impl Lane {
     async fn send(
         &mut self,
         spec: &TableSpec,
         writer: u64,
-        segments: &[Segment],
+        segments: v1::Segments,
         limit: Duration,
     ) -> Result<(), Status> {
         self.sequence += 1;
-        let segments = Some(v1::Segments::pack(&spec.schema, segments));
+        let segments = Some(segments);
         let request =
             v1::WriteRequest { table: spec.name.clone(), writer, sequence: self.sequence, segments, shard: 0 };
         let attempt = || async {

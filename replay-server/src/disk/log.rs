@@ -27,11 +27,14 @@ pub struct LogHeader {
     /// The statistics of all earlier steps. A log that was written without them starts them at its oldest step.
     #[serde(default)]
     returns: Option<ReturnTracker>,
+    /// The number of earlier steps that were marked as corrections.
+    #[serde(default)]
+    corrections: u64,
 }
 
 impl LogHeader {
     pub fn of(storage: &Storage) -> Self {
-        Self { writers: storage.writers(), returns: Some(storage.returns.clone()) }
+        Self { writers: storage.writers(), returns: Some(storage.returns.clone()), corrections: storage.corrections }
     }
 }
 
@@ -199,7 +202,8 @@ impl Log {
 }
 
 fn replay_file(records: &mut Records<impl io::Read>, storage: &mut Storage) -> io::Result<()> {
-    let LogHeader { writers, returns } = records.header(FORMAT)?;
+    let LogHeader { writers, returns, corrections } = records.header(FORMAT)?;
+    storage.corrections = corrections;
     if let Some(returns) = returns {
         storage.returns = returns;
     }

@@ -46,6 +46,19 @@ pub fn page(ring: &Ring, cursor: Cursor, mut bytes: usize) -> (Vec<Segment>, Opt
     (segments, None)
 }
 
+/// The newest steps of an unfinished episode, at most `count` of them.
+pub fn newest_steps(ring: &Ring, writer: u64, episode: u64, count: usize) -> Option<Segment> {
+    let (last, next_step) = ring.open_end(writer, episode)?;
+    let slots: Vec<Slot> = ring.backward_from(Some(last)).take(count).collect();
+    let first_observation = observation_at(ring, Next::Step(*slots.last()?));
+    let mut segment = Segment::starting_at(episode, next_step - slots.len() as u64, &first_observation);
+    for &slot in slots.iter().rev() {
+        let rows: Vec<_> = ring.steps.iter().map(|column| column.get(slot)).collect();
+        segment.push(&rows, &observation_at(ring, ring.links[slot as usize].next()));
+    }
+    Some(segment)
+}
+
 fn observation_at(ring: &Ring, place: Next) -> Vec<&[u8]> {
     match place {
         Next::Step(slot) => ring.observations.iter().map(|column| column.get(slot)).collect(),

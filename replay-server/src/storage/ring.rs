@@ -224,6 +224,11 @@ impl Ring {
         }
     }
 
+    /// The slot of an unfinished episode's newest step, and the number in the episode of the step that is to follow.
+    pub fn open_end(&self, writer: u64, episode: u64) -> Option<(Slot, u64)> {
+        self.open.get(&EpisodeId { writer, number: episode }).map(|open| (open.last, open.next_step))
+    }
+
     /// How the episode stands, if this is the newest of its steps.
     pub fn ending_after(&self, slot: Slot) -> Option<Ending> {
         match self.links[slot as usize].next() {

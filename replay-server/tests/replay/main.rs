@@ -1,3 +1,4 @@
+mod demonstrations;
 mod disk;
 mod episodes;
 mod fixture;
