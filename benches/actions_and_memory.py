@@ -8,16 +8,11 @@ not seen, and uniformly random actions, among those allowed, play the same episo
 """
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
-from pathlib import Path
-from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
+from seeded_rows import ROOT, SEEDS, Record, chosen_rows, covey, recorded, train
+
 RECORD = ROOT / "benches/recorded/actions-and-memory.jsonl"
-SEEDS = [101, 102, 103]
 EPISODES = 100
 MEMORY = "--set memory.kind=lstm"
 ROWS = {
@@ -36,41 +31,18 @@ ROWS = {
 }
 
 
-def covey(*arguments: str) -> str:
-    command = [os.environ.get("COVEY", str(ROOT / "target/release/covey")), *arguments]
-    variables = {**os.environ, "PYTHONPATH": str(ROOT / "tests/envs")}
-    done = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
-    if done.returncode != 0:
-        sys.exit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
-    return done.stdout
-
-
-def measure(row: str, seed: int) -> dict[str, Any]:
+def measure(row: str, seed: int) -> Record:
     with tempfile.TemporaryDirectory() as run:
-        covey("train", *ROWS[row].split(), f"--seed={seed}", "--set=threads=1", "--dashboard=off", f"--out={run}")
-        algo = json.loads(Path(run, "summary.json").read_text())["algo"]
+        algo = train(ROWS[row], seed, run)["algo"]
         evaluate = ["eval", run, f"--episodes={EPISODES}", f"--seed={1000 + seed}", "--json"]
         trained, random = (json.loads(covey(*evaluate, f"--set=eval.epsilon={epsilon}")) for epsilon in (0, 1))
     scores = {"trained": trained["eval_return_mean"], "random": random["eval_return_mean"]}
-    return {"row": row, "seed": seed, "algo": algo, **scores, "trained_std": trained["eval_return_std"]}
-
-
-def recorded(row: str, seed: int) -> dict[str, Any]:
-    records: list[dict[str, Any]] = list(map(json.loads, RECORD.read_text().splitlines())) if RECORD.exists() else []
-    for record in records:
-        if (record["row"], record["seed"]) == (row, seed):
-            return record
-    record = measure(row, seed)
-    with RECORD.open("a") as file:
-        print(json.dumps(record), file=file)
-    return record
+    return {"algo": algo, **scores, "trained_std": trained["eval_return_std"]}
 
 
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(ROWS):
-        sys.exit(f"there is no row {unknown.pop()!r}; there are {', '.join(ROWS)}")
-    for row in sys.argv[1:] or ROWS:
-        records = [recorded(row, seed) for seed in SEEDS]
+    for row in chosen_rows(ROWS):
+        records = [recorded(RECORD, row, seed, measure) for seed in SEEDS]
         trained = ", ".join(f"{record['trained']:.3g}" for record in records)
         random = sum(record["random"] for record in records) / len(records)
         print(f"| {row} | {records[0]['algo']} | {trained} | {random:.3g} |", flush=True)

@@ -91,6 +91,13 @@ impl Sandbox {
         self.summary("run")["eval_return_mean"].as_f64().unwrap()
     }
 
+    /// Trains with these options, and records 50 of that policy's episodes as `expert.npz`.
+    #[track_caller]
+    pub fn record_expert(&self, options: &str) {
+        self.succeed(&format!("train {options} --lockstep --set eval.episodes=0 --out expert"));
+        self.succeed("eval expert --episodes 50 --set eval.envs=50 --record expert.npz");
+    }
+
     pub fn metrics(&self, run: &str) -> Vec<Value> {
         self.text(&format!("{run}/metrics.jsonl")).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }

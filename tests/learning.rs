@@ -1,36 +1,56 @@
 //! Every algorithm learns, from a fixed seed, to a return that its untrained policy does not reach.
 
+use std::process::Command;
+
 use covey_agents::Preset;
 
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, tests_folder};
 
 #[track_caller]
-fn learns(run: &str, good_return: f64) {
-    let sandbox = Sandbox::new();
+fn learns(sandbox: &Sandbox, run: &str, good_return: f64) {
     let final_return = |more: &str| sandbox.final_return(&format!("{run} --seed 0 {more}"));
-    let untrained = final_return("--set steps=1");
+    let untrained = final_return(if run.contains("--updates") { "--set updates=1" } else { "--set steps=1" });
     let trained = final_return("");
     assert!(untrained < good_return && trained >= good_return, "{run}: {untrained} untrained, {trained} trained");
+}
+
+fn pendulum_expert(sandbox: &Sandbox) {
+    sandbox.record_expert("--algo sac --env Pendulum-v1 --steps 8000");
+}
+
+fn cart_pole_expert(sandbox: &Sandbox) {
+    sandbox.record_expert("--algo ppo --env CartPole-v1 --steps 100000");
+}
+
+/// Puts the example's arm in the sandbox, with ten demonstrations of it.
+fn arm_demonstrations(sandbox: &Sandbox) {
+    let example = tests_folder().join("../examples/arm");
+    std::fs::copy(example.join("arm.py"), sandbox.path("arm.py")).unwrap();
+    let python = std::env::var("COVEY_PYTHON").unwrap_or("python3".into());
+    let recording = Command::new(python).arg(example.join("demonstrate.py")).arg(sandbox.path("demos.npz")).output();
+    assert!(recording.as_ref().unwrap().status.success(), "{recording:?}");
 }
 
 /// Makes a test of each line. Those of variants are left to `tests/slow`.
 macro_rules! learning_tests {
     (
-        presets { $($name:ident: $run:literal, $good_return:literal;)+ }
+        presets { $($name:ident: $run:literal, $good_return:literal $(, after $make_dataset:ident)?;)+ }
         variants { $($variant:ident: $variant_run:literal, $variant_return:literal;)+ }
     ) => {
         const PRESET_RUNS: &[&str] = &[$($run),+];
         $(
             #[test]
             fn $name() {
-                learns($run, $good_return);
+                let sandbox = Sandbox::new();
+                $($make_dataset(&sandbox);)?
+                learns(&sandbox, $run, $good_return);
             }
         )+
         $(
             #[test]
             #[ignore = "tests/slow runs it"]
             fn $variant() {
-                learns($variant_run, $variant_return);
+                learns(&Sandbox::new(), $variant_run, $variant_return);
             }
         )+
     };
@@ -90,6 +110,15 @@ learning_tests! {
         auto_sets_eight_dials: "--env controls:Dials --steps 40000", 9.0;
         auto_learns_a_choice_with_an_amount: "--env controls:Dispatch --steps 30000", 9.0;
         sac_learns_mujocos_inverted_pendulum: "--algo sac --env InvertedPendulum-v5 --steps 20000", 900.0;
+        rlpd_places_the_peg_after_ten_demonstrations:
+            "--algo rlpd --env arm.py --dataset demos.npz --steps 3000 --set eval.episodes=50", 0.8, after arm_demonstrations;
+        iql_learns_pendulum_offline: "--algo iql --env Pendulum-v1 --dataset expert.npz --updates 5000", -250.0, after pendulum_expert;
+        td3_bc_learns_pendulum_offline:
+            "--algo td3-bc --env Pendulum-v1 --dataset expert.npz --updates 10000", -250.0, after pendulum_expert;
+        cql_learns_cart_pole_offline: "--algo cql --env CartPole-v1 --dataset expert.npz --updates 5000", 450.0, after cart_pole_expert;
+        auto_steers_from_a_camera_alone: "--env camera:Chase --set env_kwargs.pixels=36 --steps 1500 --set eval.episodes=30", -8.0;
+        mbpo_learns_pendulum: "--algo mbpo --env Pendulum-v1 --steps 2000", -200.0;
+        mb_bac_learns_pendulum: "--algo mb-bac --env Pendulum-v1 --steps 2000", -200.0;
     }
     variants {
         sac_learns_pendulum_in_bf16: "--algo sac --env Pendulum-v1 --steps 8000 --set precision=bf16", -200.0;

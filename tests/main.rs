@@ -8,6 +8,7 @@ mod bias;
 mod check;
 mod cluster;
 mod command_line;
+mod demonstrations;
 mod faults;
 #[allow(dead_code, reason = "included for its own tests")]
 #[path = "../cli/src/commands/reproduce/finding.rs"]

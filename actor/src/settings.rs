@@ -35,6 +35,8 @@ pub struct ActingSettings {
     pub(crate) copy_owner: u64,
     #[serde(default)]
     pub(crate) init: String,
+    #[serde(default)]
+    pub(crate) safe_start: bool,
     pub seed: u64,
     pub envs: usize,
     pub lockstep: bool,

@@ -32,6 +32,11 @@ pub trait Agent: Send {
     /// Learns from one batch. `progress` runs from 0 to 1 over the run, for schedules.
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics;
 
+    /// Fits a model-based method's model to replay's `steps`, which are in the environment's own units. Any step may
+    /// come more than once. It is due as often as `Algorithm::model_period` says, starting before the first update.
+    #[doc(hidden)]
+    fn fit_model(&mut self, _steps: &Transitions, _is_cancelled: &dyn Fn() -> bool) {}
+
     /// The current weights that acting needs, which actors pass to [`Policy::load`].
     fn weights(&self) -> LazyWeights;
 

@@ -4,6 +4,7 @@ pub mod actor_critic;
 pub mod coop;
 pub mod grac;
 pub mod hanq;
+pub mod iql;
 pub mod on_policy;
 pub mod q_learning;
 pub mod tabular;

@@ -2,6 +2,7 @@
 
 mod actions;
 mod normalizer;
+pub mod random_shift;
 pub mod rollouts;
 mod sequences;
 mod spec;

@@ -1,7 +1,6 @@
 //! Shorthand for the unit tests.
 
 use burn::tensor::{Device, Tensor, TensorData};
-use covey_kernels::OptimizerKind;
 use covey_proto::{Batch, Dtype, Field, Schema};
 
 use crate::algorithms::on_policy::stochastic::Stochastic;
@@ -12,13 +11,7 @@ use crate::data::{ActionSpace, AgentSpec, Transitions};
 use crate::nn::{Inputs, Network, Observations};
 use crate::registry::Preset;
 
-pub const ADAM: OptimizerSettings = OptimizerSettings {
-    kind: OptimizerKind::Adam,
-    epsilon: 1e-8,
-    final_rate_share: 1.0,
-    max_gradient_norm: 0.0,
-    weight_decay: 0.0,
-};
+pub const ADAM: OptimizerSettings = OptimizerSettings::ADAM;
 
 pub fn device() -> Device {
     Device::flex()
@@ -58,6 +51,9 @@ pub fn transitions<const B: usize>(reward: [f32; B], discount: [f32; B]) -> Tran
         weight: None,
         rollout: None,
         sequence_lengths: None,
+        raw: None,
+        real: None,
+        is_for_imitation: false,
         keys: (0..B as u64).collect(),
     }
 }

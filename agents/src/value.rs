@@ -5,6 +5,7 @@ mod critic_loss;
 pub mod distributional;
 mod policy_value;
 pub mod relaxation;
+pub mod value_loss;
 
 pub use critic::{Critic, CriticSettings, CriticShape};
 pub use critic_loss::{Asymmetry, CriticLoss, Loss};

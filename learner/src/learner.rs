@@ -2,6 +2,7 @@
 //! and this file runs its threads side by side and winds the run up.
 
 mod dataset;
+mod demonstrations;
 pub mod plan;
 pub mod startup;
 mod task;
@@ -11,19 +12,21 @@ mod tests;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use covey_actor::{Evaluator, HindsightRewards, LearnerLink, PolicyService, Route};
+use covey_actor::{Evaluator, LearnerLink, PolicyService, Route};
 use covey_agents::Algorithm;
-use covey_replay::{Shard, drop_table};
+use covey_replay::Shard;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::LearnerError;
 use crate::run::Run;
 use crate::run::actor_registry::LEASE;
+use crate::run::demonstrations::drop_tables;
 use crate::run_folder::summary::Summary;
 use crate::service::LearnerService;
+use crate::training::batches::BatchSource;
 use crate::training::best::measure_best;
-use crate::training::blocking::on_thread;
+use crate::training::blocking::{learner_pool, on_thread};
 use crate::training::evaluations::{EvaluationJob, evaluate, run_evaluations};
 use crate::training::metrics::TrainingLog;
 use crate::training::prefetch::prefetch;
@@ -47,7 +50,7 @@ pub struct Learner {
     algorithm: Algorithm,
     /// A run with no environment, or with `eval.episodes = 0`, has no evaluator.
     evaluator: Option<Evaluator>,
-    hindsight: Option<HindsightRewards>,
+    source: BatchSource,
     /// How long all shards may stay silent.
     patience: Duration,
     /// Whether the shards and actors are other processes.
@@ -106,22 +109,18 @@ impl Learner {
             wait_for_actors_to_leave(&run).await;
         }
         if outcome.is_ok() && is_in_cluster && !run.settings.run.replay.keep {
-            drop_table(run.id(), run.table.shards()).await;
+            drop_tables(run.id(), run.table.shards()).await;
         }
         outcome
     }
 
     async fn train(self) -> Result<Summary, LearnerError> {
-        let Self { run, mut trainer, algorithm, evaluator, hindsight, patience, .. } = self;
-        let log = TrainingLog::new(trainer.updates());
+        let Self { run, mut trainer, algorithm, evaluator, source, patience, .. } = self;
+        let log = TrainingLog::new(&run, trainer.updates());
         let (group_sender, group_receiver) = mpsc::channel(QUEUED_GROUPS);
         let (readback_sender, readback_receiver) = mpsc::channel(QUEUED_GROUPS);
         let (evaluation_sender, evaluation_receiver) = mpsc::channel(QUEUED_EVALUATIONS);
-        let pool = rayon::ThreadPoolBuilder::new()
-            .num_threads(run.settings.threads())
-            .thread_name(|index| format!("learner-{index}"))
-            .build()
-            .map_err(|error| LearnerError::Internal(error.to_string()))?;
+        let pool = learner_pool(&run.settings)?;
 
         let training = on_thread(move || {
             pool.install(|| trainer.train(group_receiver, &readback_sender))?;
@@ -137,7 +136,8 @@ impl Learner {
         });
         let prefetching = async {
             tokio::select! {
-                outcome = prefetch(&run, &algorithm, hindsight, group_sender) => Ok(outcome),
+                outcome = prefetch(&run, source, algorithm.model_period(), group_sender) => Ok(outcome),
+                error = demonstrations::keep_loaded(&run, patience) => Ok(Err(error)),
                 error = run.monitor(patience) => Ok(Err(error)),
                 () = run.stop.cancelled() => Ok(Ok(())),
             }

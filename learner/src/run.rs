@@ -3,6 +3,7 @@
 
 pub mod actor_registry;
 pub mod advice;
+pub mod demonstrations;
 mod early_end;
 mod info_means;
 pub mod mean;
@@ -31,6 +32,8 @@ use crate::pacing::ratio::PacingRules;
 use crate::pacing::rollout_buffer::RolloutBuffer;
 use crate::run::actor_registry::ActorRegistry;
 use crate::run::advice::Advisor;
+use crate::run::demonstrations::Demonstrations;
+use crate::run::mean::Mean;
 use crate::run::publisher::Publisher;
 use crate::run::workload::Workload;
 use crate::run_folder::checkpoint::{LockstepState, Progress};
@@ -44,7 +47,10 @@ pub struct Run {
     /// Whether checkpoints hold the actors' states: the run is in lockstep, and its environments can give their state.
     pub saves_lockstep_state: bool,
     pub table: Arc<Table>,
-    /// Of the steps that shards have accepted, those that came from the dataset.
+    pub demonstrations: Demonstrations,
+    /// The share of demonstrations among the rows that were drawn since the last line of metrics.
+    pub drawn_share: Mutex<Mean>,
+    /// Of the steps that `table` has accepted, those that came from the dataset.
     pub dataset_steps: u64,
     /// Only an on-policy run has one. It is locked before the pacer, so that the two agree on what a round holds.
     pub rollout_buffer: Option<Mutex<RolloutBuffer>>,
@@ -76,7 +82,7 @@ impl Run {
     pub fn new(
         settings: Settings,
         folder: RunFolder,
-        table: Table,
+        (table, demonstrations): (Arc<Table>, Demonstrations),
         progress: &Progress,
         publisher: Publisher,
         stop: CancellationToken,
@@ -91,7 +97,9 @@ impl Run {
             rules,
             folder,
             saves_lockstep_state,
-            table: Arc::new(table),
+            table,
+            demonstrations,
+            drawn_share: Mutex::default(),
             dataset_steps: progress.dataset_steps,
             rollout_buffer: rollout_buffer.map(Mutex::new),
             learned_steps: progress.learned_steps.into(),
@@ -129,8 +137,13 @@ impl Run {
     pub fn reward_stats(&self) -> RewardStats {
         match self.rules.rounds {
             Some(_) => self.round_returns.lock().stats(),
-            None => self.table.reward_stats().unwrap_or_default(),
+            None => self.demonstrations.reward_stats_with(&self.table),
         }
+    }
+
+    /// The run's own table, and then those of its demonstrations.
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        std::iter::once(&self.table).chain(self.demonstrations.tables())
     }
 
     /// How far along the run is at this point of its clock, from 0 to 1.

@@ -22,7 +22,7 @@ use crate::settings::Settings;
 const LONG_POLL: Duration = Duration::from_secs(2);
 
 /// What a learner that has not started is waiting for.
-const STARTING: &str = "its environment and its replay shards";
+const STARTING: &str = "its environment, its replay shards or its dataset";
 
 type Reply<T> = Result<Response<T>, Status>;
 

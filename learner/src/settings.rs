@@ -7,6 +7,7 @@ mod inheriting;
 mod layers;
 mod reference;
 mod resuming;
+mod safe_start;
 mod schedules;
 mod sources;
 mod spaces;
@@ -53,6 +54,8 @@ pub(crate) struct RunSettings {
     schedule_steps: u64,
     pub dataset: String,
     pub init: String,
+    pub safe_start: bool,
+    pretrain_updates: u64,
     pub updates: u64,
     use_masks: bool,
     spaces: toml::Table,
@@ -80,6 +83,8 @@ pub(crate) struct RatioSettings {
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub(crate) struct ReplaySettings {
     pub capacity: u64,
+    dataset_share: f64,
+    pub max_corrections: u64,
     pub hindsight: f64,
     pub keep: bool,
     pub disk: bool,
@@ -140,7 +145,7 @@ impl Settings {
         if rounds.is_some() {
             let algo = &run.algo;
             require!(
-                run.dataset.is_empty() && run.replay.hindsight == 0.0,
+                run.dataset.is_empty() && run.replay.dataset_share == 0.0 && run.replay.hindsight == 0.0,
                 "{algo} learns only from steps that its own policy has just taken, so it cannot use a dataset or hindsight"
             );
             let requested_warmup = table.insert("warmup_steps".into(), 0.into());
@@ -173,6 +178,7 @@ impl Settings {
         );
         let settings = Self { acting, spaces, rounds, run, table, given };
         settings.check_stop()?;
+        settings.check_safe_start()?;
         Ok(settings)
     }
 
@@ -254,6 +260,11 @@ impl Settings {
         !self.run.dataset.is_empty()
     }
 
+    /// The share of each batch that is demonstrations. An offline run has nothing else, and so keeps none apart.
+    pub(crate) fn dataset_share(&self) -> f64 {
+        if self.is_offline() { 0.0 } else { self.run.replay.dataset_share }
+    }
+
     /// The length of the run in environment steps or, offline, in updates. All periods and schedules have that unit.
     pub fn length(&self) -> u64 {
         if self.is_offline() { self.run.updates } else { self.run.steps }
@@ -292,6 +303,12 @@ impl RunSettings {
             "utd is {utd}; it must be 1e-6 to 1e6. To let both sides run freely, set ratio.enforce = false"
         );
         require!(utd * steps as f64 <= MAX_COUNT, "utd {utd} for {steps} steps is over {MAX_COUNT:e} updates");
+        let ReplaySettings { dataset_share, max_corrections, .. } = self.replay;
+        require!((0.0..=1.0).contains(&dataset_share), "replay.dataset_share is {dataset_share}; it must be 0 to 1");
+        require!(
+            (1..=1 << 31).contains(&max_corrections),
+            "replay.max_corrections is {max_corrections}; it must be 1 to 2^31"
+        );
         require!(self.threads <= 1024, "threads is {}; it must be at most 1024", self.threads);
         require!(self.actors <= 256, "actors is {}; it must be 0 to 256", self.actors);
         require!(

@@ -24,6 +24,7 @@ class Segment:
     observations: list[list[bytes]]
     actions: list[bytes] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
+    is_correction: list[bool] = field(default_factory=list)
     ending: int = v1.ENDING_CONTINUES
     version: tuple[int, int] = (0, 0)
 
@@ -38,6 +39,7 @@ def pack(layout: Layout, segments: list[Segment]) -> Any:
         ending=[segment.ending for segment in segments],
         version_start=[segment.version[0] for segment in segments],
         version_number=[segment.version[1] for segment in segments],
+        corrections=np.flatnonzero([flag for segment in segments for flag in segment.is_correction]).tolist(),
         columns=[
             *(part.column(b"".join(rows)) for part, rows in zip(layout.observation, observations, strict=True)),
             layout.action.column(b"".join(row for segment in segments for row in segment.actions)),
@@ -57,6 +59,7 @@ class Transitions:
         actions: Any,
         rewards: Any,
         ends: tuple[Any, Any],
+        corrections: Any,
     ) -> None:
         self._layout = layout
         self._rows = rows = len(rewards)
@@ -69,6 +72,7 @@ class Transitions:
         )
         self._actions, self._rewards = layout.played(actions, rows), layout.reward.array(rewards, rows)
         self._terminated, truncated = _flags("terminated", ends[0], rows), _flags("truncated", ends[1], rows)
+        self._is_correction = _flags("corrections", corrections, rows)
         if layout.has_masks:
             layout.check_masks([part.tobytes() for part in self._before], self._actions.tobytes())
             layout.check_masks([part[~self._terminated].tobytes() for part in self._after])
@@ -95,6 +99,7 @@ class Transitions:
                 first_step=(starts - episode_starts[episodes]).tolist(),
                 steps=(ends - starts).tolist(),
                 ending=np.where(self._terminated[ends - 1], v1.ENDING_TERMINATED, cut).tolist(),
+                corrections=np.flatnonzero(self._is_correction[start : ends[-1]]).tolist(),
                 columns=self._columns(start, ends),
             )
             start = int(ends[-1])

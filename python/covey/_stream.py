@@ -49,18 +49,26 @@ class ActionStream:
         truncated: Any = False,
         *,
         played: Any = None,
+        correction: bool = False,
         mask: Any = None,
     ) -> Any:
         """Tells what the last action led to, and gives the next; None after the episode's or the run's end.
 
-        `played` is the action that was really taken, if it was another.
+        `played` is the action that was really taken, if it was another. `correction` says that a person chose it.
         """
         if self._is_running and not self._is_in_episode:
             raise ValueError("no episode is in progress; call reset() first")
+        if correction and played is None:
+            raise ValueError("a correction needs the person's action in played")
         numbers = () if played is None else self._layout.played(played).ravel().tolist()
         mask = self._layout.needing_no_mask(mask) if terminated else mask
         request = self._request(
-            observation, mask, reward=self._layout.earned(reward), ending=ending(terminated, truncated), played=numbers
+            observation,
+            mask,
+            reward=self._layout.earned(reward),
+            ending=ending(terminated, truncated),
+            played=numbers,
+            correction=bool(correction),
         )
         return self._exchange(request, ends=bool(terminated or truncated))
 

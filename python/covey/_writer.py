@@ -74,8 +74,9 @@ class Writer:
         truncated: Any = False,
         *,
         mask: Any = None,
+        correction: bool = False,
     ) -> None:
-        """Records an action, and then what `env.step(action)` gave."""
+        """Records an action, and then what `env.step(action)` gave. `correction` says that a person chose it."""
         layout = self._layout
         played, earned = layout.played_row(action), layout.earned(reward)
         seen = layout.observed(observation, layout.needing_no_mask(mask) if terminated else mask)
@@ -91,6 +92,7 @@ class Writer:
             segment.observations.append(seen)
             segment.actions.append(played)
             segment.rewards.append(earned)
+            segment.is_correction.append(bool(correction))
             self._unsent_bytes += self._step_bytes
             if terminated or truncated:
                 self._end_episode(ending(terminated, truncated))
@@ -107,10 +109,13 @@ class Writer:
         *,
         masks: Any = None,
         next_masks: Any = None,
+        corrections: Any = None,
     ) -> None:
         """Stores arrays with a row for each step, and returns when shards have them. If any is bad, none is sent."""
         observed = (observations, next_observations)
-        rows = Transitions(self._layout, observed, (masks, next_masks), actions, rewards, (terminated, truncated))
+        rows = Transitions(
+            self._layout, observed, (masks, next_masks), actions, rewards, (terminated, truncated), corrections
+        )
         first_episode, shard = self._episodes + 1, self._next_shard()
         self._episodes += rows.episodes
         for segments, may_move in rows.messages(first_episode, len(self._shards)):

@@ -13,6 +13,9 @@ from covey._connection import Access, RunOver
 from covey._layout import MASK
 from covey._stream import ActionStream
 
+# Where HIL-SERL's wrappers put the action with which a person took over.
+_INTERVENTION = "intervene_action"
+
 
 class ActorWrapper(gymnasium.Wrapper[Any, Any, Any, Any]):
     """Reports every step to a learner. Play `act()`, or actions of your own.
@@ -45,13 +48,16 @@ class ActorWrapper(gymnasium.Wrapper[Any, Any, Any, Any]):
             self._action = self._stream.reset(observation, mask=self._mask(observation, info))
         return observation, info
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+    def step(self, action: Any, *, correction: bool = False) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """`correction` says that a person chose the action. So does `info["intervene_action"]`, which replaces it."""
         result = self.env.step(action)
         if self.running:
             observation, _, terminated, _, info = result
-            played = None if _are_equal(action, self._action) else action
+            if info.get(_INTERVENTION) is not None:
+                action, correction = info[_INTERVENTION], True
+            played = action if correction or not _are_equal(action, self._action) else None
             mask = None if terminated else self._mask(observation, info)
-            self._action = self._stream.step(*result[:4], played=played, mask=mask)
+            self._action = self._stream.step(*result[:4], played=played, correction=correction, mask=mask)
         return result
 
     def close(self) -> None:

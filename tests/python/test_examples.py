@@ -1,4 +1,4 @@
-"""The documented clients, which use nothing but stubs generated from the .proto files."""
+"""The documented clients. All but the arm's use nothing but stubs generated from the .proto files."""
 
 import os
 import statistics
@@ -46,6 +46,23 @@ def test_the_cpp_example_learns_from_the_parameters_that_it_is_sent(sandbox):
     # Walking straight to the middle costs about 2.5, and a random walk about 10.
     assert statistics.mean(returns[:10]) < -6 and statistics.mean(returns[-30:]) > -4.5
     assert sandbox.summary()["replay_stored"] == [1500, 1500]
+
+
+def test_the_arm_is_played_in_real_time_from_a_safe_start_and_its_corrections_are_kept(sandbox):
+    example = ROOT / "examples/arm"
+    assert "10 successes" in output_of(sys.executable, example / "demonstrate.py", sandbox.folder / "demos.npz")
+    train = sandbox.start(f"train --config {example}/arm.toml --dataset demos.npz --steps 2000 --listen 0 --out run")
+    client = [sys.executable, example / "play.py", train.address, "--speed", "10"]
+    lines = output_of(*client, env={**os.environ, "PYTHONPATH": ROOT / "python"}).splitlines()
+    train.exits_with(0)
+
+    summary = sandbox.summary()
+    steps, corrections = (sum(int(line.split()[word]) for line in lines) for word in (2, 6))
+    # The client may have played a few steps more by the time that it heard of the end.
+    assert summary["algo"] == "rlpd" and 0 < summary["corrections"] <= corrections
+    assert corrections - summary["corrections"] <= steps - summary["env_steps"]
+    assert sum(line.startswith("placed") for line in lines) > len(lines) / 2
+    assert any(line.get("correction_share") for line in sandbox.metrics())
 
 
 def test_the_packages_descriptors_are_those_of_the_proto_files(tmp_path):

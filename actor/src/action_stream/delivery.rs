@@ -26,6 +26,8 @@ const MAX_UNSENT_BYTES: usize = 16 << 20;
 
 pub struct Delivery {
     recorder: Recorder,
+    /// The episode and the step of each unsent correction.
+    corrections: Vec<(u64, u64)>,
     /// Whether the stream is in real time. It is `None` before the first request.
     real_time: Option<bool>,
     /// The limit on the length of an episode, in a run on whole episodes.
@@ -47,6 +49,7 @@ pub struct Delivery {
 /// Steps for replay, and the report that follows them to the learner.
 struct Upload {
     segments: Vec<Segment>,
+    corrections: Vec<(u64, u64)>,
     report: v1::PaceRequest,
     answer: oneshot::Sender<v1::PaceResponse>,
 }
@@ -58,6 +61,7 @@ impl Delivery {
         let (env_steps_sender, env_steps) = watch::channel(0);
         Self {
             recorder: Recorder::new(settings, &[Vec::new()]),
+            corrections: Vec::new(),
             real_time: rounds.map(|_| true),
             max_episode_steps: rounds.and_then(|rounds| rounds.max_episode_steps),
             ticket: None,
@@ -82,7 +86,8 @@ impl Delivery {
         self.recorder.begin_episode(0, first);
     }
 
-    pub fn record(&mut self, mut chosen: ChosenAction, mut outcome: Outcome) {
+    pub fn record(&mut self, mut chosen: ChosenAction, mut outcome: Outcome, is_correction: bool) {
+        self.corrections.extend(is_correction.then(|| self.recorder.next_step(0)));
         self.version = chosen.version;
         let is_covered = self.ticket.as_mut().is_some_and(|ticket| ticket.covers(chosen.version, &mut outcome.ending));
         if self.max_episode_steps.is_some() && !is_covered {
@@ -144,6 +149,7 @@ impl Delivery {
         self.heartbeat_due = Instant::now() + REAL_TIME_HEARTBEAT_INTERVAL;
         if self.real_time == Some(true) && self.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
             let dropped = self.recorder.take_segments(Ending::Continues);
+            self.corrections.clear();
             let steps: usize = dropped.iter().map(|segment| segment.header.steps).sum();
             tracing::warn!("replay is too slow for a real-time client; dropping {steps} of its steps");
         }
@@ -169,7 +175,7 @@ impl Delivery {
             ..self.recorder.take_episodes()
         };
         let (answer, answer_receiver) = oneshot::channel();
-        (Upload { segments, report, answer }, answer_receiver)
+        (Upload { segments, corrections: std::mem::take(&mut self.corrections), report, answer }, answer_receiver)
     }
 }
 
@@ -179,7 +185,8 @@ async fn run_uploader(
     mut queue: mpsc::Receiver<Upload>,
     env_steps: watch::Sender<u64>,
 ) -> Result<(), ActorError> {
-    while let Some(Upload { segments, report, answer }) = queue.recv().await {
+    while let Some(Upload { segments, corrections, report, answer }) = queue.recv().await {
+        membership.writer.mark_corrections(corrections);
         membership.writer.write(segments).await?;
         let Some(response) = membership.pace(report).await? else { break };
         env_steps.send_replace(response.first_step);

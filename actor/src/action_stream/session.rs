@@ -102,6 +102,7 @@ impl Session {
         };
         require!((reward as f32).is_finite(), "reward is {reward:?}; it must be a finite float32");
         let played = (!request.played.is_empty()).then(|| self.schema.action().row_of(&request.played)).transpose()?;
+        require!(played.is_some() || !request.correction, "a correction needs the person's action in played");
         if let Some(mask) = self.schema.mask().filter(|_| ending != Ending::Terminated) {
             mask.check_live(&observation[mask.field]).map_err(|error| Invalid(format!("the request has {error}")))?;
         }
@@ -130,7 +131,7 @@ impl Session {
         if let Some(delivery) = &mut self.delivery {
             self.inference.observe(reward, ending);
             let outcome = Outcome { observation, reward, ending, lost_life: false, succeeded: None };
-            delivery.record(chosen, outcome);
+            delivery.record(chosen, outcome, request.correction);
         }
         Ok(ending)
     }

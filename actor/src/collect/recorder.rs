@@ -79,6 +79,12 @@ impl Recorder {
         ending
     }
 
+    /// The episode and the number in it of the step that this environment is about to record.
+    pub fn next_step(&self, env: usize) -> (u64, u64) {
+        let header = self.open[env].header;
+        (header.episode, header.first_step + header.steps as u64)
+    }
+
     /// Begins this environment's next episode, truncating one that is still going.
     pub fn begin_episode(&mut self, env: usize, first: &Observation) {
         let next = Segment::starting_at(self.episodes, 0, first);

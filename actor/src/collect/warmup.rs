@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::settings::ActingSettings;
 
 pub struct Warmup {
-    /// A run that starts from trained networks has no random steps.
+    /// A run that starts from trained networks, or safely, has no random steps.
     steps: u64,
     repeats: bool,
     pub seen: RewardsSeen,
@@ -27,7 +27,7 @@ pub enum RewardsSeen {
 
 impl Warmup {
     pub fn new(settings: &ActingSettings) -> Self {
-        let steps = if settings.init.is_empty() { settings.warmup_steps } else { 0 };
+        let steps = if settings.init.is_empty() && !settings.safe_start { settings.warmup_steps } else { 0 };
         Self { steps, repeats: settings.warmup_repeats, seen: RewardsSeen::Nothing }
     }
 

@@ -33,6 +33,11 @@ pub trait AgentBuilder: Send + Sync {
         1
     }
 
+    /// The number of updates between two fits of its model, if it has one.
+    fn model_period(&self, _: &SharedSettings) -> Option<u64> {
+        None
+    }
+
     /// The number of networks that act together, each with a memory of its own.
     fn acting_members(&self) -> usize {
         1

@@ -37,9 +37,11 @@ impl Agent for Normalizing {
             }
         }
         let normalizer = frozen.as_ref().unwrap_or(&self.normalizer);
-        let observation = normalizer.apply(batch.observation.clone());
-        let next_observation = normalizer.apply(batch.next_observation.clone());
-        self.agent.update(&Transitions { observation, next_observation, ..batch.clone() }, progress)
+        self.agent.update(&batch.standardized(normalizer), progress)
+    }
+
+    fn fit_model(&mut self, steps: &Transitions, is_cancelled: &dyn Fn() -> bool) {
+        self.agent.fit_model(steps, is_cancelled);
     }
 
     fn weights(&self) -> LazyWeights {

@@ -21,6 +21,10 @@ impl Agent for Unscaling {
         metrics
     }
 
+    fn fit_model(&mut self, steps: &Transitions, is_cancelled: &dyn Fn() -> bool) {
+        self.agent.fit_model(steps, is_cancelled);
+    }
+
     fn weights(&self) -> LazyWeights {
         self.agent.weights()
     }

@@ -18,22 +18,28 @@
 //! | y | a blend with the value of the best replayed actions (BAC) | `critics/bac.rs` |
 //! | Q | a distribution of returns (TQC, DSAC) | `critics/distributional.rs` |
 //! | π | a deterministic policy (DDPG, TD3), or a generative one | `policies/` |
+//! | Q in L(π) | a sum with the distance from the replayed action (TD3+BC) | `cloning.rs` |
 //!
-//! [`xqc`] is a family of its own that shares this one's Gaussian policy and temperature.
+//! [`xqc`] is a family of its own that shares this one's Gaussian policy and temperature. [`model_based`]
+//! is another, which runs this update on imagined transitions.
 
+mod cloning;
 mod critics;
+pub mod model_based;
 pub mod policies;
 mod settings;
 #[cfg(test)]
 mod tests;
 pub mod xqc;
 
+use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
 use crate::agent::{Agent, Family, Prediction, Probe, parts};
 use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, to_host};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, StateVisitor};
+use cloning::Cloning;
 use critics::Critics;
 use policies::{PolicyHead, PolicyLossInputs};
 pub use settings::Settings;
@@ -59,6 +65,7 @@ pub struct ActorCritic<C> {
     settings: Settings,
     policy: Box<dyn PolicyHead>,
     critics: C,
+    cloning: Option<Cloning>,
     random: Random,
     updates: u64,
 }
@@ -67,14 +74,22 @@ impl<C: Critics> ActorCritic<C> {
     pub fn new(spec: AgentSpec, settings: Settings, mut random: Random) -> Self {
         let policy = policies::new(&spec, &settings, &mut random);
         let critics = C::new(&spec, &settings, &mut random);
-        Self { spec, settings, policy, critics, random, updates: 0 }
+        let cloning = Cloning::new(&spec, &settings, &mut random);
+        Self { spec, settings, policy, critics, cloning, random, updates: 0 }
     }
 
     /// Takes a gradient step for the policy, and for its temperature if it has one. The critics stay as they are.
     fn train_policy(&mut self, batch: &Transitions, learning_rate: f32, metrics: &mut DeviceMetrics) {
         let alpha = self.policy.alpha();
-        let value = |observation: &Inputs, action, random: &mut Random| {
-            self.critics.value(observation, action, alpha.clone(), random)
+        let cloning_alpha = self.cloning.as_mut().map(|cloning| cloning.alpha(batch, learning_rate, metrics));
+        let only_imitates = batch.is_for_imitation && self.settings.policy.can_clone();
+        let value = |observation: &Inputs, action: Tensor<3>, random: &mut Random| {
+            if only_imitates {
+                return cloning::closeness(action, batch.action.clone());
+            }
+            let q = self.critics.value(observation, action.clone(), alpha.clone(), random);
+            let Some(cloning_alpha) = cloning_alpha.clone() else { return q };
+            cloning::weighted_value(q, cloning_alpha) + cloning::closeness(action, batch.action.clone())
         };
         self.policy.train(PolicyLossInputs { batch, value: &value, learning_rate }, &mut self.random, metrics);
     }
@@ -89,7 +104,7 @@ impl<C: Critics> Agent for ActorCritic<C> {
 
         self.updates += 1;
         let policy_delay = self.settings.policy.delay(self.spec.settings.utd);
-        if self.updates.is_multiple_of(policy_delay) {
+        if self.updates.is_multiple_of(policy_delay) || batch.is_for_imitation {
             let learning_rate = self.spec.settings.learning_rate_at(progress) * self.settings.policy.rate_share;
             self.train_policy(batch, learning_rate, &mut metrics);
         }
@@ -112,9 +127,12 @@ impl<C: Critics> Agent for ActorCritic<C> {
     }
 
     fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
-        let Self { spec: _, settings: _, policy, critics, random, updates } = self;
+        let Self { spec: _, settings: _, policy, critics, cloning, random, updates } = self;
         policy.visit_state(visitor)?;
         critics.visit_state(visitor)?;
+        if let Some(cloning) = cloning {
+            cloning.visit_state(visitor)?;
+        }
         visitor.value("random", random)?;
         visitor.value("updates", updates)
     }

@@ -16,9 +16,11 @@
 //! distributions of returns, and a loss between those takes the place of both ℓ and the priority.
 //!
 //! Under an action mask, the maximum is over the actions that s' allows. `branches.rs` extends all this to an action of
-//! several choices, and `recurrent.rs` to a network with memory (R2D2).
+//! several choices, and `recurrent.rs` to a network with memory (R2D2). `conservative.rs` adds a penalty for offline
+//! training (CQL).
 
 mod branches;
+mod conservative;
 mod exploration;
 mod loss;
 mod q_network;

@@ -32,9 +32,16 @@ pub(crate) struct SharedSettings {
     pub scaling: ScalingSettings,
     #[serde(default)]
     pub memory: MemorySettings,
+    #[serde(default)]
+    pub augment: AugmentSettings,
     pub optimizer: OptimizerSettings,
     pub target: TargetSettings,
     pub priority: PrioritySettings,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+pub(crate) struct AugmentSettings {
+    pub shift: usize,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -44,6 +51,17 @@ pub(crate) struct OptimizerSettings {
     pub final_rate_share: f32,
     pub max_gradient_norm: f32,
     pub weight_decay: f32,
+}
+
+impl OptimizerSettings {
+    /// Plain Adam, with no schedule, clipping or decay.
+    pub const ADAM: Self = Self {
+        kind: OptimizerKind::Adam,
+        epsilon: 1e-8,
+        final_rate_share: 1.0,
+        max_gradient_norm: 0.0,
+        weight_decay: 0.0,
+    };
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -95,10 +113,7 @@ impl SharedSettings {
     pub fn check(&self) -> Result<(), Invalid> {
         let Self { hidden, optimizer, .. } = self;
         require!(self.batch_size > 0, "batch_size is 0; it must be at least 1");
-        require!(
-            (1..=MAX_HIDDEN_LAYERS).contains(&hidden.len()) && !hidden.contains(&0),
-            "hidden is {hidden:?}; it needs 1 to {MAX_HIDDEN_LAYERS} widths, each at least 1"
-        );
+        check_widths("hidden", hidden)?;
         require!((1..=64).contains(&self.frame_stack), "frame_stack is {}; it must be 1 to 64", self.frame_stack);
         positive("learning_rate", self.learning_rate)?;
         positive("optimizer.epsilon", optimizer.epsilon)?;
@@ -146,6 +161,14 @@ impl SharedSettings {
     pub fn learning_rate_at(&self, progress: f32) -> f32 {
         self.learning_rate * (1.0 + (self.optimizer.final_rate_share - 1.0) * progress.clamp(0.0, 1.0))
     }
+}
+
+pub(crate) fn check_widths(key: &str, widths: &[usize]) -> Result<(), Invalid> {
+    require!(
+        (1..=MAX_HIDDEN_LAYERS).contains(&widths.len()) && !widths.contains(&0),
+        "{key} is {widths:?}; it needs 1 to {MAX_HIDDEN_LAYERS} widths, each at least 1"
+    );
+    Ok(())
 }
 
 pub(crate) fn positive(key: &str, value: f32) -> Result<(), Invalid> {

@@ -96,6 +96,9 @@ impl Transitions {
             weight: batch.weights.as_ref().map(for_each_step).map(per_transition),
             rollout: None,
             sequence_lengths: Some(lengths.into()),
+            raw: None,
+            real: None,
+            is_for_imitation: false,
             keys: batch.keys(),
         }
     }

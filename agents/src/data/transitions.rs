@@ -5,6 +5,7 @@ use std::sync::Arc;
 use burn::tensor::Tensor;
 use covey_proto::Batch;
 
+use super::Normalizer;
 use super::rollouts::{self, Rollout};
 use super::spec::AgentSpec;
 use crate::base::{RewardScale, to_device};
@@ -30,8 +31,20 @@ pub struct Transitions {
     pub(crate) rollout: Option<Arc<Rollout>>,
     /// If the transitions are sequences from replay, end to end, the length of each.
     pub(crate) sequence_lengths: Option<Arc<[usize]>>,
+    /// The observations before they were standardized, if they have been.
+    pub(crate) raw: Option<Arc<RawObservations>>,
+    /// If a model imagined these transitions, the batch from replay that goes with them.
+    pub(crate) real: Option<Arc<Self>>,
+    /// Whether the policy is to imitate the batch's actions, as it does before a safe start.
+    pub(crate) is_for_imitation: bool,
     /// Each transition's or sequence's key in replay, under which its new priority is written back.
     pub keys: Vec<u64>,
+}
+
+pub(crate) struct RawObservations {
+    pub observation: Inputs,
+    pub next_observation: Inputs,
+    pub normalizer: Normalizer,
 }
 
 impl Transitions {
@@ -58,8 +71,37 @@ impl Transitions {
             weight: batch.weights.clone().map(per_transition),
             rollout,
             sequence_lengths: None,
+            raw: None,
+            real: None,
+            is_for_imitation: false,
             keys: batch.keys(),
         }
+    }
+
+    /// The same batch, whose actions a method is to imitate if it has a way to.
+    #[doc(hidden)]
+    pub fn for_imitation(self) -> Self {
+        Self { is_for_imitation: true, ..self }
+    }
+
+    /// The same batch with standardized observations. It keeps the raw ones too.
+    pub(crate) fn standardized(&self, normalizer: &Normalizer) -> Self {
+        let raw = RawObservations {
+            observation: self.observation.clone(),
+            next_observation: self.next_observation.clone(),
+            normalizer: normalizer.clone(),
+        };
+        Self {
+            observation: normalizer.apply(self.observation.clone()),
+            next_observation: normalizer.apply(self.next_observation.clone()),
+            raw: Some(Arc::new(raw)),
+            ..self.clone()
+        }
+    }
+
+    /// Transitions that the environment made: these themselves, unless they are imagined.
+    pub(crate) fn real(&self) -> &Self {
+        self.real.as_deref().unwrap_or(self)
     }
 
     pub(crate) fn batch_size(&self) -> usize {
@@ -79,6 +121,9 @@ impl Transitions {
             weight: self.weight.clone().map(|weight| weight.narrow(1, start, length)),
             rollout: if is_whole { self.rollout.clone() } else { None },
             sequence_lengths: None,
+            raw: None,
+            real: None,
+            is_for_imitation: self.is_for_imitation,
             keys: self.keys[start..][..length].to_vec(),
         }
     }

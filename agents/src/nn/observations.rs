@@ -14,7 +14,7 @@ pub struct Image {
     pub height: usize,
     pub width: usize,
     pub channels: usize,
-    channels_first: bool,
+    pub channels_first: bool,
 }
 
 impl Image {
@@ -68,6 +68,11 @@ impl Observations {
     /// Each image, with the channels of all its frames.
     pub fn images(&self) -> impl Iterator<Item = Image> {
         self.fields.iter().filter_map(Image::of).map(|image| Image { channels: image.channels * self.frames, ..image })
+    }
+
+    /// Each field that is an image, with its index and the shape of one frame.
+    pub fn image_fields(&self) -> impl Iterator<Item = (usize, &Field, Image)> {
+        self.fields.iter().enumerate().filter_map(|(index, field)| Some((index, field, Image::of(field)?)))
     }
 
     /// How many values each one-hot part of the vector has, in order. `None` unless all fields are choices.

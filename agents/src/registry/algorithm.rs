@@ -5,14 +5,14 @@ use std::sync::Arc;
 use burn::tensor::Device;
 use covey_kernels::Precision;
 use covey_proto::v1::{RewardStats, Sequences};
-use covey_proto::{Batch, Invalid, Schema, Selector};
+use covey_proto::{Batch, Invalid, Schema, Selector, require};
 
 use super::presets::Preset;
 use crate::agent::{Agent, AgentBuilder, Normalizing, Policy, Unscaling};
 use crate::base::settings::{SharedSettings, read_settings};
-use crate::base::{DeviceName, Random, RewardScale};
+use crate::base::{DeviceName, Random, RewardScale, Stream};
 use crate::data::rollouts::Rounds;
-use crate::data::{ActionSpace, AgentSpec, Normalizer, Transitions, UnitFreeStatistics, rollouts};
+use crate::data::{ActionSpace, AgentSpec, Normalizer, Transitions, UnitFreeStatistics, random_shift, rollouts};
 use crate::nn::{MemoryShape, Observations};
 
 /// An algorithm whose settings make sense together and fit the environment's spaces.
@@ -60,6 +60,7 @@ impl Algorithm {
 
         let spec = AgentSpec { settings: shared, observations, actions, device: Device::flex() };
         builder.check_fits(&spec)?;
+        random_shift::check(&spec)?;
         Ok(Self { spec, builder })
     }
 
@@ -106,6 +107,24 @@ impl Algorithm {
     pub fn sequences(&self) -> Option<Sequences> {
         let memory = self.spec.settings.memory;
         (memory.is_on() && self.rounds().is_none()).then(|| memory.sequences())
+    }
+
+    /// The number of updates between two calls of [`Agent::fit_model`], if the algorithm has a model.
+    #[doc(hidden)]
+    pub fn model_period(&self) -> Option<u64> {
+        self.builder.model_period(&self.spec.settings)
+    }
+
+    /// Shifts the images of sampled rows at random, if the settings ask for that.
+    #[doc(hidden)]
+    pub fn augment(&self, batches: &mut Batch, seed: u64) {
+        random_shift::apply(batches, &self.spec, &mut Random::new(seed, Stream::Noise));
+    }
+
+    /// Sends rows to the device for [`Agent::fit_model`].
+    #[doc(hidden)]
+    pub fn upload_unscaled(&self, rows: &Batch) -> Transitions {
+        Transitions::new(rows, &self.spec, RewardScale::IDENTITY)
     }
 
     pub fn replay_needs(&self) -> ReplayNeeds {
@@ -195,6 +214,7 @@ impl CheckedSettings {
         builder.check(&shared)?;
         if let Some(rounds) = builder.rounds() {
             rounds.check(&shared)?;
+            require!(shared.augment.shift == 0, "augment.shift is for methods that learn from replay; set it to 0");
         }
         Ok(Self { preset, shared, builder })
     }

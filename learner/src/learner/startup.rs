@@ -13,16 +13,20 @@ use tokio_util::sync::CancellationToken;
 use crate::error::LearnerError;
 use crate::learner::Learner;
 use crate::learner::dataset::Dataset;
+use crate::learner::demonstrations;
 use crate::learner::plan::RunPlan;
 use crate::learner::task::Task;
 use crate::run::Run;
+use crate::run::demonstrations::{Demonstrations, drop_tables};
 use crate::run::publisher::Publisher;
 use crate::run_folder::checkpoint::{Progress, newest_agent};
 use crate::run_folder::folder::RunFolder;
 use crate::run_folder::record::RunRecord;
 use crate::run_folder::{BEST_FILE, POLICY_FILE, REPLAY_FOLDER, read_policy};
 use crate::settings::Settings;
+use crate::training::batches::BatchSource;
 use crate::training::blocking::on_thread;
+use crate::training::pretraining::pretrain;
 use crate::training::trainer::Trainer;
 
 /// Where a run's replay is.
@@ -60,7 +64,7 @@ impl Learner {
             unless_cancelled(signal, open_hindsight(&settings, &spec, &stop)).await.inspect_err(|_| stop.cancel())?;
         let dataset = match dataset {
             None if resumed.is_none() => unless_cancelled(signal, read_dataset(&settings, &spec)).await?,
-            already_read => already_read,
+            already_read => already_read.map(|dataset| dataset.fitted_to(&settings)).transpose()?,
         };
 
         let is_in_cluster = matches!(replay, Replay::Shards(_));
@@ -70,15 +74,30 @@ impl Learner {
             !algorithm.scales_rewards() || table.reward_stats().is_some(),
             "a replay shard keeps no statistics of rewards, which scaling.return_std needs; upgrade covey there"
         );
-        let loaded_steps = unless_cancelled(signal, preload(&settings, dataset, &table, patience)).await?;
-
+        let table = Arc::new(table);
         let is_new = resumed.is_none();
         let mut progress = resumed.unwrap_or_default();
+        let loading = load_dataset(&settings, dataset, &table, &progress, patience);
+        let (demonstrations, loaded_steps) = unless_cancelled(signal, loading).await?;
         progress.dataset_steps += loaded_steps;
+
+        let mut source = BatchSource::new(&settings, &algorithm, &table, &demonstrations, hindsight);
+        if is_new && settings.pretrain_updates() > 0 {
+            let reward_stats = demonstrations.reward_stats_with(&table);
+            agent = unless_cancelled(signal, pretrain(agent, &settings, &algorithm, &mut source, reward_stats)).await?;
+        }
         let publisher = Publisher::new(agent.weights()().encode()?, record.starts.saturating_add(1), progress.updates);
         let saves_lockstep_state = settings.is_lockstep() && settings.actors() > 0 && has_env_state;
         let evaluator = envs.map(|envs| Evaluator::new(envs, settings.acting.clone(), &algorithm, stop.clone()));
-        let run = Arc::new(Run::new(settings, folder, table, &progress, publisher, stop, saves_lockstep_state));
+        let run = Arc::new(Run::new(
+            settings,
+            folder,
+            (table, demonstrations),
+            &progress,
+            publisher,
+            stop,
+            saves_lockstep_state,
+        ));
         run.advisor.lock().has_values = agent.probe().is_some();
         if let Some(evaluator) = &evaluator {
             run.evaluation_progress.get_or_init(|| evaluator.progress());
@@ -91,7 +110,7 @@ impl Learner {
             trainer = trainer.save_on_thread().await?;
         }
         run.folder.update_record(|record| record.starts = run.publisher.version().start)?;
-        Ok(Self { run, trainer, algorithm, evaluator, hindsight, patience, is_in_cluster, signal: signal.clone() })
+        Ok(Self { run, trainer, algorithm, evaluator, source, patience, is_in_cluster, signal: signal.clone() })
     }
 }
 
@@ -141,9 +160,28 @@ async fn open_hindsight(
 }
 
 async fn read_dataset(settings: &Settings, spec: &TableSpec) -> Result<Option<Dataset>, LearnerError> {
-    let settings = settings.clone();
-    let schema = spec.schema.clone();
-    Ok(on_thread(move || settings.has_dataset().then(|| Dataset::read(&settings, &schema)).transpose()).await??)
+    if !settings.has_dataset() {
+        return Ok(None);
+    }
+    Ok(Some(Dataset::read_on_thread(settings, &spec.schema).await?.fitted_to(settings)?))
+}
+
+/// Puts any dataset into a table of its own if it is to have a share of each batch, and otherwise into the run's.
+/// The second result is the steps that the run's table got.
+async fn load_dataset(
+    settings: &Settings,
+    already_read: Option<Dataset>,
+    table: &Table,
+    progress: &Progress,
+    patience: Duration,
+) -> Result<(Demonstrations, u64), LearnerError> {
+    if settings.dataset_share() == 0.0 {
+        return Ok((Demonstrations::default(), preload(settings, already_read, table, patience).await?));
+    }
+    let steps = already_read.as_ref().map_or(progress.kept_dataset_steps, Dataset::steps);
+    let demonstrations = demonstrations::open(settings, table, steps, patience).await?;
+    demonstrations::load_where_missing(&demonstrations, settings, already_read, patience).await?;
+    Ok((demonstrations, 0))
 }
 
 /// Loads the dataset's part into every shard that is empty: all of a new run's, or one that has lost its steps.
@@ -163,10 +201,7 @@ async fn preload(
     } else {
         read_dataset(settings, table.spec()).await?
     };
-    let Some(mut dataset) = dataset else { return Ok(0) };
-    if settings.acting.clip_rewards {
-        dataset.clip_rewards();
-    }
+    let Some(dataset) = dataset else { return Ok(0) };
     Ok(dataset.load(table, &empty_shards, patience).await?)
 }
 
@@ -195,7 +230,7 @@ async fn open_folder_and_table(
         return Ok((folder, open_table(shards).await?));
     };
     if let Some(overwritten) = plan.record.as_ref().filter(|earlier| earlier.run != record.run) {
-        drop_table(&overwritten.run, &shards).await;
+        drop_tables(&overwritten.run, &shards).await;
     }
     let table = open_table(shards).await?;
     let folder = open_folder(plan);

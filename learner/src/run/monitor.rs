@@ -16,6 +16,11 @@ impl Run {
         let revive = async {
             loop {
                 tokio::time::sleep(5 * POLL_INTERVAL).await;
+                // A shard must have its table of corrections again before it takes steps, or it would copy none.
+                for table in self.demonstrations.tables() {
+                    table.refresh().await;
+                    table.revive().await;
+                }
                 self.table.revive().await;
             }
         };

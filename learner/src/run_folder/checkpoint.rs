@@ -31,6 +31,9 @@ pub struct Progress {
     /// The dataset's steps that have been loaded so far, which are more than the dataset has if a shard lost its part.
     #[serde(default)]
     pub dataset_steps: u64,
+    /// The steps of a dataset that is kept in a table of its own. They are not among `dataset_steps`.
+    #[serde(default)]
+    pub kept_dataset_steps: u64,
     /// In an on-policy run, the steps of all rounds so far.
     #[serde(default)]
     pub learned_steps: u64,

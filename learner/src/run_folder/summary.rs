@@ -20,6 +20,9 @@ pub struct Summary {
     pub updates_waived: u64,
     #[serde(default)]
     pub dataset_steps: u64,
+    /// The environment steps that clients marked as a person's corrections.
+    #[serde(default)]
+    pub corrections: u64,
     /// In an on-policy run, the environment steps that were not learned from.
     #[serde(default)]
     pub steps_dropped: u64,

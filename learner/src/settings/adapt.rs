@@ -22,7 +22,9 @@ impl Settings {
     }
 
     pub(crate) fn refuses_random_actions(&self) -> bool {
-        !self.run.init.is_empty() || (self.given.has("warmup_steps") && self.acting.warmup_steps == 0)
+        self.run.safe_start
+            || !self.run.init.is_empty()
+            || (self.given.has("warmup_steps") && self.acting.warmup_steps == 0)
     }
 
     /// The settings that a run on this task would have, and a line on what was chosen for it.
@@ -61,6 +63,7 @@ impl Settings {
         let scales_rewards = self.given.key_that_stops_scaling(&preset).is_none() && !self.has_scaling_switched_off();
         let mut names = [&["any"], size.tables].concat();
         names.extend(scales_rewards.then_some("scaled_rewards"));
+        names.extend(self.dataset_tables());
         let built_in = layers::built_in_layers(&preset);
         let mut apply = |names: &[&str]| {
             for layer in built_in.iter().chain(&auto_layer) {
@@ -89,12 +92,27 @@ impl Settings {
         resolve(&adapted)
     }
 
+    /// The names of the `[adapt_to]` tables for what the run does with a dataset.
+    fn dataset_tables(&self) -> &'static [&'static str] {
+        if self.is_offline() {
+            &["offline"]
+        } else if !self.has_dataset() {
+            &[]
+        } else if self.actors() == 0 {
+            &["dataset", "dataset_and_clients"]
+        } else {
+            &["dataset"]
+        }
+    }
+
     fn circumstances(&self) -> Circumstances {
         let has_other_sources = self.has_dataset() || self.actors() == 0;
         Circumstances {
             has_memory: self.has_memory(),
             has_agents: self.number(AGENTS).is_some_and(|agents| agents > 1.0),
-            needs_replay: has_other_sources || self.run.replay.hindsight > 0.0,
+            needs_replay: has_other_sources || self.run.replay.hindsight > 0.0 || self.dataset_share() > 0.0,
+            has_dataset: self.has_dataset(),
+            is_offline: self.is_offline(),
         }
     }
 
@@ -104,6 +122,7 @@ impl Settings {
         match table {
             "categorical" => matches!(text("head"), None | Some("categorical")),
             "quantiles" => !matches!(text("head"), Some("scalar" | "categorical")),
+            "conservative" => self.run.safe_start || self.number("conservative.alpha") != Some(0.0),
             "diffusion" => text("policy.kind") == Some("diffusion"),
             "temperature" => !matches!(text("policy.kind"), Some("deterministic" | "noise-fed")),
             "asymmetry" => text("loss").is_some_and(|loss| loss.starts_with("smse") || loss == "asymmetric-l1"),

@@ -6,9 +6,10 @@ use toml::Table;
 
 use super::detecting::IS_ATARI;
 use super::layers::{self, ADAPTED, Leaf, assign, assign_all, check_known, leaves};
+use super::safe_start;
 
 /// These are in units of reward, and cannot follow a scale that moves. Giving one switches the scaling of rewards off.
-const KEYS_IN_REWARD_UNITS: [&str; 14] = [
+const KEYS_IN_REWARD_UNITS: [&str; 15] = [
     "reward.limit",
     "reward.power",
     "reward.scale",
@@ -19,6 +20,7 @@ const KEYS_IN_REWARD_UNITS: [&str; 14] = [
     "kappa",
     "asymmetry.temperature",
     "blend.value_temperature",
+    "conservative.temperature",
     "uniformity.weight",
     "diffusion.guidance",
     "critic.clip",
@@ -80,6 +82,7 @@ impl Given {
         if self.key_that_overrules(preset, "temperature.scaled", &["temperature.initial"]).is_some() {
             assign(&mut settings, "temperature.scaled", false.into());
         }
+        safe_start::rule_out_random_actions(&mut settings, &self.flags)?;
         settings.insert(ADAPTED.into(), self.adapted.clone().into());
         Ok(settings)
     }

@@ -35,6 +35,9 @@ const OF_ONE_RUN: [&str; 19] = [
 const OF_THE_TASK: [&str; 8] =
     ["env", "env_kwargs", "wrappers", "max_episode_steps", "action_bounds", "env_processes", "env_restarts", "spaces"];
 
+/// The share of each batch that an offline run's dataset keeps, once the run is carried on online.
+const DATASET_SHARE: f64 = 0.5;
+
 impl Sources {
     /// These sources, over the settings of the run in `folder`.
     pub(super) fn inheriting(&self, folder: &str) -> Result<Self, Invalid> {
@@ -61,11 +64,27 @@ impl Sources {
         if let Some(epsilon) = layers::get(&file, "exploration.epsilon_end").cloned() {
             assign(&mut file, "exploration.epsilon_start", epsilon);
         }
+        // Without its dataset, a policy that was trained offline would soon forget what that taught it.
+        if earlier.is_offline() {
+            assign(&mut file, "replay.dataset_share", DATASET_SHARE.into());
+            assign(&mut file, "dataset", self.inherited_dataset(&earlier.run.dataset)?.into());
+        }
         assign_all(&mut file, leaves(&self.file));
         file.insert("algo".into(), algo.as_str().into());
 
         let mut sources = Self { file, ..self.clone() };
         sources.assignments.push(("algo".into(), algo.into()));
         Ok(sources)
+    }
+
+    fn inherited_dataset<'a>(&self, path: &'a str) -> Result<&'a str, Invalid> {
+        let is_replaced = self.text("dataset").is_some()
+            || self.file.contains_key("dataset")
+            || self.assignments.iter().any(|(key, _)| key == "dataset");
+        require!(
+            is_replaced || Path::new(path).exists(),
+            "init goes on with the offline run's dataset, but {path:?} is gone; pass --dataset PATH, or --set dataset='\"\"'"
+        );
+        Ok(path)
     }
 }

@@ -3,7 +3,7 @@
 use std::mem::{replace, take};
 use std::time::Instant;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::error::LearnerError;
 use crate::run::Run;
@@ -17,12 +17,22 @@ pub struct TrainingLog {
     last_updates: u64,
     /// The run's count of steps at the last line, if this learner has written one.
     last_env_steps: Option<u64>,
+    /// The corrections and all the steps that shards had accepted at the last line.
+    last_accepted: [u64; 2],
+    has_warned_of_corrections: bool,
 }
 
 impl TrainingLog {
     /// A log for a run that has made this many updates already.
-    pub fn new(updates: u64) -> Self {
-        Self { means: Vec::new(), since: None, last_updates: updates, last_env_steps: None }
+    pub fn new(run: &Run, updates: u64) -> Self {
+        Self {
+            means: Vec::new(),
+            since: None,
+            last_updates: updates,
+            last_env_steps: None,
+            last_accepted: accepted(run),
+            has_warned_of_corrections: false,
+        }
     }
 
     pub fn add(&mut self, name: &'static str, value: f32) {
@@ -78,7 +88,36 @@ impl TrainingLog {
         if run.rules.rounds.is_some() {
             metrics.push(("steps_dropped", json!(run.dropped_steps())));
         }
+        metrics.extend(self.of_demonstrations(run));
         metrics.extend(info.iter().map(|(name, mean)| (name.as_str(), json!(mean))));
         Ok(run.folder.append_metrics("train", env_steps, updates, metrics)?)
     }
+
+    fn of_demonstrations(&mut self, run: &Run) -> Vec<(&'static str, Value)> {
+        let mut metrics = Vec::new();
+        let has_share = run.settings.dataset_share() > 0.0;
+        if let Some(share) = take(&mut *run.drawn_share.lock()).get().filter(|_| has_share) {
+            metrics.push(("dataset_share", json!(share)));
+        }
+        let [corrections, steps] = accepted(run);
+        let [last_corrections, last_steps] = replace(&mut self.last_accepted, [corrections, steps]);
+        if corrections == 0 {
+            return metrics;
+        }
+        if !has_share && !replace(&mut self.has_warned_of_corrections, true) {
+            tracing::warn!(
+                "a client sends corrections, but with replay.dataset_share = 0 they count as any other step"
+            );
+        }
+        metrics.push(("corrections", json!(corrections)));
+        if steps > last_steps {
+            let share = corrections.saturating_sub(last_corrections) as f64 / (steps - last_steps) as f64;
+            metrics.push(("correction_share", json!(share)));
+        }
+        metrics
+    }
+}
+
+fn accepted(run: &Run) -> [u64; 2] {
+    [run.table.corrections().unwrap_or(0), run.env_steps()]
 }

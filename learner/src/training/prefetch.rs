@@ -2,23 +2,14 @@
 
 use std::time::Duration;
 
-use covey_actor::HindsightRewards;
-use covey_agents::{Algorithm, Random, ReplayNeeds, Stream};
-use covey_proto::{Batch, Selector, rollout, v1};
-use covey_replay::Sampler;
+use covey_proto::{Batch, rollout, v1};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use crate::error::LearnerError;
 use crate::pacing::rollout_buffer::RolloutBuffer;
 use crate::run::Run;
-use crate::training::blocking::on_thread;
-
-/// One request fetches the batches of several updates, up to about this size.
-const GROUP_BYTES: usize = 1 << 20;
-const MAX_GROUP_UPDATES: usize = 32;
-/// A prioritized group is smaller, since priorities cannot affect batches that are already fetched.
-const MAX_PRIORITIZED_GROUP_UPDATES: usize = 4;
+use crate::training::batches::{BatchSource, Drawn};
 
 /// The batches of consecutive updates, end to end.
 pub struct BatchGroup {
@@ -26,74 +17,78 @@ pub struct BatchGroup {
     pub updates: usize,
     /// The run's statistics when the batches were drawn, which all their rewards are scaled by.
     pub reward_stats: v1::RewardStats,
+    /// The steps that the algorithm's model is to be fitted to before these updates, if that is due.
+    pub model_steps: Option<Batch>,
 }
 
 /// Updates whose batches the ratio has allowed to be fetched.
 struct Claim {
-    updates: usize,
+    updates: u64,
+    /// The run's count of fetched updates, with these.
+    fetched_updates: u64,
     /// The run's count of steps at that moment.
     accepted_steps: u64,
+    is_fit_due: bool,
 }
 
-/// Fetches batches as soon as the ratio allows, until the run needs no more.
+/// Fetches batches as soon as the ratio allows, until the run needs no more. An algorithm with a model has it fitted
+/// once in every `model_period` updates.
 pub async fn prefetch(
     run: &Run,
-    algorithm: &Algorithm,
-    mut hindsight: Option<HindsightRewards>,
+    mut source: BatchSource,
+    model_period: Option<u64>,
     groups: mpsc::Sender<BatchGroup>,
 ) -> Result<(), LearnerError> {
     if let Some(buffer) = &run.rollout_buffer {
         forward_rollouts(run, buffer, groups).await;
         return Ok(());
     }
-    let needs = &algorithm.replay_needs();
-    let mut sampler = Sampler::new(run.table.clone(), 0);
-    if let Some(sequences) = algorithm.sequences() {
-        sampler = sampler.of_sequences(sequences);
-    }
-    let seed = Random::new(run.settings.acting.seed, Stream::Sampler).seed();
-    let channels = needs.selector.channels();
-    let draws_of_one_batch =
-        (0..needs.draws).map(|draw| v1::Draw { channel: (draw % channels) as u32, rows: needs.rows_per_draw as u32 });
-    let max_updates = max_group_updates(needs, sampler.row_bytes());
+    let max_updates = source.max_group_updates() as u64;
     let try_claim = || {
         run.pacer.change(|ratio| {
-            let updates = ratio.fetch(max_updates as u64) as usize;
-            (updates > 0).then(|| Claim { updates, accepted_steps: ratio.accepted_steps() })
+            let first_update = ratio.fetched_updates();
+            let until_next_fit = model_period.map_or(u64::MAX, |period| period - first_update % period);
+            let updates = ratio.fetch(max_updates.min(until_next_fit));
+            let is_fit_due = model_period == Some(until_next_fit);
+            let fetched_updates = first_update + updates;
+            (updates > 0).then(|| Claim {
+                updates,
+                fetched_updates,
+                accepted_steps: ratio.accepted_steps(),
+                is_fit_due,
+            })
         })
     };
 
     while let Ok(permit) = groups.reserve().await {
-        let Some(Claim { updates, accepted_steps }) = next_work(run, try_claim).await else { break };
-        // A seed from the update count leaves the sampler with no state of its own to checkpoint.
-        let fetched_updates = run.pacer.read(|ratio| ratio.fetched_updates());
-        sampler.reseed(seed ^ fetched_updates);
-        let clock = if run.settings.is_offline() { fetched_updates } else { accepted_steps };
-        // The exponent of the importance weights rises to 1 over the run's schedule.
-        let beta = needs.beta + (1.0 - needs.beta) * run.settings.schedule_progress(clock);
-        let draws: Vec<_> = draws_of_one_batch.clone().cycle().take(updates * needs.draws).collect();
-
-        let Some(mut batches) = sampler.sample(&draws, beta).await? else {
-            run.pacer.change(|ratio| ratio.unfetch(updates as u64));
+        let Some(claim) = next_work(run, try_claim).await else { break };
+        if let Some(group) = fetch(run, &mut source, &claim).await? {
+            permit.send(group);
+        } else {
+            run.pacer.change(|ratio| ratio.unfetch(claim.updates));
             run.refresh().await;
-            continue;
-        };
-        // The environment that recomputes the rewards may block, so it goes to another thread and comes back.
-        if let Some(mut rewards) = hindsight.take() {
-            let (rewards, relabeled) =
-                on_thread(move || rewards.judge(batches).map(|batches| (rewards, batches))).await??;
-            hindsight = Some(rewards);
-            batches = relabeled;
         }
-        permit.send(BatchGroup { batches, updates, reward_stats: run.reward_stats() });
     }
     Ok(())
 }
 
-fn max_group_updates(needs: &ReplayNeeds, row_bytes: usize) -> usize {
-    let limit = if needs.selector == Selector::Uniform { MAX_GROUP_UPDATES } else { MAX_PRIORITIZED_GROUP_UPDATES };
-    let batch_size = needs.draws * needs.rows_per_draw;
-    (GROUP_BYTES / (batch_size * row_bytes)).clamp(1, limit)
+/// Returns `None` if replay has nothing to give just now.
+async fn fetch(run: &Run, source: &mut BatchSource, claim: &Claim) -> Result<Option<BatchGroup>, LearnerError> {
+    let &Claim { fetched_updates, accepted_steps, is_fit_due, .. } = claim;
+    let updates = claim.updates as usize;
+    let model_steps = if is_fit_due { source.model_steps(fetched_updates).await? } else { None };
+    if is_fit_due && model_steps.is_none() {
+        return Ok(None);
+    }
+
+    let clock = if run.settings.is_offline() { fetched_updates } else { accepted_steps };
+    // The exponent of the importance weights rises to 1 over the run's schedule.
+    let beta = source.needs.beta + (1.0 - source.needs.beta) * run.settings.schedule_progress(clock);
+    let Some(Drawn { rows, demonstrations }) = source.batches(updates, beta, fetched_updates).await? else {
+        return Ok(None);
+    };
+    run.drawn_share.lock().add_many(demonstrations as f64, rows.rows() as u64);
+    Ok(Some(BatchGroup { batches: rows, updates, reward_stats: run.reward_stats(), model_steps }))
 }
 
 /// In an on-policy run, sends each round to the trainer as one batch, as soon as it is full.
@@ -111,7 +106,7 @@ async fn forward_rollouts(run: &Run, buffer: &Mutex<RolloutBuffer>, groups: mpsc
             run.round_returns.lock().add_segment(0, segment, run.table.spec().gamma);
         }
         let batches = rollout::batch(run.table.spec(), &segments);
-        permit.send(BatchGroup { batches, updates: 1, reward_stats: run.reward_stats() });
+        permit.send(BatchGroup { batches, updates: 1, reward_stats: run.reward_stats(), model_steps: None });
     }
 }
 

@@ -62,7 +62,10 @@ pub fn run_readback(
             // Every step of a sequence takes its priority.
             let span = run.settings.number("memory.sequence").filter(|_| run.settings.has_memory()).unwrap_or(0.0);
             priorities.iter_mut().for_each(|update| update.span = span as u32);
-            Handle::current().block_on(run.table.update_priorities(&priorities));
+            // Each table passes over the keys of the others.
+            for table in run.tables() {
+                Handle::current().block_on(table.update_priorities(&priorities));
+            }
         }
         if let Some(read_weights) = publish {
             let snapshot = read_weights().encode().map_err(LearnerError::diverged(updates))?;

@@ -18,6 +18,7 @@ pub fn save(run: &Run, agent: &mut dyn Agent, updates: u64, train_seconds: f64) 
         updates,
         waived_updates: run.pacer.read(|ratio| ratio.waived_updates()),
         dataset_steps: run.dataset_steps,
+        kept_dataset_steps: run.demonstrations.dataset_steps,
         learned_steps: run.learned_steps.load(Ordering::Relaxed),
         round_returns: run.round_returns.lock().clone(),
         train_seconds,

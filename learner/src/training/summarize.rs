@@ -51,11 +51,16 @@ pub fn summarize(
         steps_dropped: env_steps.saturating_sub(learned_steps),
         updates,
         updates_waived: run.pacer.read(|ratio| ratio.waived_updates()),
-        dataset_steps: run.dataset_steps,
+        dataset_steps: run.dataset_steps + run.demonstrations.dataset_steps,
+        corrections: run.table.corrections().unwrap_or(0),
         train_seconds,
         scores: evaluation.map(Evaluation::scores).unwrap_or_default(),
         policy_lag_mean: run.registry.lock().overall_mean_lag.get(),
-        replay_stored: shards.iter().map(|shard| shard.stored).collect(),
+        replay_stored: shards
+            .iter()
+            .enumerate()
+            .map(|(index, shard)| shard.stored + run.demonstrations.steps_on(index))
+            .collect(),
         replay_evicted: shards.iter().map(|shard| shard.evicted).collect(),
         replay_consumed: shards.iter().map(|shard| shard.consumed).collect(),
         replay_lost: shards.iter().map(|shard| shard.lost).collect(),

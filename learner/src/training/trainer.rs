@@ -76,7 +76,9 @@ impl Trainer {
     fn save(&mut self) -> Result<(), LearnerError> {
         self.set_activity(Activity::Saving);
         let train_seconds = self.train_seconds();
-        self.runtime.block_on(self.run.table.save())?;
+        for table in self.run.tables() {
+            self.runtime.block_on(table.save())?;
+        }
         saving::save(&self.run, self.agent.as_mut(), self.updates, train_seconds)?;
         self.saved_at = Instant::now();
         Ok(())
@@ -91,8 +93,12 @@ impl Trainer {
     ) -> Result<(), LearnerError> {
         let mut job = ReadbackJob::default();
         self.set_activity(Activity::WaitingForSteps);
-        'run: while let Some(BatchGroup { batches, updates, reward_stats }) = groups.blocking_recv() {
+        'run: while let Some(BatchGroup { batches, updates, reward_stats, model_steps }) = groups.blocking_recv() {
             self.set_activity(Activity::Updating);
+            if let Some(steps) = model_steps {
+                let is_cancelled = || self.run.stop.is_cancelled() || self.run.stopped_by().is_some();
+                self.agent.fit_model(&self.algorithm.upload_unscaled(&steps), &is_cancelled);
+            }
             for (index, batch) in self.algorithm.upload_scaled(&batches, updates, &reward_stats).enumerate() {
                 if self.run.stop.is_cancelled() || self.run.stopped_by().is_some() {
                     break 'run;

@@ -5,7 +5,6 @@ pub mod distributional;
 mod distributional_network;
 pub mod ensemble_rule;
 pub mod scalar;
-mod value_loss;
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;

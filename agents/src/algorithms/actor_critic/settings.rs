@@ -3,6 +3,7 @@
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
+use super::cloning::CloningSettings;
 use super::critics::bac::{BlendRule, BlendSettings};
 use super::critics::distributional::DistributionalCritics;
 use super::critics::ensemble_rule::Ensemble;
@@ -12,11 +13,11 @@ use super::policies::{denoising, diffusion, noise_fed, uniformity};
 use super::{ActorCritic, policies};
 use crate::agent::{Agent, AgentBuilder, Noise, Policy};
 use crate::base::Random;
-use crate::base::settings::{OrAuto, SharedSettings, positive, unit_interval};
+use crate::base::settings::{OrAuto, SharedSettings, not_negative, positive, unit_interval};
 use crate::data::AgentSpec;
 use crate::optim::Anchor;
 use crate::value::distributional::{HeadKind, HeadSettings, Quantiles, Risk, Support};
-use crate::value::{Asymmetry, Critic, CriticSettings, CriticShape, Loss, PolicyValue};
+use crate::value::{Asymmetry, Critic, CriticSettings, CriticShape, Loss, PolicyValue, value_loss};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settings {
@@ -34,6 +35,8 @@ pub struct Settings {
     pub denoising: denoising::Settings,
     pub diffusion: diffusion::Settings,
     pub blend: BlendSettings,
+    #[serde(default)]
+    pub cloning: CloningSettings,
     pub loss: Loss,
     pub asymmetry: Asymmetry,
     pub anchor: Anchor,
@@ -63,6 +66,11 @@ pub enum PolicyKind {
 }
 
 impl PolicySettings {
+    /// A denoising policy has its actions valued at next observations too, for which replay has no action.
+    pub fn can_clone(&self) -> bool {
+        self.kind != PolicyKind::Denoising
+    }
+
     /// The number of updates between policy steps. By default the policy steps once for each environment step.
     pub fn delay(&self, utd: f64) -> u64 {
         self.every_updates.0.unwrap_or((utd.round() as u64).max(1))
@@ -143,6 +151,11 @@ impl AgentBuilder for Settings {
         );
         AgentSpec::check_max_hidden(&policy.max_hidden)?;
         positive("policy.rate_share", policy.rate_share)?;
+        not_negative("cloning.alpha", self.cloning.alpha)?;
+        require!(
+            self.cloning.alpha == 0.0 || policy.can_clone(),
+            "a denoising policy starts from replay's actions already; set cloning.alpha = 0"
+        );
         require!(
             (0.0..1.0).contains(&critic.dropout),
             "critic.dropout is {}; it must be at least 0 and below 1",
@@ -151,11 +164,7 @@ impl AgentBuilder for Settings {
         require!(policy.every_updates.0 != Some(0), "policy.every_updates is 0; it must be at least 1, or \"auto\"");
         unit_interval("blend.lambda", blend.lambda)?;
         positive("blend.value_temperature", blend.value_temperature)?;
-        require!(
-            blend.expectile > 0.0 && blend.expectile < 1.0,
-            "blend.expectile is {}; it must be above 0 and below 1",
-            blend.expectile
-        );
+        value_loss::check_expectile("blend.expectile", blend.expectile)?;
         require!(
             blend.rule == BlendRule::Off || !shared.prioritized,
             "BAC's blend learns from how often each action appears in replay, which priorities would \

@@ -42,7 +42,7 @@ impl Branches {
     }
 
     /// Each branch's first position and its size.
-    fn spans(&self) -> impl Iterator<Item = (usize, usize)> {
+    pub fn spans(&self) -> impl Iterator<Item = (usize, usize)> {
         self.sizes.iter().scan(0, |end, &size| {
             *end += size;
             Some((*end - size, size))

@@ -4,6 +4,7 @@ use burn::tensor::{Device, Int, Tensor};
 use covey_proto::Invalid;
 
 use super::Settings;
+use super::conservative::Conservative;
 use super::q_network::QNetwork;
 use crate::base::{DeviceMetrics, Random};
 use crate::data::Transitions;
@@ -13,6 +14,7 @@ use crate::value::distributional::{DistributionalLoss, Fractions, ReturnDistribu
 
 pub struct QLoss {
     scalar: CriticLoss,
+    conservative: Conservative,
     pub distributional: DistributionalLoss,
 }
 
@@ -40,6 +42,7 @@ impl QLoss {
     pub fn new(settings: &Settings, device: &Device) -> Self {
         Self {
             scalar: CriticLoss::new(settings.loss, settings.asymmetry, device),
+            conservative: settings.conservative,
             distributional: DistributionalLoss::new(settings.head(), settings.ensemble.members, device),
         }
     }
@@ -48,7 +51,9 @@ impl QLoss {
     pub fn compute(&mut self, network: &QNetwork, inputs: &LossInputs<'_>, random: &mut Random) -> (Tensor<1>, Fit) {
         let LossInputs { batch, action, target, fractions, .. } = inputs;
         let head = &network.head;
-        let outputs = inputs.outputs(network, &batch.observation, action, fractions, random);
+        let observation = batch.observation.split(inputs.groups);
+        let all_outputs = network.forward(&observation, fractions, Some(random));
+        let outputs = network.branches.gather(all_outputs.clone(), action.clone());
         let predicted = match network.branches.count() {
             1 => head.predicted(outputs, fractions.clone()),
             branches => head.predicted(outputs, fractions.repeated(branches, head.settings.atoms())),
@@ -61,7 +66,14 @@ impl QLoss {
             let losses = self.distributional.terms(&predicted, target, random);
             (losses.clone(), losses.inner())
         };
-        let mut loss = batch.weighted_mean(network.branches.by_transition(losses, |losses| losses.mean_dim(2)));
+        let mut losses = network.branches.by_transition(losses, |losses| losses.mean_dim(2));
+        if let Some(conservative) = self.conservative.for_batch(batch.is_for_imitation) {
+            let [members, batch_size, positions, _] = all_outputs.dims();
+            let returns = network.returns_from(all_outputs, fractions);
+            let q = returns.mean().reshape([members, batch_size, positions]);
+            losses = losses + conservative.penalty(q, &observation, action.clone(), &network.branches);
+        }
+        let mut loss = batch.weighted_mean(losses);
 
         let quantiles_at = |fractions: &Fractions| {
             head.returns(inputs.outputs(network, &batch.observation, action, fractions, random), fractions)

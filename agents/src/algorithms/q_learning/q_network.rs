@@ -97,8 +97,12 @@ impl QNetwork {
     /// layers and any random fractions.
     pub fn returns(&self, observation: &Inputs, mut random: Option<&mut Random>) -> ReturnDistribution {
         let fractions = self.head.fractions(observation, None, random.as_deref_mut());
-        let outputs = self.forward(observation, &fractions, random).flatten(1, 2);
-        self.head.returns(outputs, &fractions.repeated(self.action_count, self.head.settings.atoms()))
+        self.returns_from(self.forward(observation, &fractions, random), &fractions)
+    }
+
+    /// [`Self::returns`], from what [`Self::forward`] gave at these fractions.
+    pub fn returns_from(&self, outputs: Tensor<4>, fractions: &Fractions) -> ReturnDistribution {
+        self.head.returns(outputs.flatten(1, 2), &fractions.repeated(self.action_count, self.head.settings.atoms()))
     }
 
     /// The scores that actions are chosen by, [M, B, A]: the risk measure of [`Self::returns`], which by default is Q.

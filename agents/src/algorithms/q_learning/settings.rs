@@ -4,6 +4,7 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::QLearning;
+use super::conservative::Conservative;
 use super::exploration::{Exploration, Greedy};
 use crate::agent::{Acting, Agent, AgentBuilder, Family, Policy};
 use crate::base::Random;
@@ -30,6 +31,8 @@ pub struct Settings {
     pub rescale_values: bool,
     #[serde(default)]
     max_flattened: usize,
+    #[serde(default)]
+    pub conservative: Conservative,
     pub ensemble: Ensemble,
     categorical: Support,
     quantiles: Quantiles,
@@ -100,6 +103,7 @@ impl AgentBuilder for Settings {
         let is_scalar = self.head == HeadKind::Scalar;
         self.head().check()?;
         self.asymmetry.check()?;
+        self.conservative.check()?;
         self.anchor.check(shared)?;
         relaxation::check(self.relaxation)?;
         if self.relaxation != 1.0 {

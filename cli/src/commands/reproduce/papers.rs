@@ -16,6 +16,7 @@ mod dsac;
 mod gmac;
 mod grac;
 mod hanq;
+mod mb_bac;
 mod mc_clt;
 mod meanq;
 mod pacer;
@@ -35,7 +36,7 @@ pub struct Paper {
 }
 
 /// The quickest experiment comes first.
-pub static PAPERS: [Paper; 18] = [
+pub static PAPERS: [Paper; 19] = [
     Paper { name: "double-sor", seeds: 10, experiment: double_sor::run },
     Paper { name: "pruned-q", seeds: 50, experiment: pruned_q::run },
     Paper { name: "asymq", seeds: 5, experiment: asymq::run },
@@ -53,5 +54,6 @@ pub static PAPERS: [Paper; 18] = [
     Paper { name: "bac", seeds: 5, experiment: bac::run },
     Paper { name: "meanq", seeds: 3, experiment: meanq::run },
     Paper { name: "aqe", seeds: 3, experiment: aqe::run },
+    Paper { name: "mb-bac", seeds: 5, experiment: mb_bac::run },
     Paper { name: "cvar-var", seeds: 5, experiment: cvar_var::run },
 ];

@@ -5,7 +5,7 @@
 //! actions, and then gives the critics a blend of two targets:
 //!
 //! ```text
-//! value loss   L(V)      = mean ℓ(Q̄(s, a), V(s))                 value_loss.rs
+//! value loss   L(V)      = mean ℓ(Q̄(s, a), V(s))                 value/value_loss.rs
 //! exploit      y_exploit = r + γ V(s')
 //! explore      y_explore = r + γ (Q̄(s', a') - α log π(a'|s'))    the usual TD target
 //! TD target    y         = λ y_exploit + (1 - λ) y_explore
@@ -18,12 +18,12 @@ use covey_proto::Invalid;
 use serde::Deserialize;
 
 use super::ensemble_rule::Ensemble;
-use super::value_loss::{self, ValueLoss};
 use crate::base::{DeviceMetrics, Random, Unit};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::StateVisitor;
 use crate::optim::TrainState;
 use crate::value::Critic;
+use crate::value::value_loss::{self, ValueLoss};
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct BlendSettings {

@@ -20,7 +20,7 @@ pub struct ScalarCritics {
     pub network: TrainState<Critic>,
     loss: CriticLoss,
     /// BAC's value network and blend, if they are switched on.
-    blend: Option<Blend>,
+    pub blend: Option<Blend>,
 }
 
 impl ScalarCritics {
@@ -62,7 +62,7 @@ impl Critics for ScalarCritics {
         let learning_rate = self.shared.learning_rate_at(progress);
         let mut target = self.td_target(batch, &next, random);
         if let Some(blend) = &mut self.blend {
-            blend.train_value(batch, self.network.target(), &self.settings.ensemble, learning_rate, metrics);
+            blend.train_value(batch.real(), self.network.target(), &self.settings.ensemble, learning_rate, metrics);
             target = blend.td_target(batch, target, metrics);
         }
 

@@ -1,8 +1,9 @@
-//! BAC's losses for V. Each is least when V lies towards the top of the Q values that it is fitted to.
+//! The losses for V of BAC and IQL. Each is least when V lies towards the top of the Q values that it is fitted to.
 //!
 //! `q` and `v` are [1, B]. In the formulas, τ is the expectile and b is the temperature.
 
 use burn::tensor::Tensor;
+use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 /// Past this, the exponential loss goes on as a straight line, so that it cannot overflow.
@@ -14,6 +15,11 @@ pub enum ValueLoss {
     Expectile,
     Sparse,
     Exponential,
+}
+
+pub fn check_expectile(key: &str, expectile: f32) -> Result<(), Invalid> {
+    require!(expectile > 0.0 && expectile < 1.0, "{key} is {expectile}; it must be above 0 and below 1");
+    Ok(())
 }
 
 /// mean w (Q - V)², where w is τ if Q ≥ V and 1 - τ otherwise.

@@ -1,0 +1,106 @@
+//! Behavior cloning: keeping a policy near the actions in replay.
+//!
+//! From "A Minimalist Approach to Offline Reinforcement Learning" (Fujimoto and Gu). In place of Q(s, ã), for its own
+//! action ã, the policy maximizes
+//!
+//! ```text
+//! λ Q(s, ã) - mean_j (ã_j - a_j)²,     λ = α / mean |Q(s, ã)|
+//! ```
+//!
+//! where a is the replayed action, and λ counts as a constant. Before a safe start, only the second term is used.
+//!
+//! No one α suits all data. An expert's shows nothing of what other actions do and needs a low α, whereas a policy that
+//! stays near random actions learns little. `relative`, which is our own addition, multiplies α by the squared error with
+//! which a second network predicts a from s.
+
+use burn::tensor::Tensor;
+use covey_proto::Invalid;
+use serde::Deserialize;
+
+use super::Settings;
+use crate::agent::Deterministic;
+use crate::base::{DeviceMetrics, Random};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::StateVisitor;
+use crate::optim::TrainState;
+
+/// Keeps λ finite while every value is 0.
+const MIN_VALUE_SIZE: f32 = 1e-6;
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+pub struct CloningSettings {
+    pub alpha: f32,
+    relative: bool,
+}
+
+pub struct Cloning {
+    alpha: f32,
+    /// The network that predicts replay's actions, if α is relative.
+    behavior: Option<TrainState<Deterministic>>,
+}
+
+impl Cloning {
+    /// Returns `None` if cloning is off.
+    pub fn new(spec: &AgentSpec, settings: &Settings, random: &mut Random) -> Option<Self> {
+        let CloningSettings { alpha, relative } = settings.cloning;
+        let behavior =
+            || TrainState::new(Deterministic::new("behavior", spec, settings.noise, random), spec.settings.optimizer);
+        (alpha > 0.0).then(|| Self { alpha, behavior: relative.then(behavior) })
+    }
+
+    /// α for this batch, [1, 1]. Any network that predicts the actions takes a gradient step.
+    pub fn alpha(&mut self, batch: &Transitions, learning_rate: f32, metrics: &mut DeviceMetrics) -> Tensor<2> {
+        let Some(behavior) = &mut self.behavior else {
+            return Tensor::full([1, 1], self.alpha, &batch.action.device());
+        };
+        let (error, ()) = behavior.gradient_step(learning_rate, |behavior| {
+            (closeness(behavior.action(&batch.observation), batch.action.clone()).mean().neg(), ())
+        });
+        let alpha = error * self.alpha;
+        metrics.record("cloning_alpha", alpha.clone());
+        alpha.unsqueeze()
+    }
+
+    pub fn visit_state(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        self.behavior.as_mut().map_or(Ok(()), |behavior| behavior.visit_state("behavior", visitor))
+    }
+}
+
+/// -mean_j (ã_j - a_j)², [1, B], for actions of [1, B, A].
+pub fn closeness(action: Tensor<3>, replayed: Tensor<3>) -> Tensor<2> {
+    (action - replayed).square().mean_dim(2).squeeze_dim::<2>(2).neg()
+}
+
+/// λ Q, [1, B].
+pub fn weighted_value(q: Tensor<2>, alpha: Tensor<2>) -> Tensor<2> {
+    let size = q.clone().inner().abs().mean_dim(1).clamp_min(MIN_VALUE_SIZE);
+    q * (alpha / size)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{assert_close, blank_batch, gradient, random, spec, tensor};
+
+    #[test]
+    fn both_terms_match_the_worked_numbers_and_no_gradient_passes_through_lambda() {
+        // The mean size of Q is 5, so λ is 0.5.
+        let q = tensor([[-8.0, 2.0]]);
+        assert_close(weighted_value(q.clone(), tensor([[2.5]])), &[-4.0, 1.0]);
+        assert_close(gradient(q, |q| weighted_value(q, tensor([[2.5]]))), &[0.5, 0.5]);
+        assert_close(weighted_value(tensor([[0.0, 0.0]]), tensor([[2.5]])), &[0.0, 0.0]);
+        let replayed = tensor([[[1.0, 0.0], [-0.2, 0.4]]]);
+        assert_close(closeness(tensor([[[0.5, -0.1], [-0.2, 0.0]]]), replayed), &[-0.13, -0.08]);
+    }
+
+    #[test]
+    fn a_relative_alpha_follows_the_variance_of_the_actions_in_one_state() {
+        for (actions, expected) in [([[0.8, 0.1], [0.0, 0.1]], 8.0), ([[0.4, 0.1]; 2], 0.0)] {
+            let (spec, settings) = spec("td3-bc", "cloning = { alpha = 100.0, relative = true }");
+            let mut cloning = Cloning::new(&spec, &settings, &mut random()).unwrap();
+            let batch = Transitions { action: tensor([actions]), ..blank_batch([0.0; 2], [0.0; 2]) };
+            let alphas = (0..400).map(|_| cloning.alpha(&batch, 3e-3, &mut DeviceMetrics::default()));
+            assert_close(alphas.last().unwrap(), &[expected]);
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Model-based BAC and MBPO: the actor-critic update, on transitions that an ensemble of dynamics models imagines.
+//!
+//! MBPO is from ["When to Trust Your Model: Model-Based Policy Optimization"](https://arxiv.org/abs/1906.08253) (Janner,
+//! Fu, Zhang and Levine). MB-BAC adds BAC's blend, as in appendix B.2 of "Seizing Serendipity: Exploiting the Value of
+//! Past Success in Off-Policy Actor-Critic" (Ji et al.).
+//!
+//! ```text
+//! every few hundred steps   fit the models to all real steps                        fitting.rs, dynamics.rs
+//! in each update            imagine one more step of B rollouts from real states    rollouts.rs
+//!                           fit BAC's V to the real batch
+//!                           train the critics and the policy on the imagined one    actor_critic.rs
+//! ```
+//!
+//! The papers fill a table with rollouts after each fit, and sample that. Here each imagined row is used once, as it is
+//! made. Rows have the same distribution, except that none comes from an older model or policy. The table would take up to
+//! 17 GB, and a checkpoint could not hold it.
+
+mod dynamics;
+mod fitting;
+mod rollouts;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+use covey_proto::Invalid;
+
+use super::ActorCritic;
+use super::critics::scalar::ScalarCritics;
+use crate::agent::{Agent, Family, Probe, parts};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random};
+use crate::data::{AgentSpec, Transitions};
+use crate::nn::{Inputs, StateVisitor};
+use dynamics::{Dynamics, Steps};
+use fitting::Fit;
+use rollouts::Rollouts;
+use settings::{ModelSettings, Settings};
+
+pub const FAMILY: Family = Family::of::<Settings>(
+    &[ActionKind::Continuous],
+    parts![
+        "loss",
+        "anchor",
+        "pruning",
+        "noise",
+        "returns",
+        "categorical",
+        "policies",
+        "continuous",
+        "temperature",
+        "actor-critic",
+        "model"
+    ],
+);
+
+struct ModelBased {
+    learner: ActorCritic<ScalarCritics>,
+    settings: ModelSettings,
+    warmup_steps: u64,
+    dynamics: Dynamics,
+    rollouts: Rollouts,
+    random: Random,
+    /// The outcome of a fit, until the next update reports it.
+    unreported_fit: Option<Fit>,
+}
+
+impl ModelBased {
+    fn new(spec: AgentSpec, settings: &Settings, mut random: Random) -> Self {
+        let mut model_random = random.fork();
+        Self {
+            dynamics: Dynamics::new(&spec, &settings.model, &mut model_random),
+            rollouts: Rollouts::new(&spec),
+            learner: ActorCritic::new(spec, settings.actor_critic.clone(), random),
+            settings: settings.model.clone(),
+            warmup_steps: settings.warmup_steps,
+            random: model_random,
+            unreported_fit: None,
+        }
+    }
+
+    fn horizon(&self) -> usize {
+        let steps_since_warmup = self.learner.updates as f64 / self.learner.spec.settings.utd;
+        self.settings.horizon_after(self.warmup_steps.saturating_add(steps_since_warmup as u64))
+    }
+
+    /// The next step of every rollout, in the form and the units that the `real` batch has.
+    fn imagine(&mut self, real: &Transitions, horizon: usize) -> Transitions {
+        let standardized = |vector: Tensor<3>| {
+            let inputs = Inputs { vector: Some(vector), ..Inputs::default() };
+            match &real.raw {
+                Some(raw) => raw.normalizer.apply(inputs),
+                None => inputs,
+            }
+        };
+        let imagined = self.rollouts.advance(&Steps::of(real), horizon, |observation| {
+            let action = self.learner.policy.next_action(&standardized(observation.clone()), &mut self.random).action;
+            self.dynamics.step(observation, action, &mut self.random)
+        });
+        let gamma = self.learner.spec.settings.gamma as f32;
+        Transitions {
+            observation: standardized(imagined.observation),
+            next_observation: standardized(imagined.next_observation),
+            action: imagined.action,
+            reward: (imagined.reward.squeeze_dim(2) - real.scale.center as f32) / real.scale.unit as f32,
+            discount: imagined.is_terminal.squeeze_dim(2) * -gamma + gamma,
+            raw: None,
+            real: Some(Arc::new(real.clone())),
+            ..real.clone()
+        }
+    }
+}
+
+impl Agent for ModelBased {
+    fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
+        // The imitation before a safe start comes before the first fit.
+        if !self.dynamics.is_fitted() {
+            return self.learner.update(batch, progress);
+        }
+        let horizon = self.horizon();
+        let imagined = self.imagine(batch, horizon);
+        let mut metrics = self.learner.update(&imagined, progress);
+
+        let device = &self.learner.spec.device;
+        metrics.record_host("model_horizon", horizon as f32, device);
+        metrics.record("imagined_terminal_share", imagined.discount.equal_scalar(0.0).float().mean());
+        if let Some(fit) = self.unreported_fit.take() {
+            metrics.record_host("model_error", fit.held_out_error, device);
+            metrics.record_host("model_passes", fit.passes as f32, device);
+        }
+        metrics
+    }
+
+    fn fit_model(&mut self, steps: &Transitions, is_cancelled: &dyn Fn() -> bool) {
+        let steps = Steps::of(steps).select(&fitting::distinct_rows(&steps.keys));
+        self.unreported_fit =
+            Some(fitting::fit(&mut self.dynamics, &steps, &self.settings, &mut self.random, is_cancelled));
+    }
+
+    fn weights(&self) -> LazyWeights {
+        self.learner.weights()
+    }
+
+    fn probe(&self) -> Option<Probe> {
+        self.learner.probe()
+    }
+
+    fn exchange(&mut self, visitor: &mut StateVisitor<'_>) -> Result<(), Invalid> {
+        let Self { learner, settings: _, warmup_steps: _, dynamics, rollouts, random, unreported_fit: _ } = self;
+        learner.exchange(visitor)?;
+        dynamics.visit_state(visitor)?;
+        rollouts.visit_state(visitor)?;
+        visitor.value("model.random", random)
+    }
+}

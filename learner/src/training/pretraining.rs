@@ -1,0 +1,50 @@
+//! Imitating the dataset before a safe start, so that the first published policy is a trained one.
+//!
+//! These updates come before the run has a clock, a ratio or a checkpoint, and are not counted among its own.
+
+use std::time::{Duration, Instant};
+
+use covey_agents::{Agent, Algorithm};
+use covey_proto::Invalid;
+use covey_proto::v1::RewardStats;
+
+use crate::error::LearnerError;
+use crate::settings::Settings;
+use crate::training::batches::BatchSource;
+use crate::training::blocking::{learner_pool, on_thread};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+
+pub async fn pretrain(
+    mut agent: Box<dyn Agent>,
+    settings: &Settings,
+    algorithm: &Algorithm,
+    source: &mut BatchSource,
+    reward_stats: RewardStats,
+) -> Result<Box<dyn Agent>, LearnerError> {
+    let total = settings.pretrain_updates();
+    tracing::info!("for a safe start, the policy first imitates the dataset for {total} updates");
+    let mut pool = learner_pool(settings)?;
+    let mut reported_at = Instant::now();
+    let mut done = 0;
+    while done < total {
+        let updates = (total - done).min(source.max_group_updates() as u64);
+        // The run's own updates number their draws from 1 up.
+        let drawn = source.batches(updates as usize, 1.0, u64::MAX / 2 + done).await?;
+        let drawn =
+            drawn.ok_or_else(|| Invalid("safe_start needs the dataset, and replay gives no row of it".into()))?;
+        let batches = algorithm.upload_scaled(&drawn.rows, updates as usize, &reward_stats);
+        (agent, pool) = on_thread(move || {
+            pool.install(|| batches.for_each(|batch| drop(agent.update(&batch.for_imitation(), 0.0))));
+            (agent, pool)
+        })
+        .await?;
+        done += updates;
+        if reported_at.elapsed() >= PROGRESS_INTERVAL {
+            tracing::info!("imitating the dataset: {done} of {total} updates");
+            reported_at = Instant::now();
+        }
+    }
+    agent.weights()().encode().map_err(LearnerError::diverged(total))?;
+    Ok(agent)
+}
