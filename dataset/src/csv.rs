@@ -3,17 +3,24 @@
 use covey_proto::{Invalid, require};
 use csv::{ReaderBuilder, StringRecord, Trim};
 
+use crate::budget::Budget;
+use crate::column::Column;
 use crate::names::{Name, Role};
-use crate::numbers::Decimal;
-use crate::sheet::{Column, Sheet, bad_cell, is_comment, label};
+use crate::numbers::{Decimal, is_spreadsheet_error};
+use crate::sheet::{Sheet, bad_cell, is_comment};
+use crate::units::is_row_of_units;
 
 /// Titles and notes may come first, for this many lines.
 const PREAMBLE_LINES: usize = 200;
+/// Units, types and descriptions may each have a row under the titles.
+const MAX_UNIT_ROWS: usize = 3;
 
-pub fn read(text: &str) -> Result<Sheet, Invalid> {
-    let table = Table::find(text)?;
+pub fn read(text: &str, budget: &Budget<'_>) -> Result<Sheet, Invalid> {
+    let mut table = Table::find(text)?;
+    let mut sheet = Sheet::default();
     let used: Vec<(usize, Name)> =
-        table.titles.iter().enumerate().filter_map(|(index, title)| Some((index, Name::parse(title)?))).collect();
+        table.titles.iter().enumerate().filter_map(|(index, title)| Some((index, sheet.name(title)?))).collect();
+    table.find_units(&used);
     let numeric: Vec<usize> = used.iter().filter(|(_, name)| !name.is_label()).map(|&(index, _)| index).collect();
     let cells =
         table.rows().flat_map(|(_, row)| numeric.iter().filter_map(move |&index| row.get(index).map(str::to_owned)));
@@ -21,7 +28,6 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
         Invalid(format!("the comma in {cell:?} could mark thousands or decimals; save the file with decimal points"))
     })?;
 
-    let mut sheet = Sheet::default();
     sheet.columns.extend(used.iter().map(|(index, name)| Column::cells(&table.titles[*index], name.clone())));
     let width = table.titles.len();
     let mut values = Vec::new();
@@ -35,7 +41,7 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
         require!(!row.get(0).is_some_and(is_sum), "row {line} sums up the others and is no step; remove it");
         for ((index, _), column) in used.iter().zip(&mut sheet.columns) {
             let pushed = match row.get(*index) {
-                Some(cell) => push_cell(column, cell, decimal, &mut values),
+                Some(cell) => column.push_text(cell, decimal, &mut values, budget),
                 None => Err(Invalid(format!("the row ends after {} of {width} cells", row.len()))),
             };
             pushed.map_err(|error| bad_cell(line, &column.title, error))?;
@@ -46,28 +52,14 @@ pub fn read(text: &str) -> Result<Sheet, Invalid> {
     Ok(sheet)
 }
 
-/// Adds one cell to its column. `values` is a buffer that the cells share.
-fn push_cell(column: &mut Column, cell: &str, decimal: Decimal, values: &mut Vec<f64>) -> Result<(), Invalid> {
-    values.clear();
-    if column.name.is_label() {
-        if !cell.is_empty() {
-            values.push(label(cell));
-        }
-    } else if column.name.role == Role::Step {
-        // A step's number only helps to find where episodes begin, and may be a time of day.
-        let _ = decimal.read(cell, values);
-    } else {
-        decimal.read(cell, values)?;
-    }
-    column.push(values)
-}
-
 struct Table<'a> {
     /// The file's text, from the titles on.
     text: &'a str,
     lines_before: usize,
     separator: u8,
     titles: StringRecord,
+    /// The rows of units under the titles.
+    units: Vec<StringRecord>,
 }
 
 impl<'a> Table<'a> {
@@ -81,7 +73,7 @@ impl<'a> Table<'a> {
                 let titles = records(from_titles, separator).next().map(|(_, titles)| titles).unwrap_or_default();
                 let has = |role| titles.iter().filter_map(Name::parse).any(|name| name.role == role);
                 if !text.starts_with('\n') && has(Role::Action) && has(Role::Reward) && has(Role::Observation) {
-                    return Ok(Self { text: from_titles, lines_before, separator, titles });
+                    return Ok(Self { text: from_titles, lines_before, separator, titles, units: Vec::new() });
                 }
             }
             text = text.split_once('\n').map_or("", |(_, rest)| rest);
@@ -93,15 +85,22 @@ impl<'a> Table<'a> {
         )))
     }
 
-    /// The rows with their line numbers. Empty rows, comments and the titles of a further log are passed over.
+    fn find_units(&mut self, used: &[(usize, Name)]) {
+        let is_measured = |(_, name): &&(usize, Name)| !name.is_label() && name.role != Role::Step;
+        let holds_units = |(_, row): &(usize, StringRecord)| {
+            is_row_of_units(used.iter().filter(is_measured).filter_map(|&(index, _)| row.get(index)))
+        };
+        self.units = self.rows().take(MAX_UNIT_ROWS).take_while(holds_units).map(|(_, row)| row).collect();
+    }
+
+    /// The rows with their line numbers. Empty rows, comments, and titles or units, also those of a further log, are
+    /// passed over.
     fn rows(&self) -> impl Iterator<Item = (usize, StringRecord)> {
-        // A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
-        let is_spreadsheet_error = |cell: &str| cell.ends_with(['!', '?']) || cell == "#N/A";
         let is_data = move |row: &StringRecord| {
             let is_titles = row.iter().map(|cell| cell.trim_start_matches('\u{feff}')).eq(&self.titles);
             let is_empty = row.iter().all(str::is_empty);
             let is_remark = row.get(0).is_some_and(|first| is_comment(first) && !is_spreadsheet_error(first));
-            !(is_titles || is_empty || is_remark)
+            !(is_titles || self.units.contains(row) || is_empty || is_remark)
         };
         records(self.text, self.separator)
             .filter(move |(_, row)| is_data(row))

@@ -1,9 +1,15 @@
 //! From rows to episodes: where each ends, and what each step led to.
 
+use std::collections::HashSet;
+
 use covey_proto::{ActionMask, Ending, Invalid, Schema, Segment, require};
 
-use crate::layout::Layout;
+use crate::layout::{Layout, Observation};
+use crate::progress::Counter;
 use crate::sheet::Sheet;
+
+/// A log may have a title of its own for every row, and each would get a warning.
+const MAX_WARNED_TITLES: usize = 20;
 
 pub struct Episodes<'a> {
     schema: &'a Schema,
@@ -15,10 +21,15 @@ pub struct Episodes<'a> {
     left_out: u64,
     /// The number of episodes that ended on a `done` with nothing to tell a time limit from a terminal state.
     presumed_terminal: u64,
+    /// Whether some sheet has nothing that says where episodes end.
+    lacks_ends: bool,
+    /// The ignored columns that have had their warning.
+    warned_titles: HashSet<String>,
+    steps_checked: &'a Counter,
 }
 
 impl<'a> Episodes<'a> {
-    pub fn new(schema: &'a Schema) -> Self {
+    pub fn new(schema: &'a Schema, steps_checked: &'a Counter) -> Self {
         Self {
             schema,
             mask: schema.mask(),
@@ -26,6 +37,9 @@ impl<'a> Episodes<'a> {
             segments: Vec::new(),
             left_out: 0,
             presumed_terminal: 0,
+            lacks_ends: false,
+            warned_titles: HashSet::new(),
+            steps_checked,
         }
     }
 
@@ -34,8 +48,22 @@ impl<'a> Episodes<'a> {
     }
 
     fn add_sheet(&mut self, sheet: &Sheet) -> Result<(), Invalid> {
+        // A table that is saved in parts may have a part with no rows, and so with no shapes to check.
+        if sheet.columns.iter().map(|column| column.rows).max() == Some(0) {
+            return Ok(());
+        }
         let layout = Layout::of(sheet, self.schema)?;
         self.lacks_masks |= self.has_mask_beside() && !layout.has_masks();
+        self.lacks_ends |= !layout.marks_episodes();
+        for title in layout.ignored_ends() {
+            if self.warned_titles.len() < MAX_WARNED_TITLES && self.warned_titles.insert(title.to_owned()) {
+                tracing::warn!(
+                    "ignoring the column {title:?}, which may say where episodes end; if it does, name it \
+                     `terminated`, `truncated`, `done`, `episode_start` or `episode`, in place of any column that \
+                     means the same"
+                );
+            }
+        }
         for rows in layout.sequences() {
             self.add_sequence(&layout, &rows)?;
         }
@@ -43,8 +71,11 @@ impl<'a> Episodes<'a> {
     }
 
     pub fn finish(self) -> Result<Vec<Segment>, Invalid> {
-        let Self { segments, left_out, presumed_terminal, lacks_masks, .. } = self;
+        let Self { segments, left_out, presumed_terminal, lacks_masks, lacks_ends, .. } = self;
         require!(!segments.is_empty(), "it holds no whole step");
+        if lacks_ends {
+            tracing::warn!("no column says where episodes end, so none is taken to reach a terminal state");
+        }
         if lacks_masks {
             tracing::warn!(
                 "the environment has action masks and the dataset has none, so all actions count as allowed in it, and \
@@ -67,8 +98,14 @@ impl<'a> Episodes<'a> {
     fn add_sequence(&mut self, layout: &Layout<'_>, rows: &[usize]) -> Result<(), Invalid> {
         let mut open: Option<Segment> = None;
         let mut rows = rows.iter().copied().peekable();
+        // A row that was read as the last step's outcome is kept, since an image is slow to decode.
+        let mut read_ahead: Option<(usize, Observation)> = None;
         while let Some(row) = rows.next() {
-            let mut observation = layout.observation_in(&layout.observation, row)?;
+            self.steps_checked.add(1);
+            let mut observation = match read_ahead.take() {
+                Some((outcome_row, observation)) if outcome_row == row => observation,
+                _ => layout.observation_in(&layout.observation, row)?,
+            };
             let action = layout.sheet.row_of(&layout.action.field, &layout.action.columns, row)?;
             let reward = layout.sheet.row_of(&layout.reward.field, &layout.reward.columns, row)?;
             let mut ending = layout.ending(row)?;
@@ -119,6 +156,12 @@ impl<'a> Episodes<'a> {
             } else {
                 self.left_out += 1;
             }
+            if layout.next_observation.is_empty() {
+                read_ahead = outcome_row.zip(next_observation).map(|(row, mut fields)| {
+                    fields.truncate(layout.observation.len());
+                    (row, fields)
+                });
+            }
             if ending == Ending::Terminated {
                 if layout.terminated.is_none() && layout.truncated.is_none() {
                     self.presumed_terminal += 1;
@@ -153,6 +196,8 @@ impl<'a> Episodes<'a> {
         if let Some(mut segment) = segment {
             segment.header.episode = self.segments.len() as u64;
             segment.header.ending = ending;
+            segment.observation.iter_mut().chain(&mut segment.step).for_each(Vec::shrink_to_fit);
+            segment.step.shrink_to_fit();
             self.segments.push(segment);
         }
     }

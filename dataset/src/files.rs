@@ -1,77 +1,134 @@
 //! Finding a dataset's files, and telling their formats by their contents.
 
+use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use covey_proto::{Invalid, Schema, Segment, decode_text, require};
 
+use crate::budget::Budget;
 use crate::episodes::Episodes;
-use crate::sheet::{Sheet, is_comment};
-use crate::{csv, hdf5, json_lines, npz};
+use crate::lerobot::ChosenFeatures;
+use crate::minari::Storage;
+use crate::names::Name;
+use crate::progress::Progress;
+use crate::sheet::{Sheet, Take, is_comment};
+use crate::{arrow, csv, folder, hdf5, json_lines, lerobot, minari, npz, parquet};
 
-const EXTENSIONS: [&str; 8] = ["npz", "hdf5", "h5", "csv", "tsv", "jsonl", "ndjson", "json"];
+const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
 
 /// Every episode of a file or a folder as one segment, or the first thing that is wrong with it.
 pub fn read(path: &Path, schema: &Schema) -> Result<Vec<Segment>, Invalid> {
-    let mut episodes = Episodes::new(schema);
-    for file in files(path).map_err(|error| Invalid(format!("dataset {path:?}: {error}")))? {
-        read_file(&file, &mut |sheet| episodes.add(&sheet))
-            .map_err(|error| Invalid(format!("dataset {file:?}: {error}")))?;
-    }
-    episodes.finish().map_err(|error| Invalid(format!("dataset {path:?}: {error}")))
+    let in_dataset = |path: &Path, error| Invalid(format!("dataset {path:?}: {error}"));
+    let (files, writer) = files(path, schema).map_err(|error| in_dataset(path, error))?;
+    Progress::report(path, files.len(), PROGRESS_PERIOD, |progress| {
+        let mut episodes = Episodes::new(schema, &progress.steps_checked);
+        for file in &files {
+            progress.files_begun.add(1);
+            let mut take = |sheet| episodes.add(&writer.without_padding(sheet)?);
+            read_file(file, schema, &writer, progress, &mut take).map_err(|error| in_dataset(file, error))?;
+        }
+        episodes.finish().map_err(|error| in_dataset(path, error))
+    })
 }
 
-/// The file itself, a Minari dataset's main file, or else the folder's files of known kinds, sorted by name.
-fn files(path: &Path) -> Result<Vec<PathBuf>, Invalid> {
-    if !path.is_dir() {
-        return Ok(vec![path.to_owned()]);
-    }
-    for minari in [path.join("data"), path.to_owned()] {
-        if minari.join("main_data.hdf5").is_file() {
-            return Ok(vec![minari.join("main_data.hdf5")]);
+/// The library that wrote a dataset's tables, if it has conventions of its own.
+enum Writer {
+    Any,
+    Minari,
+    LeRobot(ChosenFeatures),
+}
+
+impl Writer {
+    fn name(&self, title: &str) -> Option<Name> {
+        match self {
+            Self::Any | Self::Minari => Name::parse(title),
+            Self::LeRobot(features) => features.name(title),
         }
-        require!(
-            !(minari.join("metadata.json").is_file() && minari.join("0").is_dir()),
-            "this Minari dataset is stored as Arrow or Parquet; save it again with data_format=\"hdf5\""
-        );
     }
-    let entries = std::fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut files: Vec<PathBuf> = entries.map_err(|error| Invalid(error.to_string()))?;
-    files.retain(|file| {
-        let is_hidden = file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        !is_hidden
-            && file
-                .extension()
-                .is_some_and(|extension| EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known)))
-    });
-    require!(
-        !files.is_empty(),
-        "the folder is no Minari dataset, and has no file that ends in {}",
-        EXTENSIONS.join(", ")
-    );
-    files.sort();
-    Ok(files)
+
+    fn without_padding(&self, mut sheet: Sheet) -> Result<Sheet, Invalid> {
+        match self {
+            Self::Any => {}
+            Self::Minari => minari::drop_padding(&mut sheet),
+            Self::LeRobot(_) => lerobot::blank_padding(&mut sheet)?,
+        }
+        Ok(sheet)
+    }
+}
+
+fn files(path: &Path, schema: &Schema) -> Result<(Vec<PathBuf>, Writer), Invalid> {
+    if !path.is_dir() {
+        return Ok((vec![path.to_owned()], Writer::Any));
+    }
+    Ok(match minari::storage(path)? {
+        Some(Storage::Hdf5(file)) => (vec![file], Writer::Any),
+        Some(Storage::Tables(files)) => (files, Writer::Minari),
+        None if lerobot::is_dataset(path) => {
+            (lerobot::tables(path)?, Writer::LeRobot(ChosenFeatures::of(path, schema)?))
+        }
+        None => (folder::loose_files(path)?, Writer::Any),
+    })
 }
 
 /// Gives each of a file's sheets to `take`.
-fn read_file(path: &Path, take: &mut dyn FnMut(Sheet) -> Result<(), Invalid>) -> Result<(), Invalid> {
+fn read_file(
+    path: &Path,
+    schema: &Schema,
+    writer: &Writer,
+    progress: &Progress,
+    take: Take<'_>,
+) -> Result<(), Invalid> {
     let unreadable = |error: std::io::Error| Invalid(error.to_string());
-    let mut file = std::fs::File::open(path).map_err(unreadable)?;
+    let mut file = File::open(path).map_err(unreadable)?;
+    let metadata = file.metadata().map_err(unreadable)?;
+    // A pipe does not say how much it will give.
+    let file_bytes = if metadata.is_file() { metadata.len() } else { u64::MAX };
+    let budget = &Budget::for_file(file_bytes, &progress.bytes_unpacked);
+    let naming = &|title: &str| writer.name(title);
     let mut bytes = Vec::new();
     (&mut file).take(8).read_to_end(&mut bytes).map_err(unreadable)?;
     match &bytes[..] {
-        [b'P', b'K', 3 | 5, ..] => return take(npz::read(file)?),
-        [0x89, b'H', b'D', b'F', ..] => return hdf5::read(path, take),
+        [b'P', b'K', 3 | 5, ..] => return take(npz::read(file, budget)?),
+        [0x89, b'H', b'D', b'F', ..] => return hdf5::read(path, schema, budget, take),
+        // Text could begin with these letters too, but never goes on with the control character of a Thrift field.
+        [b'P', b'A', b'R', b'1', 0x15 | 0x19, ..] => return take(parquet::read(file, file_bytes, naming, budget)?),
+        [b'P', b'A', b'R', b'E', 0..9 | 14..32 | 128.., ..] => {
+            return Err(Invalid("it is encrypted Parquet; save it without encryption".into()));
+        }
         [0x1f, 0x8b, ..] => return Err(Invalid("it is compressed; unpack it with gunzip first".into())),
         _ => {}
     }
-    file.read_to_end(&mut bytes).map_err(unreadable)?;
-    let text = decode_text(&bytes);
+    budget.read_to_end(file, &mut bytes)?;
+    if bytes.starts_with(b"ARROW1\0") {
+        take(arrow::read(bytes, naming, budget)?)
+    } else {
+        read_text(bytes, budget, take)
+    }
+}
+
+fn read_text(bytes: Vec<u8>, budget: &Budget<'_>, take: Take<'_>) -> Result<(), Invalid> {
+    let mut text = decode_text(&bytes);
     drop(bytes);
-    require!(!text.contains('\0'), "it is not HDF5, .npz, or text in UTF-8 or in UTF-16 with a byte-order mark");
+    require!(
+        !text.contains('\0'),
+        "it is not HDF5, .npz, Parquet, an Arrow file, or text in UTF-8 or in UTF-16 with a byte-order mark"
+    );
+    require!(!text.starts_with("version https://git-lfs"), "it is only a pointer of Git LFS; run git lfs pull");
     // DOS ends a file with Ctrl-Z, and old Macs end lines with a lone carriage return.
-    let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
+    text.truncate(text.trim_end_matches('\u{1a}').len());
+    for line_end in ["\r\n", "\r"] {
+        if text.contains(line_end) {
+            text = text.replace(line_end, "\n");
+        }
+    }
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !is_comment(line));
     let first = first.ok_or_else(|| Invalid("it is empty".into()))?;
-    if first.starts_with(['{', '[']) { json_lines::read(&text, take) } else { take(csv::read(&text)?) }
+    if first.starts_with(['{', '[']) {
+        return json_lines::read(text, budget, take);
+    }
+    let sheet = csv::read(&text, budget)?;
+    drop(text);
+    take(sheet)
 }

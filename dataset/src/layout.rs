@@ -4,10 +4,11 @@ use std::collections::HashMap;
 
 use covey_proto::{Ending, Field, Invalid, Schema, require};
 
+use crate::column::Column;
 use crate::names::Role;
-use crate::sheet::{Column, Sheet};
+use crate::sheet::Sheet;
 
-type Observation = Vec<Vec<u8>>;
+pub type Observation = Vec<Vec<u8>>;
 
 /// A sheet's columns, sorted by what they are for.
 pub struct Layout<'a> {
@@ -81,14 +82,41 @@ impl<'a> Layout<'a> {
             rows,
             has_final_row,
         };
+        layout.flags().chain(layout.labels()).try_for_each(Column::check_usable)?;
         layout.check_lengths()?;
-
-        let marks_episodes =
-            layout.flags().next().is_some() || layout.step_number.is_some() || layout.episode_label.is_some();
-        if !(marks_episodes || sheet.is_whole || has_final_row) {
-            tracing::warn!("no column says where episodes end, so none is taken to reach a terminal state");
-        }
         Ok(layout)
+    }
+
+    /// Whether anything in the sheet says where episodes end.
+    pub fn marks_episodes(&self) -> bool {
+        let has_marks = self.flags().next().is_some() || self.step_number.is_some() || self.episode_label.is_some();
+        has_marks || self.sheet.is_whole || self.has_final_row
+    }
+
+    /// Every column that is read.
+    pub fn columns(&self) -> impl Iterator<Item = &'a Column> {
+        self.per_step_columns().chain(self.observation_columns()).chain(self.labels())
+    }
+
+    /// The titles of the columns that are not read and look as if they said where episodes end.
+    pub fn ignored_ends(&self) -> impl Iterator<Item = &'a str> {
+        let is_read = |column: &Column| self.flags().any(|flag| std::ptr::eq(flag, column));
+        let outranked = self.sheet.columns.iter().filter(move |column| column.name.is_an_end() && !is_read(column));
+        outranked.map(|column| &column.title).chain(&self.sheet.ignored_ends).map(String::as_str)
+    }
+
+    fn per_step_columns(&self) -> impl Iterator<Item = &'a Column> {
+        let fields = self.next_observation.iter().chain(&self.next_mask).chain([&self.action, &self.reward]);
+        fields.flat_map(|field| &field.columns).copied().chain(self.flags())
+    }
+
+    fn observation_columns(&self) -> impl Iterator<Item = &'a Column> {
+        self.observation.iter().chain(&self.mask).flat_map(|field| &field.columns).copied()
+    }
+
+    /// The columns that say which step, environment and episode a row is of.
+    fn labels(&self) -> impl Iterator<Item = &'a Column> + use<'a> {
+        [self.step_number, self.env_label, self.episode_label].into_iter().flatten()
     }
 
     /// The columns of flags that say where episodes end or begin.
@@ -108,11 +136,10 @@ impl<'a> Layout<'a> {
             );
             Ok(())
         };
-        let per_step = self.next_observation.iter().chain(&self.next_mask).chain([&self.action, &self.reward]);
-        for column in per_step.flat_map(|field| &field.columns).copied().chain(self.flags()) {
+        for column in self.per_step_columns() {
             check(column, self.rows)?;
         }
-        for column in self.observation.iter().chain(&self.mask).flat_map(|field| &field.columns) {
+        for column in self.observation_columns() {
             check(column, self.rows + usize::from(self.has_final_row))?;
         }
         Ok(())
@@ -121,7 +148,7 @@ impl<'a> Layout<'a> {
     /// The rows of each environment and episode, which a log of several environments interleaves.
     pub fn sequences(&self) -> Vec<Vec<usize>> {
         let label_in = |column: Option<&Column>, row: usize| {
-            column.filter(|column| !column.is_blank(row)).map(|column| self.sheet.number(column, row).to_bits())
+            column.filter(|column| !column.is_blank(row)).map(|column| column.bits(row))
         };
         let mut indices = HashMap::new();
         let mut sequences = Vec::<Vec<usize>>::new();
@@ -163,11 +190,8 @@ impl<'a> Layout<'a> {
 
     /// Whether `next`, the row after `row`, is marked as an episode's start or has a lower step number.
     pub fn begins_again(&self, row: usize, next: usize) -> bool {
-        let number = |column, row| self.sheet.number(column, row);
-        self.episode_start.is_some_and(|column| number(column, next) != 0.0)
-            || self
-                .step_number
-                .is_some_and(|column| !column.is_blank(next) && number(column, next) < number(column, row))
+        self.episode_start.is_some_and(|column| column.number(next) != 0.0)
+            || self.step_number.is_some_and(|column| !column.is_blank(next) && column.number(next) < column.number(row))
     }
 
     pub fn ending(&self, row: usize) -> Result<Ending, Invalid> {
@@ -187,7 +211,7 @@ impl<'a> Layout<'a> {
     /// A column that is missing counts as false.
     fn flag(&self, column: Option<&Column>, row: usize) -> Result<bool, Invalid> {
         let Some(column) = column else { return Ok(false) };
-        match self.sheet.number(column, row) {
+        match column.number(row) {
             0.0 => Ok(false),
             1.0 => Ok(true),
             other => Err(self.sheet.bad_cell(row, column, format!("{other} is neither true (1) nor false (0)"))),

@@ -25,18 +25,85 @@ const OBSERVATIONS: [&str; 5] = ["observation", "observations", "obs", "state", 
 const ACTIONS: [&str; 4] = ["action", "actions", "act", "acts"];
 const MASKS: [&str; 4] = ["action mask", "action masks", "info action mask", "infos action mask"];
 const SCALARS: [(Role, &[&str]); 8] = [
-    (Role::Reward, &["reward", "rewards", "rew", "rews"]),
+    (Role::Reward, &["reward", "rewards", "rew", "rews", "next reward"]),
     (
         Role::Terminated,
-        &["terminated", "terminateds", "termination", "terminations", "terminal", "terminals", "is terminal"],
+        &[
+            "terminated",
+            "terminateds",
+            "termination",
+            "terminations",
+            "terminal",
+            "terminals",
+            "is terminal",
+            "next terminated",
+        ],
     ),
-    (Role::Truncated, &["truncated", "truncateds", "truncation", "truncations", "timeout", "timeouts"]),
-    (Role::Done, &["done", "dones"]),
+    (
+        Role::Truncated,
+        &["truncated", "truncateds", "truncation", "truncations", "timeout", "timeouts", "next truncated"],
+    ),
+    (Role::Done, &["done", "dones", "episode terminals", "next done"]),
     (Role::EpisodeStart, &["episode start", "episode starts", "is first"]),
     (Role::Episode, &["episode", "episode id", "episode index", "ep", "eps id"]),
     (Role::Environment, &["env", "env id", "env index"]),
     (Role::Step, &["step", "step index", "timestep", "frame index", "t"]),
 ];
+
+/// A title with any of these words may say where episodes end.
+const END_WORDS: [&str; 18] = [
+    "done",
+    "dones",
+    "terminal",
+    "terminals",
+    "terminate",
+    "terminated",
+    "terminateds",
+    "termination",
+    "terminations",
+    "trunc",
+    "truncated",
+    "truncateds",
+    "truncation",
+    "truncations",
+    "timeout",
+    "timeouts",
+    "finished",
+    "eoe",
+];
+/// So may one that is any of these, alone or beside words for an episode.
+const END_TITLES: [&str; 26] = [
+    "end",
+    "ends",
+    "ended",
+    "end of",
+    "over",
+    "last",
+    "last step",
+    "final",
+    "first",
+    "start",
+    "starts",
+    "new",
+    "boundary",
+    "boundaries",
+    "reset",
+    "resets",
+    "term",
+    "time limit",
+    "time out",
+    "timed out",
+    "step type",
+    "discount",
+    "discounts",
+    "mask",
+    "masks",
+    "continues",
+];
+const EPISODE_WORDS: [&str; 10] =
+    ["episode", "episodes", "ep", "eps", "traj", "trajectory", "trajectories", "rollout", "game", "trial"];
+/// After a word for an episode, these make a title that may number the episodes.
+const NUMBER_WORDS: [&str; 8] = ["", "id", "ids", "idx", "index", "no", "num", "number"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Name {
@@ -82,6 +149,33 @@ impl Name {
     pub fn is_label(&self) -> bool {
         matches!(self.role, Role::Episode | Role::Environment)
     }
+
+    /// Whether this is a reward or a flag under `next`, where LeRobot and TorchRL keep what an action led to.
+    pub fn is_under_next(&self) -> bool {
+        SCALARS.iter().any(|(role, names)| *role == self.role && names[self.rank].starts_with("next "))
+    }
+
+    pub fn is_an_end(&self) -> bool {
+        matches!(self.role, Role::Terminated | Role::Truncated | Role::Done | Role::EpisodeStart)
+    }
+}
+
+/// Whether a title, or the last part of a nested one, suggests that its column says where episodes end or begin.
+pub fn looks_like_an_end(title: &str) -> bool {
+    let title = without_unit(title);
+    let last_part = title.rsplit_once(['/', '.']).map(|(_, part)| part);
+    [title].into_iter().chain(last_part).any(|text| suggests_an_end(&words(text)))
+}
+
+fn suggests_an_end(words: &[String]) -> bool {
+    let has_any = |known: &[&str]| words.iter().any(|word| known.contains(&word.as_str()));
+    let is_filler =
+        |word: &&str| ["is", "next", "info", "infos", "flag"].contains(word) || EPISODE_WORDS.contains(word);
+    let rest = words.iter().map(String::as_str).filter(|word| !is_filler(word)).collect::<Vec<_>>().join(" ");
+    // A `terminal_observation` is no flag, and `num_episodes` is a count.
+    let is_flag = (has_any(&END_WORDS) && !has_any(&OBSERVATIONS)) || END_TITLES.contains(&rest.as_str());
+    let begins_with_episode = words.first().is_some_and(|word| EPISODE_WORDS.contains(&word.as_str()));
+    is_flag || (begins_with_episode && NUMBER_WORDS.contains(&rest.as_str()))
 }
 
 /// A unit in parentheses is no part of a name, but an element's number is.

@@ -5,7 +5,10 @@ use std::io::Read;
 use covey_proto::{Dtype, Invalid, require};
 use half::f16;
 
+use crate::budget::Budget;
+
 const MAGIC: &[u8] = b"\x93NUMPY";
+const FLOAT16: &str = "f2";
 const DTYPES: [(&str, Dtype); 11] = [
     ("f4", Dtype::Float32),
     ("f8", Dtype::Float64),
@@ -30,13 +33,8 @@ pub struct Array {
 impl Array {
     /// `code` is NumPy's, such as `f4`. Float16 is widened to float32.
     pub fn of(code: &str, is_big_endian: bool, shape: Vec<usize>, mut data: Vec<u8>) -> Result<Self, Invalid> {
-        require!(code != "O", "it holds Python objects, perhaps lists of unequal length; save an array of numbers");
-        let is_float16 = code == "f2";
-        let dtype = match DTYPES.iter().find(|(known, _)| *known == code) {
-            Some(&(_, dtype)) => dtype,
-            None if is_float16 => Dtype::Float32,
-            None => return Err(Invalid(format!("its type {code:?} is not a plain number"))),
-        };
+        let dtype = dtype_of(code)?;
+        let is_float16 = code == FLOAT16;
         let element_bytes = if is_float16 { size_of::<f16>() } else { dtype.size() };
         let expected = shape.iter().try_fold(element_bytes, |bytes, &side| bytes.checked_mul(side));
         require!(expected == Some(data.len()), "it has {} bytes, which do not fit its shape {shape:?}", data.len());
@@ -44,15 +42,14 @@ impl Array {
             data.chunks_mut(element_bytes).for_each(<[u8]>::reverse);
         }
         if is_float16 {
-            let (elements, _) = data.as_chunks();
-            data = elements.iter().flat_map(|&bytes| f16::from_le_bytes(bytes).to_f32().to_le_bytes()).collect();
+            data = widen_float16(&data);
         }
         Ok(Self { dtype, shape, data })
     }
 
-    pub fn read(mut file: impl Read) -> Result<Self, Invalid> {
+    pub fn read(file: impl Read, budget: &Budget<'_>) -> Result<Self, Invalid> {
         let mut bytes = Vec::new();
-        file.read_to_end(&mut bytes).map_err(|error| Invalid(error.to_string()))?;
+        budget.read_to_end(file, &mut bytes)?;
         // After the version comes the header's length: two bytes in version 1, and four in versions 2 and 3.
         let (start, length) = match bytes.strip_prefix(MAGIC) {
             Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
@@ -86,6 +83,21 @@ impl Array {
             (0..self.data.len() / size).flat_map(|index| &self.data[source(index) * size..][..size]).copied().collect();
         Self { data, ..self }
     }
+}
+
+/// The type that an array with NumPy's `code` is held in.
+pub fn dtype_of(code: &str) -> Result<Dtype, Invalid> {
+    require!(code != "O", "it holds Python objects, perhaps lists of unequal length; save an array of numbers");
+    match DTYPES.iter().find(|(known, _)| *known == code) {
+        Some(&(_, dtype)) => Ok(dtype),
+        None if code == FLOAT16 => Ok(Dtype::Float32),
+        None => Err(Invalid(format!("its type {code:?} is not a plain number"))),
+    }
+}
+
+/// Turns little-endian float16 into float32.
+pub fn widen_float16(data: &[u8]) -> Vec<u8> {
+    data.as_chunks().0.iter().flat_map(|&bytes| f16::from_le_bytes(bytes).to_f32().to_le_bytes()).collect()
 }
 
 /// What comes before the elements in a file.

@@ -8,14 +8,16 @@ use covey_proto::{Dtype, Ending, Field, Invalid, Schema, Segment, require};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use crate::names::{Name, Role, leaf};
+use crate::budget::Budget;
+use crate::column::Column;
+use crate::names::{Role, leaf};
 use crate::npy::{self, Array};
-use crate::sheet::{Column, Sheet};
+use crate::sheet::Sheet;
 
 const FORMAT: u8 = 1;
 const FORMAT_ARRAY: &str = "covey_format";
 
-pub fn read(file: File) -> Result<Sheet, Invalid> {
+pub fn read(file: File, budget: &Budget<'_>) -> Result<Sheet, Invalid> {
     let damaged = |error| Invalid(format!("it is not a whole .npz file: {error}"));
     let mut archive = ZipArchive::new(BufReader::new(file)).map_err(damaged)?;
     let mut sheet = Sheet::default();
@@ -24,11 +26,11 @@ pub fn read(file: File) -> Result<Sheet, Invalid> {
         let path = String::from_utf8_lossy(entry.name_raw()).into_owned();
         require!(path != "[Content_Types].xml", "it is a spreadsheet; save it as CSV");
         let title = path.strip_suffix(".npy").unwrap_or_default();
-        let array = || Array::read(entry).map_err(|error| Invalid(format!("column {title:?}: {error}")));
+        let array = || Array::read(entry, budget).map_err(|error| Invalid(format!("column {title:?}: {error}")));
         if title == FORMAT_ARRAY {
             let stored = array()?.data;
             require!(stored == [FORMAT], "its format is {stored:?}, and this covey reads {FORMAT}; upgrade covey");
-        } else if let Some(name) = Name::parse(title) {
+        } else if let Some(name) = sheet.name(title) {
             match array() {
                 Ok(Array { dtype, shape, data }) => sheet.columns.push(Column::array(title, name, dtype, &shape, data)),
                 // This array may be no numbers at all, such as the environment's name.

@@ -1,11 +1,15 @@
 //! A file's columns, whatever its format, and which of them make up a field.
 
 use std::fmt::Display;
-use std::hash::{DefaultHasher, Hash, Hasher};
 
 use covey_proto::{Dtype, Field, Invalid, Schema, require};
 
-use crate::names::{Name, Role, leaf, words};
+use crate::column::Column;
+use crate::image;
+use crate::names::{Name, Role, leaf, looks_like_an_end, words};
+
+/// What a reader gives each of a file's sheets to.
+pub type Take<'a> = &'a mut dyn FnMut(Sheet) -> Result<(), Invalid>;
 
 #[derive(Default)]
 pub struct Sheet {
@@ -16,19 +20,8 @@ pub struct Sheet {
     pub lines: Vec<usize>,
     /// Whether the sheet is known to hold whole episodes.
     pub is_whole: bool,
-}
-
-pub struct Column {
-    /// The title as the file has it.
-    pub title: String,
-    pub name: Name,
-    pub dtype: Dtype,
-    /// The shape of one row.
-    pub shape: Vec<usize>,
-    pub data: Vec<u8>,
-    /// For each row of a text file, whether its cell is empty. Its data is then zero.
-    pub blank: Vec<bool>,
-    pub rows: usize,
+    /// The titles of the file's other columns that look as if they said where episodes end.
+    pub ignored_ends: Vec<String>,
 }
 
 pub fn bad_cell(row: impl Display, title: &str, cause: impl Display) -> Invalid {
@@ -39,59 +32,32 @@ pub fn is_comment(line: &str) -> bool {
     ["#", "//", "```"].iter().any(|mark| line.starts_with(mark))
 }
 
-/// A number that stands for a piece of text.
-pub fn label(text: &str) -> f64 {
-    let mut hasher = DefaultHasher::new();
-    text.hash(&mut hasher);
-    (hasher.finish() >> 11) as f64
-}
-
-impl Column {
-    /// `shape` begins with the rows, and `data` is as long as it says.
-    pub fn array(title: &str, name: Name, dtype: Dtype, shape: &[usize], data: Vec<u8>) -> Self {
-        let (&rows, shape) = shape.split_first().unwrap_or((&1, &[]));
-        Self { title: title.to_owned(), name, dtype, shape: shape.to_vec(), data, blank: Vec::new(), rows }
-    }
-
-    /// A column to fill with [`Self::push`].
-    pub fn cells(title: &str, name: Name) -> Self {
-        Self::array(title, name, Dtype::Float64, &[0, 0], Vec::new())
-    }
-
-    /// Adds a row. No values make a blank. The first cell that has any sets the width.
-    pub fn push(&mut self, values: &[f64]) -> Result<(), Invalid> {
-        if self.shape == [0] {
-            self.shape = vec![values.len()];
-        }
-        let width = self.elements();
-        require!(
-            values.is_empty() || values.len() == width,
-            "it has {} numbers, and earlier rows have {width}",
-            values.len()
-        );
-        self.data.resize(self.rows * width * 8, 0);
-        self.data.extend(values.iter().flat_map(|value| value.to_le_bytes()));
-        self.rows += 1;
-        self.data.resize(self.rows * width * 8, 0);
-        self.blank.push(values.is_empty());
-        Ok(())
-    }
-
-    pub fn elements(&self) -> usize {
-        self.shape.iter().fold(1, |product, &side| product.saturating_mul(side))
-    }
-
-    pub fn is_blank(&self, row: usize) -> bool {
-        self.blank.get(row) == Some(&true)
-    }
-
-    fn row(&self, row: usize) -> &[u8] {
-        let bytes = self.data.len() / self.rows;
-        &self.data[row * bytes..][..bytes]
-    }
+/// A shape without its sides of 1.
+pub fn squeezed(shape: &[usize]) -> Vec<usize> {
+    shape.iter().copied().filter(|&side| side != 1).collect()
 }
 
 impl Sheet {
+    /// What a title names. If that is nothing, its column is noted as ignored.
+    pub fn name(&mut self, title: &str) -> Option<Name> {
+        let name = Name::parse(title);
+        if name.is_none() {
+            self.ignore(title);
+        }
+        name
+    }
+
+    pub fn ignore(&mut self, title: &str) {
+        if looks_like_an_end(title) {
+            self.ignored_ends.push(title.to_owned());
+        }
+    }
+
+    /// The number of rewards.
+    pub fn steps(&self) -> usize {
+        self.best_named(Role::Reward).first().map_or(0, |column| column.rows)
+    }
+
     pub fn bad_cell(&self, row: usize, column: &Column, cause: impl Display) -> Invalid {
         let row = self.lines.get(row).map_or_else(|| format!("{row} (from 0)"), usize::to_string);
         bad_cell(row, &column.title, cause)
@@ -111,11 +77,6 @@ impl Sheet {
             }
             [first, second, ..] => Err(same_meaning(first, second)),
         }
-    }
-
-    /// The first number in a cell, or 0 for a blank.
-    pub fn number(&self, column: &Column, row: usize) -> f64 {
-        column.dtype.to_f64(column.row(row)).first().copied().unwrap_or(0.0)
     }
 
     /// The columns that hold a field's elements, in order. `is_only` says that the role has no other field.
@@ -164,10 +125,15 @@ impl Sheet {
     pub fn row_of(&self, field: &Field, columns: &[&Column], row: usize) -> Result<Vec<u8>, Invalid> {
         let needs_no_conversion = |only: &Column| {
             only.dtype == field.dtype
-                && only.blank.is_empty()
+                && !only.is_blank(row)
                 && field.name != "action"
                 && field.check_observed(only.row(row)).is_ok()
         };
+        if let [only] = columns
+            && only.has_images()
+        {
+            return image::decode(only.row(row), field).map_err(|error| self.bad_cell(row, only, error));
+        }
         if let [only] = columns
             && needs_no_conversion(only)
         {
@@ -191,9 +157,21 @@ impl Sheet {
 
     /// The columns of a role that have the most preferred of its names.
     fn best_named(&self, role: Role) -> Vec<&Column> {
-        let all = || self.columns.iter().filter(|column| column.name.role == role);
-        let best = all().map(|column| column.name.rank).min();
-        all().filter(|column| Some(column.name.rank) == best).collect()
+        let mut named: Vec<_> = self.columns.iter().filter(|column| column.name.role == role).collect();
+        if named.iter().any(|column| column.name.is_an_end() && column.name.is_under_next()) {
+            let is_under_next = self.reads_flags_under_next();
+            named.retain(|column| column.name.is_under_next() == is_under_next);
+        }
+        let best = named.iter().map(|column| column.name.rank).min();
+        named.retain(|column| Some(column.name.rank) == best);
+        named
+    }
+
+    /// Flags under `next` are the step's own if its reward is there too. Beside plain flags and a plain reward, they
+    /// may be those of the step after.
+    fn reads_flags_under_next(&self) -> bool {
+        let names = || self.columns.iter().map(|column| &column.name).filter(|name| !name.is_under_next());
+        !(names().any(|name| name.role == Role::Reward) && names().any(Name::is_an_end))
     }
 }
 
@@ -208,6 +186,18 @@ fn check_shape(columns: &[&Column], role: Role, field: &Field) -> Result<(), Inv
         !columns.is_empty(),
         "there is no column for {what}; docs/datasets.md lists the names that are understood"
     );
+    columns.iter().try_for_each(|column| column.check_usable())?;
+    if let Some(images) = columns.iter().find(|column| column.has_images()) {
+        require!(
+            columns.len() == 1 && field.dtype == Dtype::Uint8 && !field.categorical,
+            "column {:?} holds images, which must be the whole of a uint8 array; {what} is {} and has {} columns",
+            images.title,
+            field.dtype,
+            columns.len()
+        );
+        // Each image is checked against the field's shape as it is decoded.
+        return Ok(());
+    }
     let elements = columns.iter().map(|column| column.elements()).fold(0, usize::saturating_add);
     let titles: Vec<_> = columns.iter().take(12).map(|column| &column.title).collect();
     require!(
@@ -216,7 +206,6 @@ fn check_shape(columns: &[&Column], role: Role, field: &Field) -> Result<(), Inv
         field.shape
     );
     if let [only] = columns {
-        let squeezed = |shape: &[usize]| shape.iter().copied().filter(|&side| side > 1).collect::<Vec<_>>();
         let is_flat = squeezed(&only.shape).len() < 2;
         require!(
             is_flat || squeezed(&only.shape) == squeezed(&field.shape),

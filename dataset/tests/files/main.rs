@@ -1,9 +1,17 @@
+//! The tests of plain logs, and what the tests of the other kinds share.
+
+mod damage;
+mod libraries;
+mod logging;
+mod numbers;
+mod tables;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use covey_dataset::{read, write};
 use covey_proto::Ending::{self, Terminated, Truncated};
 use covey_proto::{Dtype, Field, Invalid, Schema, Segment};
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-
-use crate::{read, write};
 
 const LOG: &str = "episode,obs_0,obs_1,action,reward,next_obs_0,next_obs_1,terminated,truncated
 0,0,0.5,1,1.5,1,0.5,0,0
@@ -18,18 +26,43 @@ fn schema() -> Schema {
     Schema::new(vec![Field::new("observation", Dtype::Float32, &[2])], Field::discrete("action", 2), vec![]).unwrap()
 }
 
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/datasets").join(name)
+}
+
+fn load_as(schema: &Schema, bytes: impl AsRef<[u8]>) -> Result<Vec<Segment>, Invalid> {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(bytes.as_ref()).unwrap();
+    read(file.path(), schema)
+}
+
 fn load(bytes: impl AsRef<[u8]>) -> Result<Vec<Segment>, Invalid> {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, bytes).unwrap();
-    read(file.path(), &schema())
+    load_as(&schema(), bytes)
+}
+
+fn summary(segment: Segment) -> Episode {
+    let firsts = Dtype::Float32.to_f32(&segment.observation[0]).into_iter().step_by(2).collect();
+    (firsts, Dtype::Float32.to_f32(&segment.step[1]), segment.header.ending)
 }
 
 fn episodes(bytes: impl AsRef<[u8]>) -> Vec<Episode> {
-    let summary = |segment: Segment| {
-        let firsts = Dtype::Float32.to_f32(&segment.observation[0]).into_iter().step_by(2).collect();
-        (firsts, Dtype::Float32.to_f32(&segment.step[1]), segment.header.ending)
-    };
     load(bytes).unwrap().into_iter().map(summary).collect()
+}
+
+fn episodes_in(path: &Path) -> Vec<Episode> {
+    read(path, &schema()).unwrap().into_iter().map(summary).collect()
+}
+
+/// A schema with these fields in its observation, and an action of two choices.
+fn observing(fields: &[(&str, Dtype, &[usize])]) -> Schema {
+    let fields = fields.iter().map(|&(name, dtype, shape)| Field::new(name, dtype, shape)).collect();
+    Schema::new(fields, Field::discrete("action", 2), vec![]).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(outcome: Result<Vec<Segment>, Invalid>, said: &str) {
+    let error = outcome.unwrap_err().0;
+    assert!(error.starts_with("dataset \"") && error.contains(said), "{error:?} lacks {said:?}");
 }
 
 fn expected() -> Vec<Episode> {
@@ -54,12 +87,52 @@ fn one_log_reads_the_same_however_it_was_saved() {
 
            {"observations": [[7, 0.5], [8, 0.5]], "actions": [1], "rewards": [-3], "truncated": true}"#
             .into(),
+        r#"[{"obs": [0, 0.5], "action": 1, "next": {"reward": 1.5, "obs": [1, 0.5]}},
+            {"obs": [1, 0.5], "action": 0, "next": {"reward": 2, "obs": [2, 0.5], "terminated": true}}]
+           [{"obs": [7, 0.5], "action": 1, "next": {"reward": -3, "obs": [8, 0.5], "truncated": true}}]"#
+            .into(),
     ];
     for form in forms {
         for mut found in [episodes(&form), episodes(utf16(&form))] {
             found.sort_by(|a, b| a.0[0].total_cmp(&b.0[0]));
             assert_eq!(found, expected(), "{form}");
         }
+    }
+}
+
+#[test]
+fn rows_of_units_are_passed_over_and_a_bad_first_step_is_not() {
+    let under_titles = |row: &str| LOG.replacen('\n', &format!("\n{row}\n"), 1);
+    for units in [
+        ",m,m/s,,points,m,m/s,,",
+        "[-],[rad],[1/s],[N],[1],[rad],[1/s],[0/1],[0/1]",
+        "id,(°C),(%),-,a.u.,(°C),(%),,\nint64,float32,float32,int64,float32,float32,float32,bool,bool",
+    ] {
+        let log = under_titles(units);
+        assert_eq!(episodes(&log), expected(), "{units}");
+        assert_eq!(episodes(log.replace(',', ";").replace(".5", ",5")), expected(), "{units}");
+        assert_eq!(episodes(log.repeat(2)).len(), 4, "{units}");
+    }
+    for step in ["0,oops,0.5,1,1.5,1,0.5,0,0", "0,oops,1,1,1,1,1,1,1", "0,0.5x,,,,,,,", "0,NA,NA,NA,NA,NA,NA,NA,NA"] {
+        assert_refused(load(under_titles(step)), r#"row 2, column "obs_0""#);
+    }
+    assert_refused(load(format!("{LOG},m,m/s,,points,m,m/s,,")), r#"row 5, column "obs_0": "m" is not a number"#);
+}
+
+#[test]
+fn an_infinity_in_float16_is_refused_as_an_infinity() {
+    assert_refused(read(&fixture("infinite.npz"), &schema()), r#"row 1 (from 0), column "reward": -inf is not"#);
+}
+
+#[test]
+fn flags_under_next_are_read_if_the_reward_is_there_or_there_are_no_others() {
+    for (titles, ending) in [
+        ("next.reward,done,next.done", Terminated),
+        ("reward,note,next_done", Terminated),
+        ("reward,truncated,next_done", Truncated),
+    ] {
+        let log = format!("obs,action,next_obs,{titles}\n[0 0],0,[1 1],5,0,1");
+        assert_eq!(episodes(log), [(vec![0.0, 1.0], vec![5.0], ending)], "{titles}");
     }
 }
 
@@ -100,11 +173,13 @@ fn what_is_wrong_is_named_by_row_and_column() {
         ),
         ("{\"obs\": [0, NaN], \"action\": 0, \"reward\": 1}".into(), r#"row 1, column "obs": element 1: NaN"#),
         ("{\"obs\": [0, 1], \"action\": 0, \"reward\": 1}\n\n{\"obs\": [0".into(), "row 3 is not JSON"),
+        ("[{\"obs\": [0, 1], \"action\": 0, \"reward\": 1},\n7]".into(), "row 2 is not an object"),
+        ("\n[{\"obs\": [0, 1]},\n{\"obs\" 7}]".into(), "row 2 is not JSON: expected `:` at line 3"),
         (" \n".into(), "it is empty"),
+        ("version https://git-lfs.github.com/spec/v1\nsize 9".into(), "git lfs pull"),
     ];
     for (text, said) in cases {
-        let error = load(&text).unwrap_err().0;
-        assert!(error.starts_with("dataset \"") && error.contains(said), "{error:?} lacks {said:?}");
+        assert_refused(load(&text), said);
     }
 }
 
@@ -114,42 +189,14 @@ fn what_is_written_loads_back_and_is_format_1_as_it_was_stored() {
     let path = folder.path().join("steps.npz");
     write(&path, &schema(), &load(LOG).unwrap()).unwrap();
     assert_eq!(episodes(std::fs::read(path).unwrap()), expected());
-    assert_eq!(episodes(include_bytes!("../../tests/fixtures/datasets/format-1.npz")), expected());
+    assert_eq!(episodes(include_bytes!("../../../tests/fixtures/datasets/format-1.npz")), expected());
 }
-
-const FILES: [&[u8]; 5] = [
-    LOG.as_bytes(),
-    br#"{"obs": [0, 0.5], "action": 1, "reward": 1.5} {"observations": [[7, 0.5], [8, 0.5]], "actions": [1], "rewards": [-3]}"#,
-    include_bytes!("../../tests/fixtures/datasets/format-1.npz"),
-    include_bytes!("../../tests/fixtures/datasets/fortran.npz"),
-    include_bytes!("../../tests/fixtures/datasets/d4rl.hdf5"),
-];
 
 #[test]
 fn arrays_may_be_compressed_big_endian_half_or_column_major() {
-    assert_eq!([episodes(FILES[3]), episodes(FILES[4])], [expected(), expected()]);
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 3000, rng_seed: RngSeed::Fixed(0), ..Default::default() })]
-
-    #[test]
-    fn a_corrupted_file_is_refused_or_gives_steps_that_a_shard_takes(
-        file in 0..FILES.len(),
-        changes in prop::collection::vec(any::<(usize, u8)>(), 1..4),
-    ) {
-        let mut bytes = FILES[file].to_vec();
-        changes.into_iter().for_each(|(at, value)| bytes[at % FILES[file].len()] = value);
-        if let Ok(segments) = load(bytes) {
-            prop_assert!(covey_proto::Segments::check(&schema(), &covey_proto::v1::Segments::pack(&schema(), &segments)).is_ok());
-        }
+    for name in ["fortran.npz", "d4rl.hdf5", "lzf.hdf5"] {
+        assert_eq!(episodes_in(&fixture(name)), expected(), "{name}");
     }
-}
-
-fn load_as(schema: &Schema, text: &str) -> Result<Vec<Segment>, Invalid> {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, text).unwrap();
-    read(file.path(), schema)
 }
 
 #[test]
