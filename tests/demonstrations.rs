@@ -84,6 +84,17 @@ fn a_run_with_a_share_and_a_safe_start_resumes_to_the_bit_without_its_file() {
 }
 
 #[test]
+fn a_stored_run_goes_on_with_its_dataset_and_its_corrections() {
+    let sandbox = Sandbox::new();
+    sandbox.copy_fixture("format-1/rlpd", "run");
+    sandbox.succeed("train --resume run --steps 100 --actors 1");
+    let summary = sandbox.summary("run");
+    assert!(summary["dataset_steps"] == 20 && summary["corrections"] == 12 && summary["env_steps"] == 100, "{summary}");
+    // Half a batch is 32 rows, which takes all 20 and all 12.
+    assert_eq!(sandbox.last_metric("run", "dataset_share"), 0.5);
+}
+
+#[test]
 fn a_shard_that_comes_back_empty_gets_its_part_again_and_the_tables_go_with_the_run() {
     let sandbox = Sandbox::new();
     record(&sandbox, "Pendulum-v1", "demos.npz");

@@ -214,6 +214,7 @@ impl Run {
             Some(buffer) => self.gather_rollouts(buffer).await,
             None => {
                 self.table.refresh().await;
+                self.demonstrations.follow(&self.table).await;
                 self.sync_with_replay();
             }
         }

@@ -33,6 +33,13 @@ class Pedal(gymnasium.Env):
         return np.full(1, float(self.steps % 10 == 9), np.float32), float(is_persons), False, False, info
 
 
+def answers(address, requests):
+    connection = Connection(address, None)
+    # This waits for the learner to start.
+    connection.ask("Policy.GetSchema", v1.GetSchemaRequest())
+    return list(connection.stream("Policy.Act", iter(requests)))
+
+
 def by_wrapper(address):
     with ActorWrapper(Pedal(), address) as env:
         env.reset()
@@ -79,9 +86,8 @@ def test_corrections_that_are_written_in_bulk_are_copied_for_a_learner_of_ones_o
 
 def test_a_correction_needs_its_action_and_one_that_joins_no_share_gets_a_warning(sandbox):
     train = sandbox.start(f"train {RUN} --steps 1e6 --listen 0")
-    requests = [v1.ActRequest(observation=[0]), v1.ActRequest(observation=[0], correction=True)]
     with pytest.raises(grpc.RpcError, match="needs the person's action"):
-        list(Connection(train.address, None).stream("Policy.Act", iter(requests)))
+        answers(train.address, [v1.ActRequest(observation=[0]), v1.ActRequest(observation=[0], correction=True)])
     with covey.ActionStream(train.address) as stream:
         stream.reset([0])
         with pytest.raises(ValueError, match="needs the person's action"):
@@ -116,10 +122,7 @@ def test_under_a_safe_start_a_clients_first_actions_are_like_the_datasets_and_no
     spaces = f"--set spaces={{observation={{shape=[1]}},action={action}}}"
     train = sandbox.start(f"train {spaces} {options} --dataset demos.npz --steps 10000 --listen 0 --out run")
 
-    requests = [v1.ActRequest(observation=[side], reset=True) for side in sides]
-    connection = Connection(train.address, None)
-    connection.ask("Policy.GetSchema", v1.GetSchemaRequest())
-    responses = list(connection.stream("Policy.Act", iter(requests)))
+    responses = answers(train.address, [v1.ActRequest(observation=[side], reset=True) for side in sides])
     assert all(response.HasField("version") for response in responses)
     errors = np.abs([response.action[0] for response in responses] - actions)
     # Uniformly random amounts would be off by over 0.6 on average.

@@ -41,7 +41,7 @@ pub async fn open(
         own.corrections().is_some(),
         "a replay shard knows of no corrections, which replay.dataset_share needs; upgrade covey there"
     );
-    Ok(Demonstrations { dataset, dataset_steps, corrections: Some(corrections) })
+    Ok(Demonstrations { dataset, dataset_steps, corrections: Some(corrections), ..Demonstrations::default() })
 }
 
 fn with_remedy(error: ReplayError) -> LearnerError {

@@ -1,6 +1,7 @@
 //! The tables that `replay.dataset_share` draws from. They lie beside the run's own table, on the same shards.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use covey_proto::TableSpec;
 use covey_proto::v1::RewardStats;
@@ -14,11 +15,23 @@ pub struct Demonstrations {
     pub dataset_steps: u64,
     /// Shards fill it, with copies of the corrections that are written to the run's table.
     pub corrections: Option<Arc<Table>>,
+    /// The run's count of corrections when that table was last asked for its own.
+    pub corrections_seen: AtomicU64,
 }
 
 impl Demonstrations {
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         self.dataset.iter().chain(&self.corrections)
+    }
+
+    /// Lets new corrections be drawn at once, if the run's `own` table has counted any.
+    pub async fn follow(&self, own: &Table) {
+        let count = own.corrections().unwrap_or(0);
+        if let Some(table) = &self.corrections
+            && self.corrections_seen.swap(count, Ordering::Relaxed) != count
+        {
+            table.refresh().await;
+        }
     }
 
     /// The statistics of the rewards in the run's `own` table and in the dataset. Corrections are among the former.

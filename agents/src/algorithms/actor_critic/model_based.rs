@@ -5,8 +5,8 @@
 //! Past Success in Off-Policy Actor-Critic" (Ji et al.).
 //!
 //! ```text
-//! every few hundred steps   fit the models to all real steps                        fitting.rs, dynamics.rs
-//! in each update            imagine one more step of B rollouts from real states    rollouts.rs
+//! every few hundred steps   fit the models to all real steps                        fitting.rs, models.rs
+//! in each update            imagine one more step of B rollouts from real states    rollouts.rs, dynamics.rs
 //!                           fit BAC's V to the real batch
 //!                           train the critics and the policy on the imagined one    actor_critic.rs
 //! ```
@@ -17,8 +17,10 @@
 
 mod dynamics;
 mod fitting;
+mod models;
 mod rollouts;
 mod settings;
+mod steps;
 #[cfg(test)]
 mod tests;
 
@@ -33,10 +35,11 @@ use crate::agent::{Agent, Family, Probe, parts};
 use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Inputs, StateVisitor};
-use dynamics::{Dynamics, Steps};
+use dynamics::Dynamics;
 use fitting::Fit;
 use rollouts::Rollouts;
 use settings::{ModelSettings, Settings};
+use steps::Steps;
 
 pub const FAMILY: Family = Family::of::<Settings>(
     &[ActionKind::Continuous],

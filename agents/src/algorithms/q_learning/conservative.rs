@@ -72,7 +72,7 @@ mod tests {
         // log(e + e² + e⁴) is 4.169846, and the softmax is 0.042010, 0.114195 and 0.843795.
         let q = tensor([[[1.0, 2.0, 4.0]]]);
         assert_close(penalty(1.0, q.clone(), None, &[3]), &[6.339692]);
-        assert_close(gradient(q.clone(), |q| penalty(1.0, q, None, &[3])), &[-1.915980, 0.228390, 1.68759]);
+        assert_close(gradient(q.clone(), |q| penalty(1.0, q, None, &[3])), &[-1.91598, 0.22839, 1.68759]);
         assert_close(penalty(10.0, q.clone() * 10.0, None, &[3]), &[633.9692]);
         // Without the last action, the sum's logarithm is 2.313262.
         assert_close(penalty(1.0, q.clone(), Some(tensor([[[1.0, 1.0, 0.0]]])), &[3]), &[2.626523]);

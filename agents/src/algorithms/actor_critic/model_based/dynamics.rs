@@ -1,133 +1,20 @@
-//! An ensemble of models of the environment. Each member predicts a Gaussian over what a step changes and earns.
+//! Imagining a step with an ensemble of models, of which a random one predicts each row.
 //!
-//! ```text
-//! target   t    = (s' - s, r)
-//! loss     L    = Σ_members mean ((μ(s, a) - t)² exp(-v(s, a)) + v(s, a))       v is the log variance
-//! sample   t̂    = μ + exp(v / 2) ε,   ε ~ N(0, I),   from a random member for each row
-//! ```
-//!
-//! Inputs and targets are standardized, so that the bounds on v suit any units. MBPO standardizes only the inputs.
-//!
-//! A step is terminal if s' is outside the bounds that the settings give. Without bounds, a second ensemble learns the
-//! chance of that from (s', a), by cross-entropy.
+//! Inputs and targets are standardized, so that the bounds on the variance suit any units. MBPO standardizes only the
+//! inputs. A step is terminal if it leads outside the bounds that the settings give. Without bounds, that is drawn with
+//! the probability that the termination models have learned.
 
-use burn::tensor::{Device, Tensor, activation};
+use burn::tensor::{Tensor, activation};
 use covey_proto::Invalid;
-use covey_proto::v1::Moments;
 
+use super::models::{Examples, Models, gaussian_sample};
 use super::settings::ModelSettings;
+use super::steps::{Statistics, Steps, dealt, select_rows};
 use crate::base::settings::OptimizerSettings;
-use crate::base::{Random, indices_to_device, normals, to_device, to_host};
-use crate::data::{AgentSpec, Transitions};
-use crate::nn::{Architecture, Init, Inputs, Mlp, StateVisitor, network_of};
+use crate::base::{Random, normals, to_device, to_host};
+use crate::data::AgentSpec;
+use crate::nn::{Architecture, Init, Mlp, StateVisitor};
 use crate::optim::TrainState;
-
-/// The log variance is held softly between these.
-const LOG_VARIANCE_RANGE: (f32, f32) = (-10.0, 0.5);
-
-/// Steps in the environment's own units, but for actions in [-1, 1]. Each tensor is [1, B, any].
-#[derive(Clone)]
-pub struct Steps {
-    pub observation: Tensor<3>,
-    pub action: Tensor<3>,
-    pub reward: Tensor<3>,
-    pub next_observation: Tensor<3>,
-    /// 1 for a step that reached a terminal state, and otherwise 0.
-    pub is_terminal: Tensor<3>,
-}
-
-impl Steps {
-    pub fn of(batch: &Transitions) -> Self {
-        let vector = |inputs: &Inputs| inputs.vector.clone().expect("the settings refuse an observation with an image");
-        let raw = batch.raw.as_deref();
-        Self {
-            observation: vector(raw.map_or(&batch.observation, |raw| &raw.observation)),
-            action: batch.action.clone(),
-            reward: (batch.reward.clone() * batch.scale.unit as f32 + batch.scale.center as f32).unsqueeze_dim(2),
-            next_observation: vector(raw.map_or(&batch.next_observation, |raw| &raw.next_observation)),
-            is_terminal: batch.discount.clone().equal_scalar(0.0).float().unsqueeze_dim(2),
-        }
-    }
-
-    pub fn count(&self) -> usize {
-        self.reward.dims()[1]
-    }
-
-    pub fn select(&self, rows: &[usize]) -> Self {
-        self.zip(self, |column, _| select_rows(column, rows))
-    }
-
-    /// Combines each of these tensors with its match in `other`.
-    pub fn zip(&self, other: &Self, combine: impl Fn(Tensor<3>, Tensor<3>) -> Tensor<3>) -> Self {
-        Self {
-            observation: combine(self.observation.clone(), other.observation.clone()),
-            action: combine(self.action.clone(), other.action.clone()),
-            reward: combine(self.reward.clone(), other.reward.clone()),
-            next_observation: combine(self.next_observation.clone(), other.next_observation.clone()),
-            is_terminal: combine(self.is_terminal.clone(), other.is_terminal.clone()),
-        }
-    }
-
-    pub fn inputs(&self) -> Tensor<3> {
-        Tensor::cat(vec![self.observation.clone(), self.action.clone()], 2)
-    }
-
-    pub fn targets(&self) -> Tensor<3> {
-        Tensor::cat(vec![self.next_observation.clone() - self.observation.clone(), self.reward.clone()], 2)
-    }
-}
-
-fn select_rows(column: Tensor<3>, rows: &[usize]) -> Tensor<3> {
-    let indices = indices_to_device(rows.iter().map(|&row| row as i64).collect(), [rows.len()], &column.device());
-    column.select(1, indices)
-}
-
-/// Deals the rows of [1, M * B, any] out to the members, as [M, B, any].
-fn dealt(column: Tensor<3>, members: usize) -> Tensor<3> {
-    let [_, rows, width] = column.dims();
-    column.reshape([members, rows / members, width])
-}
-
-/// The mean and the standard deviation of each column, [1, 1, width].
-struct Statistics {
-    mean: Tensor<3>,
-    std: Tensor<3>,
-}
-
-impl Statistics {
-    fn neutral(width: usize, device: &Device) -> Self {
-        Self { mean: Tensor::zeros([1, 1, width], device), std: Tensor::ones([1, 1, width], device) }
-    }
-
-    fn of(rows: Tensor<3>) -> Self {
-        let device = rows.device();
-        let width = rows.dims()[2];
-        let values = to_host(rows);
-        let column = |index: usize| Moments::of(values[index..].iter().step_by(width).map(|&value| f64::from(value)));
-        let (means, stds) = (0..width).map(column).map(|moments| (moments.mean as f32, moments.std() as f32)).unzip();
-        Self { mean: to_device(means, [1, 1, width], &device), std: to_device(stds, [1, 1, width], &device) }
-    }
-
-    /// A constant column is divided by 1.
-    fn standardize(&self, rows: Tensor<3>) -> Tensor<3> {
-        (rows - self.mean.clone()) / (self.std.clone() + self.std.clone().equal_scalar(0.0).float())
-    }
-
-    /// A constant column gets its constant, whatever was predicted.
-    fn restore(&self, rows: Tensor<3>) -> Tensor<3> {
-        rows * self.std.clone() + self.mean.clone()
-    }
-}
-
-#[derive(Clone)]
-pub struct Models {
-    /// The layers that give the means, followed by the raw log variances.
-    pub transition: Mlp,
-    /// The layers that give the logit of a terminal state, unless bounds decide that.
-    termination: Option<Mlp>,
-}
-
-network_of!(Models: transition, termination);
 
 pub struct Dynamics {
     pub models: TrainState<Models>,
@@ -137,82 +24,6 @@ pub struct Dynamics {
     alive_bounds: Option<[Tensor<3>; 2]>,
     /// Whether any step of the last fit was terminal. It is `None` before the first fit.
     has_terminals: Option<bool>,
-}
-
-/// Steps as the models learn from them. Each tensor is [1 or M, B, any].
-pub struct Examples {
-    inputs: Tensor<3>,
-    targets: Tensor<3>,
-    /// The inputs and the labels of the termination models, if those are to learn.
-    terminals: Option<[Tensor<3>; 2]>,
-}
-
-impl Examples {
-    /// These rows, in an equal part for each of `groups`.
-    pub fn select(&self, rows: &[usize], groups: usize) -> Self {
-        let select = |column: &Tensor<3>| dealt(select_rows(column.clone(), rows), groups);
-        Self {
-            inputs: select(&self.inputs),
-            targets: select(&self.targets),
-            terminals: self.terminals.as_ref().map(|pair| pair.each_ref().map(select)),
-        }
-    }
-}
-
-impl Models {
-    /// The mean and the log variance, [M, B, O + 1] each.
-    fn gaussian(&self, inputs: Tensor<3>) -> (Tensor<3>, Tensor<3>) {
-        let output = self.transition.forward(inputs);
-        let width = output.dims()[2] / 2;
-        (output.clone().narrow(2, 0, width), bounded_log_variance(output.narrow(2, width, width)))
-    }
-
-    pub fn loss(&self, examples: &Examples) -> Tensor<1> {
-        let (mean, log_variance) = self.gaussian(examples.inputs.clone());
-        let loss = gaussian_loss(mean, log_variance, examples.targets.clone());
-        match self.termination_errors(examples) {
-            Some(errors) => loss + errors.sum(),
-            None => loss,
-        }
-    }
-
-    /// For each member, the geometric mean over outputs of its mean squared errors and of any cross-entropy. A plain
-    /// mean would follow only the noisiest output, such as a reward for a terminal state.
-    pub fn errors(&self, examples: &Examples) -> Vec<f32> {
-        let (mean, _) = self.gaussian(examples.inputs.clone());
-        let squared_errors = (mean - examples.targets.clone()).square().mean_dim(1);
-        let errors = std::iter::once(squared_errors).chain(self.termination_errors(examples)).collect();
-        let least_variance = LOG_VARIANCE_RANGE.0.exp();
-        to_host((Tensor::cat(errors, 2) + least_variance).log().mean_dim(2).exp())
-    }
-
-    /// Each member's mean cross-entropy, [M, 1, 1].
-    fn termination_errors(&self, examples: &Examples) -> Option<Tensor<3>> {
-        let [inputs, labels] = examples.terminals.clone()?;
-        let logits = self.termination.as_ref()?.forward(inputs);
-        Some((softplus(logits.clone()) - logits * labels).mean_dim(1))
-    }
-}
-
-/// log(1 + exp(x)), in a form that cannot overflow.
-fn softplus(x: Tensor<3>) -> Tensor<3> {
-    let size = x.clone().abs();
-    (x + size.clone()) * 0.5 + size.neg().exp().log1p()
-}
-
-pub fn bounded_log_variance(raw: Tensor<3>) -> Tensor<3> {
-    let (lowest, highest) = LOG_VARIANCE_RANGE;
-    let capped = softplus(raw.neg() + highest).neg() + highest;
-    softplus(capped - lowest) + lowest
-}
-
-pub fn gaussian_loss(mean: Tensor<3>, log_variance: Tensor<3>, target: Tensor<3>) -> Tensor<1> {
-    let members = mean.dims()[0] as f32;
-    ((mean - target).square() * log_variance.clone().neg().exp() + log_variance).mean() * members
-}
-
-pub fn gaussian_sample(mean: Tensor<3>, log_variance: Tensor<3>, noise: Tensor<3>) -> Tensor<3> {
-    mean + (log_variance * 0.5).exp() * noise
 }
 
 impl Dynamics {

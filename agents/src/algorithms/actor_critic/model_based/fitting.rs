@@ -5,8 +5,9 @@
 
 use std::collections::HashSet;
 
-use super::dynamics::{Dynamics, Steps};
+use super::dynamics::Dynamics;
 use super::settings::ModelSettings;
+use super::steps::Steps;
 use crate::base::Random;
 
 /// A fifth of the steps are held out, up to this many.

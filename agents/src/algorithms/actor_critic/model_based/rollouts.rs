@@ -5,7 +5,7 @@
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
 
-use super::dynamics::Steps;
+use super::steps::Steps;
 use crate::base::to_device;
 use crate::data::AgentSpec;
 use crate::nn::StateVisitor;

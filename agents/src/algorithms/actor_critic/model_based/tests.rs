@@ -1,4 +1,4 @@
-use super::dynamics::{bounded_log_variance, gaussian_loss, gaussian_sample};
+use super::models::{bounded_log_variance, gaussian_loss, gaussian_sample};
 use super::*;
 use crate::algorithms::actor_critic::critics::Critics;
 use crate::algorithms::actor_critic::policies::{ActionSample, EntropyTerm};
