@@ -48,7 +48,7 @@ fn bad_usage_is_refused_at_once_with_a_suggestion_and_leaves_nothing() {
         (format!("{sac} --out typo.toml"), "is a file"),
         (
             "train --algo sac --env CartPole-v1".into(),
-            "sac needs continuous actions, but this environment's are discrete; try c51, cr-dqn",
+            "sac needs continuous actions, but this environment's are discrete; try c51, cql, cr-dqn",
         ),
         ("train --algo meanq --env Pendulum-v1".into(), "try aqe, asymq"),
         ("train --algo sack --env Pendulum-v1".into(), "did you mean \"sac\"?"),

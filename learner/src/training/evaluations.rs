@@ -43,8 +43,10 @@ pub fn evaluate(evaluator: &mut Evaluator, job: &EvaluationJob, run: &Run) -> Re
     *run.eval_return.lock() = Some(evaluation.mean());
     if run.settings.is_offline() {
         run.advisor.lock().returns.add(run.progress(job.updates), &evaluation.returns);
+        tracing::info!("evaluation at {} updates: {evaluation}", job.updates);
+    } else {
+        tracing::info!("evaluation at {} steps: {evaluation}", job.env_steps);
     }
-    tracing::info!("evaluation at {} steps: {evaluation}", job.env_steps);
     keep_if_best(run, job, &evaluation)?;
 
     let scores = json!(evaluation.scores());

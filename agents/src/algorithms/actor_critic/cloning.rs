@@ -11,7 +11,8 @@
 //!
 //! No one α suits all data. An expert's shows nothing of what other actions do and needs a low α, whereas a policy that
 //! stays near random actions learns little. `relative`, which is our own addition, multiplies α by the squared error with
-//! which a second network predicts a from s.
+//! which a second network predicts a from s. It also divides α by the action's dimensions, since the same spread of
+//! actions covers less of a larger space.
 
 use burn::tensor::Tensor;
 use covey_proto::Invalid;
@@ -56,7 +57,8 @@ impl Cloning {
         let (error, ()) = behavior.gradient_step(learning_rate, |behavior| {
             (closeness(behavior.action(&batch.observation), batch.action.clone()).mean().neg(), ())
         });
-        let alpha = error * self.alpha;
+        let [_, _, dimensions] = batch.action.dims();
+        let alpha = error * (self.alpha / dimensions as f32);
         metrics.record("cloning_alpha", alpha.clone());
         alpha.unsqueeze()
     }
@@ -95,7 +97,8 @@ mod tests {
 
     #[test]
     fn a_relative_alpha_follows_the_variance_of_the_actions_in_one_state() {
-        for (actions, expected) in [([[0.8, 0.1], [0.0, 0.1]], 8.0), ([[0.4, 0.1]; 2], 0.0)] {
+        // The first pair's variances are 0.16 and 0, so α is 100 * 0.08 / 2.
+        for (actions, expected) in [([[0.8, 0.1], [0.0, 0.1]], 4.0), ([[0.4, 0.1]; 2], 0.0)] {
             let (spec, settings) = spec("td3-bc", "cloning = { alpha = 100.0, relative = true }");
             let mut cloning = Cloning::new(&spec, &settings, &mut random()).unwrap();
             let batch = Transitions { action: tensor([actions]), ..blank_batch([0.0; 2], [0.0; 2]) };
