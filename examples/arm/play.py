@@ -1,7 +1,7 @@
 """Plays the arm in real time for a learner. The operator takes over whenever the policy gets nowhere.
 
 python examples/arm/demonstrate.py demos.npz
-covey train --config examples/arm/arm.toml --dataset demos.npz
+covey train --config examples/arm/arm.toml --dataset demos.npz --listen 127.0.0.1:7070
 python examples/arm/play.py 127.0.0.1:7070
 """
 
