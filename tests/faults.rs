@@ -201,6 +201,8 @@ fn cut_links_heal_and_a_shard_may_come_back_under_a_new_address() {
 #[test]
 fn leftovers_of_another_run_are_not_mixed_in() {
     let mut cluster = Cluster::plan().started();
+    // An actor that has not joined the first run yet would rightly join the second.
+    cluster.status_when(|status| (0..ACTORS.len()).all(|actor| status["actors"][actor]["steps"].as_u64() > Some(0)));
     cluster.lines[LEARNER] = cluster.lines[LEARNER].replace("--out run", "--out other");
     cluster.restart(LEARNER);
     for actor in ACTORS {

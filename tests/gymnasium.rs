@@ -48,8 +48,9 @@ fn stacked_frames_mean_the_same_to_the_actor_replay_and_evaluation() {
 #[test]
 fn actions_keep_the_environments_scale_in_the_warm_up_and_after() {
     let sandbox = Sandbox::new();
-    // Without the probe, which samples, the last action is the evaluation's.
-    final_return(&sandbox, "--algo sac --env puzzles:Dial-v0 --steps 1500 --set eval.probe_episodes=0");
+    // Without the probe, which samples, the last action is the evaluation's. An earlier evaluation would mix its
+    // actions with the actor's.
+    final_return(&sandbox, "--algo sac --env puzzles:Dial-v0 --steps 1500 --set eval={every=0,probe_episodes=0}");
     let played: Vec<f64> = sandbox.text("played.txt").lines().map(|line| line.parse().unwrap()).collect();
     assert!(played[..100].iter().any(|&action| action < 30.0) && played[..100].iter().any(|&action| action > 270.0));
     let exploring = played[1400..1500].iter().sum::<f64>() / 100.0;
