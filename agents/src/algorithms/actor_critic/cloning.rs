@@ -137,7 +137,7 @@ mod tests {
     #[test]
     fn the_running_error_falls_by_up_to_a_hundredth_and_rises_by_up_to_a_thousandth() {
         let next = running_error(tensor([[1.0, 1.0, 1.0]]), tensor([[0.0, 1.05, 50.0]]));
-        assert_close((next - 1.0) * 100.0, &[-1.0, 0.05, 0.1]);
+        assert_close(next, &[0.99, 1.0005, 1.001]);
     }
 
     #[test]
