@@ -7,7 +7,7 @@ use crate::harness::tests_folder;
 
 /// The top-level modules of each layered crate, lowest first.
 const LAYERS: &[(&str, &[&str])] = &[
-    ("kernels", &["runtime", "gemm", "nn", "losses"]),
+    ("kernels", &["runtime", "gemm", "nn", "losses", "gpu"]),
     ("agents", &["base", "onnx", "nn", "data", "optim", "value", "agent", "algorithms", "registry"]),
     (
         "actor",

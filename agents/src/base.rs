@@ -17,4 +17,6 @@ pub use metrics::{DeviceMetrics, Metrics, Unit};
 pub use random::{Random, Stream};
 pub use scaling::RewardScale;
 pub use snapshot::{LazyWeights, Snapshot};
-pub use transfer::{indices_to_device, normals, to_device, to_host};
+pub use transfer::{
+    constant, constant_indices, indices_to_device, normals, select_rows, to_device, to_host, to_scalar,
+};

@@ -5,6 +5,7 @@
 //!
 //! Shapes in the docs use M for ensemble members, B for the batch size, A for actions or action dimensions, and N
 //! for atoms. A tensor without autodiff is a constant, so `.inner()` is how gradients are stopped.
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
 
 mod agent;
 mod algorithms;
@@ -26,6 +27,8 @@ pub use agent::{Agent, Mode, Part, Policy, Predicted, Probe};
 pub use algorithms::tabular::{Step as TableStep, Tables};
 pub use base::settings::{nearest, read_settings};
 pub use base::{ActionKind, DeviceMetrics, DeviceName, LazyWeights, Metrics, Random, Snapshot, Stream};
+#[doc(hidden)]
+pub use covey_kernels::gpu::{costs, set_noise_from_host};
 pub use covey_kernels::speed;
 pub use data::rollouts::Rounds;
 pub use data::{ActionSpace, Transitions};

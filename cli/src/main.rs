@@ -31,9 +31,9 @@ const MAX_BLOCKING_THREADS: usize = 1 << 15;
 
 fn main() -> ExitCode {
     let Arguments { command, log_format } = Arguments::parse();
-    // Reproductions and sweeps make dozens of runs, whose own lines would bury their progress.
+    // Reproductions, benchmarks and sweeps make dozens of runs, whose own lines would bury their progress.
     let filter = match command {
-        Command::Reproduce(_) => "error,covey=info,covey_=error",
+        Command::Reproduce(_) | Command::Bench(_) => "error,covey=info,covey_=error",
         Command::Sweep(_) => "warn,covey=info,covey_=warn",
         _ => "info",
     };

@@ -1,13 +1,16 @@
-//! Fused CPU kernels for burn's flex device. All of covey's `unsafe` code is in this crate, and it knows no algorithm.
+//! Fused kernels for burn. All of covey's `unsafe` code is in this crate, and it knows no algorithm.
 //!
-//! Each entry point returns `None` (or `false`) for tensors of any other device, and its caller then composes the same
-//! result from plain tensor operations. The tests of `covey-agents` hold every kernel to that composition.
+//! The functions here serve the CPU, which burn calls flex, and those in [`gpu`] serve the other devices. Each returns
+//! `None` (or `false`) for tensors of a device that it does not serve. Where there is no kernel, the caller composes the
+//! same result from plain tensor operations. The tests of `covey-agents` hold every CPU kernel to that composition.
 //!
 //! In shapes, M counts the members of an ensemble, B the rows of a batch, and G any other groups of rows.
 //!
-//! The modules are layers, and each imports only from those before it: `runtime`, `gemm`, `nn`, `losses`.
+//! The modules are layers, and each imports only from those before it: `runtime`, `gemm`, `nn`, `losses`, `gpu`.
 
 mod gemm;
+#[doc(hidden)]
+pub mod gpu;
 mod losses;
 mod nn;
 mod runtime;

@@ -221,7 +221,8 @@ impl Settings {
     }
 
     /// The number at a dotted key, if the method has that key.
-    pub(crate) fn number(&self, key: &str) -> Option<f64> {
+    #[doc(hidden)]
+    pub fn number(&self, key: &str) -> Option<f64> {
         let value = layers::get(&self.table, key)?;
         value.as_float().or(value.as_integer().map(|count| count as f64))
     }

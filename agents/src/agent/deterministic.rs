@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::Mode;
 use super::acting::ActingRule;
 use crate::base::settings::not_negative;
-use crate::base::{Random, to_device, to_host};
+use crate::base::{Random, normals, to_host};
 use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
@@ -42,9 +42,7 @@ fn add_noise(action: Tensor<3>, std: f32, clip: f32, random: &mut Random) -> Ten
     if std == 0.0 {
         return action;
     }
-    let normals = random.normals(action.shape().num_elements());
-    let noise = normals.into_iter().map(|normal| (normal * std).clamp(-clip, clip)).collect();
-    let noise = to_device(noise, action.dims(), &action.device());
+    let noise = (normals(action.dims(), random, &action.device()) * std).clamp(-clip, clip);
     (action + noise).clamp(-1.0, 1.0)
 }
 

@@ -28,7 +28,7 @@ use serde::Deserialize;
 
 use crate::agent::{Acting, Agent, AgentBuilder, Family, Policy, Prediction, Probe, parts};
 use crate::base::settings::{SharedSettings, not_negative};
-use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, Unit, to_host};
+use crate::base::{ActionKind, DeviceMetrics, LazyWeights, Random, Unit, to_host, to_scalar};
 use crate::data::{AgentSpec, Transitions};
 use crate::nn::{Network, StateVisitor};
 use crate::optim::{Anchor, AnchoredLoss, TrainState};
@@ -156,7 +156,7 @@ fn policy_loss(
 impl Agent for Grac {
     fn update(&mut self, batch: &Transitions, progress: f32) -> DeviceMetrics {
         let mut metrics = DeviceMetrics::default();
-        let critic_loss: f32 = self.train_critic(batch, progress, &mut metrics).into_scalar();
+        let critic_loss = to_scalar(self.train_critic(batch, progress, &mut metrics));
 
         // The policy moves less while the critics are far off.
         let learning_rate =

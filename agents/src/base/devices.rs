@@ -7,6 +7,8 @@ use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
+use super::to_scalar;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum DeviceName {
@@ -57,15 +59,23 @@ impl fmt::Display for DeviceName {
 }
 
 impl DeviceName {
+    /// Checks that the device works, and says which `auto` chooses.
+    #[doc(hidden)]
+    pub fn checked(self) -> Result<Self, Invalid> {
+        Ok(self.open()?.0)
+    }
+
     /// Opens the device and checks that it works. The name that comes back says which device `auto` chose.
     pub(crate) fn open(self) -> Result<(Self, Device), Invalid> {
         let (feature, remedy) = match self {
             Self::Cpu => return Ok((self, Device::flex())),
             Self::Auto => return Ok(first_working_gpu_or_cpu()),
             Self::LibTorch => ("tch", "put LibTorch's lib folder on LD_LIBRARY_PATH"),
-            Self::LibTorchCuda(_) => {
-                ("tch", "check the GPU's number with nvidia-smi, and that LibTorch is a CUDA build")
-            }
+            Self::LibTorchCuda(_) => (
+                "tch",
+                "check with nvidia-smi that the GPU is there (a container needs `docker run --gpus all`, or the resource \
+                 nvidia.com/gpu), and that LibTorch is a CUDA build",
+            ),
             Self::Cuda(_) => ("cuda", "check the GPU's number with nvidia-smi, and install the CUDA toolkit"),
             Self::Wgpu => ("wgpu", "install a Vulkan driver for the GPU (on Debian: apt install mesa-vulkan-drivers)"),
         };
@@ -112,8 +122,11 @@ fn first_working_gpu_or_cpu() -> (DeviceName, Device) {
 fn works(device: &Device) -> bool {
     let previous_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(|_| {}));
-    let sum = || Tensor::<1>::ones([2], device).sum().into_scalar::<f32>();
-    let works = std::panic::catch_unwind(std::panic::AssertUnwindSafe(sum)).is_ok_and(|sum| sum == 2.0);
+    // A product and these two functions need libraries that a sum alone would not load.
+    let ones = || Tensor::<2>::ones([2, 2], device);
+    let compute = || to_scalar(ones().matmul(ones()).tanh().exp().mean());
+    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(compute));
+    let works = result.is_ok_and(|result| (result - 2f32.tanh().exp()).abs() < 1e-2);
     std::panic::set_hook(previous_hook);
     works
 }

@@ -6,7 +6,7 @@ use burn::tensor::{Tensor, activation};
 use covey_proto::Dtype;
 
 use super::{Mlp, sorting};
-use crate::base::to_device;
+use crate::base::constant;
 use crate::onnx::{Attribute, Value};
 
 /// An elementwise function. Each variant has the name of its ONNX operator.
@@ -66,7 +66,7 @@ pub trait Array:
 
 impl Array for Tensor<3> {
     fn constant(&self, values: &[f32]) -> Self {
-        to_device(values.to_vec(), [1, 1, values.len()], &self.device().inner())
+        constant(values.to_vec(), [1, 1, values.len()], &self.device())
     }
 
     fn broadcast_like(self, other: &Self) -> Self {

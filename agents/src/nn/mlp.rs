@@ -1,16 +1,16 @@
 //! An ensemble of multilayer perceptrons: the one network type, and where the fast kernels plug in.
 //!
-//! Three functions compute the same network. [`Mlp::forward`] calls a fused kernel where there is one,
-//! [`Mlp::unfused`] spells it out in tensor operations, and [`Mlp::export`] writes it to an ONNX graph.
+//! Three functions compute the same network. [`Mlp::forward`] calls the device's fused kernel,
+//! `Mlp::unfused` spells it out in tensor operations, and [`Mlp::export`] writes it to an ONNX graph.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use burn::tensor::{Device, Tensor, activation};
+use burn::tensor::{Device, Tensor};
 use covey_kernels::{Activation, Layer, Precision};
 
 use super::{Weights, network_of};
-use crate::base::{Random, to_device};
+use crate::base::Random;
 use crate::onnx::Value;
 
 /// How a network's weights are initialized.
@@ -160,11 +160,15 @@ impl Mlp {
     /// The seed chooses the units that are dropped. Without one, none is.
     pub fn forward_with_dropout(&self, input: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
         covey_kernels::mlp(&self.layers, self.precision, &self.weights.values, &input, seed)
-            .unwrap_or_else(|| self.unfused(input, seed))
+            .or_else(|| covey_kernels::gpu::mlp(&self.layers, &self.weights.values, &input, seed))
+            .expect("every device has a kernel for a network")
     }
 
-    /// The network in plain tensor operations. This serves devices without a kernel, and is the kernel's reference.
+    /// The network in plain tensor operations. This is the kernels' reference.
+    #[cfg(test)]
     pub fn unfused(&self, mut x: Tensor<3>, seed: Option<u64>) -> Tensor<3> {
+        use burn::tensor::activation;
+
         let members = self.weights.members();
         let batch_size = x.dims()[1];
         for (index, layer) in self.layers.iter().enumerate() {
@@ -172,7 +176,7 @@ impl Mlp {
             x = x.expand([members, batch_size, layer.inputs]).matmul(parameter(&layer.weight)) + parameter(&layer.bias);
             if let Some(dropout) = covey_kernels::Dropout::new(layer.dropout, seed, index) {
                 let mask = (0..x.shape().num_elements()).map(|unit| dropout.factor(unit)).collect();
-                x = x.clone() * to_device(mask, x.dims(), &self.weights.values.device().inner());
+                x = x.clone() * crate::base::to_device(mask, x.dims(), &self.weights.values.device().inner());
             }
             if let Some((gain, shift)) = &layer.norm {
                 x = standardize(x) * parameter(gain) + parameter(shift);

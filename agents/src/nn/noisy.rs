@@ -3,10 +3,9 @@
 //! From "Noisy Networks for Exploration" (Fortunato et al.).
 
 use burn::tensor::Tensor;
-use covey_kernels::Layer;
 
 use super::{Mlp, Network, Weights, network_of};
-use crate::base::{Random, to_device};
+use crate::base::{Random, normals};
 use crate::onnx::Value;
 
 /// An [`Mlp`] whose weights are mean + sigma * noise. Without `sigma` it is a plain one.
@@ -39,12 +38,11 @@ impl NoisyMlp {
         let layers = &self.mean.layers;
         let members = sigma.members();
         let units: usize = layers.iter().map(|layer| layer.inputs + layer.outputs).sum();
-        let signed_sqrt = |normal: f32| normal.abs().sqrt().copysign(normal);
-        let factors = random.normals(members * units).into_iter().map(signed_sqrt).collect();
-        let factors = to_device(factors, [members, units], &sigma.values.device().inner());
+        let normals = normals([members, units], random, &sigma.values.device());
         let perturbed = |mean: Tensor<2>| {
-            covey_kernels::perturb(layers, &mean, &sigma.values, &factors)
-                .unwrap_or_else(|| mean + sigma.values.clone() * noise(layers, &factors))
+            covey_kernels::perturb(layers, &mean, &sigma.values, &normals)
+                .or_else(|| covey_kernels::gpu::perturb(layers, &mean, &sigma.values, &normals))
+                .expect("every device has a kernel for noisy weights")
         };
         self.mean.map(perturbed).forward(input)
     }
@@ -55,8 +53,10 @@ impl NoisyMlp {
 }
 
 /// Noise for every weight, [M, size], from factors for each layer's inputs and then its outputs.
-/// A weight gets the product of its two factors, and a bias that of its output.
-pub(crate) fn noise(layers: &[Layer], factors: &Tensor<2>) -> Tensor<2> {
+/// A weight gets the product of its two factors, and a bias that of its output. A factor is sign(ε) sqrt(|ε|), for a
+/// standard normal ε. This is the kernels' reference.
+#[cfg(test)]
+pub(crate) fn noise(layers: &[covey_kernels::Layer], factors: &Tensor<2>) -> Tensor<2> {
     let mut start = 0;
     let mut parts = Vec::with_capacity(2 * layers.len());
     for layer in layers {

@@ -1,6 +1,7 @@
 //! Turning columns of observations, as bytes, into network inputs.
 
 use burn::tensor::{Device, Tensor};
+use covey_kernels::gpu;
 use covey_proto::{Dtype, Field, Schema};
 
 use super::encoder::trunk_features;
@@ -123,9 +124,7 @@ impl Observations {
         for (field, column) in self.fields.iter().zip(columns) {
             let column = column.as_ref();
             if let Some(image) = Image::of(field) {
-                let shape = [1, batch_size, image.height, image.width, image.channels * self.frames];
-                let pixels = channels_last(scaled(field, column), image, self.frames);
-                images.push(to_device(pixels, shape, device));
+                images.push(self.pixels(field, image, column, batch_size, device));
             } else {
                 let values = if field.categorical { one_hot(field, column) } else { scaled(field, column) };
                 vectors.push(to_device(values, [1, batch_size, vector_width(field) * self.frames], device));
@@ -133,6 +132,22 @@ impl Observations {
         }
         let vector = if vectors.len() > 1 { Some(Tensor::cat(vectors, 2)) } else { vectors.pop() };
         Inputs { vector, images, ..Inputs::default() }
+    }
+
+    /// An image field's column as floats, [1, B, height, width, frames * channels]. A GPU is sent bytes as they are.
+    fn pixels(&self, field: &Field, image: Image, column: &[u8], batch_size: usize, device: &Device) -> Tensor<5> {
+        let Image { height, width, channels, channels_first } = image;
+        let shape = [1, batch_size, height, width, self.frames * channels];
+        let stored = if channels_first {
+            [batch_size, 1, self.frames * channels, height * width, 1]
+        } else {
+            [batch_size, 1, self.frames, height * width, channels]
+        };
+        let is_bytes = matches!(field.dtype, Dtype::Uint8 | Dtype::Bool);
+        match is_bytes.then(|| gpu::widen(column, stored, scale(field), device)).flatten() {
+            Some(widened) => widened.swap_dims(2, 3).reshape(shape),
+            None => to_device(channels_last(scaled(field, column), image, self.frames), shape, device),
+        }
     }
 
     /// Adds an input to the graph for each field, in its own dtype, with an axis of frames if several are stacked.

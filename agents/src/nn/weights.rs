@@ -5,7 +5,7 @@ use std::sync::Arc;
 use burn::tensor::{Device, Tensor};
 use covey_proto::{Invalid, require};
 
-use crate::base::{LazyWeights, Snapshot, indices_to_device, to_device, to_host};
+use crate::base::{LazyWeights, Snapshot, select_rows, to_device, to_host};
 
 /// The name and shape, for one member, of each parameter in a block, in order.
 pub type Layout = Arc<[(String, Vec<usize>)]>;
@@ -92,11 +92,7 @@ pub trait Network: Clone {
 
     /// A smaller ensemble of just these members.
     fn select_members(&self, members: &[usize]) -> Self {
-        self.map(|values| {
-            let indices = members.iter().map(|&member| member as i64).collect();
-            let indices = indices_to_device(indices, [members.len()], &values.device());
-            values.select(0, indices)
-        })
+        self.map(|values| select_rows(values, members))
     }
 
     /// Copies the weights to the host, by name.

@@ -8,8 +8,8 @@ use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
 use super::train_state::TrainState;
-use crate::base::DeviceMetrics;
 use crate::base::settings::{SharedSettings, not_negative, unit_interval};
+use crate::base::{DeviceMetrics, to_scalar};
 use crate::nn::Network;
 
 /// The settings under `[anchor]`. `presets/parts/anchor.toml` says what each means.
@@ -67,7 +67,7 @@ impl Anchor {
             })
         };
         let (first_loss, aux) = step();
-        let steps = self.further_steps(progress, || step().0.into_scalar());
+        let steps = self.further_steps(progress, || to_scalar(step().0));
         metrics.record("critic_steps", first_loss.full_like(steps as f32));
         (first_loss, aux)
     }

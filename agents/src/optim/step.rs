@@ -1,9 +1,11 @@
 //! The arithmetic of one optimizer step.
 
 use burn::tensor::Tensor;
+#[cfg(test)]
 use covey_kernels::{OptimizerKind, OptimizerStep};
 
-/// Takes the step in plain tensor operations. This serves devices without a kernel, and is the kernel's reference.
+/// Takes the step in plain tensor operations. This is the kernels' reference.
+#[cfg(test)]
 pub fn unfused(
     step: OptimizerStep,
     weights: &mut Tensor<2>,

@@ -1,10 +1,10 @@
 //! A network with its optimizer and, if it has any, its target networks.
 
 use burn::tensor::Tensor;
-use covey_kernels::{OptimizerKind, OptimizerStep};
+use covey_kernels::{OptimizerKind, OptimizerStep, gpu};
 use covey_proto::Invalid;
 
-use super::step::{clip_by_global_norm, unfused};
+use super::step::clip_by_global_norm;
 use super::targets::Targets;
 use crate::base::settings::{OptimizerSettings, TargetSettings};
 use crate::nn::{Network, StateVisitor};
@@ -107,12 +107,10 @@ impl<N: Network> TrainState<N> {
             let learning_rate = learning_rate * block.rate_share;
             let shrink = 1.0 - learning_rate * weight_decay;
             let step = OptimizerStep { kind, learning_rate, epsilon, decays, corrections, shrink, polyak };
-            let mut target = target_blocks.next().map(|block| &mut block.values);
-            let kernel_ran =
-                covey_kernels::optimize(step, &mut block.values, moments, target.as_deref_mut(), &gradient);
-            if !kernel_ran {
-                unfused(step, &mut block.values, moments, target, gradient);
-            }
+            let target = target_blocks.next().map(|block| &mut block.values);
+            let optimize = if gpu::is_cpu(&gradient.device()) { covey_kernels::optimize } else { gpu::optimize };
+            let has_stepped = optimize(step, &mut block.values, moments, target, &gradient);
+            assert!(has_stepped, "every device has a kernel for the optimizer");
         }
     }
 

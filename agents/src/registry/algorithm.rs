@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use burn::tensor::Device;
 use covey_kernels::Precision;
+use covey_kernels::gpu::costs;
 use covey_proto::v1::{RewardStats, Sequences};
 use covey_proto::{Batch, Invalid, Schema, Selector, require};
 
@@ -174,15 +175,20 @@ impl Algorithm {
         let shared = &self.spec.settings;
         let scale = RewardScale::new(shared.scaling, stats, shared.gamma, self.replay_needs().n_step);
         let batch_size = batches.rows() / updates;
-        let starts = (0..updates).map(|update| update * batch_size);
-        let each: Vec<_> = if let Some(memory) = self.sequences().and(self.spec.observations.memory) {
-            let batch_from = |start| batches.slice(start..start + batch_size);
-            starts.map(|start| Transitions::of_sequences(&batch_from(start), &self.spec, memory, scale)).collect()
-        } else {
-            let all = Transitions::new(batches, &self.spec, scale);
-            starts.map(|start| all.narrow(start, batch_size)).collect()
-        };
-        each.into_iter()
+        let sequences = self.sequences().and(self.spec.observations.memory);
+        let uploaded: Vec<_> = costs::count_as_batches(updates, || match sequences {
+            Some(memory) => {
+                let batch_of = |update| batches.slice(update * batch_size..(update + 1) * batch_size);
+                (0..updates)
+                    .map(|update| Transitions::of_sequences(&batch_of(update), &self.spec, memory, scale))
+                    .collect()
+            }
+            None => vec![Transitions::new(batches, &self.spec, scale)],
+        });
+        (0..updates).map(move |update| match sequences {
+            Some(_) => uploaded[update].clone(),
+            None => uploaded[0].narrow(update * batch_size, batch_size),
+        })
     }
 
     /// An untrained policy, ready for [`Policy::load`]. Acting is always on the CPU, in f32.

@@ -162,7 +162,7 @@ proptest! {
             perturb(&net.layers, &mean, &sigma, &factors).unwrap()
         });
         let plain = output_and_gradients(operands, [true; 2], |mean, sigma| {
-            mean + sigma * noisy::noise(&net.layers, &factors)
+            mean + sigma * noisy::noise(&net.layers, &(factors.clone().sign() * factors.clone().abs().sqrt()))
         });
         assert_all_near(&fused, &plain, 1e-6);
     }
@@ -190,7 +190,7 @@ proptest! {
             Tensor::cat(vec![action, log_prob.unsqueeze_dim(2) * 0.01], 2)
         };
         let fused = output_and_gradients((&mean, &log_std), [true; 2], |mean, log_std| {
-            concatenate(squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap())
+            concatenate(squash(&Tensor::cat(vec![mean, log_std], 2), &noise, LOG_STD_RANGE).unwrap())
         });
         let plain = output_and_gradients((&mean, &log_std), [true; 2], |mean, log_std| {
             concatenate(tanh_gaussian::squash(mean, log_std, noise.clone()))

@@ -23,6 +23,7 @@ mod spline;
 
 use burn::tensor::{Int, Tensor};
 
+use crate::base::constant_indices;
 use crate::data::Transitions;
 use crate::nn::{Array, Function};
 pub use categorical::Support;
@@ -105,7 +106,7 @@ impl ReturnDistribution {
         let lowest_member = self.mean().argmin(0);
         self.map_members(|members| {
             let [count, rows, atoms] = members.dims();
-            let offsets = Tensor::<1, Int>::arange(0..rows as i64, &members.device());
+            let offsets = constant_indices((0..rows as i64).collect(), &members.device());
             let chosen_rows = lowest_member.reshape([rows]) * rows as i64 + offsets;
             members.reshape([count * rows, atoms]).select(0, chosen_rows).unsqueeze()
         })

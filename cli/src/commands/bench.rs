@@ -1,9 +1,12 @@
 //! `covey bench`: the real code paths, timed on this machine.
 
+mod agreement;
+mod device;
 mod learner;
 mod replay;
 mod server;
 mod stream;
+mod timed_run;
 
 use std::time::Duration;
 
@@ -28,6 +31,8 @@ pub struct Options {
 enum Part {
     /// Updates per second of whole training runs, and their share of this machine's peak
     Learner(learner::Options),
+    /// A GPU beside the CPU: whether they agree, what an update launches and transfers, and the speed of both
+    Device(device::Options),
     /// Inserts, sampling and memory of shard processes, over loopback gRPC
     Replay(replay::Options),
     /// Round trips on the action stream, from a training run and from `covey serve`
@@ -38,6 +43,7 @@ pub async fn run(Options { part, seconds, json }: Options, stop: CancellationTok
     let time = Duration::from_secs(seconds.into());
     let outcome = match part {
         Part::Learner(options) => Some(learner::run(&options, time, json, &stop).await),
+        Part::Device(options) => Some(device::run(&options, time, json, &stop).await),
         Part::Replay(options) => stop.run_until_cancelled(replay::run(&options, time, json)).await,
         Part::Stream => stop.run_until_cancelled(stream::run(time, json)).await,
     };

@@ -11,20 +11,16 @@ use crate::runtime::scalar_math::{exp, ln_1p};
 
 /// The sample `tanh(mean + exp(log_std) * noise)`, [G, B, actions], and its log-probability, [G, B].
 ///
-/// `log_std` is clamped to `log_std_range` first. No gradient reaches `noise`, which is standard normal.
-pub fn squash(
-    mean: &Tensor<3>,
-    log_std: &Tensor<3>,
-    noise: &Tensor<3>,
-    log_std_range: (f32, f32),
-) -> Option<(Tensor<3>, Tensor<2>)> {
-    let [groups, batch_size, action_size] = mean.dims();
+/// `gaussian` [G, B, 2 * actions] holds `mean` and then `log_std`, which is clamped to `log_std_range` first. No
+/// gradient reaches `noise`, which is standard normal.
+pub fn squash(gaussian: &Tensor<3>, noise: &Tensor<3>, log_std_range: (f32, f32)) -> Option<(Tensor<3>, Tensor<2>)> {
+    let [groups, batch_size, action_size] = noise.dims();
     let samples = groups * batch_size;
-    let operands = [Operand::new(mean)?, Operand::new(log_std)?, Operand::new(noise)?];
+    let operands = [Operand::new(gaussian)?, Operand::new(noise)?];
     let output = apply(Squash { action_size, log_std_range }, operands, [samples * (action_size + 1)]);
     let action = output.clone().narrow(0, 0, samples * action_size);
     let log_prob = output.narrow(0, samples * action_size, samples);
-    Some((action.reshape(mean.dims()), log_prob.reshape([groups, batch_size])))
+    Some((action.reshape(noise.dims()), log_prob.reshape([groups, batch_size])))
 }
 
 /// A kernel has one output, so this one gives all the actions and then all the log-probabilities.
@@ -33,10 +29,18 @@ struct Squash {
     log_std_range: (f32, f32),
 }
 
-impl Kernel<3> for Squash {
-    type Saved = ();
+impl Kernel<2> for Squash {
+    /// The log standard deviations, without the means between them.
+    type Saved = Buffer;
 
-    fn forward(&self, [mean, log_std, noise]: [&[f32]; 3], _: bool) -> (Buffer, ()) {
+    fn forward(&self, [gaussian, noise]: [&[f32]; 2], _: bool) -> (Buffer, Buffer) {
+        let [mean, log_std] = [0, self.action_size].map(|start| {
+            let mut half = Buffer::new(noise.len());
+            for (to, row) in half.chunks_exact_mut(self.action_size).zip(gaussian.chunks_exact(2 * self.action_size)) {
+                to.copy_from_slice(&row[start..][..self.action_size]);
+            }
+            half
+        });
         let mut output = Buffer::new(mean.len() + mean.len() / self.action_size);
         let (actions, log_probs) = output.split_at_mut(mean.len());
         let mut log_prob_terms = Buffer::new(mean.len());
@@ -46,7 +50,7 @@ impl Kernel<3> for Squash {
             #[inline(always)]
             || {
                 let outputs = actions.iter_mut().zip(log_prob_terms.iter_mut());
-                let inputs = mean.iter().zip(log_std).zip(noise);
+                let inputs = mean.iter().zip(log_std.iter()).zip(noise);
                 for ((action, term), ((mean, log_std), noise)) in outputs.zip(inputs) {
                     let log_std = log_std.clamp(min_log_std, max_log_std);
                     let unsquashed = mean + exp(log_std) * noise;
@@ -61,11 +65,12 @@ impl Kernel<3> for Squash {
         for (log_prob, terms) in log_probs.iter_mut().zip(log_prob_terms.chunks_exact(self.action_size)) {
             *log_prob = terms.iter().sum();
         }
-        (output, ())
+        (output, log_std)
     }
 
-    fn backward(&self, context: Context<'_, (), 3>, grad_output: &[f32], _: [bool; 3]) -> [Option<Buffer>; 3] {
-        let [_, log_std, noise] = context.inputs;
+    fn backward(&self, context: Context<'_, Buffer, 2>, grad_output: &[f32], _: [bool; 2]) -> [Option<Buffer>; 2] {
+        let [_, noise] = context.inputs;
+        let log_std = &context.saved;
         let (grad_actions, grad_log_probs) = grad_output.split_at(noise.len());
         let mut grad_mean = Buffer::new(noise.len());
         let mut grad_log_std = Buffer::new(noise.len());
@@ -87,6 +92,12 @@ impl Kernel<3> for Squash {
                 }
             },
         );
-        [Some(grad_mean), Some(grad_log_std), None]
+        let mut grad_gaussian = Buffer::new(2 * noise.len());
+        let halves = grad_mean.chunks_exact(self.action_size).zip(grad_log_std.chunks_exact(self.action_size));
+        for (row, (grad_mean, grad_log_std)) in grad_gaussian.chunks_exact_mut(2 * self.action_size).zip(halves) {
+            row[..self.action_size].copy_from_slice(grad_mean);
+            row[self.action_size..].copy_from_slice(grad_log_std);
+        }
+        [Some(grad_gaussian), None]
     }
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use crate::runtime::scalar_math::{exp, normal_tail};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Activation {
     Relu,

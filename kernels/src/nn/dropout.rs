@@ -1,17 +1,20 @@
 //! Dropout masks as a hash of each unit's position, so that they need no memory and come out the
-//! same on every device and for any number of threads.
+//! same for any number of threads.
 
 /// The mask of one layer in one pass.
 #[derive(Debug, Clone, Copy)]
 pub struct Dropout {
-    keys: [u32; 2],
+    pub(crate) keys: [u32; 2],
     /// A unit whose hash is below this is dropped.
-    threshold: u32,
+    pub(crate) threshold: u32,
     /// The factor of a unit that is kept, which preserves the mean.
-    keep_scale: f32,
+    pub(crate) keep_scale: f32,
 }
 
 impl Dropout {
+    #[cfg(feature = "cube")]
+    pub(crate) const NONE: Self = Self { keys: [0; 2], threshold: 0, keep_scale: 1.0 };
+
     /// Returns `None` if nothing is dropped.
     pub fn new(rate: f32, seed: Option<u64>, layer: usize) -> Option<Self> {
         let seed = seed.filter(|_| rate > 0.0)?;

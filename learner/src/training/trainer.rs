@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use covey_agents::{Agent, Algorithm};
+use covey_agents::{Agent, Algorithm, costs};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
@@ -106,6 +106,7 @@ impl Trainer {
                 let training_began = self.training_time.as_ref().map_or_else(Instant::now, |time| time.start);
                 let progress = self.run.settings.schedule_progress(self.run.clock(self.updates));
                 job.reports.push(self.agent.update(&batch, progress as f32));
+                costs::end_update();
                 let is_prioritized = batches.weights.is_some();
                 if is_prioritized {
                     job.keys.extend(batch.keys.iter());

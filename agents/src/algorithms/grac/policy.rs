@@ -4,7 +4,7 @@ use burn::tensor::{Tensor, activation};
 
 use super::cem::Search;
 use crate::agent::{ActingRule, Mode};
-use crate::base::{Random, to_device, to_host};
+use crate::base::{Random, normals, to_host};
 use crate::data::AgentSpec;
 use crate::nn::{Encoder, GraphInputs, Init, Inputs, Mlp, network_of};
 use crate::onnx::Value;
@@ -35,7 +35,7 @@ impl ClippedGaussian {
         let mean = output.clone().narrow(2, 0, action_size).tanh();
         let raw_std = output.narrow(2, action_size, action_size);
         let std = activation::softplus(raw_std, 1.0) + MIN_STD;
-        let noise = to_device(random.normals(mean.shape().num_elements()), mean.dims(), &mean.device().inner());
+        let noise = normals(mean.dims(), random, &mean.device());
         let action = (mean.clone() + std.clone() * noise).clamp(-1.0, 1.0);
         Sample { mean, std, action }
     }

@@ -8,6 +8,7 @@ use covey_proto::Invalid;
 use serde::{Deserialize, Serialize};
 
 use crate::base::settings::{SharedSettings, not_negative};
+use crate::base::to_scalar;
 use crate::nn::{Network, StateVisitor};
 
 /// Below this learning rate, a step is lost in the rounding of f32 weights.
@@ -88,7 +89,7 @@ impl TunedLearningRate {
         for blocks in [gradient, target_gradient.unwrap_or_default()] {
             products.extend(blocks.iter().zip(&last_step).map(|(block, step)| (block.clone() * step.clone()).sum()));
         }
-        let hypergradient = f64::from(Tensor::cat(products, 0).sum().into_scalar::<f32>());
+        let hypergradient = f64::from(to_scalar(Tensor::cat(products, 0).sum()));
         self.previous = current;
         self.adam.step(hypergradient, self.settings);
         hypergradient

@@ -59,7 +59,7 @@ impl ActingRule for Gaussian {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let mut action = self.mean(observation);
         if mode != Mode::Evaluate {
-            let noise = normals(observation.batch_size(), spec.actions.size(), random, &spec.device);
+            let noise = normals([1, observation.batch_size(), spec.actions.size()], random, &spec.device);
             action = (action + noise * self.log_std().exp()).clamp(-1.0, 1.0);
         }
         spec.actions.column_of_normalized(&to_host(action))

@@ -13,8 +13,8 @@ use super::stochastic::{PolicyOptions, Stochastic};
 use super::trust_region::TrustRegion;
 use super::uncertainty_weights::Certainty;
 use crate::agent::{Acting, Agent, AgentBuilder, Policy};
-use crate::base::Random;
 use crate::base::settings::{OrAuto, SharedSettings, not_negative, positive, unit_interval};
+use crate::base::{Random, to_scalar};
 use crate::data::AgentSpec;
 use crate::data::rollouts::Rounds;
 
@@ -63,7 +63,7 @@ impl PolicySettings {
             return false;
         }
         let log_probs = distribution.log_prob(outputs.clone().inner(), batch.samples.clone());
-        let approximate_kl: f32 = (batch.start_log_probs() - log_probs).mean().into_scalar();
+        let approximate_kl = to_scalar((batch.start_log_probs() - log_probs).mean());
         approximate_kl > self.kl_stop
     }
 }

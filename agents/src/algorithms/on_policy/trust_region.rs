@@ -18,7 +18,7 @@ use super::minibatches::Minibatch;
 use super::ppo_loss::ratio;
 use super::stochastic::Stochastic;
 use crate::base::settings::{not_negative, positive};
-use crate::base::{to_device, to_host};
+use crate::base::{to_device, to_host, to_scalar};
 use crate::nn::Network;
 use crate::optim::gradients_of;
 
@@ -60,12 +60,12 @@ impl TrustRegion {
         };
         let full_step = natural_step(&flatten(gradient), damped_fisher_product, self.iterations, kl_limit);
 
-        let old_surrogate: f32 = old_surrogate.into_scalar();
+        let old_surrogate = to_scalar(old_surrogate);
         for backtracks in 0..self.backtracks as i32 {
             let candidate = moved(policy, &full_step, BACKTRACK.powi(backtracks));
             let new_outputs = outputs(&candidate);
-            let gains = surrogate(new_outputs.clone()).into_scalar::<f32>() >= old_surrogate;
-            let kl = || distribution.kl_divergence(old_outputs.clone(), new_outputs).mean().into_scalar::<f32>();
+            let gains = to_scalar(surrogate(new_outputs.clone())) >= old_surrogate;
+            let kl = || to_scalar(distribution.kl_divergence(old_outputs.clone(), new_outputs).mean());
             if gains && kl() <= kl_limit {
                 *policy = candidate;
                 return;

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use burn::tensor::{Int, Tensor};
 
-use crate::base::{indices_to_device, to_device};
+use crate::base::{constant, constant_indices};
 use crate::nn::Array;
 use crate::onnx::Value;
 
@@ -60,10 +60,10 @@ impl Branches {
         // A narrower branch is padded with its last value.
         let padded =
             self.spans().flat_map(|(start, size)| (0..widest).map(move |index| (start + index.min(size - 1)) as i64));
-        let padded = scores.select(2, indices_to_device(padded.collect(), [self.count() * widest], &device));
+        let padded = scores.select(2, constant_indices(padded.collect(), &device));
         let best = padded.reshape([batch_size, self.count(), widest]).argmax(2).reshape([1, batch_size, self.count()]);
         let lasts = self.sizes.iter().map(|&size| size as i64 - 1).collect();
-        best.min_pair(indices_to_device(lasts, [1, 1, self.count()], &device).expand([1, batch_size, self.count()]))
+        best.min_pair(constant_indices(lasts, &device).expand([1, batch_size, self.count()]))
     }
 
     /// Where each of `actions` [G, B, D] is in a [G, B, A] tensor that has been flattened.
@@ -72,8 +72,7 @@ impl Branches {
         let positions = self.positions();
         let starts = (0..groups * batch_size)
             .flat_map(|row| self.spans().map(move |(start, _)| (row * positions + start) as i64));
-        indices_to_device(starts.collect(), [groups * batch_size * self.count()], &actions.device())
-            + actions.flatten(0, 2)
+        constant_indices(starts.collect(), &actions.device()) + actions.flatten(0, 2)
     }
 
     /// The outputs [M, B * D, P] for `actions` [1 or M, B, D], from those for every position, [M, B, A, P].
@@ -93,7 +92,7 @@ impl Branches {
         let is_in = |(start, size): (usize, usize)| {
             (0..positions).map(move |at| f32::from((start..start + size).contains(&at)))
         };
-        let membership = to_device(self.spans().flat_map(is_in).collect(), [self.count(), positions], &device);
+        let membership = constant(self.spans().flat_map(is_in).collect(), [self.count(), positions], &device);
         let shares = (membership.clone() / membership.clone().sum_dim(1)).transpose();
         let rows = advantages.swap_dims(2, 3).reshape([members * batch_size * width, positions]);
         rows.matmul(shares).matmul(membership).reshape([members, batch_size, width, positions]).swap_dims(2, 3)

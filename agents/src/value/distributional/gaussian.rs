@@ -15,7 +15,7 @@ use covey_proto::Invalid;
 
 use super::fractions::midpoints;
 use super::{ReturnDistribution, normal};
-use crate::base::{Random, to_device, to_host};
+use crate::base::{Random, normals, to_device, to_host};
 use crate::nn::{Array, Function, StateVisitor, with_gradient_of};
 
 /// How far a sampled return may lie from the mean, in standard deviations.
@@ -57,8 +57,7 @@ impl GaussianLoss {
     pub fn terms(&mut self, outputs: Tensor<3>, target: &ReturnDistribution, random: &mut Random) -> Tensor<2> {
         let mean = outputs.clone().narrow(2, 0, 1);
         let target_mean = target.mean();
-        let noise = random.normals(target_mean.shape().num_elements());
-        let noise = to_device(noise, target_mean.dims(), &target_mean.device()).clamp(-MAX_STDS, MAX_STDS);
+        let noise = normals(target_mean.dims(), random, &target_mean.device()).clamp(-MAX_STDS, MAX_STDS);
         let target_sample = target_mean.clone() + target.deviation(|distance| distance) * noise;
         self.terms_for(mean, predicted_std(outputs), target_mean, target_sample)
     }

@@ -1,22 +1,16 @@
 //! Times `covey train` with each preset's own sizes, on environments that cost next to nothing.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::Args;
-use covey_actor::NOISE_ENV;
-use covey_agents::{ActionKind, Preset, speed};
-use covey_learner::{Existing, LearnerService, RunPlan, Settings};
+use covey_agents::{Preset, speed};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
+use super::timed_run::{Throughput, settings, time_run};
 use crate::failure::Failure;
-use crate::one_process::OneProcess;
-use crate::run_options::settings_from_words;
-use crate::scratch::scratch_folder;
 use crate::terminal;
 
-/// This much of a run is left out of the timing, while caches and buffers settle.
-const SETTLE: Duration = Duration::from_millis(500);
 /// How long each measurement of the machine's peak takes.
 const PEAK_TIME: Duration = Duration::from_millis(300);
 
@@ -28,12 +22,6 @@ pub struct Options {
     /// A setting for every case; may be repeated
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
-}
-
-struct Throughput {
-    updates_per_second: f64,
-    /// The floating-point operations of matrix products, per second.
-    flops: f64,
 }
 
 pub async fn run(options: &Options, time: Duration, json: bool, stop: &CancellationToken) -> Result<(), Failure> {
@@ -74,55 +62,4 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         }
     }
     Ok(())
-}
-
-fn settings(preset: &Preset, changes: &[String]) -> Result<Settings, Failure> {
-    let env = if preset.is_tabular() {
-        "covey/WindyGrid-v0"
-    } else if matches!(preset.actions(), [ActionKind::Discrete, ..]) {
-        "CartPole-v1"
-    } else {
-        NOISE_ENV
-    };
-    let algo = format!("algo={}", preset.name);
-    let env = format!("env={env}");
-    let warmup = if preset.is_on_policy() { "warmup_steps=0" } else { "warmup_steps=1000" };
-    let fixed = [&algo, &env, "adapt=false", "steps=1e9", warmup, "eval.every=0", "checkpoint.every=0"];
-    settings_from_words(fixed.into_iter().chain(changes.iter().map(String::as_str)))
-}
-
-/// Starts a run, measures it for `time`, and stops it.
-async fn time_run(settings: Settings, time: Duration, stop: &CancellationToken) -> Result<Throughput, Failure> {
-    let folder = scratch_folder()?;
-    let stop = stop.child_token();
-    let process = OneProcess::start(RunPlan::new(settings, folder.path(), Existing::Refuse)?, &stop).await?;
-    let service = process.service();
-    let mut running = std::pin::pin!(process.run());
-    let throughput = tokio::select! {
-        ended = &mut running => {
-            ended?;
-            return Err(Failure::usage("the run ended before it was timed; raise steps"));
-        }
-        throughput = measure(&service, time) => throughput,
-    };
-    stop.cancel();
-    // The run ends by saying that it was stopped.
-    let _ = running.await;
-    Ok(throughput)
-}
-
-async fn measure(learner: &LearnerService, time: Duration) -> Throughput {
-    while learner.status().updates == 0 {
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
-    tokio::time::sleep(SETTLE).await;
-    let started = Instant::now();
-    let updates_before = learner.status().updates;
-    let operations_before = speed::product_flops();
-    tokio::time::sleep(time).await;
-    let per_second = |count: u64| count as f64 / started.elapsed().as_secs_f64();
-    Throughput {
-        updates_per_second: per_second(learner.status().updates - updates_before),
-        flops: per_second(speed::product_flops() - operations_before),
-    }
 }

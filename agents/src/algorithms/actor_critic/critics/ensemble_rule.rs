@@ -24,7 +24,7 @@ use burn::tensor::Tensor;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
-use crate::base::{Random, indices_to_device};
+use crate::base::{Random, select_rows};
 use crate::nn::sorting::{argsort, sort_columns};
 use crate::nn::{Inputs, Network};
 use crate::value::distributional::{HeadSettings, ReturnDistribution};
@@ -111,10 +111,8 @@ impl Ensemble {
             return values;
         }
         // Each selected member has given all its heads, of which one was drawn.
-        let drawn_heads =
-            subset.iter().enumerate().map(|(member, index)| (member * self.heads + index % self.heads) as i64);
-        let indices = indices_to_device(drawn_heads.collect(), [self.subset], &values.device());
-        values.select(0, indices)
+        let drawn_heads = subset.iter().enumerate().map(|(member, index)| member * self.heads + index % self.heads);
+        select_rows(values, &drawn_heads.collect::<Vec<_>>())
     }
 
     /// Distinct indices among all heads of all members. One draw serves a whole batch.
@@ -140,11 +138,9 @@ impl Ensemble {
         match self.rule {
             Rule::LowestMean => returns.lowest_mean(),
             Rule::Truncate => truncate(returns, self.drop),
-            Rule::SubsetMin => returns.by_fraction(|quantiles| {
-                let subset = self.draw_subset(random).into_iter().map(|index| index as i64).collect();
-                let indices = indices_to_device(subset, [self.subset], &quantiles.device());
-                self.reduce(quantiles.select(0, indices))
-            }),
+            Rule::SubsetMin => {
+                returns.by_fraction(|quantiles| self.reduce(select_rows(quantiles, &self.draw_subset(random))))
+            }
             _ => returns.by_fraction(|quantiles| self.reduce(quantiles)),
         }
     }

@@ -89,7 +89,7 @@ impl Dynamics {
         let deal = Deal::new(batch_size, self.models.online.transition.weights.members(), random);
         let inputs = self.inputs.standardize(Tensor::cat(vec![observation.clone(), action.clone()], 2));
         let (mean, log_variance) = self.models.online.gaussian(deal.out(inputs));
-        let noise = normals(batch_size, width + 1, random, &device);
+        let noise = normals([1, batch_size, width + 1], random, &device);
         let outcome = self.targets.restore(gaussian_sample(deal.back(mean), deal.back(log_variance), noise));
         let next_observation = observation.clone() + outcome.clone().narrow(2, 0, width);
 

@@ -147,7 +147,7 @@ impl Denoiser {
     fn sample(&self, observation: &Inputs, random: &mut Random) -> Tensor<3> {
         let features = self.encoder.forward(observation, None);
         let device = features.device();
-        let mut draw = || normals(observation.batch_size(), self.action_size(), random, &device);
+        let mut draw = || normals([1, observation.batch_size(), self.action_size()], random, &device);
         let start = draw();
         self.chain(features, start, || Some(draw()))
     }
@@ -166,9 +166,9 @@ impl Denoiser {
         let table = to_device(self.levels.concat(), [1, self.levels.len(), self.levels[0].len()], &device);
         let level = self.embed(table).select(1, indices_to_device(level_indices, [rows], &device));
         let sigma = level.clone().inner().narrow(2, 0, 1);
-        let noisy = clean + sigma * normals(rows, self.action_size(), random, &device);
+        let noisy = clean + sigma * normals([1, rows, self.action_size()], random, &device);
         let (mean, log_std) = self.denoise(self.encoder.forward(observation, None), noisy, level);
-        sample_squashed(mean, log_std, random)
+        sample_squashed(Tensor::cat(vec![mean, log_std], 2), random)
     }
 }
 

@@ -127,8 +127,8 @@ impl Sampler {
     ) -> Tensor<3> {
         let batch_size = features.dims()[1];
         let device = features.device();
-        let action = self.chain(features, normals(batch_size, self.noise_width(), random, &device), visit);
-        let noise = normals(batch_size, self.action_size(), random, &device) * noise_std.unsqueeze();
+        let action = self.chain(features, normals([1, batch_size, self.noise_width()], random, &device), visit);
+        let noise = normals([1, batch_size, self.action_size()], random, &device) * noise_std.unsqueeze();
         (action + noise).clamp(-1.0, 1.0)
     }
 }

@@ -82,7 +82,7 @@ impl NoiseFed {
     fn sample(&self, observation: &Inputs, count: usize, random: &mut Random) -> Tensor<3> {
         let features = self.encoder.forward(observation, None);
         let [_, batch_size, width] = features.dims();
-        let noise = normals(batch_size * count, self.noise_width, random, &features.device());
+        let noise = normals([1, batch_size * count, self.noise_width], random, &features.device());
         self.push_forward(features.repeat_rows(count, width), noise)
     }
 }

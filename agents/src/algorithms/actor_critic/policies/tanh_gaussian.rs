@@ -6,6 +6,7 @@
 //! log_prob   log π(a|s) = Σ_j (log N(u_j; μ_j, σ_j) - log(1 - tanh(u_j)²))
 //! ```
 
+#[cfg(test)]
 use std::f32::consts::{LN_2, TAU};
 
 use burn::tensor::Tensor;
@@ -37,30 +38,29 @@ impl TanhGaussian {
         }
     }
 
-    /// The mean and log standard deviation before the squash, [1, B, A] each.
-    fn gaussian(&self, observation: &Inputs) -> (Tensor<3>, Tensor<3>) {
-        let output = self.mlp.forward(self.encoder.forward(observation, None));
-        let action_size = output.dims()[2] / 2;
-        let mean = output.clone().narrow(2, 0, action_size);
-        let log_std = output.narrow(2, action_size, action_size);
-        (mean, log_std)
+    /// The means and then the log standard deviations before the squash, [1, B, 2A].
+    fn gaussian(&self, observation: &Inputs) -> Tensor<3> {
+        self.mlp.forward(self.encoder.forward(observation, None))
     }
 
     /// An action [1, B, A] and its log-probability [1, B]. Gradients flow through both.
     pub fn sample(&self, observation: &Inputs, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
-        let (mean, log_std) = self.gaussian(observation);
-        sample_squashed(mean, log_std, random)
+        sample_squashed(self.gaussian(observation), random)
     }
 }
 
-/// Draws ε and applies [`squash`], in a fused kernel if the device has one.
-pub fn sample_squashed(mean: Tensor<3>, log_std: Tensor<3>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
-    let [_, batch_size, action_size] = mean.dims();
-    let noise = normals(batch_size, action_size, random, &mean.device());
-    covey_kernels::squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap_or_else(|| squash(mean, log_std, noise))
+/// Draws ε and applies `squash` in the device's fused kernel. `gaussian` [1, B, 2A] holds μ and then log σ.
+pub fn sample_squashed(gaussian: Tensor<3>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
+    let [_, batch_size, width] = gaussian.dims();
+    let noise = normals([1, batch_size, width / 2], random, &gaussian.device());
+    covey_kernels::squash(&gaussian, &noise, LOG_STD_RANGE)
+        .or_else(|| covey_kernels::gpu::squash(&gaussian, &noise, LOG_STD_RANGE))
+        .expect("every device has a kernel for a tanh-Gaussian")
 }
 
-/// The action tanh(μ + σ ε), and its log-probability summed over the action's dimensions.
+/// The action tanh(μ + σ ε), and its log-probability summed over the action's dimensions. This is the kernels'
+/// reference.
+#[cfg(test)]
 pub fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<3>, Tensor<2>) {
     let log_std = log_std.clamp(LOG_STD_RANGE.0, LOG_STD_RANGE.1);
     let unsquashed = mean + log_std.clone().exp() * noise.clone();
@@ -70,6 +70,7 @@ pub fn squash(mean: Tensor<3>, log_std: Tensor<3>, noise: Tensor<3>) -> (Tensor<
 }
 
 /// log(1 - tanh(u)²), in a form that stays exact where tanh has saturated.
+#[cfg(test)]
 fn log_tanh_derivative(u: Tensor<3>) -> Tensor<3> {
     let magnitude = u.abs();
     (magnitude.clone() + (magnitude * -2.0).exp().log1p() - LN_2) * -2.0
@@ -80,7 +81,7 @@ impl ActingRule for TanhGaussian {
     fn act(&self, spec: &AgentSpec, observation: &Inputs, mode: Mode, random: &mut Random) -> Vec<u8> {
         let action = match mode {
             Mode::Explore { .. } => self.sample(observation, random).0,
-            Mode::Evaluate => self.gaussian(observation).0.tanh(),
+            Mode::Evaluate => self.gaussian(observation).narrow(2, 0, self.mlp.outputs() / 2).tanh(),
         };
         spec.actions.column_of_normalized(&to_host(action))
     }
@@ -99,8 +100,9 @@ mod tests {
 
     type Squash = fn(Tensor<3>, Tensor<3>, Tensor<3>) -> (Tensor<3>, Tensor<2>);
 
-    const PLAIN_AND_FUSED: [Squash; 2] =
-        [squash, |mean, log_std, noise| covey_kernels::squash(&mean, &log_std, &noise, LOG_STD_RANGE).unwrap()];
+    const PLAIN_AND_FUSED: [Squash; 2] = [squash, |mean, log_std, noise| {
+        covey_kernels::squash(&Tensor::cat(vec![mean, log_std], 2), &noise, LOG_STD_RANGE).unwrap()
+    }];
 
     #[test]
     fn a_sample_matches_the_worked_numbers_and_sums_over_dimensions() {

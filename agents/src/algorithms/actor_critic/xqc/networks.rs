@@ -124,7 +124,7 @@ impl FoldedNetwork {
 pub fn sample_action(outputs: Tensor<3>, random: &mut Random) -> (Tensor<3>, Tensor<2>) {
     let action_size = outputs.dims()[2] / 2;
     let log_std = outputs.clone().narrow(2, action_size, action_size).clamp_min(MIN_LOG_STD);
-    sample_squashed(outputs.narrow(2, 0, action_size), log_std, random)
+    sample_squashed(Tensor::cat(vec![outputs.narrow(2, 0, action_size), log_std], 2), random)
 }
 
 /// The policy that actors get. It explores by sampling, and is evaluated on tanh(μ).

@@ -1,0 +1,61 @@
+//! Whether a device makes the same first updates as the CPU.
+
+use covey_agents::{DeviceName, Preset, Snapshot};
+use covey_learner::{Existing, RunPlan, Settings, newest_agent};
+use tokio_util::sync::CancellationToken;
+
+use super::timed_run::settings;
+use crate::failure::Failure;
+use crate::one_process::OneProcess;
+use crate::scratch::scratch_folder;
+
+/// Rounding alone stays well below this [`difference`].
+pub const TOLERANCE: f64 = 1e-3;
+
+/// Makes four updates, or one round, on the device and on the CPU, from the same seed and with the same noise. Gives
+/// the largest relative distance between their networks, target networks and optimizers' moments.
+pub async fn difference(
+    preset: &Preset,
+    changes: &[String],
+    device: DeviceName,
+    stop: &CancellationToken,
+) -> Result<f64, Failure> {
+    let on_cpu = trained_state(brief_settings(preset, changes, DeviceName::Cpu)?, stop).await?;
+    let on_device = trained_state(brief_settings(preset, changes, device)?, stop).await?;
+    let distances = on_cpu.tensors.iter().map(|(name, (_, expected))| {
+        on_device.tensors.get(name).map_or(f64::INFINITY, |(_, actual)| relative_distance(actual, expected))
+    });
+    Ok(distances.max_by(f64::total_cmp).unwrap_or(f64::INFINITY))
+}
+
+fn brief_settings(preset: &Preset, changes: &[String], device: DeviceName) -> Result<Settings, Failure> {
+    // A large epsilon keeps Adam from blowing rounding errors in tiny gradients up to whole steps.
+    let shared =
+        ["lockstep=true", "optimizer.epsilon=0.01", "schedule_steps=1e6", "eval.episodes=1", "eval.max_steps=1"];
+    let length: &[&str] = if !preset.is_on_policy() {
+        &["utd=1", "warmup_steps=200", "steps=204"]
+    } else if settings(preset, changes)?.number("rollout.episodes").is_some() {
+        &["envs=1", "rollout.episodes=8", "rollout.max_episode_steps=8", "steps=64"]
+    } else {
+        &["envs=1", "rollout.steps=64", "epochs=2", "steps=64"]
+    };
+    let fixed = shared.iter().chain(length).map(|&word| word.to_owned());
+    let words: Vec<_> = changes.iter().cloned().chain(fixed).chain([format!("device={device}")]).collect();
+    settings(preset, &words)
+}
+
+async fn trained_state(settings: Settings, stop: &CancellationToken) -> Result<Snapshot, Failure> {
+    let folder = scratch_folder()?;
+    let plan = RunPlan::new(settings, folder.path(), Existing::Refuse)?;
+    let summary = OneProcess::start(plan, &stop.child_token()).await?.run().await?;
+    let state = newest_agent(folder.path()).map_err(|error| Failure::other(error.to_string()))?;
+    let state = state.filter(|_| summary.updates > 0);
+    Ok(state.ok_or_else(|| Failure::usage("with these settings, the run to compare made no update"))?.tensors)
+}
+
+/// The Euclidean distance as a share of the length of `expected`. It is never negative, and a NaN stays one.
+fn relative_distance(actual: &[f32], expected: &[f32]) -> f64 {
+    let error: f64 = actual.iter().zip(expected).map(|(&a, &b)| f64::from(a - b).powi(2)).sum();
+    let size: f64 = expected.iter().map(|&value| f64::from(value).powi(2)).sum();
+    (error / size.max(f64::MIN_POSITIVE)).sqrt().abs()
+}

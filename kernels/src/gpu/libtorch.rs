@@ -1,0 +1,50 @@
+//! Kernels in LibTorch's own operations, of which they call far fewer than burn's autodiff would.
+#![allow(deprecated, reason = "burn means to drop LibTorch, which is why it is a feature")]
+
+mod mlp;
+mod noise;
+mod observer;
+mod optimizer;
+mod squash;
+
+use burn::backend::libtorch::TchTensor;
+use burn::backend::{DispatchDevice, LibTorch};
+use burn::tensor::{Device, Int, Tensor};
+use tch::Kind;
+
+pub use mlp::mlp;
+pub use noise::{normals, perturb};
+pub use observer::{Observer, observe};
+pub use optimizer::optimize;
+pub use squash::squash;
+
+type Operand = super::tape::Operand<LibTorch>;
+
+pub fn widen<const D: usize>(bytes: &[u8], shape: [usize; D], scale: f32, device: &Device) -> Option<Tensor<D>> {
+    let device = torch_device(device)?;
+    let uploaded = tch::Tensor::from_data_size(bytes, &sizes(shape), Kind::Uint8).to(device);
+    // A product of bytes and a float has the type f32.
+    Some(Tensor::from_primitive::<LibTorch>(TchTensor::new(uploaded * f64::from(scale))))
+}
+
+pub fn argsort(values: &Tensor<3>) -> Option<Tensor<3, Int>> {
+    let (_, order) = Operand::new(values)?.value().tensor.sort_stable(true, 2, false);
+    Some(Tensor::from_primitive::<LibTorch>(TchTensor::new(order)))
+}
+
+fn torch_device(device: &Device) -> Option<tch::Device> {
+    match device.clone().inner().as_dispatch() {
+        DispatchDevice::LibTorch(device) => Some((*device).into()),
+        _ => None,
+    }
+}
+
+fn sizes<const D: usize>(shape: [usize; D]) -> [i64; D] {
+    shape.map(|size| size as i64)
+}
+
+/// The tensor's values in row-major order, from the start of their storage. They are copied only if they lie otherwise.
+fn row_major(tensor: TchTensor) -> TchTensor {
+    let is_whole = matches!(tensor.storage, burn::backend::libtorch::Storage::Owned { .. });
+    if is_whole && tensor.tensor.is_contiguous() { tensor } else { TchTensor::new(tensor.tensor.copy().contiguous()) }
+}
