@@ -5,8 +5,10 @@ mod gymnasium;
 pub mod hindsight_rewards;
 mod host;
 mod noise;
+mod pipe;
 mod python;
 pub mod sharing;
+mod vigil;
 mod worker;
 
 use std::path::Path;

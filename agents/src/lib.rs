@@ -30,6 +30,8 @@ pub use base::{ActionKind, DeviceMetrics, DeviceName, LazyWeights, Metrics, Rand
 #[doc(hidden)]
 pub use covey_kernels::gpu::{costs, set_noise_from_host};
 pub use covey_kernels::speed;
+#[doc(hidden)]
+pub use covey_kernels::{ProductShape, Team};
 pub use data::rollouts::Rounds;
 pub use data::{ActionSpace, Transitions};
 pub use nn::{AgentState, StateVisitor};

@@ -1,4 +1,4 @@
-//! General matrix multiplication (GEMM) on one thread. A bias and a ReLU are fused into it, and cost no extra pass.
+//! General matrix multiplication (GEMM). A bias and a ReLU are fused into it, and cost no extra pass.
 //!
 //! [`Engine::multiply`] picks the implementation: `gemv` for one column, `amx` for bf16 where the processor has AMX,
 //! and otherwise `blocked`, whose innermost loop is `microkernel`.
@@ -8,10 +8,15 @@ mod amx;
 mod bf16;
 mod blocked;
 mod gemv;
+pub mod left;
 pub mod microkernel;
 pub mod peak;
+pub mod rivals;
 #[cfg(test)]
 mod tests;
+
+#[cfg(target_arch = "x86_64")]
+use std::arch::x86_64::{__m256, __m512};
 
 use serde::Deserialize;
 
@@ -19,7 +24,12 @@ use crate::runtime::isa::{Isa, Level};
 use crate::runtime::matrix::{Matrix, MatrixMut};
 use crate::runtime::simd::portable::Portable;
 use crate::runtime::simd::{EmulatedBf16, NativeF32};
+use crate::runtime::threads::{run_jobs, threads_for};
+use left::{Indexed, LeftFactor};
 use microkernel::Epilogue;
+
+/// A product is shared between threads in strips of a multiple of this many columns.
+const STRIP_WIDTH: usize = 64;
 
 /// The precision of the factors in matrix products. Sums and stored weights are always f32.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -38,9 +48,9 @@ pub struct Engine {
 
 /// One matrix product to compute: `epilogue(left * right + bias)`.
 #[derive(Clone, Copy)]
-pub struct Gemm<'a> {
+pub struct Gemm<'a, Left = Matrix<'a>> {
     /// The left factor, [rows, depth].
-    pub left: Matrix<'a>,
+    pub left: Left,
     /// The right factor, [depth, columns].
     pub right: Matrix<'a>,
     /// The bias, with one value for each column.
@@ -48,23 +58,77 @@ pub struct Gemm<'a> {
     pub epilogue: Epilogue<Matrix<'a>>,
 }
 
-impl<'a> Gemm<'a> {
-    pub fn new(left: Matrix<'a>, right: Matrix<'a>) -> Self {
+impl<'a, Left: LeftFactor> Gemm<'a, Left> {
+    pub fn new(left: Left, right: Matrix<'a>) -> Self {
         Self { left, right, bias: None, epilogue: Epilogue::Identity }
     }
-}
 
-impl Engine {
-    /// Overwrites `result`, [rows, columns], with the product.
-    pub fn multiply(self, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
-        let [rows, depth] = gemm.left.shape();
-        let [_, columns] = gemm.right.shape();
-        assert!(gemm.right.shape()[0] == depth && result.shape() == [rows, columns]);
-        assert!(gemm.bias.is_none_or(|bias| bias.len() == columns));
-        if let Epilogue::ReluBackward(gate) = gemm.epilogue {
+    /// Checks that all shapes agree, and counts the work.
+    fn admit(&self, result: &MatrixMut<'_>) {
+        let [rows, depth] = self.left.shape();
+        let [_, columns] = self.right.shape();
+        assert!(self.right.shape()[0] == depth && result.shape() == [rows, columns]);
+        assert!(self.bias.is_none_or(|bias| bias.len() == columns));
+        if let Epilogue::ReluBackward(gate) = self.epilogue {
             assert!(gate.is_row_major() && gate.shape() == [rows, columns]);
         }
         peak::count(rows * depth * columns);
+    }
+
+    /// The product that gives these columns of the result.
+    fn strip(self, columns: std::ops::Range<usize>) -> Self {
+        let epilogue = match self.epilogue {
+            Epilogue::ReluBackward(gate) => Epilogue::ReluBackward(gate.columns(columns.clone())),
+            other => other,
+        };
+        Self {
+            right: self.right.columns(columns.clone()),
+            bias: self.bias.map(|bias| &bias[columns]),
+            epilogue,
+            ..self
+        }
+    }
+}
+
+/// Runs `blocked::multiply`, compiled with the features that its vector and its multiplication need.
+macro_rules! run_blocked {
+    ($gemm:ident, $result:ident, $vector:ty, $multiply:ty $(, $features:literal)?) => {{
+        $(#[target_feature(enable = $features)])?
+        unsafe fn compiled(gemm: Gemm<'_, impl LeftFactor>, result: &mut MatrixMut<'_>) {
+            // SAFETY: passed on from the caller.
+            unsafe { blocked::multiply::<$vector, $multiply>(gemm, result) }
+        }
+        // SAFETY: an `Isa` exists only at levels that the processor has, and the caller has checked the shapes.
+        unsafe { compiled($gemm, $result) }
+    }};
+}
+
+/// Overwrites `result` with a product in f32 whose left factor is indexed, on one thread.
+pub fn multiply_indexed(isa: Isa, gemm: Gemm<'_, Indexed<'_>>, result: &mut MatrixMut<'_>) {
+    gemm.admit(result);
+    // SAFETY: the shapes agree.
+    unsafe { multiply_f32(isa, gemm, result) }
+}
+
+impl Engine {
+    /// Overwrites `result`, [rows, columns], with the product. A large one is shared with any threads that are free.
+    pub fn multiply(self, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
+        let [rows, depth] = gemm.left.shape();
+        let [_, columns] = gemm.right.shape();
+        let threads = threads_for(rows * depth * columns / 4);
+        if threads == 1 || columns < 2 * STRIP_WIDTH {
+            return self.multiply_here(gemm, result);
+        }
+        let width = columns.div_ceil(2 * threads).next_multiple_of(STRIP_WIDTH);
+        run_jobs(threads, result.strips(width).enumerate().collect(), |(index, mut strip)| {
+            let [_, own_width] = strip.shape();
+            self.multiply_here(gemm.strip(index * width..index * width + own_width), &mut strip);
+        });
+    }
+
+    fn multiply_here(self, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
+        gemm.admit(result);
+        let [_, columns] = gemm.right.shape();
         if columns == 1 && matches!(gemm.epilogue, Epilogue::Identity) {
             return gemv::multiply(self, gemm, result);
         }
@@ -72,55 +136,48 @@ impl Engine {
         // at levels that the processor has.
         unsafe {
             match self.precision {
-                Precision::F32 => self.dispatch(gemm, result),
+                Precision::F32 => multiply_f32(self.isa, gemm, result),
                 #[cfg(target_arch = "x86_64")]
                 Precision::Bf16 if self.isa.level() == Level::Amx => amx::multiply(gemm, result),
                 Precision::Bf16 => {
                     let left = bf16::PackedBf16::along_rows(self.isa, gemm.left);
                     let right = bf16::PackedBf16::along_rows(self.isa, gemm.right.transposed());
                     let packed = Gemm { left: left.view(), right: right.view().transposed(), ..gemm };
-                    self.dispatch(packed, result);
+                    multiply_bf16(self.isa, packed, result);
                 }
             }
         }
     }
+}
 
-    /// Runs the blocked product that is compiled for this instruction set and precision.
-    ///
-    /// # Safety
-    ///
-    /// The shapes in `gemm` agree with each other and with `result`.
-    unsafe fn dispatch(self, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
+/// # Safety
+///
+/// The shapes in `gemm` agree with each other and with `result`.
+unsafe fn multiply_f32(isa: Isa, gemm: Gemm<'_, impl LeftFactor>, result: &mut MatrixMut<'_>) {
+    match isa.level() {
+        Level::Portable => run_blocked!(gemm, result, Portable, NativeF32),
         #[cfg(target_arch = "x86_64")]
-        use std::arch::x86_64::{__m256, __m512};
+        Level::Avx2 => run_blocked!(gemm, result, __m256, NativeF32, "avx2,fma"),
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx512 | Level::Avx512Bf16 | Level::Amx => run_blocked!(gemm, result, __m512, NativeF32, "avx512f"),
+    }
+}
 
-        /// Compiles `blocked::multiply` with the features that its vector and its multiplication need.
-        macro_rules! run {
-            ($vector:ty, $multiply:ty $(, $features:literal)?) => {{
-                $(#[target_feature(enable = $features)])?
-                unsafe fn compiled(gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
-                    // SAFETY: passed on from the caller.
-                    unsafe { blocked::multiply::<$vector, $multiply>(gemm, result) }
-                }
-                // SAFETY: an `Isa` exists only at levels that the processor has.
-                unsafe { compiled(gemm, result) }
-            }};
-        }
-        match (self.isa.level(), self.precision) {
-            (Level::Portable, Precision::F32) => run!(Portable, NativeF32),
-            (Level::Portable, Precision::Bf16) => run!(Portable, EmulatedBf16),
-            #[cfg(target_arch = "x86_64")]
-            (Level::Avx2, Precision::F32) => run!(__m256, NativeF32, "avx2,fma"),
-            #[cfg(target_arch = "x86_64")]
-            (Level::Avx2, Precision::Bf16) => run!(__m256, EmulatedBf16, "avx2,fma"),
-            #[cfg(target_arch = "x86_64")]
-            (Level::Avx512 | Level::Avx512Bf16 | Level::Amx, Precision::F32) => run!(__m512, NativeF32, "avx512f"),
-            #[cfg(target_arch = "x86_64")]
-            (Level::Avx512, Precision::Bf16) => run!(__m512, EmulatedBf16, "avx512f"),
-            #[cfg(target_arch = "x86_64")]
-            (Level::Avx512Bf16 | Level::Amx, Precision::Bf16) => {
-                run!(__m512, crate::runtime::simd::avx512::NativeBf16, "avx512f,avx512bf16")
-            }
+/// Multiplies factors that hold two bf16 values in each float.
+///
+/// # Safety
+///
+/// As for [`multiply_f32`].
+unsafe fn multiply_bf16(isa: Isa, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
+    match isa.level() {
+        Level::Portable => run_blocked!(gemm, result, Portable, EmulatedBf16),
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2 => run_blocked!(gemm, result, __m256, EmulatedBf16, "avx2,fma"),
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx512 => run_blocked!(gemm, result, __m512, EmulatedBf16, "avx512f"),
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx512Bf16 | Level::Amx => {
+            run_blocked!(gemm, result, __m512, crate::runtime::simd::avx512::NativeBf16, "avx512f,avx512bf16")
         }
     }
 }

@@ -1,7 +1,8 @@
 //! Fused kernels for the devices other than the CPU: `cube` serves wgpu and CUDA, and `libtorch` serves LibTorch.
 //!
 //! With small networks a GPU's time goes to launches and transfers, so these kernels are written to be few, and none
-//! reads anything back. Each entry point returns `None` (or `false`) on the CPU, and computes what its namesake there does.
+//! reads anything back. Each entry point returns `None` (or `false`) on a device for which it has no kernel, and
+//! computes what any namesake for the CPU does.
 
 pub mod costs;
 #[cfg(feature = "cube")]
@@ -19,15 +20,20 @@ use burn::tensor::{Device, Int, Tensor};
 use crate::nn::layer::Layer;
 use crate::nn::optimizer::OptimizerStep;
 
-/// Calls the function of this name in each backend of the build, until one takes the arguments.
+/// Calls the function of this name in each backend of the build, until one takes the arguments. With `cube::`, only
+/// CubeCL has it.
 macro_rules! on_its_backend {
-    ($function:ident($($argument:expr),+)) => {{
+    (cube::$function:ident($($argument:expr),+)) => {{
         let result = None;
         #[cfg(feature = "cube")]
         let result = result.or_else(|| cube::$function($($argument),+));
+        let _ = ($(&$argument),+);
+        result
+    }};
+    ($function:ident($($argument:expr),+)) => {{
+        let result = on_its_backend!(cube::$function($($argument),+));
         #[cfg(feature = "tch")]
         let result = result.or_else(|| libtorch::$function($($argument),+));
-        let _ = ($(&$argument),+);
         result
     }};
 }
@@ -99,4 +105,41 @@ pub fn widen<const D: usize>(bytes: &[u8], shape: [usize; D], scale: f32, device
 /// A stable argsort of each row of `values` [M, R, N], from the lowest value up.
 pub fn argsort(values: &Tensor<3>) -> Option<Tensor<3, Int>> {
     on_its_backend!(argsort(values))
+}
+
+/// The softmax of each row.
+pub fn softmax(logits: &Tensor<3>) -> Option<Tensor<3>> {
+    on_its_backend!(softmax(logits))
+}
+
+/// Each row's loss, [M, B], from `logits` [M, B, N] and constant target probabilities [1 or M, B, N].
+pub fn cross_entropy(logits: &Tensor<3>, target: &Tensor<3>) -> Option<Tensor<2>> {
+    on_its_backend!(cross_entropy(logits, target))
+}
+
+/// Splits each atom's weight between the two nearest of `atoms` points, which are `spacing` apart from `low` up.
+pub fn project_onto_grid(
+    values: &Tensor<3>,
+    weights: &Tensor<3>,
+    low: f32,
+    spacing: f32,
+    atoms: usize,
+) -> Option<Tensor<3>> {
+    on_its_backend!(cube::project_onto_grid(values, weights, low, spacing, atoms))
+}
+
+/// Standardizes constant `values` [G, B, width] by a mean and a variance, each [1, width], and clips them to ±`limit`.
+pub fn standardize(
+    values: &Tensor<3>,
+    statistics: [&Tensor<2>; 2],
+    min_variance: f32,
+    limit: f32,
+) -> Option<Tensor<3>> {
+    on_its_backend!(cube::standardize(values, statistics, min_variance, limit))
+}
+
+/// The mean and the variance, each [1, width], of a mixture in which the rows of `values` have this `weight`, and the
+/// old `statistics` the rest.
+pub fn mix_statistics(statistics: [&Tensor<2>; 2], values: &Tensor<2>, weight: f32) -> Option<[Tensor<2>; 2]> {
+    on_its_backend!(cube::mix_statistics(statistics, values, weight))
 }

@@ -15,6 +15,8 @@ mod losses;
 mod nn;
 mod runtime;
 
+#[doc(hidden)]
+pub use gemm::rivals::ProductShape;
 pub use gemm::{Precision, peak as speed};
 pub use losses::atom_losses::{cramer, quantile_loss};
 pub use losses::categorical::{cross_entropy, project_onto_grid};
@@ -24,14 +26,24 @@ pub use losses::ppo::{PpoLoss, ppo_loss};
 pub use losses::squash::squash;
 pub use nn::activation::Activation;
 pub use nn::batch_norm_mlp::{BatchNormLayout, batch_norm_mlp};
+#[doc(hidden)]
+pub use nn::convolution::{convolve, convolve_with};
 pub use nn::dropout::Dropout;
+#[doc(hidden)]
+pub use nn::dueling::duel;
 pub use nn::embedding::{cosines, modulate};
 pub use nn::im2col::{Window, im2col};
 pub use nn::layer::Layer;
 pub use nn::lstm::{Sequence, lstm};
 pub use nn::mlp::{mlp, mlp_with};
 pub use nn::noise::perturb;
+#[doc(hidden)]
+pub use nn::optimizer::sum_of_squares;
 pub use nn::optimizer::{OptimizerKind, OptimizerStep, optimize, optimize_with};
+#[doc(hidden)]
+pub use nn::pixels::{ImageLayout, pixels};
 pub use nn::softmax::softmax;
 pub use nn::unit_columns::unit_columns;
 pub use runtime::isa::Isa;
+#[doc(hidden)]
+pub use runtime::team::Team;

@@ -3,7 +3,10 @@
 pub mod activation;
 pub mod batch_norm;
 pub mod batch_norm_mlp;
+pub mod blocks;
+pub mod convolution;
 pub mod dropout;
+pub mod dueling;
 pub mod embedding;
 pub mod hidden_units;
 pub mod im2col;
@@ -13,5 +16,6 @@ pub mod mlp;
 pub mod noise;
 pub mod optimizer;
 pub mod pass;
+pub mod pixels;
 pub mod softmax;
 pub mod unit_columns;

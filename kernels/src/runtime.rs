@@ -6,4 +6,5 @@ pub mod isa;
 pub mod matrix;
 pub mod scalar_math;
 pub mod simd;
+pub mod team;
 pub mod threads;

@@ -26,7 +26,7 @@ use crate::run_folder::summary::Summary;
 use crate::service::LearnerService;
 use crate::training::batches::BatchSource;
 use crate::training::best::measure_best;
-use crate::training::blocking::{learner_pool, on_thread};
+use crate::training::blocking::{on_learner_threads, on_thread};
 use crate::training::evaluations::{EvaluationJob, evaluate, run_evaluations};
 use crate::training::metrics::TrainingLog;
 use crate::training::prefetch::prefetch;
@@ -120,10 +120,9 @@ impl Learner {
         let (group_sender, group_receiver) = mpsc::channel(QUEUED_GROUPS);
         let (readback_sender, readback_receiver) = mpsc::channel(QUEUED_GROUPS);
         let (evaluation_sender, evaluation_receiver) = mpsc::channel(QUEUED_EVALUATIONS);
-        let pool = learner_pool(&run.settings)?;
 
-        let training = on_thread(move || {
-            pool.install(|| trainer.train(group_receiver, &readback_sender))?;
+        let training = on_learner_threads(&run.settings, move || {
+            trainer.train(group_receiver, &readback_sender)?;
             Ok(trainer)
         });
         let reading_back = on_thread({

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -64,6 +65,7 @@ class Actions:
         if bounds:
             self._narrow(*bounds)
         self._is_whole = isinstance(space, ARRAYS)
+        self._is_one_choice = isinstance(space, spaces.Discrete)
         all_choices = all(part.is_choice for part in self.parts)
         self._dtype = "<i1" if isinstance(space, spaces.MultiBinary) else "<i8" if all_choices else "<f4"
         #: The dtype of an action that is one Box of whole numbers.
@@ -76,6 +78,12 @@ class Actions:
 
     def rows(self, column: bytes) -> Array:
         return np.frombuffer(column, self._dtype).reshape(-1, self.parts[-1].elements.stop)
+
+    def decode_column(self, column: bytes) -> list[Any]:
+        # For one choice, NumPy would take a good part of a light environment's step.
+        if self._is_one_choice:
+            return list(struct.unpack(f"<{len(column) // 8}q", column))
+        return self.decode(self.rows(column))
 
     def decode(self, rows: Array) -> list[Any]:
         if self._is_whole:

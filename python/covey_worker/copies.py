@@ -39,17 +39,16 @@ class Copies:
 
     def step(self, numbers: tuple[int, ...], column: bytes) -> bytes:
         parts: list[bytes] = []
-        actions = self._spaces.actions
-        for number, action in zip(numbers, actions.decode(actions.rows(column)), strict=True):
+        for number, action in zip(numbers, self._spaces.actions.decode_column(column), strict=True):
             env = self._envs[number]
-            lives = self._lives(env)
+            lives = self._has_lives and _lives(env)
             result = env.step(action)
             if not (isinstance(result, (tuple, list)) and len(result) == 5):
                 problem = f"step() returned {result!r:.100}, not (observation, reward, terminated, truncated, info)"
                 has_four = isinstance(result, (tuple, list)) and len(result) == 4
                 raise EnvError(f"{problem}. {OLD_INTERFACE}" if has_four else problem)
             observation, reward, terminated, truncated, info = result
-            flags = LOST_LIFE * (self._lives(env) < lives)
+            flags = LOST_LIFE if lives and _lives(env) < lives else 0
             parts.append(outcome(self._sums, reward, terminated, truncated, info, flags))
             parts += self._observed(number, observation, info, bool(terminated))
         return b"".join(parts)
@@ -62,5 +61,6 @@ class Copies:
             fields += self._spaces.encode_mask(number, observed_mask(observation), info, method, is_terminal)
         return fields
 
-    def _lives(self, env: Any) -> int:
-        return int(env.unwrapped.ale.lives()) if self._has_lives else 0
+
+def _lives(game: Any) -> int:
+    return int(game.unwrapped.ale.lives())

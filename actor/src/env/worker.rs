@@ -1,16 +1,15 @@
-//! A Python process that runs Gymnasium, and the pipe to it. Its source is part of this binary.
+//! A Python process that runs Gymnasium. Its source is part of this binary.
 //!
-//! A message either way is a little-endian u32 length and that many bytes. A reply's first byte
-//! says whether the rest is the answer or the text of an error. `python/covey_worker` has the rest.
+//! A reply's first byte says whether the rest is the answer or the text of an error. `python/covey_worker` has the rest.
 
-use std::io::{self, BufReader, Read, Write};
-use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::io;
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use covey_proto::MAX_MESSAGE_BYTES;
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use crossbeam_channel::RecvTimeoutError;
 use tokio_util::sync::CancellationToken;
 
+use super::pipe::Pipe;
 use super::{EnvError, python};
 use crate::settings::ActingSettings;
 
@@ -48,9 +47,7 @@ const MIN_CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Worker {
     env: String,
     child: Child,
-    /// Threads do the blocking I/O, so that a wait can time out. This is `None` once the pipe is closed.
-    requests: Option<Sender<Vec<u8>>>,
-    replies: Receiver<io::Result<Vec<u8>>>,
+    pipe: Pipe,
     close_timeout: Duration,
     stop: CancellationToken,
 }
@@ -76,34 +73,20 @@ impl Worker {
         let mut child =
             command.args(["-c", BOOTSTRAP]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().map_err(cannot_run)?;
         let (input, output) = child.stdin.take().zip(child.stdout.take()).expect("both were asked for");
-        let (requests, request_receiver) = bounded(1);
-        let (reply_sender, replies) = bounded(1);
-        let (greeting_sender, greeting) = bounded(1);
+        let sources: serde_json::Map<_, _> =
+            MODULES.iter().map(|&(name, source)| (name.to_owned(), source.into())).collect();
+        let pipe = Pipe::new(input, output, format!("{}\n", serde_json::Value::Object(sources))).map_err(|error| {
+            // It has made no environment yet.
+            let _ = child.kill().and_then(|()| child.wait());
+            cannot_run(error)
+        })?;
         let close_timeout = settings.env_timeout().max(MIN_CLOSE_TIMEOUT);
-        let worker =
-            Self { env: env.to_owned(), child, requests: Some(requests), replies, close_timeout, stop: stop.clone() };
-
-        let thread = |name: &str| std::thread::Builder::new().name(name.into());
-        // If writing fails, the worker has died, which the reader reports.
-        thread("python-input")
-            .spawn(move || write_requests(input, &greeting, &request_receiver))
-            .map_err(cannot_run)?;
-        let read = move || {
-            if let Err(error) = read_replies(output, greeting_sender, &reply_sender) {
-                // The worker may have been dropped already.
-                let _ = reply_sender.send(Err(error));
-            }
-        };
-        thread("python-output").spawn(read).map_err(cannot_run)?;
-        Ok(worker)
+        Ok(Self { env: env.to_owned(), child, pipe, close_timeout, stop: stop.clone() })
     }
 
     /// Sends a request. [`Self::receive`] must follow before the next.
     pub fn send(&mut self, request: Vec<u8>) {
-        if let Some(requests) = &self.requests {
-            // If the worker has gone, `receive` says why.
-            let _ = requests.send(request);
-        }
+        self.pipe.send(request);
     }
 
     /// Waits up to `timeout` for the answer. `operation` names the request in errors.
@@ -124,14 +107,14 @@ impl Worker {
 
     /// Closes the pipe, which tells the worker to close its environments and leave. Dropping it waits for that.
     pub fn hang_up(&mut self) {
-        self.requests = None;
+        self.pipe.hang_up();
     }
 
     fn next_reply(&mut self, timeout: Duration, heeds_stop: bool) -> io::Result<Vec<u8>> {
         let deadline = Instant::now() + timeout;
         let mut has_exited = false;
         loop {
-            match self.replies.recv_timeout(POLL_INTERVAL) {
+            match self.pipe.receive(POLL_INTERVAL) {
                 Ok(reply) => return reply,
                 Err(RecvTimeoutError::Timeout) if !has_exited => {}
                 Err(_) => return Err(io::ErrorKind::UnexpectedEof.into()),
@@ -196,55 +179,4 @@ impl Drop for Worker {
         }
         self.reap(if outcome.is_ok() { GRACE_PERIOD } else { Duration::ZERO });
     }
-}
-
-/// Sends the worker its sources, and then each request.
-fn write_requests(mut input: ChildStdin, greeting: &Receiver<()>, requests: &Receiver<Vec<u8>>) -> io::Result<()> {
-    let sources: serde_json::Map<_, _> =
-        MODULES.iter().map(|&(name, source)| (name.to_owned(), source.into())).collect();
-    input.write_all(format!("{}\n", serde_json::Value::Object(sources)).as_bytes())?;
-    // Python's buffer for the sources would swallow a request that came before the worker has the pipe.
-    let _ = greeting.recv();
-    for request in requests {
-        input.write_all(&[&(request.len() as u32).to_le_bytes()[..], &request].concat())?;
-    }
-    Ok(())
-}
-
-/// Drops `greeting` once the worker has taken over the pipe.
-fn read_replies(output: ChildStdout, greeting: Sender<()>, replies: &Sender<io::Result<Vec<u8>>>) -> io::Result<()> {
-    let mut output = BufReader::new(output);
-    skip_to_greeting(&mut output)?;
-    drop(greeting);
-    loop {
-        let mut length = [0; 4];
-        output.read_exact(&mut length)?;
-        let length = u32::from_le_bytes(length) as usize;
-        let reply = if length > MAX_MESSAGE_BYTES {
-            io::copy(&mut output.by_ref().take(length as u64), &mut io::sink())?;
-            let problem = format!(
-                "one batch of observations is {length} bytes, over the limit of {MAX_MESSAGE_BYTES}; step fewer at once"
-            );
-            Err(io::Error::new(io::ErrorKind::InvalidData, problem))
-        } else {
-            let mut reply = vec![0; length];
-            output.read_exact(&mut reply)?;
-            Ok(reply)
-        };
-        if replies.send(reply).is_err() {
-            return Ok(());
-        }
-    }
-}
-
-/// Passes over anything that a wrapper script or a site hook printed before the worker began.
-fn skip_to_greeting(output: &mut impl io::BufRead) -> io::Result<()> {
-    let mut line = Vec::new();
-    while line != b"covey worker\n" {
-        line.clear();
-        if output.read_until(b'\n', &mut line)? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-    }
-    Ok(())
 }

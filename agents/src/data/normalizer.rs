@@ -1,6 +1,7 @@
 //! Standardizing observations by statistics that travel with the policy. Replay keeps them raw.
 
 use burn::tensor::Tensor;
+use covey_kernels::gpu;
 
 use super::AgentSpec;
 use crate::base::to_device;
@@ -35,7 +36,11 @@ impl Normalizer {
     }
 
     pub fn apply(&self, inputs: Inputs) -> Inputs {
-        Inputs { vector: inputs.vector.map(|vector| self.standardize(vector, self.statistics())), ..inputs }
+        let standardize = |vector| {
+            gpu::standardize(&vector, [&self.mean.values, &self.variance.values], self.min_variance, CLIP)
+                .unwrap_or_else(|| self.standardize(vector, self.statistics()))
+        };
+        Inputs { vector: inputs.vector.map(standardize), ..inputs }
     }
 
     pub fn export<'g>(&self, inputs: GraphInputs<'g>) -> GraphInputs<'g> {
@@ -56,6 +61,10 @@ impl Normalizer {
 
     /// Mixes the statistics of `observations` [B, width] into the running ones, with a `weight` of 0 to 1.
     pub fn update(&mut self, observations: Tensor<2>, weight: f32) {
+        if let Some(mixed) = gpu::mix_statistics([&self.mean.values, &self.variance.values], &observations, weight) {
+            [self.mean.values, self.variance.values] = mixed;
+            return;
+        }
         let batch_mean = observations.clone().mean_dim(0);
         let delta = batch_mean.clone() - self.mean.values.clone();
         let batch_variance = (observations - batch_mean).square().mean_dim(0);

@@ -128,7 +128,8 @@ impl Array for Tensor<3> {
     }
 
     fn softmax(self, dim: usize) -> Self {
-        let fused = if dim == 2 { covey_kernels::softmax(&self) } else { None };
+        let fused =
+            if dim == 2 { covey_kernels::softmax(&self).or_else(|| covey_kernels::gpu::softmax(&self)) } else { None };
         fused.unwrap_or_else(|| activation::softmax(self, dim))
     }
 

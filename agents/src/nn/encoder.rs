@@ -183,6 +183,12 @@ impl Conv {
     /// Maps [G, B, height, width, channels] to [M, B, height', width', filters].
     fn forward(&self, image: Tensor<5>) -> Tensor<5> {
         let window = self.window;
+        let Mlp { layers, precision, weights } = &self.dense;
+        if *precision == Precision::F32
+            && let Some(fused) = covey_kernels::convolve(&layers[0], window, &weights.values, &image)
+        {
+            return fused;
+        }
         let [_, batch_size, height, width, _] = image.dims();
         let patches = covey_kernels::im2col(&image, window).unwrap_or_else(|| im2col(image, window));
         let filtered = self.dense.forward(patches);
@@ -226,7 +232,8 @@ mod tests {
 
     #[test]
     fn a_dense_layer_on_patches_is_a_convolution() {
-        let architecture = Architecture::new(vec![3 * 3 * 2, 4], Activation::Relu, Precision::F32);
+        let architecture =
+            Architecture { is_trunk: true, ..Architecture::new(vec![3 * 3 * 2, 4], Activation::Relu, Precision::F32) };
         let layer = Mlp::new("conv", &architecture, 1, Init::FanIn, &mut random(), &device());
         let image = to_device(random().normals(3 * 7 * 8 * 2), [1, 3, 7, 8, 2], &device());
 
@@ -240,7 +247,7 @@ mod tests {
             options,
         );
         let conv = Conv { window: Window { side: 3, stride: 2 }, dense: layer };
-        assert_close(conv.forward(image), &to_host(expected.permute([0, 2, 3, 1])));
+        assert_close(conv.forward(image), &to_host(expected.permute([0, 2, 3, 1]).clamp_min(0.0)));
     }
 
     #[test]

@@ -1,12 +1,12 @@
 //! Turning columns of observations, as bytes, into network inputs.
 
 use burn::tensor::{Device, Tensor};
-use covey_kernels::gpu;
+use covey_kernels::{ImageLayout, gpu};
 use covey_proto::{Dtype, Field, Schema};
 
 use super::encoder::trunk_features;
 use super::{GraphInputs, Inputs, MemoryShape};
-use crate::base::to_device;
+use crate::base::{to_device, to_host};
 use crate::onnx::{Graph, Value};
 
 /// The shape of an observation field that is an image.
@@ -124,7 +124,7 @@ impl Observations {
         for (field, column) in self.fields.iter().zip(columns) {
             let column = column.as_ref();
             if let Some(image) = Image::of(field) {
-                images.push(self.pixels(field, image, column, batch_size, device));
+                images.push(self.pixels(field, image, column, device));
             } else {
                 let values = if field.categorical { one_hot(field, column) } else { scaled(field, column) };
                 vectors.push(to_device(values, [1, batch_size, vector_width(field) * self.frames], device));
@@ -135,18 +135,19 @@ impl Observations {
     }
 
     /// An image field's column as floats, [1, B, height, width, frames * channels]. A GPU is sent bytes as they are.
-    fn pixels(&self, field: &Field, image: Image, column: &[u8], batch_size: usize, device: &Device) -> Tensor<5> {
+    fn pixels(&self, field: &Field, image: Image, column: &[u8], device: &Device) -> Tensor<5> {
         let Image { height, width, channels, channels_first } = image;
-        let shape = [1, batch_size, height, width, self.frames * channels];
-        let stored = if channels_first {
-            [batch_size, 1, self.frames * channels, height * width, 1]
-        } else {
-            [batch_size, 1, self.frames, height * width, channels]
-        };
-        let is_bytes = matches!(field.dtype, Dtype::Uint8 | Dtype::Bool);
-        match is_bytes.then(|| gpu::widen(column, stored, scale(field), device)).flatten() {
-            Some(widened) => widened.swap_dims(2, 3).reshape(shape),
-            None => to_device(channels_last(scaled(field, column), image, self.frames), shape, device),
+        let (planes, depth) = if channels_first { (self.frames * channels, 1) } else { (self.frames, channels) };
+        let layout = ImageLayout { planes, height, width, depth };
+        if !matches!(field.dtype, Dtype::Uint8 | Dtype::Bool) {
+            let on_cpu = covey_kernels::pixels(&field.dtype.to_f32(column), layout, 1.0);
+            let shape = on_cpu.dims();
+            return if gpu::is_cpu(device) { on_cpu } else { to_device(to_host(on_cpu), shape, device) };
+        }
+        let shape @ [_, batch_size, ..] = layout.batch_shape(column.len());
+        match gpu::widen(column, [batch_size, planes, height * width, depth], scale(field), device) {
+            Some(widened) => widened.swap_dims(1, 2).reshape(shape),
+            None => covey_kernels::pixels(column, layout, scale(field)),
         }
     }
 
@@ -227,30 +228,6 @@ fn one_hot(field: &Field, column: &[u8]) -> Vec<f32> {
         encoded.extend((0..field.choices(element)).map(|choice| f32::from(choice == chosen)));
     }
     encoded
-}
-
-/// Reorders each observation's frames of `image` to [height, width, frames * channels].
-fn channels_last(values: Vec<f32>, image: Image, frames: usize) -> Vec<f32> {
-    if frames == 1 && !image.channels_first {
-        return values;
-    }
-    let pixels = image.height * image.width;
-    let channels = image.channels;
-    let pixel_stride = if image.channels_first { 1 } else { channels };
-    let channel_stride = if image.channels_first { pixels } else { 1 };
-    let planes = frames * channels;
-    let mut reordered = vec![0.0; values.len()];
-    for (from, to) in values.chunks(pixels * planes).zip(reordered.chunks_mut(pixels * planes)) {
-        for plane in 0..planes {
-            let frame = plane / channels;
-            let channel = plane % channels;
-            let start = frame * pixels * channels + channel * channel_stride;
-            for (pixel, value) in to.chunks_exact_mut(planes).zip(from[start..].iter().step_by(pixel_stride)) {
-                pixel[plane] = *value;
-            }
-        }
-    }
-    reordered
 }
 
 #[cfg(test)]

@@ -37,6 +37,12 @@ pub fn clip_by_global_norm(gradients: Vec<Tensor<2>>, max_norm: f32) -> Vec<Tens
     if max_norm == 0.0 {
         return gradients;
     }
+    // The CPU can look at the norm without waiting, and mostly finds that there is nothing to do.
+    if let Some(squares) = gradients.iter().map(covey_kernels::sum_of_squares).sum::<Option<f32>>() {
+        let norm = squares.sqrt();
+        let scaled = |gradient| if norm <= max_norm { gradient } else { gradient * (max_norm / norm) };
+        return gradients.into_iter().map(scaled).collect();
+    }
     let squares = Tensor::cat(gradients.iter().map(|gradient| gradient.clone().square().sum()).collect(), 0);
     let norm = squares.sum().sqrt();
     let factor = (norm.clamp_min(max_norm).recip() * max_norm).unsqueeze::<2>();

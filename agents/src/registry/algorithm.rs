@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use burn::tensor::Device;
 use covey_kernels::Precision;
-use covey_kernels::gpu::costs;
+use covey_kernels::gpu::{self, costs};
 use covey_proto::v1::{RewardStats, Sequences};
 use covey_proto::{Batch, Invalid, Schema, Selector, require};
 
@@ -175,19 +175,22 @@ impl Algorithm {
         let shared = &self.spec.settings;
         let scale = RewardScale::new(shared.scaling, stats, shared.gamma, self.replay_needs().n_step);
         let batch_size = batches.rows() / updates;
-        let sequences = self.sequences().and(self.spec.observations.memory);
-        let uploaded: Vec<_> = costs::count_as_batches(updates, || match sequences {
-            Some(memory) => {
-                let batch_of = |update| batches.slice(update * batch_size..(update + 1) * batch_size);
-                (0..updates)
-                    .map(|update| Transitions::of_sequences(&batch_of(update), &self.spec, memory, scale))
-                    .collect()
+        let spec = self.spec.clone();
+        let memory = self.sequences().and(spec.observations.memory);
+        // The CPU makes each batch's tensors just before they are used, so that they are still in its cache.
+        let goes_whole = memory.is_none() && (updates == 1 || !gpu::is_cpu(&spec.device));
+        let whole = goes_whole.then(|| costs::count_as_batches(updates, || Transitions::new(batches, &spec, scale)));
+        let batches = batches.clone();
+        (0..updates).map(move |update| {
+            let start = update * batch_size;
+            if let Some(whole) = &whole {
+                return whole.narrow(start, batch_size);
             }
-            None => vec![Transitions::new(batches, &self.spec, scale)],
-        });
-        (0..updates).map(move |update| match sequences {
-            Some(_) => uploaded[update].clone(),
-            None => uploaded[0].narrow(update * batch_size, batch_size),
+            let batch = batches.slice(start..start + batch_size);
+            costs::count_as_batches(1, || match memory {
+                Some(memory) => Transitions::of_sequences(&batch, &spec, memory, scale),
+                None => Transitions::new(&batch, &spec, scale),
+            })
         })
     }
 

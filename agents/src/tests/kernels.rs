@@ -1,8 +1,10 @@
 //! Every kernel against the plain composition, on every instruction set that this processor has.
 
 use burn::tensor::Tensor;
-use covey_kernels::{Activation, Isa, OptimizerKind, OptimizerStep, Precision, Window};
-use covey_kernels::{im2col, mlp_with, optimize_with, perturb, softmax, squash};
+use covey_kernels::{Activation, Isa, OptimizerKind, OptimizerStep, Precision, Team, Window};
+use covey_kernels::{
+    ImageLayout, convolve_with, duel, im2col, mlp_with, optimize_with, perturb, pixels, softmax, squash,
+};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
@@ -103,14 +105,60 @@ proptest! {
         let expected = output_and_gradients(operands, tracked, |input, weights| {
             net.map(|_| weights.clone()).unfused(input, Some(seed))
         });
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         for isa in Isa::available() {
             let fused = |input, weights: Tensor<2>| {
                 mlp_with(isa, &net.layers, net.precision, &weights, &input, Some(seed)).unwrap()
             };
-            let actual = pool.install(|| output_and_gradients(operands, tracked, fused));
+            let actual = Team::new(threads).unwrap().lead(|| output_and_gradients(operands, tracked, fused));
             assert_all_near(&actual, &expected, 1e-4);
         }
+    }
+
+    #[test]
+    fn the_fused_convolution_has_the_values_and_gradients_of_a_plain_layer_on_patches(
+        (window_side, stride, extra_height, extra_width) in (1..6usize, 1..4usize, 0..14usize, 0..14usize),
+        (channels, filters, members, batch_size) in (1..20usize, 1..70usize, 1..4usize, 1..12usize),
+        (shares_images, tracked, threads) in (any::<bool>(), any::<[bool; 2]>(), 1..4usize),
+    ) {
+        let mut random = random();
+        let window = Window { side: window_side, stride };
+        let widths = vec![window_side * window_side * channels, filters];
+        let architecture = Architecture { is_trunk: true, ..Architecture::new(widths, Activation::Relu, Precision::F32) };
+        // With whole numbers every sum is exact, so no rounding can put a unit on the other side of the ReLU.
+        let net = network(&architecture, members, &mut random).map(|values| (values * 20.0).floor());
+        let groups = if shares_images { 1 } else { members };
+        let shape = [groups, batch_size, window_side + extra_height, window_side + extra_width, channels];
+        let images = (normals(shape, &mut random) * 3.0).floor();
+        let operands = (&images, &net.weights.values);
+
+        let expected = output_and_gradients(operands, tracked, |images, weights| {
+            net.map(|_| weights.clone()).unfused(im2col(&images, window).unwrap(), None)
+        });
+        for isa in Isa::available() {
+            let fused = |images, weights| convolve_with(isa, &net.layers[0], window, &weights, &images).unwrap();
+            let actual = Team::new(threads).unwrap().lead(|| output_and_gradients(operands, tracked, fused));
+            assert_all_near(&actual, &expected, 1e-5);
+        }
+    }
+
+    #[test]
+    fn pixels_are_scaled_and_get_their_planes_last((planes, depth, height, width) in (1..6usize, 1..4usize, 1..30usize, 1..30usize)) {
+        let bytes: Vec<u8> = (0..3 * planes * height * width * depth).map(|index| (index * 7 % 251) as u8).collect();
+        let stored = to_device(bytes.iter().map(|&byte| f32::from(byte)).collect(), [3, planes, height * width, depth], &device());
+        let actual = pixels(&bytes, ImageLayout { planes, height, width, depth }, 0.5);
+        prop_assert_eq!(actual.dims(), [1, 3, height, width, planes * depth]);
+        prop_assert_eq!(to_host(actual), to_host(stored.swap_dims(1, 2) * 0.5));
+    }
+
+    #[test]
+    fn fused_dueling_has_the_values_and_gradients_of_the_plain_sum((actions, width) in (1..20usize, 1..70usize)) {
+        let mut random = random();
+        let operands = (&normals([2, 3, width], &mut random), &normals([2, 3, actions, width], &mut random));
+        let fused = output_and_gradients(operands, [true; 2], |value, advantages| duel(&value, &advantages).unwrap());
+        let plain = output_and_gradients(operands, [true; 2], |value, advantages| {
+            value.unsqueeze_dim(2) + advantages.clone() - advantages.mean_dim(2)
+        });
+        assert_all_near(&fused, &plain, 1e-5);
     }
 
     #[test]
@@ -142,7 +190,7 @@ proptest! {
             [weights, target].into_iter().chain(moments).map(to_host).collect::<Vec<_>>()
         };
         for isa in Isa::available() {
-            let fused = rayon::scope(|_| state_after_step(Some(isa)));
+            let fused = Team::new(2).unwrap().lead(|| state_after_step(Some(isa)));
             assert_all_near(&fused, &state_after_step(None), 1e-6);
         }
     }
@@ -213,8 +261,7 @@ proptest! {
 
         let plain = |input, weights: Tensor<2>| net.map(|_| weights.clone()).unfused(input, rows.clone()).0;
         let fused = |input, weights: Tensor<2>| net.map(|_| weights.clone()).forward(input, rows.clone()).0;
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        let actual = pool.install(|| output_and_gradients(operands, tracked, fused));
+        let actual = Team::new(threads).unwrap().lead(|| output_and_gradients(operands, tracked, fused));
         assert_all_near(&actual, &output_and_gradients(operands, tracked, plain), 1e-3);
 
         // With the batch's own statistics, running mode is batch mode.

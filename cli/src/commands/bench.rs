@@ -3,6 +3,7 @@
 mod agreement;
 mod device;
 mod learner;
+mod products;
 mod replay;
 mod server;
 mod stream;
@@ -33,6 +34,8 @@ enum Part {
     Learner(learner::Options),
     /// A GPU beside the CPU: whether they agree, what an update launches and transfers, and the speed of both
     Device(device::Options),
+    /// The matrix products of the presets' layers on one thread, beside the gemm crate
+    Products,
     /// Inserts, sampling and memory of shard processes, over loopback gRPC
     Replay(replay::Options),
     /// Round trips on the action stream, from a training run and from `covey serve`
@@ -44,6 +47,7 @@ pub async fn run(Options { part, seconds, json }: Options, stop: CancellationTok
     let outcome = match part {
         Part::Learner(options) => Some(learner::run(&options, time, json, &stop).await),
         Part::Device(options) => Some(device::run(&options, time, json, &stop).await),
+        Part::Products => Some(products::run(time, json, &stop)),
         Part::Replay(options) => stop.run_until_cancelled(replay::run(&options, time, json)).await,
         Part::Stream => stop.run_until_cancelled(stream::run(time, json)).await,
     };

@@ -4,6 +4,7 @@
 //! while the rows of the left factor go past, six at a time.
 
 use super::Gemm;
+use super::left::LeftFactor;
 use super::microkernel::{Epilogue, MicroKernel, RowPointer};
 use crate::runtime::buffer::Buffer;
 use crate::runtime::matrix::MatrixMut;
@@ -18,7 +19,7 @@ const FEW_ROWS: usize = 12;
 ///
 /// The shapes in `gemm` agree with each other and with `result`, and `V`'s and `M`'s instructions are present.
 #[inline(always)]
-pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
+pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFactor>, result: &mut MatrixMut<'_>) {
     let Gemm { left, right, bias, epilogue } = gemm;
     let [rows, depth] = left.shape();
     let [_, columns] = right.shape();
@@ -78,8 +79,9 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_>, result: &mu
                         Epilogue::Identity
                     };
                     let microkernel = MicroKernel {
-                        left: left.pointer(row, first_k),
-                        left_strides: left.strides(),
+                        left,
+                        first_row: row,
+                        first_k,
                         right: panel,
                         depth: panel_depth,
                         result: corner,

@@ -1,14 +1,16 @@
 //! The innermost loop of a matrix product: a tile of the result, held in registers.
 
+use super::left::LeftFactor;
 use crate::runtime::matrix::Matrix;
 use crate::runtime::simd::{MultiplyAdd, Vector};
 
 /// The computation of one tile of the result, given by where its operands lie. Strides are in floats.
 #[derive(Clone, Copy)]
-pub struct MicroKernel {
-    /// The left factor, [rows, depth].
-    pub left: *const f32,
-    pub left_strides: [usize; 2],
+pub struct MicroKernel<Left> {
+    /// The whole left factor, and the row and the depth at which the tile's part of it starts.
+    pub left: Left,
+    pub first_row: usize,
+    pub first_k: usize,
     /// The right factor, [depth, `columns` rounded up to whole vectors].
     pub right: RowPointer,
     pub depth: usize,
@@ -45,7 +47,7 @@ pub enum Epilogue<Gate> {
     ReluBackward(Gate),
 }
 
-impl MicroKernel {
+impl<Left: LeftFactor> MicroKernel<Left> {
     /// Computes a tile of `ROWS` rows.
     ///
     /// # Safety
@@ -82,20 +84,20 @@ impl MicroKernel {
                 }
             }
 
-            let mut left = self.left;
+            let left_rows: [_; ROWS] = std::array::from_fn(|row| self.left.row_start(self.first_row + row));
             let mut right = self.right.start;
-            for _ in 0..self.depth {
+            for k in self.first_k..self.first_k + self.depth {
+                let left_offset = self.left.depth_offset(k);
                 let mut right_row = [V::splat(0.0); WIDTH];
                 for column in 0..WIDTH {
                     right_row[column] = V::load(right.add(column * V::LANES));
                 }
                 for row in 0..ROWS {
-                    let left_value = V::splat(left.add(row * self.left_strides[0]).read());
+                    let left_value = V::splat(left_rows[row].add(left_offset).read());
                     for column in 0..WIDTH {
                         sums[row][column] = M::accumulate(sums[row][column], left_value, right_row[column]);
                     }
                 }
-                left = left.wrapping_add(self.left_strides[1]);
                 right = right.wrapping_add(self.right.stride);
             }
 

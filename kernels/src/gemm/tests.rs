@@ -7,6 +7,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use super::rivals::view;
 use super::*;
 
 pub fn normals(count: usize, seed: u64) -> Vec<f32> {
@@ -27,11 +28,6 @@ fn assert_near(actual: &[f32], expected: &[f32], tolerance: f32) {
 /// A side of a matrix, which is mostly small and odd, and sometimes larger than a tile or a block.
 fn side() -> impl Strategy<Value = usize> {
     prop_oneof![1 => Just(1), 3 => 1..20usize, 3 => 20..70usize, 1 => select(&[64, 128, 256, 257, 289, 600][..])]
-}
-
-/// Views `data` as a matrix of this shape, which is column-major if `is_transposed`.
-fn view(data: &[f32], [rows, columns]: [usize; 2], is_transposed: bool) -> Matrix<'_> {
-    if is_transposed { Matrix::new(data, rows).transposed() } else { Matrix::new(data, columns) }
 }
 
 /// One element of the result, as a plain sum in f64.

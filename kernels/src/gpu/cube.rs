@@ -1,7 +1,9 @@
 //! Kernels in CubeCL, which compiles them for wgpu or CUDA when they are first launched.
 //!
 //! CubeCL calls a thread a *unit*, and a group of threads that share memory a *cube*. All launches check their bounds.
+#![allow(clippy::too_many_arguments, reason = "each buffer and scalar of a kernel is an argument")]
 
+mod categorical;
 mod hidden_units;
 mod mlp;
 mod noise;
@@ -9,6 +11,7 @@ mod optimizer;
 mod product;
 mod sorting;
 mod squash;
+mod statistics;
 
 use std::sync::Arc;
 
@@ -23,11 +26,13 @@ use cubecl::prelude::*;
 use cubecl::server::Handle;
 
 use super::costs;
+pub use categorical::{cross_entropy, project_onto_grid, softmax};
 pub use mlp::mlp;
 pub use noise::{normals, perturb};
 pub use optimizer::optimize;
 pub use sorting::argsort;
 pub use squash::squash;
+pub use statistics::{mix_statistics, standardize};
 
 type Operand = super::tape::Operand<Cube>;
 
@@ -39,7 +44,7 @@ pub fn observe() -> Observer {
     struct Counter;
 
     impl LaunchObserver for Counter {
-        fn launched(&self, kernel: &'static str) {
+        fn launched(&self, _: &'static str) {
             costs::count(|cost| cost.launches += 1);
         }
     }
@@ -63,6 +68,13 @@ fn widen_kernel(words: &[u32], output: &mut [f32], count: usize, scale: f32) {
         let shift = (ABSOLUTE_POS % 4 * 8) as u32;
         output[ABSOLUTE_POS] = ((words[ABSOLUTE_POS / 4] >> shift) & 255) as f32 * scale;
     }
+}
+
+/// A GPU's own clamp may turn a NaN into a bound, which would hide that a run has diverged.
+#[cube]
+fn clamp_keeping_nan(x: f32, min: f32, max: f32) -> f32 {
+    let capped = select::<f32>(x > max, max, x);
+    select::<f32>(x < min, min, capped)
 }
 
 fn cube_device(device: &Device) -> Option<CubeDevice> {

@@ -1,6 +1,7 @@
 //! Kernels in LibTorch's own operations, of which they call far fewer than burn's autodiff would.
 #![allow(deprecated, reason = "burn means to drop LibTorch, which is why it is a feature")]
 
+mod categorical;
 mod mlp;
 mod noise;
 mod observer;
@@ -12,6 +13,7 @@ use burn::backend::{DispatchDevice, LibTorch};
 use burn::tensor::{Device, Int, Tensor};
 use tch::Kind;
 
+pub use categorical::{cross_entropy, softmax};
 pub use mlp::mlp;
 pub use noise::{normals, perturb};
 pub use observer::{Observer, observe};

@@ -5,12 +5,12 @@ use burn::tensor::Tensor;
 use super::row_loss::{RowLoss, map_rows};
 use crate::runtime::buffer::Buffer;
 use crate::runtime::extension::{Context, Kernel, Operand, apply};
-use crate::runtime::scalar_math::{exp, sum_pairs, vector_sum};
+use crate::runtime::scalar_math::{clamp, exp, sum_pairs, vector_max, vector_sum};
 
 /// Each row's loss, [M, B], from `logits` [M, B, N] and target probabilities [1 or M, B, N]. Only the logits get a
 /// gradient.
 pub fn cross_entropy(logits: &Tensor<3>, target: &Tensor<3>) -> Option<Tensor<2>> {
-    map_rows(CrossEntropy, [logits, target], 64 * logits.dims()[2])
+    map_rows(CrossEntropy, [logits, target], 128 * logits.dims()[2])
 }
 
 struct CrossEntropy;
@@ -18,7 +18,7 @@ struct CrossEntropy;
 impl RowLoss<2> for CrossEntropy {
     #[inline(always)]
     fn loss_and_gradient(&self, [logits, target]: [&[f32]; 2], gradient: &mut [f32], _: &mut Vec<f32>) -> f32 {
-        let max_logit = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+        let max_logit = vector_max(logits);
         for (unnormalized, logit) in gradient.iter_mut().zip(logits) {
             *unnormalized = exp(logit - max_logit);
         }
@@ -64,7 +64,7 @@ impl Kernel<2> for Projection {
         output.fill(0.0);
         for ((grid, values), weights) in output.chunks_mut(atoms).zip(values.chunks(width)).zip(weights.chunks(width)) {
             for (value, weight) in values.iter().zip(weights) {
-                let position = ((value - low) / spacing).clamp(0.0, (atoms - 1) as f32);
+                let position = clamp((value - low) / spacing, 0.0, (atoms - 1) as f32);
                 // The upper neighbor is always lower + 1, so an exact hit loses no mass.
                 let lower = (position as u32).min(atoms as u32 - 2);
                 let upper_weight = weight * (position - lower as f32);

@@ -7,7 +7,7 @@ use burn::tensor::Tensor;
 use crate::runtime::buffer::Buffer;
 use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
-use crate::runtime::scalar_math::{exp, ln_1p};
+use crate::runtime::scalar_math::{clamp, exp, ln_1p};
 
 /// The sample `tanh(mean + exp(log_std) * noise)`, [G, B, actions], and its log-probability, [G, B].
 ///
@@ -52,7 +52,7 @@ impl Kernel<2> for Squash {
                 let outputs = actions.iter_mut().zip(log_prob_terms.iter_mut());
                 let inputs = mean.iter().zip(log_std.iter()).zip(noise);
                 for ((action, term), ((mean, log_std), noise)) in outputs.zip(inputs) {
-                    let log_std = log_std.clamp(min_log_std, max_log_std);
+                    let log_std = clamp(*log_std, min_log_std, max_log_std);
                     let unsquashed = mean + exp(log_std) * noise;
                     // With e = exp(-2 |u|), tanh |u| is (1 - e) / (1 + e),
                     // and -ln(1 - tanh(u)^2) is 2 (|u| + ln(1 + e) - ln 2).

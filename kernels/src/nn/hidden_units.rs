@@ -1,4 +1,4 @@
-//! Dropout, layer norm and the activation, applied to each row while it is in the L1 cache.
+//! Dropout, layer norm and the activation, applied to a block of rows while it is in the core's cache.
 
 use std::ops::Range;
 
@@ -36,21 +36,20 @@ struct SavedNorm {
 impl HiddenUnits<'_> {
     /// Turns the layer's matrix product into its output, in place.
     #[inline(always)]
+    #[allow(clippy::manual_map, reason = "a closure would not be compiled for the instruction set")]
     pub fn forward(&self, values: &mut MatrixMut<'_>) -> SavedUnits {
         let [rows, width] = values.shape();
-        let mut norm = self
-            .layer
-            .norm
-            .as_ref()
-            .map(|_| SavedNorm { normalized: ScratchMatrix::new([rows, width]), inverse_stds: vec![0.0; rows] });
-        let mut derivatives = ScratchMatrix::new([rows, width]);
         for index in 0..rows {
-            let row = values.row(index);
-            self.apply_dropout(index, row);
-            if let (Some(affine), Some(saved)) = (&self.layer.norm, &mut norm) {
-                saved.inverse_stds[index] = self.layer_norm(affine, row, saved.normalized.view_mut().row(index));
-            }
-            activate(self.activation, row, derivatives.view_mut().row(index));
+            self.apply_dropout(index, values.row(index));
+        }
+        let norm = match &self.layer.norm {
+            Some(affine) => Some(self.layer_norm(affine, values)),
+            None => None,
+        };
+        let mut derivatives = ScratchMatrix::new([rows, width]);
+        let mut derivative_rows = derivatives.view_mut();
+        for index in 0..rows {
+            activate(self.activation, values.row(index), derivative_rows.row(index));
         }
         SavedUnits { derivatives, norm }
     }
@@ -79,19 +78,36 @@ impl HiddenUnits<'_> {
         }
     }
 
-    /// Applies layer norm to `row` in place and fills in `normalized`. Returns one over the standard deviation.
+    /// Applies layer norm to each row in place. Each stage is a loop of its own, so that the rows' chains of dependent
+    /// instructions overlap.
     #[inline(always)]
-    fn layer_norm(&self, (gain, shift): &(Range<usize>, Range<usize>), row: &mut [f32], normalized: &mut [f32]) -> f32 {
-        let width = row.len() as f32;
-        let mean = vector_sum(row) / width;
-        let variance = sum_pairs(row, row, |x, _| (x - mean) * (x - mean)) / width;
-        let inverse_std = 1.0 / (variance + Layer::NORM_EPSILON).sqrt();
-        let affine = self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]);
-        for ((x, normalized), (gain, shift)) in row.iter_mut().zip(normalized).zip(affine) {
-            *normalized = (*x - mean) * inverse_std;
-            *x = *normalized * gain + shift;
+    fn layer_norm(&self, (gain, shift): &(Range<usize>, Range<usize>), values: &mut MatrixMut<'_>) -> SavedNorm {
+        let [rows, width] = values.shape();
+        let mut means = vec![0.0; rows];
+        let mut inverse_stds = vec![0.0; rows];
+        for (index, mean) in means.iter_mut().enumerate() {
+            *mean = vector_sum(values.row(index)) / width as f32;
         }
-        inverse_std
+        for (index, (squares, mean)) in inverse_stds.iter_mut().zip(&means).enumerate() {
+            let row = values.row(index);
+            *squares = sum_pairs(row, row, |x, _| (x - mean) * (x - mean));
+        }
+        for value in &mut inverse_stds {
+            *value = 1.0 / (*value / width as f32 + Layer::NORM_EPSILON).sqrt();
+        }
+
+        let mut normalized = ScratchMatrix::new([rows, width]);
+        let mut normalized_rows = normalized.view_mut();
+        for (index, (&mean, &inverse_std)) in means.iter().zip(&inverse_stds).enumerate() {
+            let affine = self.weights[gain.clone()].iter().zip(&self.weights[shift.clone()]);
+            for ((x, normalized), (gain, shift)) in
+                values.row(index).iter_mut().zip(normalized_rows.row(index)).zip(affine)
+            {
+                *normalized = (*x - mean) * inverse_std;
+                *x = *normalized * gain + shift;
+            }
+        }
+        SavedNorm { normalized, inverse_stds }
     }
 
     #[inline(always)]

@@ -1,10 +1,10 @@
 //! A whole stack of networks as one operation, with members or blocks of rows on different threads.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use burn::tensor::Tensor;
 
+use super::blocks::{Block, Blocks};
 use super::layer::Layer;
 use super::pass::{Pass, SavedLayer};
 use crate::gemm::{Engine, Precision};
@@ -12,8 +12,7 @@ use crate::runtime::buffer::Buffer;
 use crate::runtime::extension::{Context, Kernel, Operand, apply};
 use crate::runtime::isa::Isa;
 use crate::runtime::matrix::{Matrix, MatrixMut};
-use crate::runtime::scalar_math::add_assign;
-use crate::runtime::threads::{run_jobs, threads_for};
+use crate::runtime::threads::threads_for;
 
 /// A smaller block would spend more time copying weights than using them.
 const MIN_BLOCK_ROWS: usize = 32;
@@ -50,9 +49,8 @@ pub fn mlp_with(
         engine: Engine { isa, precision },
         layers: layers.clone(),
         dropout_seed,
-        dims: Dims { groups, members, batch_size, inputs, outputs, member_size },
-        blocks_per_member,
-        threads,
+        outputs,
+        blocks: Blocks { groups, members, batch_size, input_size: inputs, member_size, blocks_per_member, threads },
     };
     Some(apply(kernel, [Operand::new(input)?, Operand::new(weights)?], [members, batch_size, outputs]))
 }
@@ -61,84 +59,20 @@ struct FusedMlp {
     engine: Engine,
     layers: Arc<[Layer]>,
     dropout_seed: Option<u64>,
-    dims: Dims,
-    /// The number of jobs that each member's batch is cut into.
-    blocks_per_member: usize,
-    threads: usize,
-}
-
-#[derive(Clone, Copy)]
-struct Dims {
-    /// The input's first axis: 1 if the members share it, and otherwise `members`.
-    groups: usize,
-    members: usize,
-    batch_size: usize,
-    inputs: usize,
     outputs: usize,
-    /// The number of weights in one member.
-    member_size: usize,
-}
-
-/// One job's share of the backward pass.
-struct BackwardJob<'a> {
-    rows: Range<usize>,
-    saved: Vec<SavedLayer>,
-    grad_input: Option<MatrixMut<'a>>,
-    grad_weights: Option<&'a mut [f32]>,
+    blocks: Blocks,
 }
 
 impl FusedMlp {
-    /// The rows of each job, counted through all members. No job spans two members.
-    fn jobs(&self) -> impl Iterator<Item = Range<usize>> {
-        let first_row = |job: usize| job * self.dims.batch_size / self.blocks_per_member;
-        (0..self.dims.members * self.blocks_per_member).map(move |job| first_row(job)..first_row(job + 1))
-    }
-
-    /// Cuts a [M, B, width] array into each job's part.
-    fn split_by_job<'a>(&self, mut array: &'a mut [f32], width: usize) -> impl Iterator<Item = MatrixMut<'a>> {
-        self.jobs().map_while(move |rows| {
-            let part = array.split_off_mut(..rows.len() * width)?;
-            Some(MatrixMut::new(part, width))
-        })
-    }
-
-    /// The pass of the job that has these `rows`.
-    fn pass<'a>(&'a self, [input, weights]: [&'a [f32]; 2], rows: &Range<usize>) -> Pass<'a> {
-        let Dims { groups, batch_size, inputs, member_size, .. } = self.dims;
-        let member = rows.start / batch_size;
-        let first_input_row = rows.start % (groups * batch_size);
+    fn pass<'a>(&'a self, block: &Block<'a>) -> Pass<'a> {
         Pass {
             engine: self.engine,
             layers: &self.layers,
-            weights: &weights[member * member_size..][..member_size],
-            input: Matrix::new(&input[first_input_row * inputs..][..rows.len() * inputs], inputs),
+            weights: block.weights,
+            input: Matrix::new(block.input, self.blocks.input_size),
             dropout_seed: self.dropout_seed,
-            first_row: rows.start,
+            first_row: block.rows.start,
         }
-    }
-
-    /// Adds up each run of `count` consecutive arrays of `length` floats.
-    fn sum_consecutive(&self, mut arrays: Buffer, length: usize, count: usize) -> Buffer {
-        if count == 1 {
-            return arrays;
-        }
-        let runs = arrays.len() / (length * count);
-        for run in 0..runs {
-            let (sum, rest) = arrays[run * count * length..][..count * length].split_at_mut(length);
-            self.engine.isa.vectorized(
-                #[inline(always)]
-                || {
-                    for other in rest.chunks(length) {
-                        add_assign(sum, other);
-                    }
-                },
-            );
-            if run > 0 {
-                arrays.copy_within(run * count * length..(run * count + 1) * length, run * length);
-            }
-        }
-        arrays.truncate(runs * length);
-        arrays
     }
 }
 
@@ -147,51 +81,23 @@ impl Kernel<2> for FusedMlp {
     type Saved = Vec<Vec<SavedLayer>>;
 
     fn forward(&self, inputs: [&[f32]; 2], is_tracked: bool) -> (Buffer, Self::Saved) {
-        let Dims { members, batch_size, outputs, .. } = self.dims;
-        let mut output = Buffer::new(members * batch_size * outputs);
-        let jobs = self.jobs().zip(self.split_by_job(&mut output, outputs)).collect();
-        let saved = run_jobs(self.threads, jobs, |(rows, mut output)| {
-            let saved = self.pass(inputs, &rows).forward(&mut output);
+        self.blocks.forward(inputs, self.outputs, |block, output| {
+            let saved = self.pass(&block).forward(&mut MatrixMut::new(output, self.outputs));
             if is_tracked { saved } else { Vec::new() }
-        });
-        (output, saved)
+        })
     }
 
     fn backward(
         &self,
         context: Context<'_, Self::Saved, 2>,
         grad_output: &[f32],
-        [input_needs_grad, weights_need_grad]: [bool; 2],
+        needs_grad: [bool; 2],
     ) -> [Option<Buffer>; 2] {
-        let Dims { groups, members, batch_size, inputs, outputs, member_size } = self.dims;
-        // Each job has a weight gradient of its own, and each member an input gradient.
-        // A gradient that is not needed has an empty buffer, which gives no job a part.
-        let mut grad_input = Buffer::new(if input_needs_grad { members * batch_size * inputs } else { 0 });
-        let mut grad_weights =
-            Buffer::new(if weights_need_grad { members * self.blocks_per_member * member_size } else { 0 });
-        {
-            let mut input_parts = self.split_by_job(&mut grad_input, inputs);
-            let mut weight_parts = grad_weights.chunks_mut(member_size);
-            let jobs = self
-                .jobs()
-                .zip(context.saved)
-                .map(|(rows, saved)| BackwardJob {
-                    rows,
-                    saved,
-                    grad_input: input_parts.next(),
-                    grad_weights: weight_parts.next(),
-                })
-                .collect();
-            run_jobs(self.threads, jobs, |BackwardJob { rows, saved, grad_input, grad_weights }| {
-                let elements = rows.start * outputs..rows.end * outputs;
-                let output = Matrix::new(&context.output[elements.clone()], outputs);
-                let grad_output = Matrix::new(&grad_output[elements], outputs);
-                self.pass(context.inputs, &rows).backward(&saved, output, grad_output, grad_input, grad_weights);
-            });
-        }
-        [
-            input_needs_grad.then(|| self.sum_consecutive(grad_input, batch_size * inputs, members / groups)),
-            weights_need_grad.then(|| self.sum_consecutive(grad_weights, member_size, self.blocks_per_member)),
-        ]
+        self.blocks.backward(context.inputs, context.saved, needs_grad, |block, saved, gradients| {
+            let [output, grad_output] =
+                [context.output, grad_output].map(|array| Matrix::new(array, self.outputs).rows(block.rows.clone()));
+            let grad_input = gradients.input.map(|part| MatrixMut::new(part, self.blocks.input_size));
+            self.pass(&block).backward(&saved, output, grad_output, grad_input, gradients.weights);
+        })
     }
 }

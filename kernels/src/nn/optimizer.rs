@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use crate::runtime::extension::Operand;
 use crate::runtime::isa::Isa;
+use crate::runtime::scalar_math::sum_pairs;
 use crate::runtime::threads::{run_jobs, threads_for};
 
 /// A weight's step takes about as long as this many multiply-adds of a matrix product.
@@ -93,6 +94,21 @@ pub fn optimize_with(
     true
 }
 
+/// The sum of a gradient's squares, for clipping its norm. Returns `None` on another device.
+pub fn sum_of_squares(gradient: &Tensor<2>) -> Option<f32> {
+    /// Summing in parts of a fixed size keeps the rounding small, and the same for any number of threads.
+    const PART_SIZE: usize = 1 << 15;
+    let gradient = Operand::new(gradient)?.contiguous();
+    let values: &[f32] = gradient.storage();
+    let sums = run_jobs(threads_for(8 * values.len()), values.chunks(PART_SIZE).collect(), |part| {
+        Isa::best().vectorized(
+            #[inline(always)]
+            || sum_pairs(part, part, |x, _| x * x),
+        )
+    });
+    Some(sums.into_iter().sum())
+}
+
 /// Updates one thread's part of the weights, of the two moments and of the target.
 #[inline(always)]
 fn update(
@@ -100,29 +116,29 @@ fn update(
     gradient: &[f32],
     weights: &mut [f32],
     [mean, square]: [&mut [f32]; 2],
-    mut target: Option<&mut [f32]>,
+    target: Option<&mut [f32]>,
 ) {
-    /// A block is short enough that the new weights are still in the L1 cache when the target reads them.
-    const BLOCK_SIZE: usize = 1024;
     let OptimizerStep { learning_rate, epsilon, decays, corrections, shrink, polyak, .. } = step;
     let is_adam = step.kind == OptimizerKind::Adam;
     let flush_to_zero = |moment: f32| if moment.abs() < MIN_MOMENT { 0.0 } else { moment };
-
-    for start in (0..gradient.len()).step_by(BLOCK_SIZE) {
-        let block = start..gradient.len().min(start + BLOCK_SIZE);
-        let moments = mean[block.clone()].iter_mut().zip(&mut square[block.clone()]);
-        let weights_and_gradients = weights[block.clone()].iter_mut().zip(&gradient[block.clone()]);
-        for ((weight, &gradient), (mean, square)) in weights_and_gradients.zip(moments) {
+    let arrays = weights.iter_mut().zip(gradient).zip(mean.iter_mut().zip(square));
+    let new_weights = arrays.map(
+        #[inline(always)]
+        |((weight, &gradient), (mean, square))| {
             *mean = flush_to_zero(*mean * decays[0] + gradient * (1.0 - decays[0]));
             *square = flush_to_zero(*square * decays[1] + gradient * gradient * (1.0 - decays[1]));
             let direction = if is_adam { *mean * corrections[0] } else { gradient };
             let variance = if is_adam { *square * corrections[1] } else { (*square - *mean * *mean).max(0.0) };
             *weight = *weight * shrink - direction / (variance.sqrt() + epsilon) * learning_rate;
-        }
-        if let Some(target) = &mut target {
-            for (target, weight) in target[block.clone()].iter_mut().zip(&weights[block]) {
+            *weight
+        },
+    );
+    match target {
+        Some(target) => {
+            for (target, weight) in target.iter_mut().zip(new_weights) {
                 *target = *target * (1.0 - polyak) + weight * polyak;
             }
         }
+        None => for _ in new_weights {},
     }
 }

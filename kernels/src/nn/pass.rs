@@ -153,7 +153,7 @@ impl Pass<'_> {
 
 /// Copies a gradient. Given the output of a ReLU, it takes the gradient back through that ReLU on the way.
 #[inline(always)]
-fn copy_gradient(from: Matrix<'_>, relu_output: Option<Matrix<'_>>, to: &mut MatrixMut<'_>) {
+pub fn copy_gradient(from: Matrix<'_>, relu_output: Option<Matrix<'_>>, to: &mut MatrixMut<'_>) {
     for row in 0..from.shape()[0] {
         let pairs = to.row(row).iter_mut().zip(from.row(row));
         if let Some(relu_output) = relu_output {
@@ -169,7 +169,7 @@ fn copy_gradient(from: Matrix<'_>, relu_output: Option<Matrix<'_>>, to: &mut Mat
 }
 
 #[inline(always)]
-fn add_rows(matrix: Matrix<'_>, sums: &mut [f32]) {
+pub fn add_rows(matrix: Matrix<'_>, sums: &mut [f32]) {
     for row in 0..matrix.shape()[0] {
         add_assign(sums, matrix.row(row));
     }

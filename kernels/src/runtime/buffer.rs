@@ -1,8 +1,8 @@
 //! Memory that is reused from one update to the next, and so is neither zeroed nor cold.
 
-use std::cell::RefCell;
 use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use burn_std::{AccessError, AccessPolicy, AllocationController, AllocationProperty, Bytes};
 
@@ -15,7 +15,8 @@ const MAX_POOLED_LINES: usize = 4 << 20;
 #[repr(C, align(64))]
 struct CacheLine([f32; FLOATS_PER_LINE]);
 
-/// The memory of one thread's dropped buffers.
+/// The memory of the dropped buffers that one thread made. It comes back from whichever thread drops them, or else one
+/// thread's pool would grow while another kept allocating.
 #[derive(Default)]
 struct Pool {
     /// The free allocations of each size class, with the most recently used last.
@@ -46,7 +47,7 @@ impl Pool {
 }
 
 thread_local! {
-    static POOL: RefCell<Pool> = RefCell::default();
+    static POOL: Arc<Mutex<Pool>> = Arc::default();
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,24 +68,22 @@ fn size_class(lines: usize) -> SizeClass {
 pub struct Buffer {
     memory: Vec<CacheLine>,
     length: usize,
+    pool: Arc<Mutex<Pool>>,
 }
 
 impl Buffer {
     pub fn new(length: usize) -> Self {
         let class = size_class(length.div_ceil(FLOATS_PER_LINE));
-        let reused = POOL.with_borrow_mut(|pool| pool.take(class));
+        let pool = POOL.with(Arc::clone);
+        let reused = pool.lock().unwrap_or_else(PoisonError::into_inner).take(class);
         let memory = reused.unwrap_or_else(|| vec![CacheLine([0.0; FLOATS_PER_LINE]); class.lines]);
-        Self { memory, length }
+        Self { memory, length, pool }
     }
 
     pub fn copy_of(values: &[f32]) -> Self {
         let mut copy = Self::new(values.len());
         copy.copy_from_slice(values);
         copy
-    }
-
-    pub fn truncate(&mut self, length: usize) {
-        self.length = self.length.min(length);
     }
 
     /// Makes the buffer a tensor's storage. The memory returns to the pool when the tensor is dropped.
@@ -97,8 +96,7 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        // While the thread is ending there is nowhere to keep the memory, and it is freed.
-        let _ = POOL.try_with(|pool| pool.borrow_mut().put(std::mem::take(&mut self.memory)));
+        self.pool.lock().unwrap_or_else(PoisonError::into_inner).put(std::mem::take(&mut self.memory));
     }
 }
 
@@ -155,12 +153,12 @@ mod tests {
     }
 
     #[test]
-    fn memory_comes_back_from_a_dropped_tensor() {
+    fn memory_comes_back_from_a_tensor_that_any_thread_drops() {
         let buffer = Buffer::copy_of(&[1.5; 1000]);
         let address = buffer.as_ptr();
         let bytes = buffer.into_bytes();
         assert_eq!(bytemuck::cast_slice::<u8, f32>(&bytes.clone()), [1.5; 1000]);
-        drop(bytes);
+        std::thread::spawn(|| drop(bytes)).join().unwrap();
         assert_eq!(Buffer::new(990).as_ptr(), address);
     }
 }

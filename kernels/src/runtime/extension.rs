@@ -87,7 +87,7 @@ pub fn apply<K: Kernel<N>, const N: usize, const D: usize>(
     Tensor::from_primitive::<Autodiff<Flex>>(tracked_output)
 }
 
-fn flex_tensor(values: Buffer, shape: Shape) -> FlexTensor {
+pub fn flex_tensor(values: Buffer, shape: Shape) -> FlexTensor {
     FlexTensor::from_data(TensorData::from_bytes(values.into_bytes(), shape, DType::F32))
 }
 

@@ -1,5 +1,7 @@
 //! Views of slices as matrices. Every element of a view lies inside its slice.
 
+use std::marker::PhantomData;
+
 use super::buffer::{Buffer, FLOATS_PER_LINE};
 
 /// A read-only view, either row-major or column-major.
@@ -27,6 +29,12 @@ impl<'a> Matrix<'a> {
     pub fn rows(self, rows: std::ops::Range<usize>) -> Self {
         assert!(self.is_row_major() && rows.end <= self.shape[0]);
         Self::strided(&self.data[rows.start * self.strides[0]..], [rows.len(), self.shape[1]], self.strides[0])
+    }
+
+    /// Some consecutive columns of the matrix.
+    pub fn columns(self, columns: std::ops::Range<usize>) -> Self {
+        assert!(!columns.is_empty() && columns.end <= self.shape[1]);
+        Self { data: &self.data[columns.start * self.strides[1]..], shape: [self.shape[0], columns.len()], ..self }
     }
 
     pub fn transposed(self) -> Self {
@@ -69,16 +77,36 @@ impl<'a> Matrix<'a> {
 
 /// A writable view, which is always row-major.
 pub struct MatrixMut<'a> {
-    data: &'a mut [f32],
+    /// The first element. This is no slice, because the floats between two rows may belong to another view.
+    start: *mut f32,
     shape: [usize; 2],
     stride: usize,
+    borrowed: PhantomData<&'a mut [f32]>,
 }
+
+// SAFETY: a view is the only way to its elements while it lives, as a mutable slice is.
+unsafe impl Send for MatrixMut<'_> {}
 
 impl<'a> MatrixMut<'a> {
     pub fn new(data: &'a mut [f32], columns: usize) -> Self {
         let shape = [data.len() / columns, columns];
-        assert_fits(data, shape, columns);
-        Self { data, shape, stride: columns }
+        Self::strided(data, shape, columns)
+    }
+
+    fn strided(data: &'a mut [f32], shape: [usize; 2], stride: usize) -> Self {
+        assert_fits(data, shape, stride);
+        Self { start: data.as_mut_ptr(), shape, stride, borrowed: PhantomData }
+    }
+
+    /// Cuts the matrix into strips of `width` columns. The last may be narrower.
+    pub fn strips(&mut self, width: usize) -> impl Iterator<Item = MatrixMut<'_>> {
+        let Self { start, shape: [rows, columns], stride, .. } = *self;
+        (0..columns).step_by(width).map(move |first| MatrixMut {
+            start: start.wrapping_add(first),
+            shape: [rows, width.min(columns - first)],
+            stride,
+            borrowed: PhantomData,
+        })
     }
 
     pub fn shape(&self) -> [usize; 2] {
@@ -91,12 +119,14 @@ impl<'a> MatrixMut<'a> {
 
     #[inline(always)]
     pub fn row(&mut self, row: usize) -> &mut [f32] {
-        &mut self.data[row * self.stride..][..self.shape[1]]
+        assert!(row < self.shape[0]);
+        // SAFETY: the row is one of this view's, and the view stays borrowed.
+        unsafe { std::slice::from_raw_parts_mut(self.pointer(row, 0), self.shape[1]) }
     }
 
     #[inline(always)]
     pub fn pointer(&mut self, row: usize, column: usize) -> *mut f32 {
-        self.data.as_mut_ptr().wrapping_add(row * self.stride + column)
+        self.start.wrapping_add(row * self.stride + column)
     }
 }
 
@@ -124,7 +154,7 @@ impl ScratchMatrix {
     }
 
     pub fn view_mut(&mut self) -> MatrixMut<'_> {
-        MatrixMut { data: &mut self.buffer, shape: self.shape, stride: self.stride }
+        MatrixMut::strided(&mut self.buffer, self.shape, self.stride)
     }
 }
 

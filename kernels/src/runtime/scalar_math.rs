@@ -18,6 +18,13 @@ pub fn exp(x: f32) -> f32 {
     series * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
 }
 
+/// `f32::clamp` without its check of the bounds, which would keep a loop from vectorizing.
+#[inline(always)]
+pub fn clamp(x: f32, min: f32, max: f32) -> f32 {
+    let x = if x < min { min } else { x };
+    if x > max { max } else { x }
+}
+
 /// ln(1 + x) for x from 0 to 1, as the series of 2 atanh(x / (2 + x)).
 #[inline(always)]
 pub fn ln_1p(x: f32) -> f32 {
@@ -53,6 +60,15 @@ pub fn scale(values: &mut [f32], factor: f32) {
     for value in values {
         *value *= factor;
     }
+}
+
+/// The highest value of a row. Its floats are compared as integers, whose maximum vectorizes.
+#[inline(always)]
+pub fn vector_max(values: &[f32]) -> f32 {
+    // This makes a float's bits sort as an integer, and is its own inverse.
+    let sortable = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
+    let highest = values.iter().map(|value| sortable(value.to_bits() as i32)).max().unwrap_or(0);
+    f32::from_bits(sortable(highest) as u32)
 }
 
 /// The sum of a row, added in the order of [`sum_pairs`].

@@ -1,18 +1,16 @@
 //! Spreading a kernel's independent jobs over threads.
 
-use rayon::prelude::*;
+use std::sync::{Mutex, PoisonError};
 
-/// Below this many multiply-adds, waking another thread takes longer than the work.
-const MIN_PARALLEL_WORK: usize = 1 << 21;
+use super::team;
 
-/// The number of threads to use for this much work. Only code that runs in a rayon pool, as the learner does, gets
+/// Below this many multiply-adds, handing work to another thread takes longer than the work.
+const MIN_PARALLEL_WORK: usize = 1 << 19;
+
+/// The number of threads to use for this much work. Only code that leads a [`team::Team`], as the learner does, gets
 /// more than one: actors and evaluations must not compete with it.
 pub fn threads_for(multiply_adds: usize) -> usize {
-    if multiply_adds >= MIN_PARALLEL_WORK && rayon::current_thread_index().is_some() {
-        rayon::current_num_threads()
-    } else {
-        1
-    }
+    if multiply_adds >= MIN_PARALLEL_WORK { team::size() } else { 1 }
 }
 
 /// Runs every job. The results come in the jobs' order, so they do not depend on scheduling.
@@ -21,9 +19,13 @@ pub fn run_jobs<Job: Send, Output: Send>(
     jobs: Vec<Job>,
     run: impl Fn(Job) -> Output + Sync + Send,
 ) -> Vec<Output> {
-    if threads > 1 {
-        jobs.into_par_iter().with_max_len(1).map(run).collect()
-    } else {
-        jobs.into_iter().map(run).collect()
+    if threads == 1 || jobs.len() == 1 {
+        return jobs.into_iter().map(run).collect();
     }
+    let slots: Vec<_> = jobs.into_iter().map(|job| Mutex::new((Some(job), None))).collect();
+    team::for_each_index(slots.len(), &|index| {
+        let (job, output) = &mut *slots[index].lock().unwrap_or_else(PoisonError::into_inner);
+        *output = job.take().map(&run);
+    });
+    slots.into_iter().filter_map(|slot| slot.into_inner().unwrap_or_else(PoisonError::into_inner).1).collect()
 }

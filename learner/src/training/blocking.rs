@@ -1,5 +1,8 @@
 //! Running blocking work off the async runtime's threads.
 
+use covey_agents::{Team, set_noise_from_host};
+use tokio::sync::oneshot;
+
 use crate::error::LearnerError;
 use crate::settings::Settings;
 
@@ -7,14 +10,24 @@ pub async fn on_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'sta
     tokio::task::spawn_blocking(work).await.map_err(|error| LearnerError::Internal(error.to_string()))
 }
 
-/// The threads that updates are computed on.
-pub fn learner_pool(settings: &Settings) -> Result<rayon::ThreadPool, LearnerError> {
+/// Runs `updates` on a thread of their own, with the run's number of threads for their kernels.
+pub fn on_learner_threads<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+    settings: &Settings,
+    updates: F,
+) -> impl Future<Output = Result<T, LearnerError>> + use<T, F> {
+    let threads = settings.threads();
     // A run in lockstep draws the same numbers on every device.
     let is_lockstep = settings.is_lockstep();
-    rayon::ThreadPoolBuilder::new()
-        .num_threads(settings.threads())
-        .thread_name(|index| format!("learner-{index}"))
-        .start_handler(move |_| covey_agents::set_noise_from_host(is_lockstep))
-        .build()
-        .map_err(|error| LearnerError::Internal(error.to_string()))
+    let internal = |error: std::io::Error| LearnerError::Internal(error.to_string());
+    async move {
+        let team = Team::new(threads).map_err(internal)?;
+        let (sender, outcome) = oneshot::channel();
+        let lead = move || {
+            set_noise_from_host(is_lockstep);
+            // Nobody waits for the outcome if the learner has been dropped.
+            let _ = sender.send(team.lead(updates));
+        };
+        std::thread::Builder::new().name("learner-0".into()).spawn(lead).map_err(internal)?;
+        outcome.await.map_err(|_| LearnerError::Internal("the training thread panicked".into()))
+    }
 }

@@ -11,7 +11,7 @@ use covey_proto::v1::RewardStats;
 use crate::error::LearnerError;
 use crate::settings::Settings;
 use crate::training::batches::BatchSource;
-use crate::training::blocking::{learner_pool, on_thread};
+use crate::training::blocking::on_learner_threads;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -24,7 +24,6 @@ pub async fn pretrain(
 ) -> Result<Box<dyn Agent>, LearnerError> {
     let total = settings.pretrain_updates();
     tracing::info!("for a safe start, the policy first imitates the dataset for {total} updates");
-    let mut pool = learner_pool(settings)?;
     let mut reported_at = Instant::now();
     let mut done = 0;
     while done < total {
@@ -34,9 +33,9 @@ pub async fn pretrain(
         let drawn =
             drawn.ok_or_else(|| Invalid("safe_start needs the dataset, and replay gives no row of it".into()))?;
         let batches = algorithm.upload_scaled(&drawn.rows, updates as usize, &reward_stats);
-        (agent, pool) = on_thread(move || {
-            pool.install(|| batches.for_each(|batch| drop(agent.update(&batch.for_imitation(), 0.0))));
-            (agent, pool)
+        agent = on_learner_threads(settings, move || {
+            batches.for_each(|batch| drop(agent.update(&batch.for_imitation(), 0.0)));
+            agent
         })
         .await?;
         done += updates;

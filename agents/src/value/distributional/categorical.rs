@@ -9,7 +9,8 @@
 //! loss         L   = -Σ_k m_k log softmax(logits)_k
 //! ```
 
-use burn::tensor::{IndexingUpdateOp, Tensor, activation};
+use burn::tensor::{IndexingUpdateOp, Tensor};
+use covey_kernels::gpu;
 use covey_proto::{Invalid, require};
 use serde::Deserialize;
 
@@ -62,6 +63,7 @@ impl Support {
         };
         let weights = weights.expand(values.dims());
         covey_kernels::project_onto_grid(&values, &weights, self.low, self.spacing(), self.atoms)
+            .or_else(|| gpu::project_onto_grid(&values, &weights, self.low, self.spacing(), self.atoms))
             .unwrap_or_else(|| self.project_unfused(values, weights))
     }
 
@@ -90,11 +92,15 @@ impl Support {
 
 /// Each row's loss, [M, B], from `logits` [M, B, N] and target probabilities [1 or M, B, N].
 pub fn cross_entropy(logits: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
-    covey_kernels::cross_entropy(&logits, &target).unwrap_or_else(|| cross_entropy_unfused(logits, target))
+    covey_kernels::cross_entropy(&logits, &target)
+        .or_else(|| gpu::cross_entropy(&logits, &target))
+        .expect("every device has a kernel for the cross-entropy")
 }
 
+/// The kernels' reference.
+#[cfg(test)]
 pub(crate) fn cross_entropy_unfused(logits: Tensor<3>, target: Tensor<3>) -> Tensor<2> {
-    (activation::log_softmax(logits, 2) * target.neg()).sum_dim(2).squeeze_dim(2)
+    (burn::tensor::activation::log_softmax(logits, 2) * target.neg()).sum_dim(2).squeeze_dim(2)
 }
 
 #[cfg(test)]

@@ -11,8 +11,10 @@ use crate::nn::optimizer::{OptimizerKind, OptimizerStep};
 
 /// `tensors` are the weights, the two moments and any target.
 pub fn optimize(step: OptimizerStep, tensors: &mut [&mut Tensor<2>], gradient: &Tensor<2>) -> Option<()> {
+    let stand_in = gradient;
     let gradient = into_contiguous(Operand::new(gradient)?.value());
-    let arrays: Vec<CubeTensor> = tensors.iter_mut().map(|tensor| take_for_writing(tensor)).collect::<Option<_>>()?;
+    let arrays: Vec<CubeTensor> =
+        tensors.iter_mut().map(|tensor| take_for_writing(tensor, stand_in)).collect::<Option<_>>()?;
     let client = &gradient.client;
     let count = gradient.meta.num_elements();
     let OptimizerStep { kind, learning_rate, epsilon, decays, corrections, shrink, polyak } = step;
@@ -46,8 +48,8 @@ pub fn optimize(step: OptimizerStep, tensors: &mut [&mut Tensor<2>], gradient: &
 }
 
 /// Takes the tensor's memory, or a copy of it if something else still holds that, such as weights to be published.
-fn take_for_writing(tensor: &mut Tensor<2>) -> Option<CubeTensor> {
-    let array = into_contiguous(tensor.extract().inner().try_into_primitive::<Cube>().ok()?);
+fn take_for_writing(tensor: &mut Tensor<2>, stand_in: &Tensor<2>) -> Option<CubeTensor> {
+    let array = into_contiguous(std::mem::replace(tensor, stand_in.clone()).inner().try_into_primitive::<Cube>().ok()?);
     // On CUDA a copy may have gaps between its rows.
     Some(if array.can_mut() { array } else { into_contiguous(array.copy()) })
 }

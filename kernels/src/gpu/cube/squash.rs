@@ -5,7 +5,7 @@ use burn_cubecl::kernel::into_contiguous;
 use burn_cubecl::tensor::CubeTensor;
 use cubecl::prelude::*;
 
-use super::{Operand, buffer, cubes_for, empty, threads};
+use super::{Operand, buffer, clamp_keeping_nan, cubes_for, empty, threads};
 use crate::gpu::tape::record;
 
 /// ln(2 pi) / 2 + 2 ln 2: all that is constant in each dimension's term of the log-probability.
@@ -86,9 +86,7 @@ fn forward_kernel(outputs: &[f32], noises: &[f32], actions: &mut [f32], log_prob
         let mut log_prob = 0f32;
         for dimension in 0..rows.action_size {
             let raw = outputs[2 * start + rows.action_size + dimension];
-            // Unlike a GPU's own clamp, this keeps a NaN.
-            let capped = select::<f32>(raw > rows.max_log_std, rows.max_log_std, raw);
-            let log_std = select::<f32>(raw < rows.min_log_std, rows.min_log_std, capped);
+            let log_std = clamp_keeping_nan(raw, rows.min_log_std, rows.max_log_std);
             let noise = noises[start + dimension];
             let unsquashed = outputs[2 * start + dimension] + log_std.exp() * noise;
             let e: f32 = f32::exp(-2.0f32 * unsquashed.abs());

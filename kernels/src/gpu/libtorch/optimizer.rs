@@ -9,9 +9,10 @@ use crate::nn::optimizer::{OptimizerKind, OptimizerStep};
 
 /// `tensors` are the weights, the two moments and any target.
 pub fn optimize(step: OptimizerStep, tensors: &mut [&mut Tensor<2>], gradient: &Tensor<2>) -> Option<()> {
+    let stand_in = gradient;
     let gradient = Operand::new(gradient)?.value();
     let mut arrays: Vec<TchTensor> =
-        tensors.iter_mut().map(|tensor| take_for_writing(tensor)).collect::<Option<_>>()?;
+        tensors.iter_mut().map(|tensor| take_for_writing(tensor, stand_in)).collect::<Option<_>>()?;
     if let [weights, mean, square, target @ ..] = &mut arrays[..] {
         update(step, &gradient.tensor, &mut weights.tensor, [&mut mean.tensor, &mut square.tensor]);
         for target in target {
@@ -25,8 +26,8 @@ pub fn optimize(step: OptimizerStep, tensors: &mut [&mut Tensor<2>], gradient: &
 }
 
 /// Takes the tensor's memory, or a copy of it if something else still holds that, such as weights to be published.
-fn take_for_writing(tensor: &mut Tensor<2>) -> Option<TchTensor> {
-    let array = tensor.extract().inner().try_into_primitive::<LibTorch>().ok()?;
+fn take_for_writing(tensor: &mut Tensor<2>, stand_in: &Tensor<2>) -> Option<TchTensor> {
+    let array = std::mem::replace(tensor, stand_in.clone()).inner().try_into_primitive::<LibTorch>().ok()?;
     Some(if array.can_mut() { array } else { TchTensor::new(array.tensor.copy()) })
 }
 

@@ -116,11 +116,12 @@ impl Blend {
         }
     }
 
-    /// Adapts λ to an update's mean |TD error|, under the rule `ada`.
-    pub fn observe_error(&mut self, error: Tensor<1>) {
+    /// Adapts λ to an update's mean |TD error|, under the rule `ada`. `td_error` is [M, B].
+    pub fn observe_error(&mut self, td_error: &Tensor<2>) {
         if self.settings.rule != BlendRule::Ada {
             return;
         }
+        let error = td_error.clone().abs().mean_dim(0).mean();
         if let Some(previous) = self.last_error.replace(error.clone()) {
             self.lambda = (error / previous.clamp_min(f32::MIN_POSITIVE)).clamp_max(1.0);
         }
@@ -168,7 +169,7 @@ mod tests {
     fn the_adaptive_lambda_is_the_ratio_of_the_last_two_errors() {
         let mut blend = blend("ada", 0.9);
         for (error, lambda) in [(4.0, 0.5), (1.0, 0.25), (3.0, 1.0), (0.0, 0.0), (0.0, 0.0)] {
-            blend.observe_error(tensor([error]));
+            blend.observe_error(&tensor([[error]]));
             assert_close(blend.lambda.clone(), &[lambda]);
         }
     }

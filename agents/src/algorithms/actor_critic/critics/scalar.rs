@@ -86,7 +86,7 @@ impl Critics for ScalarCritics {
 
         let td_error = q - target;
         if let Some(blend) = &mut self.blend {
-            blend.observe_error(td_error.clone().abs().mean_dim(0).mean());
+            blend.observe_error(&td_error);
         }
         self.loss.observe_with_priorities(td_error, batch, metrics);
     }
