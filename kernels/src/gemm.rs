@@ -1,6 +1,6 @@
 //! General matrix multiplication (GEMM). A bias and a ReLU are fused into it, and cost no extra pass.
 //!
-//! [`Engine::multiply`] picks the implementation: `gemv` for one column, `amx` for bf16 where the processor has AMX,
+//! [`Engine::multiply`] picks the implementation: `gemv` for one column or one row, `amx` for bf16 where the processor has AMX,
 //! and otherwise `blocked`, whose innermost loop is `microkernel`.
 
 #[cfg(target_arch = "x86_64")]
@@ -24,12 +24,17 @@ use crate::runtime::isa::{Isa, Level};
 use crate::runtime::matrix::{Matrix, MatrixMut};
 use crate::runtime::simd::portable::Portable;
 use crate::runtime::simd::{EmulatedBf16, NativeF32};
-use crate::runtime::threads::{run_jobs, threads_for};
+use crate::runtime::team;
+use crate::runtime::threads::run_jobs;
 use left::{Indexed, LeftFactor};
 use microkernel::Epilogue;
 
+/// A product of fewer multiply-adds stays on one thread, whose cache has its left factor.
+const MIN_SHARED_PRODUCT: usize = 1 << 21;
 /// A product is shared between threads in strips of a multiple of this many columns.
 const STRIP_WIDTH: usize = 64;
+/// A right factor of this size is unlikely to be in a core's own cache.
+const MIN_UNCACHED_FLOATS: usize = 1 << 17;
 
 /// The precision of the factors in matrix products. Sums and stored weights are always f32.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -115,7 +120,7 @@ impl Engine {
     pub fn multiply(self, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
         let [rows, depth] = gemm.left.shape();
         let [_, columns] = gemm.right.shape();
-        let threads = threads_for(rows * depth * columns / 4);
+        let threads = if rows * depth * columns < MIN_SHARED_PRODUCT { 1 } else { team::size() };
         if threads == 1 || columns < 2 * STRIP_WIDTH {
             return self.multiply_here(gemm, result);
         }
@@ -128,7 +133,12 @@ impl Engine {
 
     fn multiply_here(self, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
         gemm.admit(result);
+        let [rows, depth] = gemm.left.shape();
         let [_, columns] = gemm.right.shape();
+        let is_large = depth * columns >= MIN_UNCACHED_FLOATS;
+        if rows == 1 && is_large && gemm.right.is_row_major() && self.precision == Precision::F32 {
+            return gemv::multiply_sparse_row(self.isa, gemm, result);
+        }
         if columns == 1 && matches!(gemm.epilogue, Epilogue::Identity) {
             return gemv::multiply(self, gemm, result);
         }

@@ -3,11 +3,11 @@
 //! A block of the right factor is packed into panels one tile wide, which stay in the L2 cache
 //! while the rows of the left factor go past, six at a time.
 
-use super::Gemm;
 use super::left::LeftFactor;
 use super::microkernel::{Epilogue, MicroKernel, RowPointer};
-use crate::runtime::buffer::Buffer;
-use crate::runtime::matrix::MatrixMut;
+use super::{Gemm, MIN_UNCACHED_FLOATS};
+use crate::runtime::buffer::{Buffer, FLOATS_PER_LINE};
+use crate::runtime::matrix::{Matrix, MatrixMut};
 use crate::runtime::simd::{MultiplyAdd, Vector, transposed};
 
 const MAX_BLOCK_DEPTH: usize = 288;
@@ -52,6 +52,9 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFac
                 }
             }
 
+            let next_block =
+                if is_last_block { [0, first_column + MAX_BLOCK_WIDTH] } else { [first_k + block_depth, first_column] };
+            let mut upcoming = lines_of_block(right, next_block, block_depth);
             let mut row = 0;
             while row < rows {
                 let height = [6, 4, 2].into_iter().find(|&height| height <= rows - row).unwrap_or(1);
@@ -89,6 +92,7 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFac
                         columns: width,
                         initial,
                         epilogue,
+                        upcoming: upcoming.next(),
                     };
                     // SAFETY: `height` rows, `width` columns and `panel_depth` steps from these corners lie
                     // inside their matrices, and `panel` is whole vectors wide.
@@ -105,6 +109,23 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFac
             }
         }
     }
+}
+
+/// The cache lines of the block of `right` with this corner, for one tile after another to prefetch. There are none if
+/// there is no such block, or if `right` is small enough to be in the cache already.
+#[inline(always)]
+fn lines_of_block(right: Matrix<'_>, [k, column]: [usize; 2], block_depth: usize) -> impl Iterator<Item = RowPointer> {
+    let [depth, columns] = right.shape();
+    let [k_stride, column_stride] = right.strides();
+    let (run_length, stride) = if right.is_row_major() {
+        (MAX_BLOCK_WIDTH.min(columns.saturating_sub(column)), k_stride)
+    } else {
+        (block_depth, column_stride)
+    };
+    let is_needed = column < columns && depth * columns >= MIN_UNCACHED_FLOATS;
+    let corner = right.pointer(k, column);
+    let offsets = (0..if is_needed { run_length } else { 0 }).step_by(FLOATS_PER_LINE);
+    offsets.map(move |offset| RowPointer { start: corner.wrapping_add(offset), stride })
 }
 
 /// Copies a [depth, width] matrix into a row-major panel, padding its rows with zeros to whole vectors.

@@ -1,7 +1,10 @@
-//! A matrix-vector product (GEMV), as in a layer with one output. The microkernel would waste all but one lane on it.
+//! Products of a matrix and a vector (GEMV). In a layer with one output, the microkernel would waste all but one lane. In
+//! a large layer that acts on one observation, the time goes to reading the weights.
 
+use super::microkernel::Epilogue;
 use super::{Engine, Gemm, Precision, bf16};
 use crate::runtime::buffer::Buffer;
+use crate::runtime::isa::Isa;
 use crate::runtime::matrix::MatrixMut;
 use crate::runtime::scalar_math::sum_pairs;
 
@@ -44,5 +47,37 @@ fn multiply_rounded(gemm: Gemm<'_>, result: &mut MatrixMut<'_>, round: impl Fn(f
     let bias = bias.map_or(0.0, |bias| bias[0]);
     for (row, sum) in sums.iter().enumerate() {
         result.row(row)[0] = sum + bias;
+    }
+}
+
+/// Computes a `gemm` in f32 that has one row and a row-major right factor. It never reads the weights of an input that
+/// is 0, as most are after a ReLU.
+pub fn multiply_sparse_row(isa: Isa, gemm: Gemm<'_>, result: &mut MatrixMut<'_>) {
+    let Gemm { left, right, bias, epilogue } = gemm;
+    let sums = result.row(0);
+    match bias {
+        Some(bias) => sums.copy_from_slice(bias),
+        None => sums.fill(0.0),
+    }
+    let inputs: Vec<_> = (0..left.shape()[1]).map(|k| (k, left.get(0, k))).filter(|&(_, input)| input != 0.0).collect();
+    isa.vectorized(
+        #[inline(always)]
+        || {
+            for (k, input) in inputs {
+                for (sum, weight) in sums.iter_mut().zip(right.row(k)) {
+                    *sum += input * weight;
+                }
+            }
+        },
+    );
+    for (column, sum) in sums.iter_mut().enumerate() {
+        let gate = match epilogue {
+            Epilogue::Identity => 1.0,
+            Epilogue::Relu => *sum,
+            Epilogue::ReluBackward(gate) => gate.get(0, column),
+        };
+        if gate <= 0.0 {
+            *sum = 0.0;
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::left::LeftFactor;
 use crate::runtime::matrix::Matrix;
-use crate::runtime::simd::{MultiplyAdd, Vector};
+use crate::runtime::simd::{MultiplyAdd, Vector, prefetch};
 
 /// The computation of one tile of the result, given by where its operands lie. Strides are in floats.
 #[derive(Clone, Copy)]
@@ -21,6 +21,8 @@ pub struct MicroKernel<Left> {
     /// What the sums start from, [rows, columns]. Without it they start from zero.
     pub initial: Option<RowPointer>,
     pub epilogue: Epilogue<RowPointer>,
+    /// Rows of which the first cache line will soon be needed. One is prefetched with each step in depth.
+    pub upcoming: Option<RowPointer>,
 }
 
 /// A pointer to the first of some rows that lie `stride` floats apart.
@@ -85,20 +87,16 @@ impl<Left: LeftFactor> MicroKernel<Left> {
             }
 
             let left_rows: [_; ROWS] = std::array::from_fn(|row| self.left.row_start(self.first_row + row));
-            let mut right = self.right.start;
-            for k in self.first_k..self.first_k + self.depth {
-                let left_offset = self.left.depth_offset(k);
-                let mut right_row = [V::splat(0.0); WIDTH];
-                for column in 0..WIDTH {
-                    right_row[column] = V::load(right.add(column * V::LANES));
+            let steps = 0..self.depth;
+            if let Some(RowPointer { start, stride }) = self.upcoming {
+                for step in steps {
+                    prefetch(start.wrapping_add(step * stride));
+                    self.accumulate::<V, M, ROWS, WIDTH>(&mut sums, left_rows, step);
                 }
-                for row in 0..ROWS {
-                    let left_value = V::splat(left_rows[row].add(left_offset).read());
-                    for column in 0..WIDTH {
-                        sums[row][column] = M::accumulate(sums[row][column], left_value, right_row[column]);
-                    }
+            } else {
+                for step in steps {
+                    self.accumulate::<V, M, ROWS, WIDTH>(&mut sums, left_rows, step);
                 }
-                right = right.wrapping_add(self.right.stride);
             }
 
             for row in 0..ROWS {
@@ -115,6 +113,36 @@ impl<Left: LeftFactor> MicroKernel<Left> {
                     } else {
                         value.store_first(to, last_lanes)
                     }
+                }
+            }
+        }
+    }
+
+    /// Adds the products of one step in depth to the `sums`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::run_with_width`], and `step` is below the depth.
+    #[inline(always)]
+    #[allow(clippy::needless_range_loop, reason = "the loops unroll, and their indices name registers")]
+    unsafe fn accumulate<V: Vector, M: MultiplyAdd<V>, const ROWS: usize, const WIDTH: usize>(
+        &self,
+        sums: &mut [[V; WIDTH]; ROWS],
+        left_rows: [*const f32; ROWS],
+        step: usize,
+    ) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let left_offset = self.left.depth_offset(self.first_k + step);
+            let right = self.right.start.add(step * self.right.stride);
+            let mut right_row = [V::splat(0.0); WIDTH];
+            for column in 0..WIDTH {
+                right_row[column] = V::load(right.add(column * V::LANES));
+            }
+            for row in 0..ROWS {
+                let left_value = V::splat(left_rows[row].add(left_offset).read());
+                for column in 0..WIDTH {
+                    sums[row][column] = M::accumulate(sums[row][column], left_value, right_row[column]);
                 }
             }
         }

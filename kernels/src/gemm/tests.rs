@@ -57,11 +57,12 @@ proptest! {
 
     #[test]
     fn a_product_equals_the_sum_of_its_rounded_terms(
-        (rows, depth, columns) in (side(), side(), side()),
+        // A right factor as large as the last of these has ways of its own.
+        (rows, depth, columns) in prop_oneof![9 => (side(), side(), side()), 1 => (1..4usize, 500..700usize, 270..600usize)],
         [left_transposed, right_transposed, has_bias, in_bf16] in any::<[bool; 4]>(),
-        epilogue in 0..3,
+        (epilogue, threads) in (0..3, 1..4usize),
     ) {
-        let left = normals(rows * depth, 0);
+        let left: Vec<_> = normals(rows * depth, 0).into_iter().map(|x| if x.abs() < 0.3 { 0.0 } else { x }).collect();
         let right = normals(depth * columns, 1);
         let bias = normals(columns, 2);
         let gate = normals(rows * columns, 3);
@@ -80,7 +81,8 @@ proptest! {
             // The margin shows any write past the end.
             let mut memory = vec![7.0; rows * columns + 16];
             let (result, margin) = memory.split_at_mut(rows * columns);
-            Engine { isa, precision }.multiply(gemm, &mut MatrixMut::new(result, columns));
+            let multiply = || Engine { isa, precision }.multiply(gemm, &mut MatrixMut::new(result, columns));
+            team::Team::new(threads).unwrap().lead(multiply);
             assert_near(result, &expected, 1e-5);
             prop_assert_eq!(&*margin, [7.0; 16]);
         }

@@ -17,7 +17,9 @@ use crate::runtime::scalar_math::add_assign;
 use crate::runtime::threads::threads_for;
 
 /// With several jobs for each thread, one that loses its core to an actor holds up less.
-const JOBS_PER_THREAD: usize = 4;
+const JOBS_PER_THREAD: usize = 8;
+/// A smaller block would spend too much of its time packing weights and adding up their gradients.
+const MIN_BLOCK_PATCHES: usize = 192;
 /// The most patches whose gradients are held at once, so that they stay in the L2 cache.
 const MAX_PATCHES_HELD: usize = 200;
 
@@ -42,7 +44,8 @@ pub fn convolve_with(
     assert!(layer.inputs == side * side * channels && (groups == 1 || groups == members), "the images do not fit");
     let [rows, columns] = [height, width].map(|length| window.positions(length));
     let threads = threads_for(members * batch_size * rows * columns * member_size);
-    let blocks_per_member = (JOBS_PER_THREAD * threads).div_ceil(members).min(batch_size);
+    let most_blocks = (batch_size * rows * columns / MIN_BLOCK_PATCHES).clamp(1, batch_size);
+    let blocks_per_member = (JOBS_PER_THREAD * threads).div_ceil(members).min(most_blocks);
 
     let image_size = height * width * channels;
     let mut corners = Vec::new();

@@ -51,6 +51,17 @@ pub unsafe fn transposed<V: Vector>(mut square: [V; 16]) -> [V; 16] {
     square
 }
 
+/// Asks for the cache line at this address, which need not be valid, without waiting for it.
+#[inline(always)]
+pub fn prefetch(address: *const f32) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 processor has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast())
+    };
+    let _ = address;
+}
+
 /// How the microkernel multiplies what is in the lanes.
 pub trait MultiplyAdd<V> {
     /// Adds the products of `a` and `b` to `sum`.
