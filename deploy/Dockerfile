@@ -1,8 +1,6 @@
 # From the repository's root: docker build -f deploy/Dockerfile --target plain|gymnasium|cuda .
 ARG RUST_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
-# burn compiles its kernels at run time, which takes the toolkit's headers and so a `devel` image.
-ARG CUDA_IMAGE=nvidia/cuda:12.8.1-devel-ubuntu24.04
 
 FROM ${RUST_IMAGE} AS build
 # A binary in the build context, to use in place of compiling one.
@@ -28,19 +26,24 @@ RUN add-gymnasium
 ENV COVEY_PYTHON=/opt/gymnasium/bin/python OMP_NUM_THREADS=1
 USER 10001:10001
 
+# The learner evaluates, so it needs the environments too.
+FROM ${BASE_IMAGE} AS libtorch
+COPY deploy/image/add-gymnasium deploy/image/add-libtorch /usr/local/sbin/
+RUN add-gymnasium && add-libtorch && install -d -o 10001 -g 10001 /data
+
 FROM ${RUST_IMAGE} AS build-cuda
+COPY --from=libtorch /opt/libtorch/torch /opt/libtorch/torch
 ARG BINARY=
 WORKDIR /source
 COPY . .
-# The bindings are chosen at build time, and must not be newer than CUDA_IMAGE's toolkit.
-ARG CUDARC_CUDA_VERSION=12080
-RUN deploy/image/build "$BINARY" --features cuda
+RUN LIBTORCH=/opt/libtorch/torch deploy/image/build "$BINARY" --features tch
 
-# The learner evaluates, so it needs the environments too.
-FROM ${CUDA_IMAGE} AS cuda
-COPY deploy/image/add-gymnasium /usr/local/sbin/
-RUN add-gymnasium && install -d -o 10001 -g 10001 /data
+# A learner for an NVIDIA GPU, with the device libtorch-cuda:N. All it needs from the host is the driver.
+FROM libtorch AS cuda
 COPY --from=build-cuda /covey /usr/local/bin/covey
+# Some clusters mount the driver in the second folder, and do not tell the loader.
+ENV LD_LIBRARY_PATH=/opt/libtorch/torch/lib:/usr/local/nvidia/lib64
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 ENV COVEY_PYTHON=/opt/gymnasium/bin/python OMP_NUM_THREADS=1
 USER 10001:10001
 WORKDIR /data

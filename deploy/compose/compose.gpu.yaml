@@ -7,8 +7,8 @@ services:
       dockerfile: deploy/Dockerfile
       target: cuda
     environment:
-      COVEY_DEVICE: ${COVEY_DEVICE:-cuda:0}
-      # Compiled kernels are cached under it.
+      COVEY_DEVICE: ${COVEY_DEVICE:-libtorch-cuda:0}
+      # The driver keeps its cache under it.
       HOME: /tmp
     deploy:
       resources:

@@ -67,7 +67,7 @@ def image():
         if not docker("images", "--quiet", name):
             shutil.copytree(ROOT / "deploy", f"{scratch}/context/deploy")
             shutil.copy(binary, f"{scratch}/context/covey")
-            bases = [f"--build-arg={argument}={BASE}" for argument in ["RUST_IMAGE", "BASE_IMAGE", "CUDA_IMAGE"]]
+            bases = [f"--build-arg={argument}={BASE}" for argument in ["RUST_IMAGE", "BASE_IMAGE"]]
             file = f"--file={scratch}/context/deploy/Dockerfile"
             docker(
                 "build",

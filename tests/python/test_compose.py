@@ -139,4 +139,7 @@ def test_the_gpu_override_merges_and_no_token_has_a_default(tmp_path, compose):
     (folder / ".env").write_text("RUN=/tmp\n")
     assert "./up" in subprocess.run(command, cwd=folder, capture_output=True, text=True).stderr
     (folder / ".env").write_text("RUN=/tmp\nCOVEY_TOKEN=a\nCOVEY_WRITER_TOKEN=b\n")
-    assert all(part in run(*command, cwd=folder) for part in ["driver: nvidia", "COVEY_DEVICE: cuda:0", "target: cuda"])
+    assert all(
+        part in run(*command, cwd=folder)
+        for part in ["driver: nvidia", "COVEY_DEVICE: libtorch-cuda:0", "target: cuda"]
+    )
