@@ -25,22 +25,27 @@ thread_local! {
 
 /// Helper threads, which end when this is dropped.
 pub struct Team {
-    board: Arc<Board>,
-    helpers: Vec<Thread>,
+    helpers: Vec<Helper>,
 }
 
-/// Where the leader posts work.
+struct Helper {
+    thread: Thread,
+    board: Arc<Board>,
+}
+
+/// Where the leader posts work for one helper.
 #[derive(Default)]
 struct Board {
+    /// The latest section, or `None` once the team has ended.
     section: Mutex<Option<Arc<Section>>>,
-    /// It counts up with each section, and when the team ends.
-    postings: AtomicUsize,
-    has_ended: AtomicBool,
+    is_unread: AtomicBool,
 }
 
 struct Section {
     /// It dangles once no job is unfinished.
     run: *const (dyn Fn(usize) + Sync),
+    /// The number of threads that take part.
+    seats: usize,
     is_claimed: Vec<AtomicBool>,
     unfinished: AtomicUsize,
     panic: Mutex<Option<Box<dyn Any + Send>>>,
@@ -55,11 +60,12 @@ unsafe impl Sync for Section {}
 impl Team {
     /// A team of so many `threads`, of which the leader is one.
     pub fn new(threads: usize) -> std::io::Result<Self> {
-        let mut team = Self { board: Arc::default(), helpers: Vec::new() };
+        let mut team = Self { helpers: Vec::new() };
         for seat in 1..threads {
-            let board = team.board.clone();
-            let helper = thread::Builder::new().name(format!("learner-{seat}"));
-            team.helpers.push(helper.spawn(move || board.help(seat, threads))?.thread().clone());
+            let board = Arc::<Board>::default();
+            let own_board = board.clone();
+            let running = thread::Builder::new().name(format!("learner-{seat}")).spawn(move || own_board.help(seat))?;
+            team.helpers.push(Helper { thread: running.thread().clone(), board });
         }
         Ok(team)
     }
@@ -71,17 +77,18 @@ impl Team {
         LED.set(previous);
         outcome.unwrap_or_else(|panic| resume_unwind(panic))
     }
+}
 
+impl Helper {
     fn post(&self, section: Option<Arc<Section>>) {
         *locked(&self.board.section) = section;
-        self.board.postings.fetch_add(1, Ordering::Release);
-        self.helpers.iter().for_each(Thread::unpark);
+        self.board.is_unread.store(true, Ordering::Release);
+        self.thread.unpark();
     }
 }
 
-impl Drop for Team {
+impl Drop for Helper {
     fn drop(&mut self) {
-        self.board.has_ended.store(true, Ordering::Release);
         self.post(None);
     }
 }
@@ -91,21 +98,24 @@ pub fn size() -> usize {
     LED.with_borrow(|team| team.as_ref().map_or(1, |team| team.helpers.len() + 1))
 }
 
-/// Calls `run` once with each index below `count`, on the threads of the team that this thread leads.
-pub fn for_each_index(count: usize, run: &(dyn Fn(usize) + Sync)) {
+/// Calls `run` once with each index below `count`, on up to so many `threads` of the team that this thread leads.
+pub fn for_each_index(threads: usize, count: usize, run: &(dyn Fn(usize) + Sync)) {
     let Some(team) = LED.take() else { return (0..count).for_each(run) };
     // SAFETY: this only erases a lifetime. `run` is called for unfinished jobs alone, and this function neither
     // returns nor unwinds before there are none.
     let run = unsafe { std::mem::transmute::<&(dyn Fn(usize) + Sync), &'static (dyn Fn(usize) + Sync)>(run) };
     let section = Arc::new(Section {
         run,
+        seats: threads.min(count).clamp(1, team.helpers.len() + 1),
         is_claimed: (0..count).map(|_| AtomicBool::new(false)).collect(),
         unfinished: AtomicUsize::new(count),
         panic: Mutex::default(),
         leader: thread::current(),
     });
-    team.post(Some(section.clone()));
-    section.work(0, team.helpers.len() + 1);
+    for helper in &team.helpers[..section.seats - 1] {
+        helper.post(Some(section.clone()));
+    }
+    section.work(0);
     wait_until(LEADER_PATIENCE, || section.unfinished.load(Ordering::Acquire) == 0);
     LED.set(Some(team));
     if let Some(panic) = locked(&section.panic).take() {
@@ -114,27 +124,20 @@ pub fn for_each_index(count: usize, run: &(dyn Fn(usize) + Sync)) {
 }
 
 impl Board {
-    fn help(&self, seat: usize, threads: usize) {
-        let mut seen = 0;
+    fn help(&self, seat: usize) {
         loop {
-            wait_until(HELPER_PATIENCE, || self.postings.load(Ordering::Acquire) != seen);
-            seen = self.postings.load(Ordering::Acquire);
-            if self.has_ended.load(Ordering::Acquire) {
-                return;
-            }
-            let section = locked(&self.section).clone();
-            if let Some(section) = section {
-                section.work(seat, threads);
-            }
+            wait_until(HELPER_PATIENCE, || self.is_unread.swap(false, Ordering::Acquire));
+            let Some(section) = locked(&self.section).clone() else { return };
+            section.work(seat);
         }
     }
 }
 
 impl Section {
     /// Does this seat's own share of the jobs, and then any others that nobody has begun, from the last back.
-    fn work(&self, seat: usize, threads: usize) {
+    fn work(&self, seat: usize) {
         let count = self.is_claimed.len();
-        let [start, end] = [seat, seat + 1].map(|seat| (seat * count).div_ceil(threads));
+        let [start, end] = [seat, seat + 1].map(|seat| (seat * count).div_ceil(self.seats));
         for index in (start..end).chain((0..start).rev()).chain((end..count).rev()) {
             if self.is_claimed[index].swap(true, Ordering::Relaxed) {
                 continue;
@@ -174,7 +177,7 @@ mod tests {
         Team::new(3).unwrap().lead(|| {
             for count in (0..12).cycle().take(3000) {
                 let calls: Vec<_> = (0..count).map(|_| AtomicUsize::new(0)).collect();
-                for_each_index(count, &|index| {
+                for_each_index(3, count, &|index| {
                     assert_eq!(size(), 1);
                     calls[index].fetch_add(1, Ordering::Relaxed);
                 });
@@ -196,8 +199,8 @@ mod tests {
                 barrier.wait();
                 assert_ne!(index, 2);
             };
-            assert!(catch_unwind(AssertUnwindSafe(|| for_each_index(3, &failing))).is_err());
-            for_each_index(3, &|_| _ = barrier.wait());
+            assert!(catch_unwind(AssertUnwindSafe(|| for_each_index(3, 3, &failing))).is_err());
+            for_each_index(3, 3, &|_| _ = barrier.wait());
         });
     }
 }

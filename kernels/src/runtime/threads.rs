@@ -4,13 +4,13 @@ use std::sync::{Mutex, PoisonError};
 
 use super::team;
 
-/// Below this many multiply-adds, handing work to another thread takes longer than the work.
-const MIN_PARALLEL_WORK: usize = 1 << 19;
+/// With fewer multiply-adds than this for each, handing work to threads takes longer than the work.
+const MIN_WORK_PER_THREAD: usize = 1 << 18;
 
 /// The number of threads to use for this much work. Only code that leads a [`team::Team`], as the learner does, gets
 /// more than one: actors and evaluations must not compete with it.
 pub fn threads_for(multiply_adds: usize) -> usize {
-    if multiply_adds >= MIN_PARALLEL_WORK { team::size() } else { 1 }
+    (multiply_adds / MIN_WORK_PER_THREAD).clamp(1, team::size())
 }
 
 /// Runs every job. The results come in the jobs' order, so they do not depend on scheduling.
@@ -23,7 +23,7 @@ pub fn run_jobs<Job: Send, Output: Send>(
         return jobs.into_iter().map(run).collect();
     }
     let slots: Vec<_> = jobs.into_iter().map(|job| Mutex::new((Some(job), None))).collect();
-    team::for_each_index(slots.len(), &|index| {
+    team::for_each_index(threads, slots.len(), &|index| {
         let (job, output) = &mut *slots[index].lock().unwrap_or_else(PoisonError::into_inner);
         *output = job.take().map(&run);
     });
