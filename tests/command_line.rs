@@ -95,6 +95,10 @@ fn the_benchmarks_measure_real_work() {
     let replay = sandbox.succeed("bench replay --rows 10000 --shards 2 --seconds 1 --json");
     let cases: Vec<serde_json::Value> = replay.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(cases.len() == 2 && cases.iter().all(|case| case["rows_per_second"].as_f64() > Some(0.0)), "{replay}");
+
+    // A build without a device feature has nothing to put beside the CPU.
+    sandbox.fail("bench device", 2, &["there is no GPU", "--device libtorch-cuda:0"]);
+    sandbox.fail("bench device --device wgpu", 2, &["--features wgpu"]);
 }
 
 #[test]

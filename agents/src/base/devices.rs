@@ -80,10 +80,14 @@ impl DeviceName {
             Self::Wgpu => ("wgpu", "install a Vulkan driver for the GPU (on Debian: apt install mesa-vulkan-drivers)"),
         };
         let device = self.device();
+        let other = match self {
+            Self::Cuda(index) if cfg!(feature = "tch") => Self::LibTorchCuda(index),
+            _ => Self::Cpu,
+        };
         require!(
             device.is_some(),
             "this covey was built without the device {self}; build it with `cargo build --release --features {feature}`, \
-             or use --device cpu"
+             or use --device {other}"
         );
         let absent = || Invalid(format!("the device {self} is absent or does not work; {remedy}, or use --device cpu"));
         device.filter(works).map(|device| (self, device)).ok_or_else(absent)
@@ -134,6 +138,39 @@ fn works(device: &Device) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// Only `tests/devices` builds with a feature that gives this test a device.
+    #[cfg(any(feature = "cuda", feature = "tch", feature = "wgpu"))]
+    #[test]
+    fn each_devices_own_noise_is_standard_normal_and_independent_and_repeats_with_its_seed() {
+        use crate::base::{normals, to_host};
+        use crate::testing::random;
+
+        const COUNT: usize = 200_000;
+        let names = [DeviceName::LibTorch, DeviceName::Wgpu, DeviceName::Cuda(0)];
+        for device in names.into_iter().filter_map(DeviceName::device) {
+            let mut stream = random();
+            let [first, second] = [(); 2].map(|()| to_host(normals([COUNT], &mut stream, &device)));
+            assert_eq!(first, to_host(normals([COUNT], &mut random(), &device)));
+            assert_ne!(first, random().normals(COUNT));
+
+            let mean =
+                |term: &dyn Fn(usize) -> f32| (1..COUNT).map(|at| f64::from(term(at))).sum::<f64>() / COUNT as f64;
+            // Each statistic, what it should be, and the variance of one of its terms.
+            let statistics = [
+                (mean(&|at| first[at]), 0.0, 1.0),
+                (mean(&|at| first[at].powi(2)), 1.0, 2.0),
+                (mean(&|at| first[at].powi(4)), 3.0, 96.0),
+                (mean(&|at| f32::from(first[at] > 2.0)), 0.02275, 0.02223),
+                (mean(&|at| first[at] * first[at - 1]), 0.0, 1.0),
+                (mean(&|at| first[at] * second[at]), 0.0, 1.0),
+            ];
+            for (found, expected, variance) in statistics {
+                let standard_error = (variance / COUNT as f64).sqrt();
+                assert!((found - expected).abs() < 4.0 * standard_error, "{device:?}: {found} is not {expected}");
+            }
+        }
+    }
 
     #[test]
     fn every_name_reads_back_and_no_other_is_taken() {

@@ -9,8 +9,11 @@ use crate::failure::Failure;
 use crate::one_process::OneProcess;
 use crate::scratch::scratch_folder;
 
-/// Rounding alone stays well below this [`difference`].
-pub const TOLERANCE: f64 = 1e-3;
+/// Rounding alone stays below this [`difference`]. On `cuda`, burn's own matrix products may round their factors to
+/// TF32, which keeps three decimal digits.
+pub fn tolerance(device: DeviceName) -> f64 {
+    if matches!(device, DeviceName::Cuda(_)) { 1e-2 } else { 1e-3 }
+}
 
 /// Makes four updates, or one round, on the device and on the CPU, from the same seed and with the same noise. Gives
 /// the largest relative distance between their networks, target networks and optimizers' moments.
@@ -32,9 +35,13 @@ fn brief_settings(preset: &Preset, changes: &[String], device: DeviceName) -> Re
     // A large epsilon keeps Adam from blowing rounding errors in tiny gradients up to whole steps.
     let shared =
         ["lockstep=true", "optimizer.epsilon=0.01", "schedule_steps=1e6", "eval.episodes=1", "eval.max_steps=1"];
-    let length: &[&str] = if !preset.is_on_policy() {
+    let usual = settings(preset, changes)?;
+    let length: &[&str] = if usual.number("model.max_passes").is_some() {
+        // A whole fit is hundreds of Adam's steps, over which rounding errors grow exponentially.
+        &["utd=1", "warmup_steps=200", "steps=204", "model.max_passes=2"]
+    } else if !preset.is_on_policy() {
         &["utd=1", "warmup_steps=200", "steps=204"]
-    } else if settings(preset, changes)?.number("rollout.episodes").is_some() {
+    } else if usual.number("rollout.episodes").is_some() {
         &["envs=1", "rollout.episodes=8", "rollout.max_episode_steps=8", "steps=64"]
     } else {
         &["envs=1", "rollout.steps=64", "epochs=2", "steps=64"]

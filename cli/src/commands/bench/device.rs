@@ -9,7 +9,7 @@ use covey_learner::Settings;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use super::agreement::{self, TOLERANCE};
+use super::agreement;
 use super::timed_run::{settings, time_run, until_updates, watch_run};
 use crate::failure::Failure;
 use crate::terminal;
@@ -61,12 +61,13 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         ))?;
     }
 
+    let tolerance = agreement::tolerance(device);
     let mut disagreeing = Vec::new();
     for preset in &presets {
         let algo = preset.name;
         let on = |device: DeviceName| settings(preset, &[&options.set[..], &[format!("device={device}")]].concat());
         let difference = agreement::difference(preset, &options.set, device, stop).await?;
-        if difference > TOLERANCE || difference.is_nan() {
+        if difference > tolerance || difference.is_nan() {
             disagreeing.push(algo);
         }
         let costs = count_costs(on(device)?, stop).await?;
@@ -98,7 +99,7 @@ pub async fn run(options: &Options, time: Duration, json: bool, stop: &Cancellat
         return Ok(());
     }
     Err(Failure::other(format!(
-        "{device} differs from the CPU by more than {TOLERANCE} for {}; do not train on it",
+        "{device} differs from the CPU by more than {tolerance} for {}; do not train on it",
         disagreeing.join(", ")
     )))
 }
