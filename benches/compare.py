@@ -31,7 +31,11 @@ DQN = {
     },
     **{"utd": 1, "optimizer.kind": "adam", "loss": "huber", "optimizer.max_gradient_norm": 10},
 }
-
+# The same on Breakout, where both have DQN's convolutions and make an update every four steps.
+ATARI = {
+    **{**DQN, "env": "ALE/Breakout-v5", "hidden": [512], "utd": 0.25, "steps": 5000, "replay.capacity": 20_000},
+    **dict.fromkeys(["exploration.epsilon_start", "exploration.epsilon_end"], 0.1),
+}
 
 # SBX's TQC always has two critics.
 TQC = {**SAC, "algo": "tqc", "ensemble.members": 2, "steps": 3000}
@@ -92,14 +96,39 @@ def learners(rounds: int) -> None:
         print(f"{case['algo']}: {case['gflops']:.0f} GFLOP/s, {share:.0%} of this machine's f32 peak")
 
 
+def atari(rounds: int) -> None:
+    timers = {"Stable-Baselines3": peer("stable_baselines3", "atari", 1200), "covey": ours(ATARI)}
+    turn_about("dqn on Atari, updates/s", rounds, timers)
+
+
+def products(rounds: int) -> None:
+    script = [covey.LEARNERS_PYTHON, str(covey.ROOT / "benches/peer_products.py")]
+    taken = []
+    for _ in range(rounds):
+        cases = covey.bench("products", "--seconds=1")
+        theirs = json.loads(covey.output_of([*script, json.dumps(cases)]))
+        taken.append([{**case, "torch_gflops": rate} for case, rate in zip(cases, theirs, strict=True)])
+    for cases_of_shape in zip(*taken, strict=True):
+        keys = {"covey": "gflops", "gemm": "gemm_gflops", "PyTorch": "torch_gflops"}
+        title = "{layer}, {pass}, {shape}, GFLOP/s on one thread".format_map(cases_of_shape[0])
+        report(title, {name: [case[key] for case in cases_of_shape] for name, key in keys.items()})
+
+
 def tqc(rounds: int) -> None:
     timers = {"SBX": peer("sbx", "tqc", 1000), "covey": ours(TQC), "covey, bf16": ours({**TQC, "precision": "bf16"})}
     turn_about("tqc, updates/s", rounds, timers)
 
 
 def ppo(rounds: int) -> None:
-    theirs = peer("stable_baselines3", "ppo", 5 * ROUND_STEPS)
-    turn_about("ppo, steps/s", rounds, {"Stable-Baselines3": theirs, "covey": lambda: ROUND_STEPS * ours(PPO)()})
+    def our_steps(env: str) -> float:
+        return ROUND_STEPS * ours({**PPO, "env": env})()
+
+    timers: dict[str, Timer] = {
+        "Stable-Baselines3": peer("stable_baselines3", "ppo", 5 * ROUND_STEPS),
+        "covey, Gymnasium's CartPole": partial(our_steps, "gymnasium:CartPole-v1"),
+        "covey, its own CartPole": partial(our_steps, "CartPole-v1"),
+    }
+    turn_about("ppo, steps/s", rounds, timers)
 
 
 def recurrent(rounds: int) -> None:
@@ -219,7 +248,7 @@ def clients(rounds: int) -> None:
 
 
 def main() -> None:
-    every_part = [learners, tqc, ppo, recurrent, dials, pendulum, replay, disk, scaling, clients]
+    every_part = [learners, atari, products, tqc, ppo, recurrent, dials, pendulum, replay, disk, scaling, clients]
     parts = {part.__name__: part for part in every_part}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all if none is named")

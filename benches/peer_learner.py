@@ -1,7 +1,7 @@
 """Time a run of Stable-Baselines3, its contrib package or SBX, and print its updates per second, or for PPO its steps.
 
 Usage: peer_learner.py LIBRARY ALGORITHM STEPS. Warm-up and JAX's compilation are not timed.
-The algorithm `lstm-N` is PPO with an LSTM of N units.
+The algorithm `lstm-N` is PPO with an LSTM of N units, and `atari` is DQN on Breakout.
 """
 
 import importlib
@@ -11,10 +11,23 @@ from typing import Any
 
 WARMUP_STEPS = 1000
 SETTLING_STEPS = 10
+# Where the schedule of DQN's paper ends, and where a run spends most of its time.
+ATARI_EPSILON = 0.1
+
+
+def breakout() -> Any:
+    """The game with the preprocessing that covey gives it."""
+    gymnasium = importlib.import_module("gymnasium")
+    gymnasium.register_envs(importlib.import_module("ale_py"))
+    game = gymnasium.wrappers.AtariPreprocessing(gymnasium.make("ALE/Breakout-v5", frameskip=1))
+    return gymnasium.wrappers.FrameStackObservation(game, 4)
 
 
 def model_of(library: Any, algorithm: str) -> Any:
     shared = {"learning_starts": WARMUP_STEPS, "train_freq": 1, "seed": 0, "device": "cpu"}
+    if algorithm == "atari":
+        shared |= {"train_freq": 4, "exploration_initial_eps": ATARI_EPSILON, "exploration_final_eps": ATARI_EPSILON}
+        return library.DQN("CnnPolicy", breakout(), batch_size=32, buffer_size=20_000, **shared)
     if algorithm == "dqn":
         sizes = {"net_arch": [64, 64]}
         return library.DQN("MlpPolicy", "CartPole-v1", batch_size=32, gradient_steps=1, policy_kwargs=sizes, **shared)

@@ -20,7 +20,7 @@ def main(algorithms: list[str]) -> None:
             bench = [COVEY, "bench", "learner", f"--algo={algorithm}", "--seconds=3", "--json"]
             case = json.loads(output_of(["perf", "record", "-q", "-F499", f"-o{folder}/samples", *bench]))
             report = output_of(["perf", "report", f"-i{folder}/samples", "--stdio", "--sort=sym", f"--time={MIDDLE}"])
-        share = sum(float(line.split("%")[0]) for line in report.splitlines() if "kernels::product::" in line)
+        share = sum(float(line.split("%")[0]) for line in report.splitlines() if "covey_kernels::gemm::" in line)
         print(f"| `{algorithm}` | {case['env']} | {case['updates_per_second']:.0f} | {share:.0f}% |", flush=True)
 
 
