@@ -2,6 +2,7 @@
 //!
 //! CubeCL calls a thread a *unit*, and a group of threads that share memory a *cube*. All launches check their bounds.
 #![allow(clippy::too_many_arguments, reason = "each buffer and scalar of a kernel is an argument")]
+#![allow(clippy::needless_range_loop, reason = "a kernel cannot use iterator adapters")]
 
 mod categorical;
 mod hidden_units;
