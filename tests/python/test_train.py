@@ -12,7 +12,7 @@ import gymnasium
 import numpy as np
 import onnxruntime
 import pytest
-from conftest import ROOT, eventually
+from conftest import HANG_SECONDS, ROOT, eventually
 
 import covey
 
@@ -117,7 +117,9 @@ def test_an_environments_own_error_is_raised_with_its_traceback(quirks):
 
 def test_ctrl_c_saves_a_checkpoint_and_a_killed_script_stops_its_run(sandbox):
     source = OVEN + textwrap.dedent("""
-        import covey
+        import covey, signal
+        # A shell's background job, which these tests may be, starts with Ctrl-C ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         covey.train(Oven, steps=10**7, warmup_steps=50, log={"every": 50}, out="run", resume=True)
     """)
 
@@ -131,7 +133,7 @@ def test_ctrl_c_saves_a_checkpoint_and_a_killed_script_stops_its_run(sandbox):
         eventually(lambda lines=lines: len(sandbox.metrics()) > lines)
         updates = sandbox.metrics()[-1]["updates"]
         script.send_signal(ending)
-        script.wait()
+        script.wait(HANG_SECONDS)
         if ending == signal.SIGINT:
             assert "KeyboardInterrupt: go on with covey.train(resume=" in script.err.read_text() and saved() >= updates
         eventually(lambda updates=updates: saved() >= updates)
