@@ -1,19 +1,23 @@
 //! The loops around the microkernel, which cut a matrix product into blocks that fit the cache.
 //!
 //! A block of the right factor is packed into panels one tile wide, which stay in the L2 cache
-//! while the rows of the left factor go past, six at a time.
+//! while the rows of the left factor go past, six at a time. An ensemble's activations outgrow that cache, so each tile
+//! prefetches what the tile below it will read and write.
 
 use super::left::LeftFactor;
 use super::microkernel::{Epilogue, MicroKernel, RowPointer};
 use super::{Gemm, MIN_UNCACHED_FLOATS};
 use crate::runtime::buffer::{Buffer, FLOATS_PER_LINE};
 use crate::runtime::matrix::{Matrix, MatrixMut};
-use crate::runtime::simd::{MultiplyAdd, Vector, transposed};
+use crate::runtime::simd::{MultiplyAdd, Vector, prefetch_rows, transposed};
 
 const MAX_BLOCK_DEPTH: usize = 288;
 const MAX_BLOCK_WIDTH: usize = 256;
 /// With this few rows, packing the right factor costs more than it saves, however that factor is aligned.
 const FEW_ROWS: usize = 12;
+const TILE_HEIGHT: usize = 6;
+/// A smaller result or left factor is probably in the cache, where prefetching only costs time.
+const MIN_PREFETCHED_FLOATS: usize = 1 << 14;
 
 /// # Safety
 ///
@@ -28,6 +32,8 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFac
     let mut panel_buffer = Buffer::new(block_depth * columns.min(MAX_BLOCK_WIDTH).next_multiple_of(V::LANES));
     let panels = panel_buffer.as_mut_ptr();
     let can_skip_packing = right.is_row_major() && (rows <= FEW_ROWS || right.is_cache_aligned());
+    let is_result_large = rows * columns >= MIN_PREFETCHED_FLOATS;
+    let is_left_large = rows * depth >= MIN_PREFETCHED_FLOATS;
 
     for first_column in (0..columns).step_by(MAX_BLOCK_WIDTH) {
         let panel_columns = (first_column..columns.min(first_column + MAX_BLOCK_WIDTH)).step_by(panel_width);
@@ -55,11 +61,27 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFac
             let next_block =
                 if is_last_block { [0, first_column + MAX_BLOCK_WIDTH] } else { [first_k + block_depth, first_column] };
             let mut upcoming = lines_of_block(right, next_block, block_depth);
+            let depth_share = panel_depth.div_ceil(panel_columns.len()).next_multiple_of(FLOATS_PER_LINE);
             let mut row = 0;
             while row < rows {
-                let height = [6, 4, 2].into_iter().find(|&height| height <= rows - row).unwrap_or(1);
+                let height = [TILE_HEIGHT, 4, 2].into_iter().find(|&height| height <= rows - row).unwrap_or(1);
+                let next_row = row + height;
+                let next_height = TILE_HEIGHT.min(rows - next_row);
+                // The tiles of a row take a share each of the left factor's next rows.
+                let mut shares = (first_k..first_k + panel_depth).step_by(depth_share);
                 for column in panel_columns.clone() {
                     let width = panel_width.min(columns - column);
+                    if is_left_large && let Some(k) = shares.next() {
+                        left.prefetch(next_row, next_height, k..(k + depth_share).min(first_k + panel_depth));
+                    }
+                    if is_result_large && first_k == 0 {
+                        prefetch_rows(result.pointer(next_row, column), result.stride(), [next_height, width]);
+                    }
+                    if let Epilogue::ReluBackward(gate) = epilogue
+                        && is_result_large
+                    {
+                        prefetch_rows(gate.pointer(next_row, column), gate.strides()[0], [next_height, width]);
+                    }
                     let panel = if is_read_in_place(width) {
                         RowPointer::at(right, first_k, column)
                     } else {
@@ -98,14 +120,14 @@ pub unsafe fn multiply<V: Vector, M: MultiplyAdd<V>>(gemm: Gemm<'_, impl LeftFac
                     // inside their matrices, and `panel` is whole vectors wide.
                     unsafe {
                         match height {
-                            6 => microkernel.run::<V, M, 6>(),
+                            TILE_HEIGHT => microkernel.run::<V, M, TILE_HEIGHT>(),
                             4 => microkernel.run::<V, M, 4>(),
                             2 => microkernel.run::<V, M, 2>(),
                             _ => microkernel.run::<V, M, 1>(),
                         }
                     }
                 }
-                row += height;
+                row = next_row;
             }
         }
     }

@@ -1,6 +1,10 @@
 //! The left factor of a product. The microkernel reads it one float at a time, so it can lie anyhow and is never copied.
 
+use std::ops::Range;
+
+use crate::runtime::buffer::FLOATS_PER_LINE;
 use crate::runtime::matrix::Matrix;
+use crate::runtime::simd::prefetch_rows;
 
 /// A matrix whose element (row, k) lies `depth_offset(k)` floats after `row_start(row)`.
 ///
@@ -15,6 +19,11 @@ pub unsafe trait LeftFactor: Copy {
     ///
     /// `k` is below the depth.
     unsafe fn depth_offset(&self, k: usize) -> usize;
+
+    /// A hint that these `depths` of so many `rows` will be read next. Prefetching patches gains nothing, so
+    /// only a plain matrix takes it.
+    #[inline(always)]
+    fn prefetch(&self, _first_row: usize, _rows: usize, _depths: Range<usize>) {}
 }
 
 // SAFETY: every element of a view lies inside its slice.
@@ -31,6 +40,19 @@ unsafe impl LeftFactor for Matrix<'_> {
     #[inline(always)]
     unsafe fn depth_offset(&self, k: usize) -> usize {
         k * self.strides()[1]
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, first_row: usize, rows: usize, depths: Range<usize>) {
+        let [row_stride, depth_stride] = self.strides();
+        if self.is_row_major() {
+            return prefetch_rows(self.pointer(first_row, depths.start), row_stride, [rows, depths.len()]);
+        }
+        // A cache line holds several tiles' rows, so it is asked for only when they are about to enter it.
+        let next_line = first_row.next_multiple_of(FLOATS_PER_LINE);
+        if next_line < first_row + rows {
+            prefetch_rows(self.pointer(next_line + FLOATS_PER_LINE - 1, depths.start), depth_stride, [depths.len(), 1]);
+        }
     }
 }
 

@@ -6,6 +6,8 @@ pub mod avx2;
 pub mod avx512;
 pub mod portable;
 
+use super::buffer::FLOATS_PER_LINE;
+
 /// A register of f32 lanes.
 ///
 /// # Safety
@@ -60,6 +62,16 @@ pub fn prefetch(address: *const f32) {
         std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast())
     };
     let _ = address;
+}
+
+/// [`prefetch`] for so many `rows` of `width` floats, which lie `stride` floats apart.
+#[inline(always)]
+pub fn prefetch_rows(start: *const f32, stride: usize, [rows, width]: [usize; 2]) {
+    for row in 0..rows {
+        for column in (0..width).step_by(FLOATS_PER_LINE) {
+            prefetch(start.wrapping_add(row * stride + column));
+        }
+    }
 }
 
 /// How the microkernel multiplies what is in the lanes.
