@@ -71,13 +71,17 @@ pub async fn until_updates(learner: &LearnerService, updates: u64) {
     }
 }
 
+/// The timing starts and ends as an update does, so it is right even if one update takes longer than `time`.
 async fn measure(learner: &LearnerService, time: Duration) -> Throughput {
-    until_updates(learner, 1).await;
+    let until_next_update = || until_updates(learner, learner.status().updates + 1);
+    until_next_update().await;
     tokio::time::sleep(SETTLE).await;
+    until_next_update().await;
     let started = Instant::now();
     let updates_before = learner.status().updates;
     let operations_before = speed::product_flops();
     tokio::time::sleep(time).await;
+    until_next_update().await;
     let per_second = |count: u64| count as f64 / started.elapsed().as_secs_f64();
     Throughput {
         updates_per_second: per_second(learner.status().updates - updates_before),
