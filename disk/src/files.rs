@@ -47,7 +47,8 @@ impl FolderLock {
     pub fn take(folder: &Path) -> io::Result<Self> {
         let take = || {
             fs::create_dir_all(folder)?;
-            let file = File::options().create(true).append(true).open(folder.join(".lock"))?;
+            // Windows cannot lock a file that is open only for appending.
+            let file = File::options().create(true).write(true).truncate(false).open(folder.join(".lock"))?;
             match file.try_lock() {
                 Ok(()) => Ok(Self { _file: file }),
                 Err(TryLockError::WouldBlock) => {

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -64,8 +64,11 @@ fn new_file(folder: &Path, accepted: u64, log_header: &LogHeader) -> io::Result<
     Ok((open_for_appending(&path)?, first.len() as u64))
 }
 
+/// It seeks to the end, because Windows cannot truncate a file that is open in append mode.
 fn open_for_appending(path: &Path) -> io::Result<Arc<File>> {
-    Ok(Arc::new(File::options().append(true).open(path).map_err(with_path(path))?))
+    let mut file = File::options().write(true).open(path).map_err(with_path(path))?;
+    file.seek(SeekFrom::End(0)).map_err(with_path(path))?;
+    Ok(Arc::new(file))
 }
 
 /// For each log file in the folder, the number of steps that were accepted before it, in order.
@@ -195,6 +198,7 @@ impl Log {
     fn truncate_torn_record(&mut self) -> io::Result<()> {
         if self.is_torn {
             self.file.set_len(self.length).map_err(with_path(&self.folder))?;
+            (&*self.file).seek(SeekFrom::Start(self.length)).map_err(with_path(&self.folder))?;
             self.is_torn = false;
         }
         Ok(())
