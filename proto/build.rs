@@ -4,7 +4,7 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=covey");
-    let files = ["covey/v1/replay.proto", "covey/v1/learner.proto", "covey/v1/policy.proto"];
+    let files = ["covey/v1/replay.proto", "covey/v1/learner.proto", "covey/v1/policy.proto", "covey/v1/results.proto"];
     let grpc = std::env::var_os("CARGO_FEATURE_GRPC").is_some();
     let descriptors = protox::compile(files, ["."])?;
     std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;

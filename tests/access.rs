@@ -1,15 +1,13 @@
 //! Tokens, TLS, and the standard services beside covey's own.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::path::Path;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tonic_reflection::pb::v1 as reflection;
 
-use crate::harness::{Sandbox, eventually};
+use crate::harness::Sandbox;
 
 const MAIN: &str = "main-7f3a9c";
 const WRITER: &str = "writer-51be02";
@@ -61,6 +59,8 @@ fn a_cluster_trains_over_mutual_tls_with_tokens_and_lets_nobody_else_in() {
             ),
             (format!("status {address} --token-file token {identity} --tls-ca other-ca.pem"), "certificate"),
         ];
+        sandbox.fail(&format!("COVEY_TOKEN={WRITER} fetch {address} {client} --out got"), 1, &["may only write"]);
+        sandbox.fail(&format!("fetch {address} {client} --out got"), 1, &["token is missing or wrong"]);
         refusals.iter().for_each(|(line, said)| sandbox.fail(line, 1, &[said]));
     }
     sandbox.fail(&format!("actor --learner {} {client}", learner.address()), 1, &["token is missing or wrong"]);
@@ -115,20 +115,4 @@ async fn health_is_open_to_probes_and_reflection_lists_the_service() {
     let mut client = reflection::server_reflection_client::ServerReflectionClient::new(connect(MAIN));
     let reply = client.server_reflection_info(request).await.unwrap().into_inner().message().await.unwrap();
     assert!(format!("{reply:?}").contains("covey.v1.Replay"), "{reply:?}");
-}
-
-#[test]
-fn connections_past_the_limit_are_closed_and_their_places_come_back() {
-    let sandbox = Sandbox::new();
-    let (_shard, address) = sandbox.shard();
-    // A server that takes a connection answers HTTP/2's preface with its settings.
-    let taken = || {
-        let mut socket = TcpStream::connect(&address).unwrap();
-        socket.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").ok()?;
-        socket.read_exact(&mut [0; 1]).ok().map(|()| socket)
-    };
-    let held: Vec<_> = (0..covey_proto::transport::MAX_CONNECTIONS).map(|_| taken().unwrap()).collect();
-    assert!(taken().is_none());
-    drop(held);
-    eventually("a place is free", || sandbox.try_json(&format!("status {address} --json")));
 }

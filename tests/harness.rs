@@ -137,12 +137,12 @@ impl Sandbox {
 
     /// Writes fail once a file has this many blocks of 512 bytes.
     pub fn start_with_file_limit(&self, line: &str, blocks: u32) -> Process {
+        self.start_with_ulimit(line, &format!("-f {blocks}"))
+    }
+
+    pub fn start_with_ulimit(&self, line: &str, limit: &str) -> Process {
         let mut shell = Command::new("sh");
-        shell.args([
-            "-c",
-            &format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" \"$@\""),
-            env!("CARGO_BIN_EXE_covey"),
-        ]);
+        shell.args(["-c", &format!("trap '' XFSZ; ulimit {limit}; exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_covey")]);
         self.launch(shell, line)
     }
 

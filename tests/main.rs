@@ -9,6 +9,7 @@ mod check;
 mod cluster;
 mod command_line;
 mod demonstrations;
+mod distance;
 mod faults;
 #[allow(dead_code, reason = "included for its own tests")]
 #[path = "../cli/src/commands/reproduce/finding.rs"]
@@ -19,12 +20,15 @@ mod harness;
 mod hindsight;
 mod layers;
 mod learning;
+mod limits;
 mod masks;
 mod memory;
 mod on_policy;
+mod orchestration;
 mod own_env;
 mod relay;
 mod released_names;
+mod results;
 mod resume;
 mod run_folder;
 mod trainer;

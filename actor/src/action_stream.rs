@@ -17,7 +17,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::client::link::LearnerLink;
 use crate::client::membership::{Membership, Route};
-use crate::client::parameters;
+use crate::client::parameters::{self, Audience};
 use crate::error::ActorError;
 use crate::settings::ActingSettings;
 use delivery::Delivery;
@@ -89,7 +89,7 @@ impl PolicyService {
         };
         let membership = Membership::join(learner.clone(), route, *patience).await?;
         let start = async || {
-            let parameters = parameters::subscribe(&membership);
+            let parameters = parameters::subscribe(&membership, Audience::AllActionStreams);
             Inference::following(&self.algorithm, &self.settings, membership.id, parameters).await
         };
         let inference = self.inference.get_or_try_init(start).await?.clone();

@@ -5,8 +5,8 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 use crate::commands::{
-    act, actor, algos, bench, check, compare, completions, dashboard, eval, export, learner, replay, reproduce, serve,
-    settings, status, sweep, train,
+    act, actor, algos, bench, check, compare, completions, dashboard, eval, export, fetch, learner, replay, reproduce,
+    serve, settings, status, sweep, train,
 };
 use crate::terminal::LogFormat;
 
@@ -26,6 +26,9 @@ pub struct Arguments {
         help_heading = "Logs"
     )]
     pub log_format: LogFormat,
+    /// The exit status if SIGTERM or Ctrl-C stops unfinished work, so that an orchestrator can tell that from a failure
+    #[arg(long, global = true, value_name = "N", default_value_t = 1, help_heading = "Signals")]
+    pub stop_status: u8,
 }
 
 #[derive(Subcommand)]
@@ -60,6 +63,8 @@ pub enum Command {
     Reproduce(reproduce::Options),
     /// Show what a running learner or shard is doing
     Status(status::Options),
+    /// Copy a run's policy, metrics and summary from a learner or a shard
+    Fetch(fetch::Options),
     /// Time the learner, replay or the action stream on this machine
     Bench(bench::Options),
     /// Print a shell's completion script

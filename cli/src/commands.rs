@@ -10,6 +10,7 @@ pub mod completions;
 pub mod dashboard;
 pub mod eval;
 pub mod export;
+pub mod fetch;
 pub mod learner;
 pub mod replay;
 pub mod reproduce;

@@ -9,6 +9,12 @@ pub fn absolute(env: &str) -> String {
     path.map_or_else(|| env.to_owned(), |path| path.to_string_lossy().into_owned())
 }
 
+/// The file of `FILE.py` or `FILE.py:NAME`, and what follows it.
+pub fn split_file(env: &str) -> Option<(&Path, &str)> {
+    let end = env.rfind(".py:").map(|start| start + ".py".len()).or(env.ends_with(".py").then_some(env.len()))?;
+    Some((Path::new(&env[..end]), &env[end..]))
+}
+
 /// `covey.train` saves an environment in its run's folder. If that folder has moved, this points `env` at its new place.
 pub fn follow_folder(settings: &mut toml::Table, folder: &Path) {
     let Some((file, name)) = settings.get("env").and_then(|env| env.as_str()?.rsplit_once(".pkl:")) else { return };

@@ -36,8 +36,7 @@ impl Failure {
         Self { message: format!("{context}: {}", self.message), ..self }
     }
 
-    pub fn report(&self, format: LogFormat) -> ExitCode {
-        let status: u8 = if self.is_bad_usage { 2 } else { 1 };
+    pub fn report(&self, format: LogFormat, status: u8) -> ExitCode {
         match format {
             LogFormat::Text => {
                 // If standard error is closed, there is nowhere left to say so.

@@ -8,8 +8,10 @@ mod failure;
 mod one_process;
 mod progress;
 mod prometheus;
+mod results;
 mod run_options;
 mod scratch;
+mod signals;
 mod stored_run;
 mod terminal;
 mod trained_policy;
@@ -18,10 +20,10 @@ mod web;
 use std::process::ExitCode;
 
 use clap::Parser;
-use tokio_util::sync::CancellationToken;
 
 use arguments::{Arguments, Command};
 use failure::Failure;
+use signals::Signals;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -30,7 +32,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const MAX_BLOCKING_THREADS: usize = 1 << 15;
 
 fn main() -> ExitCode {
-    let Arguments { command, log_format } = Arguments::parse();
+    let Arguments { command, log_format, stop_status } = Arguments::parse();
     // Reproductions, benchmarks and sweeps make dozens of runs, whose own lines would bury their progress.
     let filter = match command {
         Command::Reproduce(_) | Command::Bench(_) => "error,covey=info,covey_=error",
@@ -38,64 +40,44 @@ fn main() -> ExitCode {
         _ => "info",
     };
     terminal::start_logging(filter, log_format);
-    match run_on_new_runtime(command) {
+    let signals = Signals::new(stop_status);
+    match run_on_new_runtime(command, &signals) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => failure.report(log_format),
+        Err(failure) => failure.report(log_format, signals.exit_status(&failure)),
     }
 }
 
-fn run_on_new_runtime(command: Command) -> Result<(), Failure> {
+fn run_on_new_runtime(command: Command, signals: &Signals) -> Result<(), Failure> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .build()
         .map_err(Failure::other)?;
-    let outcome = runtime.block_on(run(command));
+    let outcome = runtime.block_on(run(command, signals));
     runtime.shutdown_timeout(std::time::Duration::from_secs(3));
     outcome
 }
 
-async fn run(command: Command) -> Result<(), Failure> {
+async fn run(command: Command, signals: &Signals) -> Result<(), Failure> {
     match command {
-        Command::Train(options) => commands::train::run(options, stop_on_signal()?).await,
-        Command::Replay(options) => commands::replay::run(options, stop_on_signal()?).await,
-        Command::Learner(options) => commands::learner::run(options, stop_on_signal()?).await,
-        Command::Actor(options) => commands::actor::run(options, stop_on_signal()?).await,
-        Command::Bench(options) => commands::bench::run(options, stop_on_signal()?).await,
+        Command::Train(options) => commands::train::run(options, signals.listen()?).await,
+        Command::Replay(options) => commands::replay::run(options, signals.listen()?).await,
+        Command::Learner(options) => commands::learner::run(options, signals.listen()?).await,
+        Command::Actor(options) => commands::actor::run(options, signals.listen()?).await,
+        Command::Bench(options) => commands::bench::run(options, signals.listen()?).await,
         Command::Eval(options) => commands::eval::run(&options),
         Command::Check(options) => commands::check::run(&options),
         Command::Act(options) => commands::act::run(&options),
-        Command::Serve(options) => commands::serve::run(options, stop_on_signal()?).await,
+        Command::Serve(options) => commands::serve::run(options, signals.listen()?).await,
         Command::Export(options) => commands::export::run(&options).await,
-        Command::Reproduce(options) => commands::reproduce::run(&options, &stop_on_signal()?),
-        Command::Dashboard(options) => commands::dashboard::run(options, stop_on_signal()?).await,
-        Command::Sweep(options) => commands::sweep::run(options, stop_on_signal()?).await,
+        Command::Reproduce(options) => commands::reproduce::run(&options, &signals.listen()?),
+        Command::Dashboard(options) => commands::dashboard::run(options, signals.listen()?).await,
+        Command::Sweep(options) => commands::sweep::run(options, signals.listen()?).await,
         Command::Compare(options) => commands::compare::run(&options),
         Command::Settings(options) => commands::settings::run(&options),
         Command::Completions(options) => commands::completions::run(&options),
         Command::Algos(options) => commands::algos::run(&options),
         Command::Status(options) => commands::status::run(&options).await,
+        Command::Fetch(options) => commands::fetch::run(&options).await,
     }
-}
-
-/// The first Ctrl-C or SIGTERM asks for an orderly stop, and a second ends the process at once.
-fn stop_on_signal() -> Result<CancellationToken, Failure> {
-    #[cfg(unix)]
-    let mut terminate =
-        tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate()).map_err(Failure::other)?;
-    #[cfg(windows)]
-    let mut terminate = tokio::signal::windows::ctrl_close().map_err(Failure::other)?;
-    let stop = CancellationToken::new();
-    let token = stop.clone();
-    tokio::spawn(async move {
-        for _ in 0..2 {
-            tokio::select! {
-                _ = tokio::signal::ctrl_c() => {}
-                _ = terminate.recv() => {}
-            }
-            token.cancel();
-        }
-        std::process::exit(1);
-    });
-    Ok(stop)
 }

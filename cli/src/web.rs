@@ -1,6 +1,7 @@
 //! Putting the dashboard and `/metrics` on a port.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::sync::{Arc, Once};
 
 use clap::Args;
@@ -15,6 +16,7 @@ use tonic::service::Routes;
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
 use crate::prometheus::{self, Scrape};
+use crate::results::ResultsService;
 use crate::stored_run::StoredRun;
 
 /// The dashboard tries this port first, so that one browser tab serves run after run.
@@ -92,8 +94,31 @@ pub async fn bind(address: Option<&str>, serving: &Serving, admission: &Admissio
         .map_err(|error| Failure::other(format!("cannot listen on loopback for the dashboard: {error}")))
 }
 
+/// Serves a learner's services, its run's results and these pages, until the process ends.
+pub fn spawn_learner(
+    service: &Arc<LearnerService>,
+    folder: &Path,
+    listener: TcpListener,
+    admission: Admission,
+    pages: Pages,
+) {
+    let routes = service.clone().routes();
+    tokio::spawn(ResultsService::of_run(folder).serve_beside(
+        &LearnerService::NAMES,
+        routes,
+        pages,
+        listener,
+        admission,
+    ));
+}
+
+/// Serves a run's results and these pages, until the process ends.
+pub fn spawn_run(folder: &Path, listener: TcpListener, admission: Admission, pages: Pages) {
+    tokio::spawn(ResultsService::of_run(folder).serve_beside(&[], Routes::default(), pages, listener, admission));
+}
+
 /// Serves pages, and no gRPC service but health and reflection, until the process ends.
-pub fn spawn(listener: TcpListener, admission: Admission, pages: Pages) {
+fn spawn(listener: TcpListener, admission: Admission, pages: Pages) {
     tokio::spawn(transport::serve(&[], Routes::default(), pages, listener, admission));
 }
 

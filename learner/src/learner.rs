@@ -21,7 +21,6 @@ use tokio_util::sync::CancellationToken;
 use crate::error::LearnerError;
 use crate::run::Run;
 use crate::run::actor_registry::LEASE;
-use crate::run::demonstrations::drop_tables;
 use crate::run_folder::summary::Summary;
 use crate::service::LearnerService;
 use crate::training::batches::BatchSource;
@@ -109,7 +108,7 @@ impl Learner {
             wait_for_actors_to_leave(&run).await;
         }
         if outcome.is_ok() && is_in_cluster && !run.settings.run.replay.keep {
-            drop_tables(run.id(), run.table.shards()).await;
+            run.drop_tables().await;
         }
         outcome
     }

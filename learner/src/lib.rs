@@ -31,6 +31,8 @@ pub use run_folder::checkpoint::read_checkpoint;
 pub use run_folder::stored_replay::read_replay;
 pub use run_folder::summary::Summary;
 pub use run_folder::{BEST_FILE, CONFIG_FILE, METRICS_FILE, POLICY_FILE, SUMMARY_FILE};
+#[doc(hidden)]
+pub use run_folder::{CHECKPOINTS_FOLDER, RECORD_FILE};
 pub use service::LearnerService;
 pub use settings::{Settings, Sources, parse_value, reference};
 

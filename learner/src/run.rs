@@ -4,6 +4,7 @@
 pub mod actor_registry;
 pub mod advice;
 pub mod demonstrations;
+pub mod distance;
 mod early_end;
 mod info_means;
 pub mod mean;
@@ -74,8 +75,8 @@ pub struct Run {
     /// What actors are told once the run has failed.
     failure: OnceLock<String>,
     pub failed: CancellationToken,
-    /// When the latest complete [`Self::refresh`] began.
-    last_refresh: tokio::sync::Mutex<Instant>,
+    /// When the latest complete [`Self::refresh`] began. It is `None` once the tables have been dropped.
+    last_refresh: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl Run {
@@ -115,7 +116,7 @@ impl Run {
             stop,
             failure: OnceLock::new(),
             failed: CancellationToken::new(),
-            last_refresh: tokio::sync::Mutex::new(Instant::now()),
+            last_refresh: tokio::sync::Mutex::new(Some(Instant::now())),
         };
         run.sync_with_replay();
         run
@@ -206,7 +207,7 @@ impl Run {
     pub async fn refresh(&self) {
         let called = Instant::now();
         let mut last_refresh = self.last_refresh.lock().await;
-        if *last_refresh > called {
+        if last_refresh.is_none_or(|began| began > called) {
             return;
         }
         let began = Instant::now();
@@ -218,7 +219,13 @@ impl Run {
                 self.sync_with_replay();
             }
         }
-        *last_refresh = began;
+        *last_refresh = Some(began);
+    }
+
+    /// Frees the run's tables. Actors that report later no longer prompt a question about them.
+    pub async fn drop_tables(&self) {
+        *self.last_refresh.lock().await = None;
+        demonstrations::drop_tables(self.id(), self.table.shards()).await;
     }
 
     /// Moves fresh segments from the shards into the round that is being filled.

@@ -17,10 +17,12 @@ pub use crate::settings::CONFIG_FILE;
 pub const BEST_FILE: &str = "best.safetensors";
 pub const POLICY_FILE: &str = "policy.safetensors";
 pub const SUMMARY_FILE: &str = "summary.json";
+#[doc(hidden)]
 pub const CHECKPOINTS_FOLDER: &str = "checkpoints";
 pub const REPLAY_FOLDER: &str = "replay";
 pub const METRICS_FILE: &str = "metrics.jsonl";
-const RECORD_FILE: &str = "run.json";
+#[doc(hidden)]
+pub const RECORD_FILE: &str = "run.json";
 /// All that a run may have in its folder. The record must be last, because [`folder::RunFolder::open`] spares the last.
 pub const RUN_FILES: [&str; 8] =
     [CONFIG_FILE, METRICS_FILE, POLICY_FILE, BEST_FILE, SUMMARY_FILE, CHECKPOINTS_FOLDER, REPLAY_FOLDER, RECORD_FILE];

@@ -1,25 +1,22 @@
 //! The gRPC services at the learner's address.
 
+mod pace;
+
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use covey_actor::{ParameterStream, PolicyService};
 use covey_proto::transport::{self, Admission, Pages, ServeError};
 use covey_proto::v1::learner_server::{Learner, LearnerServer, SERVICE_NAME};
 use covey_proto::v1::policy_server::{self, Policy};
-use covey_proto::v1::{self, Intent, RunState};
+use covey_proto::v1::{self, RunState};
 use covey_proto::{Invalid, MAX_REQUEST_BYTES};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::pacing::ratio::Allowance;
 use crate::run::Run;
-use crate::run::actor_registry::LEASE;
 use crate::settings::Settings;
-
-/// How long a call to `Pace` is held. It is well inside the lease, so that waiting never looks like silence.
-const LONG_POLL: Duration = Duration::from_secs(2);
 
 /// What a learner that has not started is waiting for.
 const STARTING: &str = "its environment, its replay shards or its dataset";
@@ -31,6 +28,10 @@ type Reply<T> = Result<Response<T>, Status>;
 pub struct LearnerService {
     pub(crate) run: OnceLock<Arc<Run>>,
     pub(crate) policy: OnceLock<PolicyService>,
+    /// What actors are told once it is known that no learner will train this run any further.
+    pub(crate) verdict: OnceLock<v1::PaceResponse>,
+    /// It is cancelled when the first actor has been told that the run is over for good.
+    pub(crate) end_heard: CancellationToken,
 }
 
 impl LearnerService {
@@ -41,9 +42,34 @@ impl LearnerService {
         admission: Admission,
         pages: Pages,
     ) -> Result<(), ServeError> {
+        transport::serve(&Self::NAMES, self.routes(), pages, listener, admission).await
+    }
+
+    /// The services in [`Self::routes`].
+    #[doc(hidden)]
+    pub const NAMES: [&str; 2] = [SERVICE_NAME, policy_server::SERVICE_NAME];
+
+    /// For serving them beside other services.
+    #[doc(hidden)]
+    pub fn routes(self: Arc<Self>) -> Routes {
         let learner = LearnerServer::from_arc(self.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
-        let routes = Routes::new(learner).add_service(PolicyService::server(self));
-        transport::serve(&[SERVICE_NAME, policy_server::SERVICE_NAME], routes, pages, listener, admission).await
+        Routes::new(learner).add_service(PolicyService::server(self))
+    }
+
+    /// From now on, tells actors that the run is done or, given a reason, that its settings are bad. The token is
+    /// cancelled once an actor has heard.
+    #[doc(hidden)]
+    pub fn announce_end(&self, refusal: Option<String>) -> &CancellationToken {
+        let state = if refusal.is_some() { RunState::Failed } else { RunState::Done };
+        let reason = refusal.unwrap_or_default();
+        self.verdict.get_or_init(|| v1::PaceResponse { state: state.into(), reason, ..Default::default() });
+        &self.end_heard
+    }
+
+    /// The answer to a report that is not for a run in this process, if there is no run to join.
+    fn verdict_for(&self, report: &v1::PaceRequest) -> Option<v1::PaceResponse> {
+        let is_for_our_run = self.run.get().is_some() && !report.run.is_empty();
+        self.verdict.get().filter(|_| !is_for_our_run).cloned()
     }
 
     pub fn status(&self) -> v1::RunStatus {
@@ -52,7 +78,13 @@ impl LearnerService {
             limit: format!("The learner is waiting for {STARTING}."),
             ..Default::default()
         };
-        self.run.get().map_or_else(starting, |run| run.status())
+        match (self.run.get(), self.verdict.get()) {
+            (Some(run), _) => run.status(),
+            (None, Some(verdict)) => {
+                v1::RunStatus { state: verdict.state, limit: verdict.reason.clone(), ..Default::default() }
+            }
+            (None, None) => starting(),
+        }
     }
 
     /// The run's settings with all that was chosen for its task, once the learner has started.
@@ -65,7 +97,15 @@ impl LearnerService {
     }
 
     fn started(&self) -> Result<&Run, Status> {
-        self.run.get().map(Arc::as_ref).ok_or_else(not_started)
+        self.run.get().map(Arc::as_ref).ok_or_else(|| self.not_started())
+    }
+
+    fn not_started(&self) -> Status {
+        match self.verdict.get() {
+            None => Status::unavailable(format!("it is waiting for {STARTING}")),
+            Some(verdict) if verdict.state() == RunState::Done => Status::failed_precondition("its run is done"),
+            Some(verdict) => Status::failed_precondition(format!("it cannot train: {}", verdict.reason)),
+        }
     }
 
     fn run_named(&self, name: &str) -> Result<&Run, Status> {
@@ -83,6 +123,14 @@ impl Learner for LearnerService {
     type WatchParametersStream = ParameterStream;
 
     async fn join(&self, request: Request<v1::JoinRequest>) -> Reply<v1::JoinResponse> {
+        // Later releases name themselves first.
+        let may_be_first_release = user_agent(&request).is_some_and(|agent| agent.starts_with("tonic/"));
+        if may_be_first_release && let Some(key) = self.started()?.settings.key_beyond_first_release() {
+            return Err(Status::failed_precondition(format!(
+                "this run sets {key}, which an actor of covey's first release would pass over; upgrade covey there. A \
+                 tonic client of your own gets in by setting a user agent"
+            )));
+        }
         let (run, actor) = match request.into_inner() {
             v1::JoinRequest { run, actor: Some(actor) } => (self.run_named(&run)?, actor),
             v1::JoinRequest { actor: None, .. } => {
@@ -101,48 +149,23 @@ impl Learner for LearnerService {
     }
 
     async fn pace(&self, request: Request<v1::PaceRequest>) -> Reply<v1::PaceResponse> {
+        let is_remote = user_agent(&request).is_some();
         let report = request.into_inner();
-        let run = self.run_named(&report.run)?;
-        let made_at = report.version.and_then(|version| run.publisher.made_at(version));
-        let policy_lag = made_at.map(|made_at| run.pacer.read(|ratio| ratio.updates()).saturating_sub(made_at));
-        let new_steps = run.registry.lock().heartbeat(&report, policy_lag)?;
-        let progress = run.progress(run.env_steps());
-        run.advisor.lock().returns.add(progress, &report.returns);
-        let settled_return = run.registry.lock().settled_return();
-        if let Some(mean_return) = settled_return.filter(|_| !run.settings.evaluates()) {
-            run.end_if_target_is_reached(mean_return, "the training return");
-        }
-        if run.saves_lockstep_state {
-            let turn = report.actor % run.settings.actors().max(1);
-            run.registry.lock().states.insert(turn, report.state.to_vec());
-        }
-
-        run.refresh().await;
-        let allowance = if report.real_time || report.intent() != Intent::Unspecified {
-            Some(answer_at_once(run, &report, new_steps))
-        } else {
-            wait_for_allowance(run, &report).await
+        let answer = match self.verdict_for(&report) {
+            Some(verdict) => verdict,
+            None => pace::answer(self.run_named(&report.run)?, &report, is_remote).await?,
         };
-
-        let (state, reason) = run.state();
-        if state != RunState::Running || report.intent() == Intent::Leave {
-            run.registry.lock().remove(report.actor);
+        // An actor that has joined takes a failure for one that may pass, so its successor has still to be told.
+        if answer.state() == RunState::Done || report.run.is_empty() {
+            self.end_heard.cancel();
         }
-        let allowance = allowance.filter(|_| state == RunState::Running);
-        Ok(Response::new(v1::PaceResponse {
-            state: state.into(),
-            reason: reason.to_owned(),
-            steps: allowance.map_or(0, |allowance| allowance.steps),
-            first_step: allowance.map_or(0, |allowance| allowance.first_step),
-            lease_seconds: (LEASE - LONG_POLL).as_secs_f64(),
-            version: run.rules.rounds.map(|_| run.publisher.version()),
-            episodes: allowance.map_or(0, |allowance| allowance.episodes as u32),
-            lockstep: run.settings.is_lockstep().then(|| run.publisher.version()),
-        }))
+        Ok(Response::new(answer))
     }
 
     async fn watch_parameters(&self, request: Request<v1::WatchParametersRequest>) -> Reply<ParameterStream> {
-        Ok(Response::new(self.run_named(&request.get_ref().run)?.publisher.subscribe()))
+        let v1::WatchParametersRequest { run, actor } = request.into_inner();
+        let publisher = &self.run_named(&run)?.publisher;
+        Ok(Response::new(actor.map_or_else(|| publisher.subscribe(), |actor| publisher.subscribe_for(actor))))
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Reply<v1::WriteResponse> {
@@ -168,11 +191,11 @@ impl Policy for LearnerService {
     type ActStream = <PolicyService as Policy>::ActStream;
 
     async fn get_schema(&self, request: Request<v1::GetSchemaRequest>) -> Reply<v1::Schema> {
-        self.policy.get().ok_or_else(not_started)?.get_schema(request).await
+        self.policy.get().ok_or_else(|| self.not_started())?.get_schema(request).await
     }
 
     async fn act(&self, request: Request<Streaming<v1::ActRequest>>) -> Reply<Self::ActStream> {
-        self.policy.get().ok_or_else(not_started)?.act(request).await
+        self.policy.get().ok_or_else(|| self.not_started())?.act(request).await
     }
 }
 
@@ -185,28 +208,7 @@ fn register_actor(run: &Run) -> Result<u32, Status> {
     Ok(actor)
 }
 
-/// Answers an actor that does not queue for steps, because it acts in real time, or is pausing or leaving.
-fn answer_at_once(run: &Run, report: &v1::PaceRequest, new_steps: u64) -> Allowance {
-    run.pacer.without_allowance(report.actor, |ratio| {
-        ratio.waive_for(if report.real_time { new_steps } else { 0 });
-        if report.open_episodes > 0 && report.intent() != Intent::Leave {
-            ratio.set_open_episodes(report.actor, report.open_episodes.into());
-        }
-        let episodes = if report.intent() == Intent::Unspecified { ratio.try_grant_episode(report.actor) } else { 0 };
-        let first_step = ratio.accepted_steps();
-        let steps = if report.real_time { run.rules.total_steps.saturating_sub(first_step) } else { 0 };
-        Allowance { first_step, steps, episodes }
-    })
-}
-
-/// Returns `None` if the long poll or the run ends before the actor's turn comes.
-async fn wait_for_allowance(run: &Run, report: &v1::PaceRequest) -> Option<Allowance> {
-    run.pacer.change(|ratio| ratio.set_open_episodes(report.actor, report.open_episodes.into()));
-    let long_poll = tokio::time::timeout(LONG_POLL, run.pacer.request_allowance(report.actor, report.envs));
-    let answer = run.failed.run_until_cancelled(long_poll).await?.ok()?;
-    answer.ok()
-}
-
-fn not_started() -> Status {
-    Status::unavailable(format!("it is waiting for {STARTING}"))
+/// A call from inside this process has none.
+fn user_agent<T>(request: &Request<T>) -> Option<&str> {
+    request.metadata().get("user-agent")?.to_str().ok()
 }

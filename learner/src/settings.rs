@@ -6,6 +6,7 @@ mod given;
 mod inheriting;
 mod layers;
 mod reference;
+mod releases;
 mod resuming;
 mod safe_start;
 mod schedules;
@@ -78,6 +79,7 @@ pub(crate) struct RunSettings {
 pub(crate) struct RatioSettings {
     pub enforce: bool,
     pub slack_steps: u64,
+    pub distance_steps: u64,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]

@@ -2,7 +2,9 @@
 
 mod access;
 pub(crate) mod codec;
+mod open_files;
 mod pages;
+mod proxy;
 mod server;
 
 use std::error::Error;
@@ -11,12 +13,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 use tonic::{Code, Status};
 
 pub use access::{Admission, Bearer, Credentials, Token};
+pub use open_files::MAX_CONNECTIONS;
 pub use pages::{Page, Pages};
-pub use server::{MAX_CONNECTIONS, ServeError, serve};
+use proxy::ProxyAware;
+pub use server::{ServeError, serve};
 
 use crate::{Invalid, require};
 
@@ -33,7 +37,7 @@ impl From<Invalid> for Status {
     }
 }
 
-pub type Connection = InterceptedService<Channel, Bearer>;
+pub type Connection = InterceptedService<ProxyAware, Bearer>;
 
 /// A connection to `HOST:PORT`. It is made on first use and again after a failure, looking the
 /// host's name up each time.
@@ -49,6 +53,8 @@ pub fn connection(address: &str, credentials: &Credentials) -> Result<Connection
             .map_err(|error| Invalid(format!("cannot set up TLS: {}", root_cause(&error))))?;
     }
     let channel = endpoint
+        .user_agent(concat!("covey/", env!("CARGO_PKG_VERSION")))
+        .expect("a version is plain ASCII")
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(KEEPALIVE)
         .keep_alive_timeout(KEEPALIVE)
@@ -56,7 +62,7 @@ pub fn connection(address: &str, credentials: &Credentials) -> Result<Connection
         .initial_connection_window_size(2 * WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
         .connect_lazy();
-    Ok(InterceptedService::new(channel, Bearer(credentials.token.clone())))
+    Ok(InterceptedService::new(ProxyAware(channel), Bearer(credentials.token.clone())))
 }
 
 /// Whether the failure lies with the connection, so that the same call may yet succeed.

@@ -4,7 +4,7 @@ Generated code would tie users to our version of protobuf, and clash with stubs 
 To make descriptors.bin anew, run this in the repository:
 
     python -m grpc_tools.protoc -I proto -o python/covey/descriptors.bin \\
-        covey/v1/{experience,replay,learner,policy}.proto
+        covey/v1/{experience,replay,learner,policy,results}.proto
 """
 
 from __future__ import annotations

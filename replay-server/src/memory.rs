@@ -15,7 +15,7 @@ pub fn table_bytes(spec: &TableSpec, steps: u64) -> u64 {
 /// Refuses `steps` steps that would not fit in memory. `reserved` is what this process's other tables take when full.
 pub fn check_fits(spec: &TableSpec, steps: u64, reserved: u64) -> Result<(), Invalid> {
     let read = |path: &str| std::fs::read_to_string(path).ok();
-    let Some(limit) = memory_limit(read) else { return Ok(()) };
+    let limit = memory_limit(machine_memory(), read);
     let needed = table_bytes(spec, steps);
     let megabytes = |bytes: u64| bytes / 1_000_000;
     let others =
@@ -31,15 +31,26 @@ pub fn check_fits(spec: &TableSpec, steps: u64, reserved: u64) -> Result<(), Inv
     Ok(())
 }
 
-/// The least of the machine's memory and the limits of this process's control group and those
-/// above it. `None` where the system has no /proc.
-fn memory_limit(read: impl Fn(&str) -> Option<String>) -> Option<u64> {
-    let meminfo = read("/proc/meminfo")?;
-    let (_, after_label) = meminfo.split_once("MemTotal:")?;
-    let kibibytes: u64 = after_label.split_whitespace().next()?.parse().ok()?;
+/// The machine's memory in bytes. It comes from a system call, so it needs no /proc.
+#[cfg(target_os = "linux")]
+fn machine_memory() -> u64 {
+    let machine = rustix::system::sysinfo();
+    (machine.totalram as usize as u64).saturating_mul(machine.mem_unit.into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn machine_memory() -> u64 {
+    let mut machine = sysinfo::System::new();
+    machine.refresh_memory_specifics(sysinfo::MemoryRefreshKind::nothing().with_ram());
+    // The library gives 0 on a system that it does not know.
+    std::num::NonZero::new(machine.total_memory()).map_or(u64::MAX, u64::from)
+}
+
+/// The least of the machine's memory and the limits of this process's control group and those above it.
+fn memory_limit(machine_bytes: u64, read: impl Fn(&str) -> Option<String>) -> u64 {
     let groups = read("/proc/self/cgroup").unwrap_or_default();
     let group_limits = groups.lines().flat_map(limit_files).filter_map(|path| read(&path)?.trim().parse().ok());
-    Some(group_limits.fold(kibibytes * 1024, u64::min))
+    group_limits.fold(machine_bytes, u64::min)
 }
 
 /// The files that may limit the memory of the control group on this line of /proc/self/cgroup.
@@ -62,7 +73,8 @@ mod tests {
 
     #[test]
     fn the_tightest_limit_counts_under_either_version_of_cgroups() {
-        let cases: [(&[(&str, &str)], u64); 3] = [
+        let cases: [(&[(&str, &str)], u64); 4] = [
+            (&[], 1_024_000),
             (&[("/proc/self/cgroup", "0::/"), ("/sys/fs/cgroup/memory.max", "max\n")], 1_024_000),
             (
                 &[
@@ -81,14 +93,8 @@ mod tests {
             ),
         ];
         for (files, expected) in cases {
-            let read = |path: &str| {
-                files
-                    .iter()
-                    .chain(&[("/proc/meminfo", "MemTotal: 1000 kB")])
-                    .find(|file| file.0 == path)
-                    .map(|file| file.1.to_owned())
-            };
-            assert_eq!(memory_limit(read), Some(expected));
+            let read = |path: &str| files.iter().find(|file| file.0 == path).map(|file| file.1.to_owned());
+            assert_eq!(memory_limit(1_024_000, read), expected);
         }
     }
 }

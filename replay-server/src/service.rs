@@ -11,6 +11,7 @@ use covey_proto::v1::replay_server::{Replay, ReplayServer, SERVICE_NAME};
 use covey_proto::{Invalid, MAX_REQUEST_BYTES, MEMORY_FIELD, Segments, Selector, TableSpec, require, v1};
 use parking_lot::RwLock;
 use tokio::net::TcpListener;
+use tokio::sync::Notify;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
@@ -29,6 +30,7 @@ type Tables = BTreeMap<String, Arc<HeldTable>>;
 pub struct ReplayService {
     tables: RwLock<Tables>,
     disk: Option<DataFolder>,
+    table_dropped: Notify,
 }
 
 impl ReplayService {
@@ -44,7 +46,7 @@ impl ReplayService {
         let tables = loaded
             .into_iter()
             .map(|(storage, log)| (storage.spec().name.clone(), Arc::new(HeldTable::new(storage, Some(log)))));
-        let service = Arc::new(Self { tables: RwLock::new(tables.collect()), disk: Some(disk) });
+        let service = Arc::new(Self { tables: RwLock::new(tables.collect()), disk: Some(disk), ..Self::default() });
         if sync == SyncPolicy::EverySecond {
             let service = Arc::downgrade(&service);
             std::thread::Builder::new().name("replay-sync".into()).spawn(move || sync_every_second(&service))?;
@@ -59,8 +61,19 @@ impl ReplayService {
         admission: Admission,
         pages: Pages,
     ) -> Result<(), ServeError> {
-        let service = ReplayServer::from_arc(self).max_decoding_message_size(MAX_REQUEST_BYTES);
-        transport::serve(&[SERVICE_NAME], Routes::new(service), pages, listener, admission).await
+        transport::serve(&[SERVICE_NAME], self.routes(), pages, listener, admission).await
+    }
+
+    /// For serving it beside other services.
+    #[doc(hidden)]
+    pub fn routes(self: Arc<Self>) -> Routes {
+        Routes::new(ReplayServer::from_arc(self).max_decoding_message_size(MAX_REQUEST_BYTES))
+    }
+
+    /// Resolves once a client has asked to drop a table, as a learner does at the end of its run.
+    #[doc(hidden)]
+    pub async fn table_dropped(&self) {
+        self.table_dropped.notified().await;
     }
 
     /// Puts every table on the disk, if there is one.
@@ -184,6 +197,7 @@ impl Replay for ReplayService {
         if let Some(table) = table {
             with_files(table, HeldTable::remove_files).await?;
         }
+        self.table_dropped.notify_one();
         Ok(Response::new(v1::DropTableResponse {}))
     }
 

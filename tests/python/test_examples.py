@@ -7,7 +7,7 @@ import sys
 
 from conftest import HANG_SECONDS, ROOT, needs
 
-PROTOS = [f"covey/v1/{name}.proto" for name in ["experience", "replay", "learner", "policy"]]
+PROTOS = [f"covey/v1/{name}.proto" for name in ["experience", "replay", "learner", "policy", "results"]]
 
 
 def output_of(*command, **options):

@@ -24,7 +24,11 @@ pub struct LearnerLink {
 #[derive(Clone)]
 enum Link {
     Local(Arc<dyn Learner<WatchParametersStream = ParameterStream>>),
-    Remote(LearnerClient<Connection>),
+    /// Snapshots have a connection of their own, so that on a slow link no small call waits behind one.
+    Remote {
+        calls: LearnerClient<Connection>,
+        parameters: LearnerClient<Connection>,
+    },
 }
 
 /// Defines a method for each call that has a single answer.
@@ -33,7 +37,7 @@ macro_rules! calls {
         pub async fn $call(&self, request: v1::$request) -> Result<v1::$response, Status> {
             match &self.link {
                 Link::Local(learner) => learner.$call(Request::new(request)).await,
-                Link::Remote(client) => transport::within(CALL_TIMEOUT, client.clone().$call(request)).await,
+                Link::Remote { calls, .. } => transport::within(CALL_TIMEOUT, calls.clone().$call(request)).await,
             }
             .map(Response::into_inner)
         }
@@ -47,9 +51,11 @@ impl LearnerLink {
 
     /// Links to the learner at `HOST:PORT`, which need not be up yet.
     pub fn remote(address: &str, credentials: &Credentials) -> Result<Self, Invalid> {
-        let client = LearnerClient::new(transport::connection(address, credentials)?)
-            .max_decoding_message_size(MAX_MESSAGE_BYTES);
-        Ok(Self { address: address.to_owned(), link: Link::Remote(client) })
+        let client = || {
+            let connection = transport::connection(address, credentials)?;
+            Ok::<_, Invalid>(LearnerClient::new(connection).max_decoding_message_size(MAX_MESSAGE_BYTES))
+        };
+        Ok(Self { address: address.to_owned(), link: Link::Remote { calls: client()?, parameters: client()? } })
     }
 
     pub fn address(&self) -> &str {
@@ -65,8 +71,8 @@ impl LearnerLink {
     pub async fn watch_parameters(&self, request: v1::WatchParametersRequest) -> Result<ParameterStream, Status> {
         match &self.link {
             Link::Local(learner) => Ok(learner.watch_parameters(Request::new(request)).await?.into_inner()),
-            Link::Remote(client) => Ok(Box::pin(
-                transport::within(CALL_TIMEOUT, client.clone().watch_parameters(request)).await?.into_inner(),
+            Link::Remote { parameters, .. } => Ok(Box::pin(
+                transport::within(CALL_TIMEOUT, parameters.clone().watch_parameters(request)).await?.into_inner(),
             )),
         }
     }

@@ -19,9 +19,17 @@ pub struct EncodedParameters {
     pub bytes: Arc<Vec<u8>>,
 }
 
+/// Who acts on the parameters.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    /// Among many actors, it needs them only when it has an allowance.
+    ThisActor,
+    AllActionStreams,
+}
+
 /// Follows the run's parameters, reconnecting as needed, until the receiver is dropped.
 /// A restarted learner may know the shards by other addresses, so each connection asks for those too.
-pub fn subscribe(membership: &Membership) -> watch::Receiver<EncodedParameters> {
+pub fn subscribe(membership: &Membership, audience: Audience) -> watch::Receiver<EncodedParameters> {
     let learner = membership.learner.clone();
     let shards = membership.shards.clone();
     let rejoin = v1::JoinRequest { run: membership.run.clone(), actor: Some(membership.id) };
@@ -30,7 +38,7 @@ pub fn subscribe(membership: &Membership) -> watch::Receiver<EncodedParameters> 
         let follow_forever = async {
             loop {
                 // The acting loop reports a learner that stays away.
-                if let Err(status) = follow(&learner, &rejoin, &shards, &sender).await {
+                if let Err(status) = follow(&learner, &rejoin, audience, &shards, &sender).await {
                     tracing::debug!("the stream of parameters broke: {}", transport::cause(&status));
                 }
                 tokio::time::sleep(Duration::from_millis(250)).await;
@@ -47,6 +55,7 @@ pub fn subscribe(membership: &Membership) -> watch::Receiver<EncodedParameters> 
 async fn follow(
     learner: &LearnerLink,
     rejoin: &v1::JoinRequest,
+    audience: Audience,
     shards: &[Shard],
     newest: &watch::Sender<EncodedParameters>,
 ) -> Result<(), Status> {
@@ -54,7 +63,8 @@ async fn follow(
     for (shard, address) in shards.iter().zip(addresses) {
         shard.move_to(&address)?;
     }
-    let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: rejoin.run.clone() }).await?;
+    let actor = rejoin.actor.filter(|_| audience == Audience::ThisActor);
+    let mut chunks = learner.watch_parameters(v1::WatchParametersRequest { run: rejoin.run.clone(), actor }).await?;
     let mut bytes = Vec::new();
     while let Some(chunk) = chunks.try_next().await? {
         if chunk.offset != bytes.len() as u64 || chunk.offset + chunk.data.len() as u64 > chunk.total_bytes {

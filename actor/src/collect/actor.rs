@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::client::link::LearnerLink;
 use crate::client::membership::{Membership, Route};
-use crate::client::parameters::{self, EncodedParameters};
+use crate::client::parameters::{self, Audience, EncodedParameters};
 use crate::collect::collector::Collector;
 use crate::env::{EnvError, open_environments};
 use crate::error::ActorError;
@@ -49,6 +49,8 @@ pub struct Actor {
     runtime: Handle,
     parameters: watch::Receiver<EncodedParameters>,
     tally: watch::Sender<Tally>,
+    /// The mean over the last allowance, without any waiting for the learner or for replay.
+    seconds_per_step: Option<f64>,
 }
 
 impl Actor {
@@ -59,13 +61,19 @@ impl Actor {
         if let Some(envs) = options.envs {
             membership.settings.insert("envs".into(), (envs as i64).into());
         }
-        let parameters = parameters::subscribe(&membership);
+        let parameters = parameters::subscribe(&membership, Audience::ThisActor);
         let tally = watch::Sender::default();
-        Ok(Self { parameters, tally, runtime: Handle::current(), membership, options })
+        Ok(Self { parameters, tally, seconds_per_step: None, runtime: Handle::current(), membership, options })
     }
 
     pub fn id(&self) -> u32 {
         self.membership.id
+    }
+
+    /// The run's settings, as the learner gave them.
+    #[doc(hidden)]
+    pub fn settings(&self) -> &toml::Table {
+        &self.membership.settings
     }
 
     pub fn tally(&self) -> watch::Receiver<Tally> {
@@ -158,6 +166,7 @@ impl Actor {
                 state: state.into(),
                 version: Some(collector.version()),
                 info: collector.take_info()?,
+                seconds_per_step: self.seconds_per_step,
                 open_episodes: collector.quota.as_ref().map_or(0, |quota| quota.open().len() as u32),
                 ..collector.recorder.take_episodes()
             };
@@ -180,12 +189,17 @@ impl Actor {
 
     /// Takes the allowed steps and delivers them. Outside lockstep it stops early when a heartbeat is due.
     fn use_allowance(&mut self, allowance: &v1::PaceResponse, collector: &mut Collector) -> Result<(), ActorError> {
-        let started = Instant::now();
         let min_version = allowance.lockstep.or(allowance.version).unwrap_or(Version { start: 1, number: 1 });
+        if allowance.steps > 0 {
+            self.load_newest(collector, min_version)?;
+        }
+        // A long wait for parameters must not use up the time for stepping.
+        let started = Instant::now();
         if let Some(quota) = &mut collector.quota {
             quota.remaining = allowance.episodes;
         }
         let mut taken = 0;
+        let mut stepping = Duration::ZERO;
         while taken < allowance.steps
             && (taken == 0 || allowance.lockstep.is_some() || started.elapsed() < HEARTBEAT_INTERVAL)
         {
@@ -193,10 +207,13 @@ impl Actor {
                 return Err(ActorError::Stopped);
             }
             self.load_newest(collector, min_version)?;
+            let step_began = Instant::now();
             match collector.step(allowance.first_step.saturating_add(taken), allowance.steps - taken)? {
                 0 => break,
                 steps => taken += steps,
             }
+            stepping += step_began.elapsed();
+            self.seconds_per_step = Some(stepping.as_secs_f64() / taken as f64);
             if collector.recorder.unsent_bytes() >= MAX_UNSENT_BYTES {
                 self.flush(collector)?;
             }

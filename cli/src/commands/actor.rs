@@ -1,9 +1,13 @@
 //! `covey actor`: stepping environments for a learner in another process.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use clap::Args;
 use covey_actor::{Actor, ActorError, ActorOptions, LearnerLink, Route, Tally};
+use covey_learner::Settings;
+use covey_proto::transport;
+use covey_proto::v1::{self, RunState};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -29,6 +33,9 @@ pub struct Options {
     until_done: bool,
     #[command(flatten)]
     patience: Patience,
+    /// How long to wait for the learner before joining, as when it is queued for a GPU [default: --patience]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    start_patience: Option<u32>,
     #[command(flatten)]
     metrics: MetricsPort,
     #[command(flatten)]
@@ -51,8 +58,20 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         patience: options.patience.duration(),
         stop: stop.clone(),
     };
+    let start_patience =
+        options.start_patience.map_or(actor_options.patience, |seconds| Duration::from_secs(seconds.into()));
+    if let Some(false) = stop.run_until_cancelled(has_run_to_join(&learner, start_patience)).await.transpose()? {
+        tracing::info!("the run is already done");
+        return Ok(());
+    }
     let outcome = match Actor::join(learner, actor_options).await {
         Ok(actor) => {
+            Settings::check_known(actor.settings()).map_err(|problem| {
+                Failure::usage(format!(
+                    "the learner is of another release than this actor's {}: {problem}. Run one release in every process",
+                    env!("CARGO_PKG_VERSION")
+                ))
+            })?;
             tracing::info!("joined the run as actor {}", actor.id());
             tally.get_or_init(|| actor.tally());
             tokio::task::spawn_blocking(|| actor.run()).await.map_err(Failure::other)?
@@ -68,4 +87,21 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         Err(error) => return Err(error.into()),
     }
     Ok(())
+}
+
+/// Waits for the learner, and asks whether its run still needs actors.
+async fn has_run_to_join(learner: &LearnerLink, patience: Duration) -> Result<bool, Failure> {
+    let address = learner.address();
+    let ask = || learner.pace(v1::PaceRequest::default());
+    match transport::retry(&format!("the learner at {address}"), patience, ask).await {
+        Ok(answer) if answer.state() == RunState::Failed => {
+            Err(Failure::usage(format!("learner {address} cannot train: {}", transport::printable(&answer.reason))))
+        }
+        Ok(answer) => Ok(answer.state() != RunState::Done),
+        Err(status) if transport::is_transient(&status) => {
+            Err(ActorError::Learner { address: address.to_owned(), cause: transport::cause(&status) }.into())
+        }
+        // A learner that is training refuses the question, and joining meets any other refusal again.
+        Err(_) => Ok(true),
+    }
 }

@@ -13,7 +13,7 @@ use crate::stored_run::StoredRun;
 use crate::terminal;
 
 /// Runs that differ only in these, or in the keys of these tables, are seeds of one method.
-const INCIDENTAL_KEYS: [&str; 13] = [
+const INCIDENTAL_KEYS: [&str; 14] = [
     "seed",
     "threads",
     "env_timeout_seconds",
@@ -21,6 +21,7 @@ const INCIDENTAL_KEYS: [&str; 13] = [
     "env_restarts",
     "detected",
     "max_idle_seconds",
+    "ratio.distance_steps",
     "replay.keep",
     "replay.disk",
     "replay.sync",

@@ -28,7 +28,7 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let admission = options.serving.admission(&options.keys)?;
     let listener = web::bind(options.listen.as_deref(), &options.serving, &admission).await?;
     web::announce_dashboard(&listener, &admission)?;
-    web::spawn(listener, admission, web::run_pages(&run, None));
+    web::spawn_run(&run.folder, listener, admission, web::run_pages(&run, None));
     stop.cancelled().await;
     Ok(())
 }

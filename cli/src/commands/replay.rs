@@ -2,14 +2,20 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::Args;
+use covey_proto::v1::replay_server::SERVICE_NAME;
 use covey_replay::{ReplayService, SyncPolicy};
 use tokio_util::sync::CancellationToken;
 
 use crate::access::{Keys, Serving};
 use crate::failure::Failure;
 use crate::prometheus;
+use crate::results::ResultsService;
+
+/// A learner drops a run's tables all at once, and this lets every one of those calls be answered.
+const LAST_CALLS: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub struct Options {
@@ -22,6 +28,9 @@ pub struct Options {
     /// When the log is forced to the disk: always, every-second or checkpoints
     #[arg(long, value_name = "WHEN", default_value = "every-second", requires = "data", value_parser = sync_policy)]
     sync: SyncPolicy,
+    /// Exit once a learner drops its table, as it does when its run is done. Exit 1 if stopped before
+    #[arg(long)]
+    until_done: bool,
     #[command(flatten)]
     keys: Keys,
     #[command(flatten)]
@@ -32,7 +41,7 @@ fn sync_policy(text: &str) -> Result<SyncPolicy, String> {
     toml::Value::from(text).try_into().map_err(|error| error.message().to_owned())
 }
 
-/// Serves until it is stopped: a shard outlives the runs that use it.
+/// Serves until it is stopped: without `--until-done`, a shard outlives the runs that use it.
 pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failure> {
     let admission = options.serving.admission(&options.keys)?;
     let listener = options.serving.bind(&options.listen, &admission).await?;
@@ -48,8 +57,21 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
             scrape.add_table(&stats, &[("table", &stats.table)]);
         }
     });
-    if let Some(Err(error)) = stop.run_until_cancelled(service.clone().serve(listener, admission, pages)).await {
-        return Err(Failure::other(format!("the shard stopped serving: {error}")));
+    let results = ResultsService::of_shard(options.data.as_deref());
+    let run_ends = async {
+        service.table_dropped().await;
+        tokio::time::sleep(LAST_CALLS).await;
+    };
+    tokio::select! {
+        outcome = results.serve_beside(&[SERVICE_NAME], service.clone().routes(), pages, listener, admission) => {
+            outcome.map_err(|error| Failure::other(format!("the shard stopped serving: {error}")))?;
+        }
+        () = run_ends, if options.until_done => tracing::info!("the run is done"),
+        () = stop.cancelled() => {}
     }
-    service.save().map_err(|error| Failure::other(format!("cannot write {error}")))
+    service.save().map_err(|error| Failure::other(format!("cannot write {error}")))?;
+    if options.until_done && stop.is_cancelled() {
+        return Err(Failure::other("stopped before the run was done"));
+    }
+    Ok(())
 }

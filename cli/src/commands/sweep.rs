@@ -13,14 +13,16 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::access::Keys;
+use crate::access::{Calling, Keys};
 use crate::failure::Failure;
 use crate::one_process::OneProcess;
+use crate::results::Keepers;
 use crate::web::MetricsPort;
 use crate::{progress, prometheus, terminal};
 use grid::{Grid, PlannedRun};
 
 const LOG_EVERY: Duration = Duration::from_secs(60);
+const KEEPER_PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Args)]
 pub struct Options {
@@ -38,10 +40,18 @@ pub struct Options {
     /// Print the runs as Kubernetes Jobs that use this image, without starting any
     #[arg(long, value_name = "IMAGE", conflicts_with_all = ["jobs", "dry_run"])]
     kubernetes: Option<String>,
+    /// Give those Jobs one ReadWriteMany claim, in place of a claim each
+    #[arg(long, requires = "kubernetes")]
+    shared_claim: bool,
+    /// Copy each run's results to this replay shard, where `covey fetch` finds them
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "kubernetes")]
+    leave_results: Option<String>,
     #[command(flatten)]
     metrics: MetricsPort,
     #[command(flatten)]
     keys: Keys,
+    #[command(flatten)]
+    calling: Calling,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,8 +66,11 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let runs = options.grid.runs()?;
     let out = &options.out;
     if let Some(image) = &options.kubernetes {
-        return terminal::print(kubernetes::manifests(&runs, out, image)?);
+        return terminal::print(kubernetes::manifests(&runs, out, image, options.shared_claim)?);
     }
+    let keeper =
+        |address: &str| Keepers::new(&[address], &options.calling.credentials(&options.keys)?, KEEPER_PATIENCE);
+    let keeper = options.leave_results.as_deref().map(keeper).transpose()?;
     // Every folder is checked before any run starts.
     let mut states = Vec::new();
     for PlannedRun { name, settings, .. } in &runs {
@@ -72,6 +85,12 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     if options.dry_run {
         return Ok(());
     }
+    // An earlier try may have ended between finishing a run and leaving its results.
+    if let Some(keeper) = &keeper {
+        for (run, _) in runs.iter().zip(&states).filter(|(_, state)| **state == State::Done) {
+            keeper.leave(&run.name, &out.join(&run.name), &stop).await?;
+        }
+    }
     let waiting: Vec<usize> = (0..runs.len()).filter(|&index| states[index] == State::Waiting).collect();
     let states = Arc::new(Mutex::new(states));
     options.metrics.open(&options.keys, metrics_pages(states.clone())).await?;
@@ -82,7 +101,16 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
     let threads_per_run = (cores / jobs).max(1);
     let attempt = async |index: usize| {
         states.lock()[index] = State::Running;
-        (index, train(&runs[index], out, threads_per_run, &stop).await)
+        let name = &runs[index].name;
+        let outcome = match (train(&runs[index], out, threads_per_run, &stop).await, &keeper) {
+            (outcome, None) => outcome,
+            (Ok(summary), Some(keeper)) => keeper.leave(name, &out.join(name), &stop).await.map(|()| summary),
+            (Err(failure), Some(keeper)) => {
+                keeper.leave_unfinished(name, &out.join(name), &stop).await;
+                Err(failure)
+            }
+        };
+        (index, outcome)
     };
     let started = waiting.into_iter().take_while(|_| !stop.is_cancelled());
     let mut outcomes = stream::iter(started).map(attempt).buffer_unordered(jobs);

@@ -75,14 +75,14 @@ pub async fn run(options: Options, stop: CancellationToken) -> Result<(), Failur
         if options.dashboard.is_none() {
             web::announce_dashboard(&listener, &admission)?;
         }
-        tokio::spawn(service.clone().serve(listener, admission.clone(), pages.clone()));
+        web::spawn_learner(&service, &folder, listener, admission.clone(), pages.clone());
     }
     let dashboard_needs_own_port = address.is_none() || options.dashboard.is_some();
     if !is_dashboard_off && dashboard_needs_own_port {
         match web::bind(options.dashboard.as_deref(), &options.serving, &admission).await {
             Ok(listener) => {
                 web::announce_dashboard(&listener, &admission)?;
-                web::spawn(listener, admission, pages);
+                web::spawn_run(&folder, listener, admission, pages);
             }
             // A dashboard that nobody asked for is no reason not to train.
             Err(failure) if options.dashboard.is_none() => tracing::warn!("{failure}"),

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 
 use covey_disk::FolderLock;
 use covey_proto::{Invalid, require};
+use covey_replay::Shard;
 
 use crate::error::LearnerError;
+use crate::run::demonstrations::drop_tables;
 use crate::run_folder::checkpoint::Checkpoint;
 use crate::run_folder::record::RunRecord;
 use crate::run_folder::summary::Summary;
@@ -100,6 +102,14 @@ impl RunPlan {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// Frees any tables that a finished run still has on these shards, unless it is to keep them.
+    #[doc(hidden)]
+    pub async fn drop_tables(&self, shards: &[Shard]) {
+        if let Some(record) = self.record.as_ref().filter(|_| !self.settings.run.replay.keep) {
+            drop_tables(&record.run, shards).await;
+        }
     }
 
     /// The result of the run that is being resumed, if it has all its steps or has met its condition to stop.

@@ -51,7 +51,7 @@ impl Learner {
         plan.settings = settings.clone();
         let mut algorithm = Algorithm::new(settings.table(), &schema)?;
         let device = algorithm.learn_on(settings.run.device)?;
-        log_setup(&settings, &algorithm, device);
+        log_setup(&settings, &algorithm, device, plan.checkpoint.is_some());
 
         let mut agent = algorithm.agent(Random::new(settings.acting.seed, Stream::Learner));
         let resumed = restore_agent(&mut plan, agent.as_mut())?;
@@ -266,7 +266,7 @@ fn local_shard(settings: &Settings, folder: &RunFolder, shard: usize) -> Result<
     Ok(Shard::local(if replay.disk { ReplayService::on_disk(&path, replay.sync)? } else { Arc::default() }))
 }
 
-fn log_setup(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
+fn log_setup(settings: &Settings, algorithm: &Algorithm, device: DeviceName, is_resumed: bool) {
     let threads = settings.threads();
     tracing::info!("computing on {device} with {threads} thread{}", if threads > 1 { "s" } else { "" });
     if !settings.run.adapt && !settings.given().iter().any(|(key, _)| key == "adapt") {
@@ -274,7 +274,7 @@ fn log_setup(settings: &Settings, algorithm: &Algorithm, device: DeviceName) {
     }
     let warmup = settings.acting.warmup_steps;
     let steps = settings.run.steps;
-    if warmup >= steps && !settings.is_offline() {
+    if warmup >= steps && !settings.is_offline() && !is_resumed {
         tracing::warn!(
             "warmup_steps = {warmup} takes all {steps} steps, so nothing will be learned; raise --steps or lower \
              warmup_steps"

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use crate::pacing::ratio::{Allowance, PacingRules, Ratio};
+use crate::pacing::ratio::{Allowance, PacingRules, Ratio, WaitingActor};
 
 pub struct Pacer {
     state: Mutex<State>,
@@ -37,11 +37,11 @@ impl Pacer {
     }
 
     /// Queues the actor for its next allowance. The sender is dropped once the run has all its steps.
-    pub fn request_allowance(&self, actor: u32, envs: u32) -> oneshot::Receiver<Allowance> {
+    pub fn request_allowance(&self, waiting: WaitingActor) -> oneshot::Receiver<Allowance> {
         let (sender, receiver) = oneshot::channel();
         let mut state = self.state.lock();
-        state.waiting.insert(actor, sender);
-        state.ratio.request_allowance(actor, envs);
+        state.waiting.insert(waiting.actor, sender);
+        state.ratio.request_allowance(waiting);
         self.wake(&mut state);
         receiver
     }

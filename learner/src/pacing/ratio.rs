@@ -47,7 +47,7 @@ impl PacingRules {
 }
 
 /// The steps that an actor may take before it asks again.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Allowance {
     pub first_step: u64,
     pub steps: u64,
@@ -56,10 +56,12 @@ pub struct Allowance {
 }
 
 /// An actor that waits for an allowance.
-#[derive(Debug)]
-struct WaitingActor {
-    actor: u32,
-    envs: u32,
+#[derive(Debug, Clone, Copy)]
+pub struct WaitingActor {
+    pub actor: u32,
+    pub envs: u32,
+    /// The steps that make a turn worth its calls, however many actors there are to share with.
+    pub min_steps: u64,
 }
 
 /// The rate limiter: it counts steps and updates, and says which side may go on.
@@ -73,6 +75,8 @@ pub struct Ratio {
     /// The updates that have been made.
     updates: u64,
     waived_updates: u64,
+    /// What is added to the slack for the steps that are on their way from distant actors.
+    extra_slack: u64,
     /// The steps that each actor may be taking. An actor that is waiting has 0.
     allowances: HashMap<u32, u64>,
     /// The sum of the allowances.
@@ -93,6 +97,7 @@ impl Ratio {
             fetched_updates: 0,
             updates: 0,
             waived_updates: 0,
+            extra_slack: 0,
             allowances: HashMap::new(),
             allowed_steps: 0,
             queue: VecDeque::new(),
@@ -112,13 +117,21 @@ impl Ratio {
     /// Waives the overdue updates of `steps` new real-time steps, which replay must already have reported as accepted.
     pub fn waive_for(&mut self, steps: u64) {
         let Some(utd) = self.rules.utd.filter(|_| self.can_sample) else { return };
-        let due = self.rules.updates_for(self.accepted_steps.saturating_sub(self.rules.slack_steps)).unwrap_or(0);
+        let due = self.rules.updates_for(self.accepted_steps.saturating_sub(self.slack())).unwrap_or(0);
         let overdue = due.saturating_sub(self.updates + self.waived_updates);
         self.waived_updates += overdue.min(self.unfetched_updates()).min((utd * steps as f64).ceil() as u64);
     }
 
     pub fn waived_updates(&self) -> u64 {
         self.waived_updates
+    }
+
+    pub fn set_extra_slack(&mut self, steps: u64) {
+        self.extra_slack = steps;
+    }
+
+    fn slack(&self) -> u64 {
+        self.rules.slack_steps.saturating_add(self.extra_slack)
     }
 
     /// Gives no more allowances.
@@ -163,11 +176,11 @@ impl Ratio {
 
     /// The actor gives up its allowance and waits for another. [`Self::sync_with_replay`] must have
     /// been called since the actor's last step was accepted, or those steps would be handed out again.
-    pub fn request_allowance(&mut self, actor: u32, envs: u32) {
-        let held = self.allowances.insert(actor, 0);
+    pub fn request_allowance(&mut self, waiting: WaitingActor) {
+        let held = self.allowances.insert(waiting.actor, 0);
         self.allowed_steps -= held.unwrap_or(0);
         if held != Some(0) {
-            self.queue.push_back(WaitingActor { actor, envs });
+            self.queue.push_back(waiting);
         }
     }
 
@@ -191,7 +204,7 @@ impl Ratio {
         }
         let first_step = self.accepted_steps.saturating_add(self.allowed_steps);
         // No actor holds more than half the slack, so that a frozen one leaves room for another.
-        let half_slack = self.rules.slack_steps.div_ceil(2);
+        let half_slack = self.slack().div_ceil(2);
         let (queue_index, max_steps) = match self.rules.lockstep_actors {
             Some(actors) => {
                 if self.is_turn_taken() {
@@ -224,7 +237,9 @@ impl Ratio {
         if self.rules.utd.is_none() {
             return FREE_ALLOWANCE.next_multiple_of(envs);
         }
-        let per_actor = (half_slack / self.allowances.len() as u64).max(1);
+        // There is always room for eight actors to take their fewest steps at once.
+        let min_steps = waiting.min_steps.min(half_slack / 4).max(1);
+        let per_actor = (half_slack / self.allowances.len() as u64).max(min_steps);
         per_actor.next_multiple_of(envs).min(half_slack)
     }
 
@@ -238,7 +253,7 @@ impl Ratio {
     fn step_limit(&self) -> u64 {
         self.rules
             .steps_for(self.updates + self.waived_updates + 1)
-            .map_or(u64::MAX, |steps| steps.saturating_add(self.rules.slack_steps))
+            .map_or(u64::MAX, |steps| steps.saturating_add(self.slack()))
     }
 
     /// The updates that could be made from what replay holds, and whose batches are not yet asked for.

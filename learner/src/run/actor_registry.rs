@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use covey_proto::{Invalid, require, v1};
 
+use crate::run::distance::{Distance, Turn};
 use crate::run::info_means::InfoMeans;
 use crate::run::mean::Mean;
 use crate::run_folder::checkpoint::LockstepState;
@@ -17,6 +18,8 @@ const RECENT_EPISODES: usize = 20;
 struct Heartbeat {
     status: v1::ActorStatus,
     received: Instant,
+    /// When the answer went out, if it had steps and the actor is in another process.
+    granted: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -38,6 +41,7 @@ pub struct ActorRegistry {
     pub mean_lag: Mean,
     /// The mean policy lag over the whole run.
     pub overall_mean_lag: Mean,
+    pub distance: Distance,
 }
 
 impl ActorRegistry {
@@ -54,7 +58,7 @@ impl ActorRegistry {
         let actor = self.joined;
         self.joined = actor.checked_add(1)?;
         let status = v1::ActorStatus { actor, ..Default::default() };
-        self.present.insert(actor, Heartbeat { status, received: Instant::now() });
+        self.present.insert(actor, Heartbeat { status, received: Instant::now(), granted: None });
         Some(actor)
     }
 
@@ -68,11 +72,21 @@ impl ActorRegistry {
             "the returns of episodes must be finite"
         );
         InfoMeans::check(&report.info)?;
+        let seconds_per_step = report.seconds_per_step;
+        require!(
+            seconds_per_step.is_none_or(|seconds| (0.0..1e9).contains(&seconds)),
+            "seconds_per_step must be 0 to 1e9"
+        );
 
         let status =
             v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag: policy_lag.unwrap_or(0), waiting: false };
-        let earlier = self.present.insert(actor, Heartbeat { status, received: Instant::now() });
-        let new_steps = steps.saturating_sub(earlier.map_or(0, |earlier| earlier.status.steps));
+        let earlier = self.present.insert(actor, Heartbeat { status, received: Instant::now(), granted: None });
+        let new_steps = steps.saturating_sub(earlier.as_ref().map_or(0, |earlier| earlier.status.steps));
+        if let Some((granted, seconds_per_step)) = earlier.and_then(|earlier| earlier.granted).zip(seconds_per_step) {
+            let stepping_seconds = seconds_per_step * new_steps as f64;
+            let transit_seconds = (granted.elapsed().as_secs_f64() - stepping_seconds).max(0.0);
+            self.distance.add(Turn { stepping_seconds, transit_seconds });
+        }
         // An actor that is only asking again has not acted on its parameters.
         if let Some(lag) = policy_lag.filter(|_| new_steps > 0) {
             self.mean_lag.add(lag as f64);
@@ -89,6 +103,13 @@ impl ActorRegistry {
         report.successes.iter().for_each(|&succeeded| self.success_rate.add(f64::from(succeeded)));
         self.info.add(&report.info);
         Ok(new_steps)
+    }
+
+    /// Starts timing the turn of an actor in another process.
+    pub fn begin_turn(&mut self, actor: u32) {
+        if let Some(heartbeat) = self.present.get_mut(&actor) {
+            heartbeat.granted = Some(Instant::now());
+        }
     }
 
     /// Removes an actor that has left, or has been told that the run is over.

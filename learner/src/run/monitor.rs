@@ -31,6 +31,7 @@ impl Run {
             while last_answer.elapsed() < patience || silent_polls < 10 {
                 tokio::time::sleep(POLL_INTERVAL).await;
                 self.sample_workload();
+                self.cover_distance();
                 self.end_if_time_is_up();
                 self.refresh().await;
                 self.expire_leases();
@@ -46,6 +47,15 @@ impl Run {
             () = poll => LearnerError::ReplayGone(patience.as_secs()),
             error = self.fail_when_idle() => error,
         }
+    }
+
+    /// Widens the slack by the steps that the learner uses while those of distant actors are on their way.
+    fn cover_distance(&self) {
+        let Some(utd) = self.rules.utd else { return };
+        let steps_per_second = self.workload.lock().throughput().updates_per_second / utd;
+        let turn = self.registry.lock().distance.typical_turn();
+        let wanted = turn.map_or(0, |turn| turn.covering_slack(steps_per_second));
+        self.pacer.change(|ratio| ratio.set_extra_slack(wanted.min(self.settings.run.ratio.distance_steps)));
     }
 
     /// Returns once the learner has had no work, and no step has come, for `max_idle_seconds`.

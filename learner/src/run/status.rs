@@ -90,9 +90,18 @@ impl Run {
         }
     }
 
-    fn diagnose(&self, counts: &Counts, has_actors: bool) -> Diagnosis {
+    fn bottleneck(&self) -> String {
         let keeps_ratio = self.rules.utd.is_some() || self.rules.rounds.is_some();
-        let bottleneck = self.workload.lock().bottleneck(keeps_ratio);
+        let setting =
+            if self.rules.rounds.is_some() { "rollout.steps or rollout.max_lag" } else { "ratio.slack_steps" };
+        let distant_turn = self.registry.lock().distance.typical_turn().filter(|_| keeps_ratio);
+        let workload = self.workload.lock();
+        let distance = distant_turn.and_then(|turn| workload.distance_as_bottleneck(turn, setting));
+        distance.unwrap_or_else(|| workload.bottleneck(keeps_ratio))
+    }
+
+    fn diagnose(&self, counts: &Counts, has_actors: bool) -> Diagnosis {
+        let bottleneck = self.bottleneck();
         let warmup_steps = self.rules.warmup_steps;
         if let (RunState::Failed, reason) = self.state() {
             Diagnosis { waiting_for: "", limit: format!("The run has failed: {reason}.") }

@@ -3,6 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use crate::run::distance::Turn;
+
+/// Distance is named as the limit once it costs this share of the learner's time, even if computing takes more.
+const MIN_DISTANCE_COST: f64 = 0.2;
 /// The samples that are kept. At the monitor's pace they cover about ten seconds.
 const MAX_SAMPLES: usize = 100;
 
@@ -62,6 +66,22 @@ impl Workload {
         }
     }
 
+    /// A sentence for the user, if the learner spends much of its time waiting for turns like this one to cross the
+    /// network. `setting` is the one that would cover the distance.
+    pub fn distance_as_bottleneck(&self, turn: Turn, setting: &str) -> Option<String> {
+        let waits = self.samples.iter().filter(|sample| sample.activity == Activity::WaitingForSteps).count();
+        let waiting_share = waits as f64 / self.samples.len().max(1) as f64;
+        (turn.transit_share() > 0.5 && waiting_share * turn.transit_share() >= MIN_DISTANCE_COST).then(|| {
+            format!(
+                "Distance limits the run: the learner waits for steps {:.0}% of the time, and an actor's turn spends \
+                 {:.0} ms on the network for {:.0} ms of stepping, so raise {setting} or move the actors closer.",
+                100.0 * waiting_share,
+                1000.0 * turn.transit_seconds,
+                1000.0 * turn.stepping_seconds
+            )
+        })
+    }
+
     /// A sentence for the user that says what limits the run, and what would help.
     pub fn bottleneck(&self, keeps_ratio: bool) -> String {
         let count = |activity| self.samples.iter().filter(|sample| sample.activity == activity).count();
@@ -111,6 +131,11 @@ mod tests {
         assert!(workload.bottleneck(true).starts_with("The actors limit"));
         assert_eq!(workload.throughput(), Throughput { steps_per_second: 1000.0, updates_per_second: 0.0 });
 
+        let turn = |stepping_seconds| Turn { stepping_seconds, transit_seconds: 0.2 };
+        let limit = workload.distance_as_bottleneck(turn(0.003), "it").unwrap();
+        assert!(limit.contains("100% of the time") && limit.contains("200 ms on the network for 3 ms"), "{limit}");
+        assert_eq!(workload.distance_as_bottleneck(turn(0.9), "it"), None);
+
         workload.activity = Activity::Updating;
         for second in 1..=3 {
             workload.sample(at(49 + second), 49_000 + 2 * second, 10 * second, true);
@@ -130,5 +155,6 @@ mod tests {
             }
             assert!(workload.bottleneck(true).starts_with(limit), "{}", workload.bottleneck(true));
         }
+        assert_eq!(workload.distance_as_bottleneck(turn(0.003), "it"), None);
     }
 }

@@ -8,7 +8,7 @@ use super::sources::predates_adapt;
 use super::{Given, Settings, Sources};
 
 /// These keys, and the keys of these tables, do not change what is learned from a step.
-const CHANGEABLE: [&str; 21] = [
+const CHANGEABLE: [&str; 22] = [
     ADAPTED,
     "steps",
     "updates",
@@ -24,6 +24,7 @@ const CHANGEABLE: [&str; 21] = [
     "stop",
     "max_idle_seconds",
     "ratio.slack_steps",
+    "ratio.distance_steps",
     "replay.keep",
     "replay.sync",
     "publish",

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -17,13 +17,13 @@ use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::{Connected, TcpIncoming};
 
-use super::{Admission, FRAME_BYTES, KEEPALIVE, Pages, WINDOW_BYTES, pages};
+use super::open_files::connection_limit;
+use super::{Admission, FRAME_BYTES, KEEPALIVE, MAX_CONNECTIONS, Pages, WINDOW_BYTES, pages};
 
-/// This stays below the usual limit of 1,024 open files. One more connection is closed at once.
-pub const MAX_CONNECTIONS: usize = 900;
 /// Clients hold back any more streams until one ends.
 const MAX_STREAMS_PER_CONNECTION: u32 = 128;
-const MAX_CALLS_IN_PROGRESS: usize = 2048;
+/// Each actor that waits for its turn has one call in progress.
+const MAX_CALLS_IN_PROGRESS: usize = 8192;
 /// Each page takes a thread, of which training needs some too.
 const MAX_PAGES_IN_PROGRESS: usize = 32;
 
@@ -69,13 +69,17 @@ pub async fn serve(
         server = server.tls_config(tls.clone().timeout(KEEPALIVE))?;
     }
     let is_on_loopback = listener.local_addr()?.ip().is_loopback();
-    let connection_permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let max_connections = connection_limit();
+    let connection_permits = Arc::new(Semaphore::new(max_connections));
+    let first_refusal = Once::new();
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true)).filter_map(move |accepted| match accepted {
-        Ok(socket) => connection_permits
-            .clone()
-            .try_acquire_owned()
-            .ok()
-            .map(|permit| Ok(CountedSocket { socket, _permit: permit })),
+        Ok(socket) => {
+            let Ok(permit) = connection_permits.clone().try_acquire_owned() else {
+                first_refusal.call_once(|| warn_of_refusals(max_connections));
+                return None;
+            };
+            Some(Ok(CountedSocket { socket, _permit: permit }))
+        }
         Err(error) => Some(Err(error)),
     });
     let guarded = Guarded {
@@ -87,6 +91,11 @@ pub async fn serve(
         is_on_loopback,
     };
     Ok(server.serve_with_incoming(guarded, incoming).await?)
+}
+
+fn warn_of_refusals(max_connections: usize) {
+    let remedy = if max_connections < MAX_CONNECTIONS { "; raise the limit on open files (ulimit -n)" } else { "" };
+    tracing::warn!("{max_connections} connections are open, so further ones are closed{remedy}");
 }
 
 /// The routes and pages, behind a guard that turns callers away on their headers alone, before any of a message is

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use covey_agents::Rounds;
 
-use super::{Allowance, Ratio};
+use super::{Allowance, Ratio, WaitingActor};
 
 #[derive(Debug, Default)]
 pub struct Round {
@@ -81,14 +81,15 @@ impl Ratio {
             }
         };
         let queue_index = self.queue.iter().position(|waiting| may_act(waiting.actor))?;
-        let actor = self.queue.remove(queue_index)?.actor;
+        let WaitingActor { actor, min_steps, .. } = self.queue.remove(queue_index)?;
 
         let share = per_actor.min(room);
         let allowance = if rounds.max_episode_steps.is_some() {
             let steps = if is_lockstep { steps_left } else { steps_left.div_ceil(actors) };
             Allowance { first_step, steps, episodes: share }
         } else {
-            Allowance { first_step, steps: share.min(steps_left), episodes: 0 }
+            let steps = if is_lockstep { share } else { per_actor.max(min_steps).min(room) };
+            Allowance { first_step, steps: steps.min(steps_left), episodes: 0 }
         };
         *self.round.episodes.entry(actor).or_default() += allowance.episodes;
         Some(self.grant(actor, allowance))
@@ -113,7 +114,7 @@ mod tests {
         };
         let mut ratio = Ratio::new(rules);
         for actor in 0..2 {
-            ratio.request_allowance(actor, 1);
+            ratio.request_allowance(WaitingActor { actor, envs: 1, min_steps: 1 });
         }
         ratio
     }
@@ -129,7 +130,7 @@ mod tests {
         ratio.sync_with_replay(accepted, false);
         ratio.set_gathered(gathered);
         ratio.set_open_episodes(actor, open);
-        ratio.request_allowance(actor, 1);
+        ratio.request_allowance(WaitingActor { actor, envs: 1, min_steps: 1 });
         granted(ratio)
     }
 

@@ -25,7 +25,7 @@ fn updates_are_owed_for_steps_after_the_warm_up() {
 fn actors_wait_for_the_learner_and_a_dead_actors_steps_go_to_others() {
     let mut ratio = Ratio::new(RULES);
     let mut ask = |actor| {
-        ratio.request_allowance(actor, 5);
+        ratio.request_allowance(WaitingActor { actor, envs: 5, min_steps: 1 });
         ratio.next_allowance().map(|(_, allowance)| allowance)
     };
     assert_eq!(ask(0), Some(Allowance { first_step: 0, steps: 5, episodes: 0 }));
@@ -33,6 +33,18 @@ fn actors_wait_for_the_learner_and_a_dead_actors_steps_go_to_others() {
     assert_eq!(ask(2), None);
     ratio.remove_actor(0);
     assert_eq!(ratio.next_allowance(), Some((2, Allowance { first_step: 5, steps: 5, episodes: 0 })));
+}
+
+#[test]
+fn in_a_crowd_a_quick_actor_gets_a_turn_worth_its_calls_and_slow_ones_step_side_by_side() {
+    for (min_steps, extra_slack, expected) in [(16, 0, [16; 8].to_vec()), (1, 0, vec![1; 129]), (16, 128, vec![16; 16])]
+    {
+        let mut ratio = Ratio::new(PacingRules { slack_steps: 128, ..RULES });
+        ratio.set_extra_slack(extra_slack);
+        (0..1000).for_each(|actor| ratio.request_allowance(WaitingActor { actor, envs: 1, min_steps }));
+        let granted: Vec<_> = std::iter::from_fn(|| Some(ratio.next_allowance()?.1.steps)).collect();
+        assert_eq!(granted, expected);
+    }
 }
 
 #[test]
@@ -65,6 +77,7 @@ struct World {
     stored: u64,
     /// The steps that replay needs before it has a whole row.
     first_row_at: u64,
+    max_extra_slack: u64,
 }
 
 impl World {
@@ -79,7 +92,7 @@ impl World {
             Actor::Waiting => return false,
             Actor::Idle => {
                 ratio.sync_with_replay(self.stored, self.stored >= self.first_row_at);
-                ratio.request_allowance(party as u32, *envs);
+                ratio.request_allowance(WaitingActor { actor: party as u32, envs: *envs, min_steps: 1 + luck % 16 });
                 *actor = Actor::Waiting;
             }
             Actor::Holding(steps) => {
@@ -104,7 +117,13 @@ impl World {
                 self.actors[actor as usize].0 = Actor::Holding(allowance.steps);
                 true
             }
-            1 => self.ratio.fetch(1 + luck % 40) > 0,
+            1 => {
+                let has_fetched = self.ratio.fetch(1 + luck % 40) > 0;
+                if has_fetched {
+                    self.ratio.set_extra_slack(luck % (self.max_extra_slack + 1));
+                }
+                has_fetched
+            }
             _ => {
                 let has_batch = self.ratio.updates < self.ratio.fetched_updates;
                 if has_batch {
@@ -124,11 +143,13 @@ proptest! {
         utd in prop_oneof![select(&[0.001, 0.1, 0.25, 1.0 / 3.0, 1.0, 5.0, 20.0][..]), 0.01..3.0f64],
         (warmup_steps, total_steps, slack_steps) in (0..100u64, 1..400u64, 1..80u64),
         (envs, is_lockstep) in (prop::collection::vec(1..100u32, 1..8), any::<bool>()),
+        max_extra_slack in prop_oneof![Just(0), 1..200u64],
         (first_row_at, seed) in (prop_oneof![Just(1), 1..200u64], any::<u64>()),
     ) {
+        let max_extra_slack = if is_lockstep { 0 } else { max_extra_slack };
         let lockstep_actors = is_lockstep.then_some(envs.len() as u32);
         let rules = PacingRules { utd: Some(utd), warmup_steps, total_steps, slack_steps, lockstep_actors, ..RULES };
-        let mut world = World { ratio: Ratio::new(rules), actors: envs.iter().map(|&envs| (Actor::Idle, envs)).collect(), stored: 0, first_row_at };
+        let mut world = World { ratio: Ratio::new(rules), actors: envs.iter().map(|&envs| (Actor::Idle, envs)).collect(), stored: 0, first_row_at, max_extra_slack };
         let mut random = covey_agents::Random::new(seed, covey_agents::Stream::Learner);
         let parties = envs.len() + 3;
 
@@ -139,7 +160,7 @@ proptest! {
 
             let updates = world.ratio.updates as f64;
             prop_assert!(updates <= utd * world.stored.saturating_sub(warmup_steps) as f64 + 1e-6, "the learner is ahead");
-            let furthest = (warmup_steps as f64 + ((updates + 1.0) / utd).ceil()).max(first_row_at as f64) + slack_steps as f64;
+            let furthest = (warmup_steps as f64 + ((updates + 1.0) / utd).ceil()).max(first_row_at as f64) + (slack_steps + max_extra_slack) as f64;
             prop_assert!(world.stored as f64 <= furthest, "the actors are ahead: {:?}", world.ratio);
         }
         prop_assert_eq!(world.stored, total_steps);

@@ -11,6 +11,7 @@ spec:
   podFailurePolicy:
     rules:
       - {action: FailJob, onExitCodes: {operator: In, values: [2]}}
+      - {action: Ignore, onExitCodes: {operator: In, values: [143]}}
       - {action: Ignore, onPodConditions: [{type: DisruptionTarget, status: "True"}]}
   template:
     metadata:
@@ -18,26 +19,19 @@ spec:
     spec:
       restartPolicy: Never
       terminationGracePeriodSeconds: 60
-      automountServiceAccountToken: false
-      enableServiceLinks: false
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 10001
-        runAsGroup: 10001
-        fsGroup: 10001
-        seccompProfile: {type: RuntimeDefault}
+      POD
       containers:
         - name: run
           image: VALUE
           args: VALUE
-          env: [{name: HOME, value: /tmp}]
+          CONTAINER
           resources:
             limits: VALUE
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          volumeMounts: [{name: runs, mountPath: /data}, {name: scratch, mountPath: /tmp}]
+          volumeMounts:
+            - {name: runs, mountPath: /data}
+            - {name: scratch, mountPath: /tmp}
+            - {name: code, mountPath: /env}
       volumes:
-        - {name: runs, persistentVolumeClaim: {claimName: "SWEEP"}}
+        - {name: runs, persistentVolumeClaim: {claimName: "CLAIM"}}
         - {name: scratch, emptyDir: {}}
+        - VALUE

@@ -1,10 +1,10 @@
-# Every run's folder goes here. On a cluster of one node, ReadWriteOnce will do.
+---
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
-  name: "SWEEP"
+  name: "CLAIM"
   labels: {app.kubernetes.io/name: covey, app.kubernetes.io/instance: "SWEEP"}
 spec:
-  accessModes: [ReadWriteMany]
+  accessModes: [MODE]
   resources:
     requests: {storage: SIZE}
