@@ -18,10 +18,16 @@ T = TypeVar("T")
 
 _CALL_SECONDS = 60.0
 _TRANSIENT = {grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED}
+# gRPC reports a stream that a proxy has cut with one of these codes, which a server may send too, and these words.
+_CUT_CODES = {grpc.StatusCode.INTERNAL, grpc.StatusCode.UNKNOWN}
+_CUT_WORDS = ("RST_STREAM", "Stream removed")
+_TOO_LARGE_FOR_PROXY = "http2 header with status: 413"
 _OPTIONS = [
     ("grpc.max_receive_message_length", 256 << 20),
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 10_000),
+    # In newer releases of gRPC, this and not the line above limits the wait for a ping's answer.
+    ("grpc.http2.ping_timeout_ms", 10_000),
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 500),
@@ -51,7 +57,9 @@ class Access:
 
 
 def is_transient(error: grpc.RpcError) -> bool:
-    return error.code() in _TRANSIENT
+    details = error.details() or ""
+    was_cut = error.code() in _CUT_CODES and any(words in details for words in _CUT_WORDS)
+    return error.code() in _TRANSIENT or (was_cut and _TOO_LARGE_FOR_PROXY not in details)
 
 
 class Connection:
@@ -91,9 +99,9 @@ class Connection:
     def ask(self, method: str, request: Any) -> Any:
         return self.retry(lambda: self.call(method, request))
 
-    def retry(self, attempt: Callable[[], T], also: grpc.StatusCode | None = None) -> T:
+    def retry(self, attempt: Callable[[], T], also: grpc.StatusCode | None = None, deadline: float | None = None) -> T:
         """Repeats `attempt` while the server is out of reach, or answers with `also`."""
-        pauses = self.pauses()
+        pauses = self.pauses(deadline)
         while True:
             try:
                 return attempt()
@@ -103,17 +111,25 @@ class Connection:
                 if not next(pauses, False):
                     raise CoveyError(f"{self.address}: no answer for {self.patience} s ({error.details()})") from None
 
-    def pauses(self) -> Iterator[bool]:
-        """Sleeps for longer each time, until patience has run out."""
-        deadline, pause = time.monotonic() + self.patience, 0.01
-        while time.monotonic() < deadline:
-            time.sleep(pause * (0.5 + random.SystemRandom().random()))
+    def pauses(self, deadline: float | None = None) -> Iterator[bool]:
+        """Sleeps for longer each time, until patience has run out. A sleep past `deadline` is a `TimeoutError`."""
+        patience_ends = time.monotonic() + self.patience
+        pause = 0.01
+        while time.monotonic() < patience_ends:
+            seconds = pause * (0.5 + random.SystemRandom().random())
+            if deadline is not None and time.monotonic() + seconds >= deadline:
+                raise TimeoutError
+            time.sleep(seconds)
             pause = min(2 * pause, 0.5)
             yield True
 
     def refusal(self, error: grpc.RpcError) -> CoveyError:
         if error.code() == grpc.StatusCode.UNIMPLEMENTED:
             return CoveyError(f"{self.address}: another kind of server listens there")
+        if _TOO_LARGE_FOR_PROXY in (error.details() or ""):
+            return CoveyError(
+                f"{self.address}: a proxy refuses a message this large; in nginx, set client_max_body_size 0"
+            )
         return CoveyError(f"{self.address}: {error.details()}")
 
     def close(self) -> None:

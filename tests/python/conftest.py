@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import shutil
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -28,6 +29,16 @@ ON_POLICY = {algorithm["name"] for algorithm in json.loads(LISTED) if algorithm[
 def needs(program, package, find=shutil.which):
     reason = f"it needs {program}; on Debian: apt install {package}"
     return pytest.mark.skipif(not (find(program) or os.environ.get("CI")), reason=reason)
+
+
+def needs_tool(program):
+    reason = f"it needs {program}; tests/install-tools gets that from conda-forge"
+    return pytest.mark.skipif(not (shutil.which(program) or os.environ.get("CI")), reason=reason)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def eventually(check):
