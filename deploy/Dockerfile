@@ -2,6 +2,12 @@
 ARG RUST_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
 
+FROM ${BASE_IMAGE} AS base
+# A new volume takes its owner from the folder that it is mounted on.
+RUN install -d -o 10001 -g 10001 /data
+WORKDIR /data
+ENTRYPOINT ["start-covey"]
+
 FROM ${RUST_IMAGE} AS build
 # A binary in the build context, to use in place of compiling one.
 ARG BINARY=
@@ -10,26 +16,24 @@ COPY . .
 RUN deploy/image/build "$BINARY"
 
 # Shards, and runs with a built-in environment or with none.
-FROM ${BASE_IMAGE} AS plain
-COPY --from=build /covey /usr/local/bin/covey
-# A new volume takes its owner from the folder that it is mounted on.
-RUN install -d -o 10001 -g 10001 /data
+FROM base AS plain
+COPY --from=build /programs/ /usr/local/bin/
 USER 10001:10001
-WORKDIR /data
-ENTRYPOINT ["covey"]
 
-FROM plain AS gymnasium
-USER 0
+FROM base AS python
 COPY deploy/image/add-gymnasium /usr/local/sbin/
 RUN add-gymnasium
 # Each actor has one Python process, and NumPy would start a thread for every core of the node.
 ENV COVEY_PYTHON=/opt/gymnasium/bin/python OMP_NUM_THREADS=1
+
+FROM python AS gymnasium
+COPY --from=build /programs/ /usr/local/bin/
 USER 10001:10001
 
 # The learner evaluates, so it needs the environments too.
-FROM ${BASE_IMAGE} AS libtorch
-COPY deploy/image/add-gymnasium deploy/image/add-libtorch /usr/local/sbin/
-RUN add-gymnasium && add-libtorch && install -d -o 10001 -g 10001 /data
+FROM python AS libtorch
+COPY deploy/image/add-libtorch /usr/local/sbin/
+RUN add-libtorch
 
 FROM ${RUST_IMAGE} AS build-cuda
 COPY --from=libtorch /opt/libtorch/torch /opt/libtorch/torch
@@ -40,11 +44,8 @@ RUN LIBTORCH=/opt/libtorch/torch deploy/image/build "$BINARY" --features tch
 
 # A learner for an NVIDIA GPU, with the device libtorch-cuda:N. All it needs from the host is the driver.
 FROM libtorch AS cuda
-COPY --from=build-cuda /covey /usr/local/bin/covey
+COPY --from=build-cuda /programs/ /usr/local/bin/
 # Some clusters mount the driver in the second folder, and do not tell the loader.
 ENV LD_LIBRARY_PATH=/opt/libtorch/torch/lib:/usr/local/nvidia/lib64
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
-ENV COVEY_PYTHON=/opt/gymnasium/bin/python OMP_NUM_THREADS=1
 USER 10001:10001
-WORKDIR /data
-ENTRYPOINT ["covey"]

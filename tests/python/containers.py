@@ -5,7 +5,6 @@ import functools
 import hashlib
 import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,7 +12,6 @@ import pytest
 from conftest import HANG_SECONDS, ROOT
 
 BASE = "covey-test-base"
-TOOLS = Path(sys.executable).parent
 
 
 def run(*command, **options):
@@ -37,45 +35,37 @@ def has_docker():
 needs_docker = pytest.mark.skipif(not has_docker(), reason="THE DEPLOYMENT WAS NOT TESTED: there is no Docker engine")
 
 
+def make_base(scratch):
+    assert shutil.which("debootstrap"), f"run as root with debootstrap, or: docker tag debian:bookworm-slim {BASE}"
+    # The first stage unpacks a shell, coreutils, util-linux and libc, which is all that the plain image uses.
+    run("debootstrap", "--variant=minbase", "--foreign", "bookworm", scratch / "base")
+    run("tar", "-C", scratch / "base", "--exclude=./var/*", "--exclude=./usr/share", "-cf", scratch / "base.tar", ".")
+    docker("import", scratch / "base.tar", BASE)
+
+
+def build(name, binary, context):
+    """Builds the plain image as the manual says, around a binary that lies where cargo leaves it."""
+    shutil.copytree(ROOT / "deploy", context / "deploy")
+    shutil.copy(ROOT / ".dockerignore", context)
+    (context / "target/release").mkdir(parents=True)
+    shutil.copy(binary, context / "target/release/covey")
+    arguments = [f"RUST_IMAGE={BASE}", f"BASE_IMAGE={BASE}", "BINARY=target/release/covey"]
+    options = [f"--build-arg={argument}" for argument in arguments]
+    docker("build", f"--file={context}/deploy/Dockerfile", "--target=plain", *options, f"--tag={name}", context)
+
+
 @functools.cache
 def image():
     binary = Path(shutil.which("covey"))
-    recipe = b"".join(path.read_bytes() for path in [binary, ROOT / "deploy/Dockerfile", ROOT / "deploy/image/build"])
-    name = f"covey-test:{hashlib.sha256(recipe).hexdigest()[:12]}"
+    recipe = [binary, ROOT / ".dockerignore", ROOT / "deploy/Dockerfile", *sorted((ROOT / "deploy/image").iterdir())]
+    name = f"covey-test:{hashlib.sha256(b''.join(path.read_bytes() for path in recipe)).hexdigest()[:12]}"
     with (
         open(Path(tempfile.gettempdir()) / "covey-test-image.lock", "w") as lock,
         tempfile.TemporaryDirectory() as scratch,
     ):
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not docker("images", "--quiet", BASE):
-            assert shutil.which("debootstrap"), (
-                f"run as root with debootstrap, or: docker tag debian:bookworm-slim {BASE}"
-            )
-            # The first stage unpacks a shell, coreutils and libc, which is all that the plain image uses.
-            run("debootstrap", "--variant=minbase", "--foreign", "bookworm", f"{scratch}/base")
-            run(
-                "tar",
-                "-C",
-                f"{scratch}/base",
-                "--exclude=./var/*",
-                "--exclude=./usr/share",
-                "-cf",
-                f"{scratch}/base.tar",
-                ".",
-            )
-            docker("import", f"{scratch}/base.tar", BASE)
+            make_base(Path(scratch))
         if not docker("images", "--quiet", name):
-            shutil.copytree(ROOT / "deploy", f"{scratch}/context/deploy")
-            shutil.copy(binary, f"{scratch}/context/covey")
-            bases = [f"--build-arg={argument}={BASE}" for argument in ["RUST_IMAGE", "BASE_IMAGE"]]
-            file = f"--file={scratch}/context/deploy/Dockerfile"
-            docker(
-                "build",
-                file,
-                "--target=plain",
-                *bases,
-                "--build-arg=BINARY=covey",
-                f"--tag={name}",
-                f"{scratch}/context",
-            )
+            build(name, binary, Path(scratch) / "context")
     return name

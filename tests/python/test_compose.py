@@ -1,72 +1,20 @@
-"""The Compose cluster, started with the documented command."""
+"""The Compose cluster, started with the documented commands."""
 
-import json
 import os
 import re
+import secrets
 import shutil
-import socket
 import subprocess
 
 import pytest
-from conftest import HANG_SECONDS, ROOT, eventually
-from containers import TOOLS, docker, image, inspect, needs_docker, run
+from compose import RECENT_COMPOSE, SYSTEM_COMPOSE, Cluster
+from conftest import HANG_SECONDS, ROOT, eventually, free_port, needs_tool
+from containers import docker, image, inspect, needs_docker, run
 
 import covey
 
-pytestmark = needs_docker
-
-# The machine's own, which is 1.29 on Debian, and a recent one from PyPI.
-SYSTEM_COMPOSE = shutil.which("docker-compose", path=os.defpath)
-RECENT_COMPOSE = str(TOOLS / "docker-compose")
-
-
-class Cluster:
-    def __init__(self, sandbox):
-        self.sandbox, self.folder = sandbox, shutil.copytree(ROOT / "deploy/compose", sandbox.folder / "compose")
-        self.log, self.process = sandbox.folder / "up.log", None
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
-
-    def up(self, compose, **variables):
-        self.compose = compose
-        variables = {
-            **os.environ,
-            "COMPOSE": compose,
-            "IMAGE": image(),
-            "RUN": "my run",
-            "PORT": str(self.port),
-            **variables,
-        }
-        with self.log.open("w") as log:
-            self.process = subprocess.Popen(
-                [self.folder / "up"], cwd=self.sandbox.folder, env=variables, stdout=log, stderr=log
-            )
-
-    def variable(self, name):
-        return re.search(f"^{name}='(.*)'", (self.folder / ".env").read_text(), re.MULTILINE)[1]
-
-    def containers(self, service):
-        return run(self.compose, "ps", "--quiet", service, cwd=self.folder).split()
-
-    def status_when(self, holds):
-        def status():
-            assert self.process.poll() is None, self.log.read_text()
-            if (self.folder / ".env").exists() and "COVEY_WRITER_TOKEN" in (self.folder / ".env").read_text():
-                asked = self.sandbox.start(
-                    f"status 127.0.0.1:{self.port} --json", COVEY_TOKEN=self.variable("COVEY_TOKEN")
-                )
-                found = json.loads(asked.out.read_text()) if asked.wait() == 0 else None
-                return found if found and holds(found) else None
-
-        return eventually(status)
-
-    def progress(self):
-        updates = self.status_when(lambda status: status["state"] == "running")["updates"]
-        return self.status_when(lambda status: status["updates"] > updates + 100)
-
-    def exits_with(self, status):
-        assert self.process.wait(HANG_SECONDS) == status, self.log.read_text()
-        return self.log.read_text()
+pytestmark = [needs_docker, needs_tool("docker-compose")]
+each_compose = pytest.mark.parametrize("compose", sorted({SYSTEM_COMPOSE or RECENT_COMPOSE, RECENT_COMPOSE}, key=str))
 
 
 @pytest.fixture
@@ -107,7 +55,7 @@ def test_the_cluster_learns_through_faults_and_loses_no_acknowledged_step(cluste
     run(cluster.compose, "up", "-d", "learner", cwd=cluster.folder)
 
     log = cluster.exits_with(0)
-    summary = cluster.sandbox.summary("my run")
+    summary = cluster.sandbox.summary("my: run")
     assert summary["eval_return_mean"] > -200 and summary["replay_lost"] == [0, 0] and summary["updates"] >= steps - 500
     acknowledged = [int(steps) for steps in re.findall(r"(\d+) of them from this actor", log)]
     assert len(acknowledged) >= 2 and sum(acknowledged) < sum(summary["replay_stored"]) == summary["env_steps"]
@@ -128,18 +76,50 @@ def test_bad_settings_end_the_command_and_an_interrupted_run_resumes_with_its_re
     assert "to resume" in cluster.exits_with(1)
     cluster.up(RECENT_COMPOSE, **small, COVEY_STEPS=str(steps))
     cluster.exits_with(0)
-    summary = cluster.sandbox.summary("my run")
+    summary = cluster.sandbox.summary("my: run")
     assert sum(summary["replay_stored"]) >= steps and summary["replay_lost"] == [0, 0]
 
 
-@pytest.mark.parametrize("compose", [*filter(None, [SYSTEM_COMPOSE]), RECENT_COMPOSE])
-def test_the_gpu_override_merges_and_no_token_has_a_default(tmp_path, compose):
+@each_compose
+def test_a_plain_up_trains_ends_and_leaves_the_run_to_the_user_with_tokens_of_its_own(tmp_path, compose):
+    folder = shutil.copytree(ROOT / "deploy", tmp_path / "deploy", ignore=shutil.ignore_patterns("run")) / "compose"
+    owner = os.getuid() or 1234
+    os.chown(folder, owner, -1)
+    # These keep tests apart and short. No variable is needed.
+    project = f"covey-test-{secrets.token_hex(4)}"
+    variables = dict(os.environ, IMAGE=image(), PORT=str(free_port()), COMPOSE_PROJECT_NAME=project, COVEY_STEPS="1200")
+
+    def say(*arguments):
+        options = dict(cwd=folder, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        return subprocess.run([compose, *arguments], timeout=HANG_SECONDS, **options).stdout
+
+    def tokens():
+        return re.findall("[0-9a-f]{48}", say("run", "--rm", "--entrypoint=grep", "prepare", "-rh", ".", "/tokens"))
+
+    try:
+        log = say("up")
+        assert "after 1200 steps" in log and log.count("from this actor") + log.count("already done") == 2, log
+        assert {path.stat().st_uid for path in (folder / "run").rglob("*")} == {owner}
+        made = tokens()
+        assert len(set(made)) == 2 and not any(token in log for token in made)
+        assert say("up").count("already done") >= 2 and tokens() == made
+
+        (folder / ".env").write_text("COVEY_GAMMA=0.5\n")
+        assert "ENV_FILE=.env" in say("run", "--rm", "prepare")
+        (folder / ".env").write_text("COVEY_GAMMA=0.5\nENV_FILE=.env\n")
+        assert "COVEY_GAMMA" in say("config")
+        assert (
+            "your own"
+            in subprocess.run(
+                [folder / "up"], env=dict(variables, COMPOSE=compose), capture_output=True, text=True
+            ).stderr
+        )
+    finally:
+        say("down", "--volumes")
+
+
+@each_compose
+def test_the_gpu_override_merges(tmp_path, compose):
     folder = shutil.copytree(ROOT / "deploy", tmp_path / "repository/deploy") / "compose"
-    command = [compose, "-f", "compose.yaml", "-f", "compose.gpu.yaml", "config"]
-    (folder / ".env").write_text("RUN=/tmp\n")
-    assert "./up" in subprocess.run(command, cwd=folder, capture_output=True, text=True).stderr
-    (folder / ".env").write_text("RUN=/tmp\nCOVEY_TOKEN=a\nCOVEY_WRITER_TOKEN=b\n")
-    assert all(
-        part in run(*command, cwd=folder)
-        for part in ["driver: nvidia", "COVEY_DEVICE: libtorch-cuda:0", "target: cuda"]
-    )
+    merged = run(compose, "-f", "compose.yaml", "-f", "compose.gpu.yaml", "config", cwd=folder)
+    assert all(part in merged for part in ["driver: nvidia", "COVEY_DEVICE: libtorch-cuda:0", "target: cuda"])

@@ -5,16 +5,10 @@ configurations: [service-names.yaml]
 labels:
   - pairs: {app.kubernetes.io/name: covey, app.kubernetes.io/instance: default}
     includeSelectors: true
-patches:
-  - path: restricted.yaml
-    target: {kind: Job|StatefulSet}
 configMapGenerator:
-  - name: settings
-    literals:
-      - COVEY_ALGO=auto
-      - COVEY_ENV=Pendulum-v1
-      # The learner's Job must not outlive that of the actors.
-      - COVEY_MAX_IDLE_SECONDS=600
+  - {name: settings, envs: [settings.env]}
+  # The files of a user's own environment go here.
+  - name: code
 # It is empty, so no pod starts until a run adds tokens of its own. ../new-run does that.
 secretGenerator:
   - name: tokens
