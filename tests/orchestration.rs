@@ -48,7 +48,12 @@ fn actors_and_shards_end_with_a_run_that_was_already_done() {
         }
         assert!(actor.log("err").contains(said), "{}", actor.log("err"));
     }
-    // With no actor, the wait ends by itself.
+    // A learner that is stopped first must be started again, and with no actor its wait ends by itself.
+    let mut learner =
+        sandbox.start(&format!("learner --listen 0 --replay {shard_address} {RUN} --steps 300 --linger 9999"));
+    learner.says("to tell the actors");
+    learner.signal("TERM");
+    learner.exits_with(1);
     sandbox.succeed(&format!("learner --listen 0 --replay {shard_address} {RUN} --steps 300 --linger 1"));
 }
 

@@ -164,7 +164,9 @@ impl Server<'_> {
                 tokio::time::sleep(TIME_FOR_OTHER_ACTORS).await;
             }
         };
-        stop.run_until_cancelled(telling).await;
+        if stop.run_until_cancelled(telling).await.is_none() && !heard.is_cancelled() {
+            return Err(Failure::other("stopped before an actor had heard that the run is over"));
+        }
         Ok(())
     }
 }
