@@ -1,7 +1,7 @@
 """What distance and many actors cost a run. Run nothing else meanwhile.
 
     sudo python3 benches/cluster.py distance    # on Debian: apt install iproute2 vde-switch vde-wirefilter
-    python3 benches/cluster.py actors           # 1,000 actor processes take about 8 GB
+    python3 benches/cluster.py actors           # 1,000 actor processes take about 9 GB
 
 All traffic stays on loopback, or in network namespaces that this makes.
 """
@@ -12,6 +12,7 @@ import argparse
 import contextlib
 import json
 import os
+import signal
 import statistics
 import subprocess
 import tempfile
@@ -26,6 +27,7 @@ from far_link import Link, far_link
 ROOT = Path(__file__).resolve().parents[1]
 # The paper's sizes: two layers of 256, and batches of 256.
 SAC = "--algo sac --set adapt=false --set warmup_steps=1000"
+SMALL_SAC = f"{SAC} --set hidden=[64,64] --set batch_size=128"
 PPO = "--algo ppo --set adapt=false"
 ENDLESS = "--steps 1e9 --set eval.every=0 --set checkpoint.every=0"
 SETTLING_SECONDS = 8
@@ -47,7 +49,7 @@ class Cluster:
 
 @contextlib.contextmanager
 def cluster(binary: str, link: Link, settings: str, actors: int) -> Iterator[Cluster]:
-    """A shard, a learner and actors, once every actor has taken steps and the learner has begun."""
+    """A shard, a learner and actors, once every actor has asked for steps and the learner has begun."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
 
         def start(side: Sequence[str], line: str) -> subprocess.Popen[bytes]:
@@ -60,10 +62,11 @@ def cluster(binary: str, link: Link, settings: str, actors: int) -> Iterator[Clu
         addresses = f"--listen {link.host}:17070 --replay {link.host}:17071 --insecure"
         started = Cluster(binary, link, start(link.near, f"learner {addresses} {settings} {ENDLESS}"), shard)
         for _ in range(actors):
-            start(link.far, f"actor --learner {link.host}:17070")
+            # Without huge pages, an actor has 8 MB of its own in place of 26.
+            start([*link.far, "env", "MIMALLOC_ALLOW_THP=0"], f"actor --learner {link.host}:17070")
         while True:
             status = started.status()
-            if status["updates"] and sum(actor["steps"] > 0 for actor in status["actors"]) == actors:
+            if status["updates"] and sum(actor["envs"] > 0 for actor in status["actors"]) == actors:
                 break
             time.sleep(0.5)
         time.sleep(SETTLING_SECONDS)
@@ -90,7 +93,7 @@ def measure(running: Cluster, seconds: float) -> dict[str, Any]:
     while time.monotonic() - began < seconds:
         time.sleep(2)
         last = running.status()
-        lags += [actor["policy_lag"] for actor in last["actors"]]
+        lags += [actor["policy_lag"] for actor in last["actors"] if actor["steps"]]
     elapsed = time.monotonic() - began
     last_cpu, megabytes = usage(running.learner)
     return {
@@ -122,9 +125,11 @@ def main() -> None:
     parser.add_argument("what", choices=["distance", "actors"])
     parser.add_argument("--binary", type=os.path.abspath, default=ROOT / "target/release/covey")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--seconds", type=float, default=14)
     parser.add_argument("--only", default="", help="run only the cases whose names have this text")
     options = parser.parse_args()
+    # Its processes must be ended, however this is.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     os.environ.setdefault("COVEY_PYTHON", str(ROOT / ".venv/bin/python"))
     if options.what == "actors":
         counts = [1, 20, 200, 1000]
@@ -132,7 +137,8 @@ def main() -> None:
         return
     methods = {
         "sac": SAC,
-        "sac with a fixed slack": f"{SAC} --set ratio.slack_steps=128",
+        "small networks": SMALL_SAC,
+        "small networks and a fixed slack": f"{SMALL_SAC} --set ratio.slack_steps=128",
         "ppo": PPO,
         "ppo with a lag of 1": f"{PPO} --set rollout.max_lag=1",
     }

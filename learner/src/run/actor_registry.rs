@@ -78,8 +78,10 @@ impl ActorRegistry {
             "seconds_per_step must be 0 to 1e9"
         );
 
-        let status =
-            v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag: policy_lag.unwrap_or(0), waiting: false };
+        // An actor that is only asking again has not acted on its parameters, so it keeps the lag that it had.
+        let unmoved = self.present.get(&actor).filter(|earlier| earlier.status.steps == steps);
+        let shown_lag = unmoved.map(|earlier| earlier.status.policy_lag).or(policy_lag).unwrap_or(0);
+        let status = v1::ActorStatus { actor, envs, steps, steps_in_doubt, policy_lag: shown_lag, waiting: false };
         let earlier = self.present.insert(actor, Heartbeat { status, received: Instant::now(), granted: None });
         let new_steps = steps.saturating_sub(earlier.as_ref().map_or(0, |earlier| earlier.status.steps));
         if let Some((granted, seconds_per_step)) = earlier.and_then(|earlier| earlier.granted).zip(seconds_per_step) {
@@ -87,7 +89,6 @@ impl ActorRegistry {
             let transit_seconds = (granted.elapsed().as_secs_f64() - stepping_seconds).max(0.0);
             self.distance.add(Turn { stepping_seconds, transit_seconds });
         }
-        // An actor that is only asking again has not acted on its parameters.
         if let Some(lag) = policy_lag.filter(|_| new_steps > 0) {
             self.mean_lag.add(lag as f64);
             self.overall_mean_lag.add(lag as f64);

@@ -12,7 +12,8 @@ use tokio::sync::{Notify, watch};
 use tokio_stream::wrappers::WatchStream;
 use tonic::Status;
 
-const CHUNK_BYTES: usize = 1 << 20;
+/// Each stream keeps a buffer of this size, however long its actor waits.
+const CHUNK_BYTES: usize = 64 << 10;
 /// The lag of a version older than this many is reported as that of the oldest.
 const REMEMBERED_VERSIONS: usize = 4096;
 /// Up to this many actors are sent every version. More are a crowd.
