@@ -26,8 +26,8 @@ enum Link {
     Local(Arc<dyn Learner<WatchParametersStream = ParameterStream>>),
     /// Snapshots have a connection of their own, so that on a slow link no small call waits behind one.
     Remote {
-        calls: LearnerClient<Connection>,
-        parameters: LearnerClient<Connection>,
+        calls: Box<LearnerClient<Connection>>,
+        parameters: Box<LearnerClient<Connection>>,
     },
 }
 
@@ -53,7 +53,7 @@ impl LearnerLink {
     pub fn remote(address: &str, credentials: &Credentials) -> Result<Self, Invalid> {
         let client = || {
             let connection = transport::connection(address, credentials)?;
-            Ok::<_, Invalid>(LearnerClient::new(connection).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            Ok::<_, Invalid>(Box::new(LearnerClient::new(connection).max_decoding_message_size(MAX_MESSAGE_BYTES)))
         };
         Ok(Self { address: address.to_owned(), link: Link::Remote { calls: client()?, parameters: client()? } })
     }
