@@ -2,13 +2,9 @@
 
 use serde_json::Value;
 
-use crate::harness::{Process, Sandbox, eventually, free_address};
+use crate::harness::{Process, Sandbox, free_address};
 
 const ENDLESS: &str = "--algo sac --env Pendulum-v1 --steps 1e9 --set hidden=[8] --set eval.every=0 --out run";
-
-fn status_when(sandbox: &Sandbox, address: &str, condition: impl Fn(&Value) -> bool) -> Value {
-    eventually("the status changes", || Some(sandbox.json(&format!("status {address} --json"))).filter(&condition))
-}
 
 fn learner(sandbox: &Sandbox, shards: &str, options: &str) -> (Process, String) {
     let learner = sandbox.start(&format!("learner --listen 127.0.0.1:0 --replay {shards} {options}"));
@@ -52,11 +48,11 @@ fn the_ratio_holds_in_mid_run_and_status_shows_who_is_there() {
     let (_shard, shard_address) = sandbox.shard();
     let (_learner, address) =
         learner(&sandbox, &shard_address, &format!("{ENDLESS} --set utd=3 --set warmup_steps=100"));
-    assert_eq!(status_when(&sandbox, &address, |_| true)["waiting_for"], "an actor to join");
+    assert_eq!(sandbox.status_when(&address, |_| true)["waiting_for"], "an actor to join");
 
     let mut actors = [(); 2].map(|()| sandbox.start(&format!("actor --learner {address} --envs 2")));
     for updates in [300, 1500, 3000] {
-        let status = status_when(&sandbox, &address, |status| {
+        let status = sandbox.status_when(&address, |status| {
             status["updates"].as_u64() > Some(updates) && status["actors"][1]["envs"] == 2
         });
         let lead = status["env_steps"].as_f64().unwrap() - 100.0 - status["updates"].as_f64().unwrap() / 3.0;
@@ -77,7 +73,7 @@ fn a_dead_actors_steps_go_to_another_and_the_run_ends_on_its_count() {
     let (mut learner, address) =
         learner(&sandbox, &shard_address, "--algo sac --env Pendulum-v1 --steps 5000 --out run");
     let first = sandbox.start(&format!("actor --learner {address}"));
-    status_when(&sandbox, &address, |status| status["updates"].as_u64() > Some(0));
+    sandbox.status_when(&address, |status| status["updates"].as_u64() > Some(0));
     drop(first);
     sandbox.succeed(&format!("actor --learner {address}"));
     learner.exits_with(0);
@@ -114,7 +110,7 @@ fn nothing_waits_for_ever_for_a_peer_that_is_gone() {
     sandbox.fail(&format!("actor --learner {shard_address}"), 1, &["perhaps a replay shard"]);
     let (mut learner, address) = learner(&sandbox, &shard_address, &format!("{ENDLESS} --patience 2"));
     let mut actor = sandbox.start(&format!("actor --learner {address} --patience 2"));
-    status_when(&sandbox, &address, |status| status["updates"].as_u64() > Some(0));
+    sandbox.status_when(&address, |status| status["updates"].as_u64() > Some(0));
     drop(shard);
     learner.exits_with(1);
     actor.exits_with(1);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::harness::{Process, Sandbox, eventually};
+use crate::harness::{Process, Sandbox};
 use crate::relay::Relay;
 
 const RUN: &str = "--algo sac --env Pendulum-v1 --set hidden=[8] --set batch_size=8 --set warmup_steps=10 \
@@ -16,12 +16,6 @@ fn with_distant_actor(sandbox: &Sandbox, options: &str) -> [Process; 2] {
     [learner, sandbox.start(&format!("actor --learner {}", relay.address))]
 }
 
-fn status_when(sandbox: &Sandbox, learner: &Process, condition: impl Fn(&Value) -> bool) -> Value {
-    eventually("the status changes", || {
-        Some(sandbox.json(&format!("status {} --json", learner.address()))).filter(&condition)
-    })
-}
-
 /// The steps that replay holds beyond those that the learner has used.
 fn lead(status: &Value) -> i64 {
     status["env_steps"].as_i64().unwrap() - 10 - status["updates"].as_i64().unwrap()
@@ -31,14 +25,14 @@ fn lead(status: &Value) -> i64 {
 fn the_default_slack_widens_for_a_distant_actor() {
     let sandbox = Sandbox::new();
     let [learner, _actor] = with_distant_actor(&sandbox, "");
-    status_when(&sandbox, &learner, |status| lead(status) > 129);
+    sandbox.status_when(&learner.address(), |status| lead(status) > 129);
 }
 
 #[test]
 fn a_slack_that_was_given_is_kept_and_the_status_blames_the_distance() {
     let sandbox = Sandbox::new();
     let [learner, _actor] = with_distant_actor(&sandbox, "--set ratio.slack_steps=4");
-    let status = status_when(&sandbox, &learner, |status| {
+    let status = sandbox.status_when(&learner.address(), |status| {
         assert!(lead(status) <= 5, "{status}");
         status["updates"].as_u64() > Some(10) && status["limit"].as_str().unwrap().starts_with("Distance limits")
     });
@@ -60,5 +54,7 @@ fn in_a_crowd_every_actor_acts_on_fresh_parameters() {
             .collect::<Vec<_>>()
     };
     // A round of turns takes 320 updates, so parameters from an actor's last turn would be older than this.
-    status_when(&sandbox, &learner, |status| lags(status).len() == 20 && lags(status).iter().all(|&lag| lag < 250));
+    sandbox.status_when(&learner.address(), |status| {
+        lags(status).len() == 20 && lags(status).iter().all(|&lag| lag < 250)
+    });
 }

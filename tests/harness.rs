@@ -172,6 +172,12 @@ impl Sandbox {
         serde_json::from_str(&self.succeed(line)).unwrap()
     }
 
+    /// The first status of the process at this address that meets the condition.
+    #[track_caller]
+    pub fn status_when(&self, address: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        eventually("the status changes", || Some(self.json(&format!("status {address} --json"))).filter(&condition))
+    }
+
     /// `None` if the command fails.
     pub fn try_json(&self, line: &str) -> Option<Value> {
         let mut process = self.start(line);

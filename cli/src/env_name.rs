@@ -4,7 +4,7 @@ use std::path::Path;
 
 /// Makes the path in `FILE.py` or `FILE.py:NAME` absolute. Any other name stays as it is.
 pub fn absolute(env: &str) -> String {
-    let is_in_file = env.ends_with(".py") || env.contains(".py:") || env.contains(".pkl:");
+    let is_in_file = split_file(env).is_some() || env.contains(".pkl:");
     let path = std::path::absolute(env).ok().filter(|_| is_in_file);
     path.map_or_else(|| env.to_owned(), |path| path.to_string_lossy().into_owned())
 }

@@ -50,13 +50,13 @@ pub fn manifests(runs: &[PlannedRun], out: &Path, image: &str, has_shared_claim:
     }
     for run in runs {
         // The name stays the same when the sweep is widened, so `kubectl apply` adds only the new runs.
-        let checksum = checksum(&run.name);
-        let claim = if has_shared_claim { name.to_owned() } else { format!("{name}-{checksum}") };
+        let job_name = format!("{name}-{}", checksum(&run.name));
+        let claim = if has_shared_claim { name } else { &job_name };
         if !has_shared_claim {
-            jobs.push_str(&sweep.claim(&claim, "ReadWriteOnce", 1));
+            jobs.push_str(&sweep.claim(claim, "ReadWriteOnce", 1));
         }
         let code = Code::of(&run.settings.acting().env, name)?;
-        jobs.push_str(&sweep.job(run, &claim, code.as_ref()));
+        jobs.push_str(&sweep.job(run, &job_name, claim, code.as_ref()));
         config_maps.extend(code.map(|code| (code.name.clone(), format!("---\n{}\n", code.config_map(name)))));
     }
     let token = token::read_or_make(out)?;
@@ -84,14 +84,14 @@ impl Sweep<'_> {
         self.fill(&CLAIM.replace("CLAIM", name).replace("MODE", mode).replace("SIZE", &format!("{gibibytes}Gi")), &[])
     }
 
-    fn job(&self, run: &PlannedRun, claim: &str, code: Option<&Code>) -> String {
+    fn job(&self, run: &PlannedRun, job_name: &str, claim: &str, code: Option<&Code>) -> String {
         let volume = match code {
             Some(code) => json!({ "name": "code", "configMap": { "name": code.name } }),
             None => json!({ "name": "code", "emptyDir": {} }),
         };
         let values =
             [json!(run.name), json!(self.image), json!(self.arguments(run, code)), resource_limits(run), volume];
-        self.fill(&JOB.replace("CHECKSUM", &checksum(&run.name)).replace("CLAIM", claim), &values)
+        self.fill(&JOB.replace("JOB", job_name).replace("CLAIM", claim), &values)
     }
 
     /// Puts in the parts that the templates share, and one of `values` for each `VALUE`.

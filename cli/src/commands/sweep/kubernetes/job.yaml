@@ -2,7 +2,7 @@
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: "SWEEP-CHECKSUM"
+  name: "JOB"
   labels: {app.kubernetes.io/name: covey, app.kubernetes.io/instance: "SWEEP"}
   annotations: {covey/run: VALUE}
 spec:
