@@ -1,4 +1,4 @@
-//! The bias probe where the true values are known, and the claims that are quick to reproduce.
+//! The bias probe where the true values are known.
 
 use serde_json::Value;
 
@@ -49,17 +49,4 @@ fn a_soft_value_is_held_against_a_return_with_its_entropy() {
 fn a_method_whose_values_are_not_returns_has_no_probe_and_it_can_be_switched_off() {
     assert_eq!(probed("--algo hanq --env CartPole-v1 --steps 1"), [None; 3]);
     assert_eq!(probed("--algo dqn --env CartPole-v1 --steps 1 --set eval.probe_episodes=0"), [None; 3]);
-}
-
-#[test]
-fn reproduce_prints_the_claim_the_arms_and_the_verdict() {
-    let sandbox = Sandbox::new();
-    let found = sandbox.json("reproduce double-sor --seeds 3 --json");
-    assert!(found["held"] == true && found["arms"][1]["values"].as_array().unwrap().len() == 3, "{found}");
-    assert_near(found["arms"][1]["mean"].as_f64(), 6.8, 1.5);
-    for paper in ["asymq", "coop", "cramer", "d2ac", "gmac", "mc-clt"] {
-        let text = sandbox.succeed(&format!("reproduce {paper} --seeds 3"));
-        assert!(text.starts_with(paper) && text.contains("\n  held"), "{text}");
-    }
-    sandbox.fail("reproduce mean-q", 2, &["did you mean \"meanq\""]);
 }

@@ -11,9 +11,6 @@ mod command_line;
 mod demonstrations;
 mod distance;
 mod faults;
-#[allow(dead_code, reason = "included for its own tests")]
-#[path = "../cli/src/commands/reproduce/finding.rs"]
-mod finding;
 mod games;
 mod gymnasium;
 mod harness;
@@ -28,8 +25,12 @@ mod orchestration;
 mod own_env;
 mod relay;
 mod released_names;
+mod reproduce;
 mod results;
 mod resume;
 mod run_folder;
 mod trainer;
 mod vector_env;
+#[allow(dead_code, reason = "included for its own tests")]
+#[path = "../cli/src/commands/reproduce/verdict.rs"]
+mod verdict;

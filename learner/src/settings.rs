@@ -205,6 +205,18 @@ impl Settings {
         changes
     }
 
+    /// Each dotted key whose value is not the preset's own, with this value and then the preset's. A value that is tuned
+    /// for the environment counts too. Keys within the `ignored` ones are left out.
+    #[doc(hidden)]
+    pub fn departures(&self, ignored: &[&str]) -> Result<Vec<(String, toml::Value, toml::Value)>, Invalid> {
+        let defaults = layers::leaves(&layers::defaults(&Preset::named(self.algo())?));
+        let departure = |(key, default): layers::Leaf| {
+            let value = layers::get(&self.table, &key)?.clone();
+            (value != default && !layers::is_within(&key, ignored)).then_some((key, value, default))
+        };
+        Ok(defaults.into_iter().filter_map(departure).collect())
+    }
+
     /// The user's own dotted keys and values, from which these settings can be made again.
     pub fn given(&self) -> Vec<(String, toml::Value)> {
         let mut given = layers::leaves(&self.table);

@@ -4,17 +4,17 @@ mod datasets;
 mod finding;
 mod measures;
 mod papers;
+mod printing;
 mod runner;
 mod settings;
+mod verdict;
 
 use clap::Args;
 use covey_agents::nearest;
-use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::failure::Failure;
 use crate::terminal;
-use finding::Finding;
 use papers::{PAPERS, Paper};
 use runner::ExperimentRunner;
 
@@ -22,9 +22,12 @@ use runner::ExperimentRunner;
 pub struct Options {
     /// Such as meanq, dsac or cramer; a wrong name lists them all [default: all]
     paper: Option<String>,
-    /// Use the seeds below this number [default: each experiment's own]
+    /// How many seeds each arm gets [default: each experiment's own number]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..))]
     seeds: Option<u16>,
+    /// The first of those seeds; no setting was tuned on 1000 or above
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    first_seed: u32,
     /// Print one JSON object for each claim
     #[arg(long)]
     json: bool,
@@ -37,15 +40,20 @@ pub fn run(options: &Options, stop: &CancellationToken) -> Result<(), Failure> {
         None => &PAPERS,
     };
     for paper in papers {
-        let seeds = options.seeds.map_or(paper.seeds, u64::from);
-        tracing::info!("reproducing {} on {seeds} seeds", paper.name);
-        let findings = (paper.experiment)(&ExperimentRunner::new(seeds, stop)?)?;
+        let seed_count = options.seeds.map_or(paper.seeds, u64::from);
+        let first_seed = u64::from(options.first_seed);
+        let seeds = first_seed..first_seed + seed_count;
+        tracing::info!("reproducing {} on {seed_count} seeds", paper.name);
+        let findings = (paper.experiment)(&ExperimentRunner::new(seeds.clone(), stop)?)?;
         for finding in &findings {
             if options.json {
-                terminal::print(to_json(paper.name, finding))?;
+                terminal::print(printing::to_json(paper.name, finding, &seeds))?;
             } else {
-                terminal::print(to_text(paper.name, finding, seeds))?;
+                terminal::print(printing::to_text(paper.name, finding, &seeds))?;
             }
+        }
+        if !options.json {
+            terminal::print(printing::departures_to_text(paper.name, &findings))?;
         }
     }
     Ok(())
@@ -58,16 +66,4 @@ fn paper_named(name: &str) -> Result<&'static Paper, Failure> {
     let names = PAPERS.each_ref().map(|paper| paper.name);
     let hint = nearest(name, names).map(|near| format!(" (did you mean {near:?}?)")).unwrap_or_default();
     Err(Failure::usage(format!("there is no paper {name:?}{hint}; the papers are {}", names.join(", "))))
-}
-
-fn to_json(paper: &str, Finding { claim, measure, arms, holds }: &Finding) -> Value {
-    let arms: Vec<_> =
-        arms.iter().map(|arm| json!({ "name": arm.name, "mean": arm.mean(), "values": arm.values })).collect();
-    json!({ "paper": paper, "claim": claim, "measure": measure, "arms": arms, "held": holds })
-}
-
-fn to_text(paper: &str, Finding { claim, measure, arms, holds }: &Finding, seeds: u64) -> String {
-    let arms: String = arms.iter().map(|arm| format!("\n    {arm}")).collect();
-    let verdict = if *holds { "held" } else { "DID NOT HOLD" };
-    format!("{paper}: {claim}\n  {measure}; mean +- standard error of {seeds} seeds:{arms}\n  {verdict}\n")
 }

@@ -6,9 +6,6 @@ use super::finding::Arm;
 use super::runner::ExperimentRunner;
 use crate::failure::Failure;
 
-/// The description of what [`noisy_values`] measures.
-pub const NOISY_VALUE: &str = "the best value on NoisyArms over the second half of 2,000 updates, which is truly 0";
-
 /// One point of a predicted return distribution.
 pub struct Atom {
     pub value: f64,
@@ -40,7 +37,8 @@ pub fn noisy_values<const N: usize>(
          envs=32 exploration.epsilon_end=1 replay.capacity=1000 eval={{every=1600,episodes=1}}"
     );
     let runs = runner.compare(&common, arms, |settings| runner.train(settings, None))?;
-    Ok(runs.arms(|run| run.tail_mean("value_predicted", 0.5)))
+    let measure = "the best value on NoisyArms over the second half of 2,000 updates, which is truly 0";
+    Ok(runs.arms(measure, |run| run.tail_mean("value_predicted", 0.5)))
 }
 
 /// A return on Pendulum as a normalized score: 0 for a return of -1,500, and 100 for one of -200.

@@ -2,6 +2,7 @@
 //!
 //! An arm is one of the methods that an experiment compares, and a trial is one arm on one seed.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use covey_actor::{Observation, open_environments};
@@ -13,7 +14,7 @@ use tempfile::TempDir;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::finding::Arm;
+use super::finding::{Arm, Departure};
 use crate::failure::Failure;
 use crate::one_process::OneProcess;
 use crate::run_options::settings_from_words;
@@ -23,8 +24,12 @@ use crate::trained_policy::PolicyChoice;
 /// Every trial has its paper's settings, repeats from its seed, keeps to one core, and saves no more than it must.
 const TRIAL_SETTINGS: &str = "adapt=false lockstep=true threads=1 checkpoint.every=0 replay.disk=false";
 
+/// These settings, and those within them, say how a trial is run and measured. They do not change what it learns.
+const BOOKKEEPING: [&str; 9] =
+    ["adapt", "algo", "checkpoint", "dataset", "eval", "lockstep", "replay.disk", "seed", "threads"];
+
 pub struct ExperimentRunner {
-    seeds: u64,
+    seeds: Range<u64>,
     scratch: TempDir,
     pub runtime: Handle,
     pub stop: CancellationToken,
@@ -36,8 +41,15 @@ pub struct Dataset {
     pub episodes: Vec<Segment>,
 }
 
-/// Each arm's name, and its result for each seed.
-pub struct Results<T, const N: usize>([(&'static str, Vec<T>); N]);
+/// The trials of each arm.
+pub struct Results<T, const N: usize>([Trials<T>; N]);
+
+struct Trials<T> {
+    name: &'static str,
+    departures: Vec<Departure>,
+    /// There is one result for each seed.
+    results: Vec<T>,
+}
 
 /// The lines of a run's `metrics.jsonl`.
 pub struct Metrics(Vec<Value>);
@@ -51,7 +63,7 @@ pub struct TabularOutcome {
 }
 
 impl ExperimentRunner {
-    pub fn new(seeds: u64, stop: &CancellationToken) -> Result<Self, Failure> {
+    pub fn new(seeds: Range<u64>, stop: &CancellationToken) -> Result<Self, Failure> {
         Ok(Self { seeds, scratch: scratch_folder()?, runtime: Handle::current(), stop: stop.clone() })
     }
 
@@ -63,17 +75,25 @@ impl ExperimentRunner {
         arms: [(&'static str, &str); N],
         trial: impl Fn(Settings) -> Result<T, Failure> + Sync,
     ) -> Result<Results<T, N>, Failure> {
-        let results = on_every_core(N as u64 * self.seeds, |job| {
+        let settings_of = |arm: usize, seed: u64| {
+            let (_, arm_settings) = arms[arm];
+            settings_from_words(format!("{TRIAL_SETTINGS} {common} {arm_settings} seed={seed}").split_whitespace())
+        };
+        let seed_count = self.seeds.end - self.seeds.start;
+        let results = on_every_core(N as u64 * seed_count, |job| {
             if self.stop.is_cancelled() {
                 return Err(Failure::other("stopped"));
             }
-            let (_, arm_settings) = arms[(job / self.seeds) as usize];
-            let seed = job % self.seeds;
-            let words = format!("{TRIAL_SETTINGS} {common} {arm_settings} seed={seed}");
-            trial(settings_from_words(words.split_whitespace())?)
+            trial(settings_of((job / seed_count) as usize, self.seeds.start + job % seed_count)?)
         })?;
+
         let mut results = results.into_iter();
-        Ok(Results(arms.map(|(name, _)| (name, results.by_ref().take(self.seeds as usize).collect()))))
+        let mut trials = arms.map(|(name, _)| Trials { name, departures: Vec::new(), results: Vec::new() });
+        for (arm, trials) in trials.iter_mut().enumerate() {
+            trials.departures = departures(&settings_of(arm, self.seeds.start)?)?;
+            trials.results.extend(results.by_ref().take(seed_count as usize));
+        }
+        Ok(Results(trials))
     }
 
     /// Makes a whole run, as `covey train --lockstep` does, with `dataset` in its replay.
@@ -147,6 +167,11 @@ impl ExperimentRunner {
     }
 }
 
+fn departures(settings: &Settings) -> Result<Vec<Departure>, Failure> {
+    let departures = settings.departures(&BOOKKEEPING)?;
+    Ok(departures.into_iter().map(|(key, value, preset)| Departure { key, value, preset }).collect())
+}
+
 /// The results of the jobs `0..job_count`, in order. Each job has a plain thread to itself, outside any pool, since
 /// it blocks on the async runtime and starts a learner's pool of its own.
 fn on_every_core<T: Send>(job_count: u64, run: impl Fn(u64) -> Result<T, Failure> + Sync) -> Result<Vec<T>, Failure> {
@@ -175,9 +200,12 @@ fn on_every_core<T: Send>(job_count: u64, run: impl Fn(u64) -> Result<T, Failure
 }
 
 impl<T, const N: usize> Results<T, N> {
-    /// Reduces each trial's result to one number.
-    pub fn arms(&self, measure: impl Fn(&T) -> f64) -> [Arm; N] {
-        self.0.each_ref().map(|(name, results)| Arm { name, values: results.iter().map(&measure).collect() })
+    /// Reduces each trial's result to one number. `measure` describes that number to the reader.
+    pub fn arms(&self, measure: &'static str, value_of: impl Fn(&T) -> f64) -> [Arm; N] {
+        self.0.each_ref().map(|Trials { name, departures, results }| {
+            let values = results.iter().map(&value_of).collect();
+            Arm { name, measure, values, departures: departures.clone() }
+        })
     }
 }
 

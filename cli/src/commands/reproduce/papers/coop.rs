@@ -11,6 +11,7 @@ use covey_proto::Invalid;
 use crate::commands::reproduce::datasets::{collect, sample, uniform_action};
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::runner::ExperimentRunner;
+use crate::commands::reproduce::verdict::Needs::Above;
 use crate::failure::Failure;
 
 const RANDOM_STEPS: u64 = 1000;
@@ -24,12 +25,12 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     let arms = [("no imitation", "imitation.weight=0"), ("variant I", ""), ("variant II", "imitation.gate=both")];
     let common = format!("algo=coop env=covey/TwoPeaks-v0 hidden=[{WIDTH},{WIDTH}]");
     let values = runner.compare(&common, arms, |settings| trial(runner, &settings))?;
-    Ok(vec![Finding::new(
-        "Imitation draws an actor off a lower peak.",
-        "the worse actor's value at the end, on peaks of 1 and 0.3",
-        values.arms(|&value| value),
-        |[alone, first, second]| first.is_above(alone) && second.is_above(alone),
-    )])
+    let [alone, first, second] =
+        values.arms("the worse actor's value at the end, on peaks of 1 and 0.3", |&value| value);
+    Ok(vec![
+        Finding::of_difference("Variant I draws an actor off a lower peak.", &first, &alone, Above(0.0)),
+        Finding::of_difference("Variant II draws an actor off a lower peak.", &second, &alone, Above(0.0)),
+    ])
 }
 
 /// The worse actor's value after the last update.

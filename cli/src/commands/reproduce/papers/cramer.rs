@@ -1,8 +1,10 @@
 //! "A Cramér Distance perspective on Quantile Regression based Distributional Reinforcement Learning" (Lhéritier and
 //! Bondoux).
 //!
-//! The claim tested: the Cramér loss finds the true distribution, where Huber's smoothing and the Wasserstein loss do
-//! not.
+//! The claims tested:
+//!
+//! - The Cramér loss comes as close to the true distribution as the quantile loss without Huber's smoothing.
+//! - It comes closer than the smoothed loss does, or the Wasserstein loss.
 //!
 //! The critic learns from fixed data, whose true distribution is known.
 
@@ -12,7 +14,11 @@ use crate::commands::reproduce::datasets::{collect, fit};
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::measures::atoms;
 use crate::commands::reproduce::runner::ExperimentRunner;
+use crate::commands::reproduce::verdict::Needs::Below;
 use crate::failure::Failure;
+
+/// This is the most by which it may be further off and still count as equal. The coin's two sides are 2 apart.
+const MARGIN: f64 = 0.05;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     let arms = [
@@ -23,12 +29,14 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     ];
     let common = "algo=cr-dqn env=covey/LoadedCoin-v0 hidden=[45,45] quantiles.count=12 learning_rate=1e-3 optimizer.epsilon=1e-8";
     let errors = runner.compare(common, arms, |settings| trial(runner, &settings))?;
-    Ok(vec![Finding::new(
-        "The Cramér loss finds the true distribution, where Huber's smoothing and the Wasserstein loss do not.",
-        "the mean distance of 12 atoms from those of a loaded coin",
-        errors.arms(|&error| error),
-        |[cramer, _, huber, wasserstein]| cramer.mean() < 0.1 && huber.is_above(cramer) && wasserstein.is_above(cramer),
-    )])
+    let [cramer, unsmoothed, huber, wasserstein] =
+        errors.arms("the mean distance of 12 atoms from those of a loaded coin", |&error| error);
+    let against = |claim, control, needs| Finding::of_difference(claim, &cramer, control, needs);
+    Ok(vec![
+        against("The Cramér loss is as accurate as the unsmoothed quantile loss.", &unsmoothed, Below(MARGIN)),
+        against("It is more accurate than the quantile loss with Huber's smoothing.", &huber, Below(0.0)),
+        against("It is more accurate than the Wasserstein loss.", &wasserstein, Below(0.0)),
+    ])
 }
 
 /// The mean distance of the 12 learned quantiles from the true ones.

@@ -8,6 +8,7 @@ use crate::commands::reproduce::datasets::{collect, fit, uniform_action};
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::measures::variance;
 use crate::commands::reproduce::runner::ExperimentRunner;
+use crate::commands::reproduce::verdict::Needs::{Above, Near};
 use crate::failure::Failure;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
@@ -19,10 +20,11 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
         let probe = fit(runner, &settings, dataset, 600)?;
         Ok(variance(&probe, 0))
     })?;
-    Ok(vec![Finding::new(
-        "A distributional label carries the spread of returns backwards, and a two-hot one loses it.",
-        "the variance predicted a step before a coin is tossed, which is truly 0.81",
-        variances.arms(|&variance| variance),
-        |[whole, two_hot]| (whole.mean() - 0.81).abs() < 0.08 && two_hot.mean() < 0.08,
-    )])
+    let [whole, two_hot] = variances
+        .arms("the variance predicted a step before a coin is tossed, which is truly 0.81", |&variance| variance);
+    let within_a_tenth = Near { target: 0.81, margin: 0.08 };
+    Ok(vec![
+        Finding::of_value("A distributional label carries the variance of returns backwards.", &whole, within_a_tenth),
+        Finding::of_difference("It keeps more of the variance than a two-hot label.", &whole, &two_hot, Above(0.0)),
+    ])
 }

@@ -2,7 +2,7 @@
 //!
 //! The claims tested:
 //!
-//! - With the Q-gradient as a guide, five diffusion steps do as well as twenty without.
+//! - With the Q-gradient as a guide, five diffusion steps do better than five without, and as well as twenty without.
 //! - The guided policy keeps more of four equal goals.
 
 use covey_actor::Observation;
@@ -14,9 +14,12 @@ use crate::commands::reproduce::datasets::collect;
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::SMALL_ACTOR_CRITIC;
+use crate::commands::reproduce::verdict::Needs::Above;
 use crate::failure::Failure;
 
 const EPISODES: u64 = 200;
+/// This much less return still counts as doing as well. It is a tenth of what twenty steps earn on seeds 0 to 2.
+const MARGIN: f64 = 13.0;
 
 struct Outcome {
     mean_return: f64,
@@ -35,19 +38,20 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
          diffusion={{entropy_every_updates=200,entropy_states=8}}"
     );
     let outcomes = runner.compare(&common, arms, |settings| trial(runner, &settings))?;
+    let [guided, short, long] =
+        outcomes.arms("the return after 8,000 steps among four equal goals", |outcome| outcome.mean_return);
+    let [guided_goals, short_goals, long_goals] = outcomes
+        .arms("the number of goals at which at least one episode in twenty ends", |outcome| outcome.goals_kept as f64);
     Ok(vec![
-        Finding::new(
-            "With the guide, five diffusion steps do as well as twenty without.",
-            "the return after 8,000 steps among four equal goals",
-            outcomes.arms(|outcome| outcome.mean_return),
-            |[guided, _, long]| !long.is_above(guided),
+        Finding::of_difference(
+            "Five guided diffusion steps earn more than five unguided.",
+            &guided,
+            &short,
+            Above(0.0),
         ),
-        Finding::new(
-            "The guided policy keeps more of the goals.",
-            "the goals at which at least one episode in twenty ends",
-            outcomes.arms(|outcome| outcome.goals_kept as f64),
-            |[guided, _, long]| guided.is_above(long),
-        ),
+        Finding::of_difference("They earn as much as twenty unguided.", &guided, &long, Above(-MARGIN)),
+        Finding::of_difference("They keep more goals than five unguided.", &guided_goals, &short_goals, Above(0.0)),
+        Finding::of_difference("They keep more goals than twenty unguided.", &guided_goals, &long_goals, Above(0.0)),
     ])
 }
 

@@ -8,6 +8,7 @@
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::SMALL_ACTOR_CRITIC;
+use crate::commands::reproduce::verdict::Needs::{Above, Below};
 use crate::failure::Failure;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
@@ -23,18 +24,15 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
          quantiles={{count=16,kappa=0}} temperature.initial=0.02 eval={{episodes=2000,envs=500}}"
     );
     let runs = runner.compare(&common, arms, |settings| runner.train(settings, None))?;
+    let bet = "the mean return of a bet that wins its stake nine times in ten, or loses it four times over";
+    let [neutral_mean, cvar_mean, ..] = runs.arms(bet, |run| run.last("eval_return_mean"));
+    let [neutral, cvar, wang, semideviation] =
+        runs.arms("the mean of the worst tenth of that bet's returns", |run| run.last("eval_return_cvar10"));
+    let better_tail = |claim, averse| Finding::of_difference(claim, averse, &neutral, Above(0.0));
     Ok(vec![
-        Finding::new(
-            "A risk-averse agent gives up some of its mean,",
-            "the mean return of a bet that wins its stake nine times in ten, or loses it four times over",
-            runs.arms(|run| run.last("eval_return_mean")),
-            |[neutral, averse @ ..]| averse.iter().all(|averse| neutral.is_above(averse)),
-        ),
-        Finding::new(
-            "for a better tail.",
-            "the mean of the worst tenth of those returns",
-            runs.arms(|run| run.last("eval_return_cvar10")),
-            |[neutral, averse @ ..]| averse.iter().all(|averse| averse.is_above(neutral)),
-        ),
+        Finding::of_difference("Under CVaR an agent gives up some of its mean.", &cvar_mean, &neutral_mean, Below(0.0)),
+        better_tail("CVaR gives a better tail.", &cvar),
+        better_tail("Wang's measure gives a better tail.", &wang),
+        better_tail("Mean-semideviation gives a better tail.", &semideviation),
     ])
 }

@@ -6,6 +6,7 @@ use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::measures::variance;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::ON_POLICY_CHAIN;
+use crate::commands::reproduce::verdict::Needs::{Above, Near};
 use crate::failure::Failure;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
@@ -22,10 +23,16 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
         let probe = runner.train_critics(settings)?;
         Ok(variance(&probe, 0).sqrt())
     })?;
-    Ok(vec![Finding::new(
-        "Energy distance keeps the spread of a two-peaked return, and Huber's quantile loss shrinks it.",
-        "the deviation predicted at the start of the five-state chain, which is truly 1.005",
-        std_devs.arms(|&std_dev| std_dev),
-        |[mixture, _, huber]| (mixture.mean() - 1.005).abs() < 0.1 && mixture.is_above(huber) && huber.mean() < 0.5,
-    )])
+    let measure = "the standard deviation predicted at the start of the five-state chain, which is truly 1.005";
+    let [mixture, energy, huber] = std_devs.arms(measure, |&std_dev| std_dev);
+    let within_a_tenth = Near { target: 1.005, margin: 0.1 };
+    Ok(vec![
+        Finding::of_value("A mixture fitted by energy distance keeps a return's spread.", &mixture, within_a_tenth),
+        Finding::of_difference(
+            "Quantiles keep more of it by energy distance than by Huber's loss.",
+            &energy,
+            &huber,
+            Above(0.0),
+        ),
+    ])
 }

@@ -8,6 +8,7 @@ use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::measures::pendulum_score;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::{OFFLINE_PENDULUM, PLAIN_DQN};
+use crate::commands::reproduce::verdict::Needs::Above;
 use crate::failure::Failure;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
@@ -19,10 +20,15 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     ];
     let common = format!("{PLAIN_DQN} {OFFLINE_PENDULUM} anchor.stop_end=0.7 eval.every=0");
     let runs = runner.compare(&common, arms, |settings| train_on_random_steps(runner, settings))?;
-    Ok(vec![Finding::new(
-        "The anchor lets Q-learning work without a target network.",
-        "the final score on offline Pendulum, where 100 is a return of -200",
-        runs.arms(|run| pendulum_score(run.last("eval_return_mean"))),
-        |[single, several, anchored]| anchored.is_above(single) && anchored.is_above(several),
-    )])
+    let measure = "the final score on offline Pendulum without a target network, where 100 is a return of -200";
+    let [single, several, anchored] = runs.arms(measure, |run| pendulum_score(run.last("eval_return_mean")));
+    Ok(vec![
+        Finding::of_difference(
+            "Anchored steps learn better than the same steps unanchored.",
+            &anchored,
+            &several,
+            Above(0.0),
+        ),
+        Finding::of_difference("They learn better than one step for each batch.", &anchored, &single, Above(0.0)),
+    ])
 }

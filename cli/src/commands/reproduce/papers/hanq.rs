@@ -10,6 +10,7 @@ use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::measures::pendulum_score;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::{OFFLINE_PENDULUM, PLAIN_DQN};
+use crate::commands::reproduce::verdict::Needs::Above;
 use crate::failure::Failure;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
@@ -18,16 +19,10 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     let common = format!("{OFFLINE_PENDULUM} updates=20000");
     let runs = runner.compare(&common, arms, |settings| train_on_random_steps(runner, settings))?;
     let measure = "the mean score over 20,000 offline updates, where 100 is a return of -200";
-    let scores = runs.arms(|run| pendulum_score(run.tail_mean("eval_return_mean", 1.0)));
+    let [no_target, with_target, hanq] =
+        runs.arms(measure, |run| pendulum_score(run.tail_mean("eval_return_mean", 1.0)));
     Ok(vec![
-        Finding::new(
-            "HANQ learns without a target network, where DQN does not.",
-            measure,
-            scores.clone(),
-            |[no_target, _, hanq]| hanq.is_above(no_target),
-        ),
-        Finding::new("It beats DQN with a target network too.", measure, scores, |[_, with_target, hanq]| {
-            hanq.is_above(with_target)
-        }),
+        Finding::of_difference("HANQ beats DQN without a target network.", &hanq, &no_target, Above(0.0)),
+        Finding::of_difference("It beats DQN with a target network.", &hanq, &with_target, Above(0.0)),
     ])
 }

@@ -5,9 +5,10 @@
 
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::runner::ExperimentRunner;
+use crate::commands::reproduce::verdict::Needs::Below;
 use crate::failure::Failure;
 
-const MEASURE: &str = "steps to a return of -200 on Pendulum, or 2,500";
+const MEASURE: &str = "the steps to a return of -200 on Pendulum, or 2,500";
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     let model = "utd=10 model={hidden=[64,64],batch_size=64,patience=5}";
@@ -18,12 +19,11 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
     let common = "env=Pendulum-v1 steps=2500 warmup_steps=500 hidden=[64,64] batch_size=128 learning_rate=2e-3 gamma=0.98 \
                   policy.every_updates=1 target={polyak=0.01,every_updates=1} eval={every=100,episodes=50,probe_episodes=0}";
     let runs = runner.compare(common, arms, |settings| runner.train(settings, None))?;
-    let [bac, quick_bac, mbpo, mb_bac] = runs.arms(|run| run.steps_to(-200.0));
-    let needs_fewer_than =
-        |claim, other| Finding::new(claim, MEASURE, [other, mb_bac.clone()], |[other, mb_bac]| other.is_above(mb_bac));
+    let [bac, quick_bac, mbpo, mb_bac] = runs.arms(MEASURE, |run| run.steps_to(-200.0));
+    let needs_fewer_than = |claim, control| Finding::of_difference(claim, &mb_bac, control, Below(0.0));
     Ok(vec![
-        needs_fewer_than("MB-BAC needs fewer real steps than BAC.", bac),
-        needs_fewer_than("It needs fewer than BAC with as many updates.", quick_bac),
-        needs_fewer_than("It needs fewer than MBPO.", mbpo),
+        needs_fewer_than("MB-BAC needs fewer real steps than BAC.", &bac),
+        needs_fewer_than("It needs fewer than BAC with as many updates.", &quick_bac),
+        needs_fewer_than("It needs fewer than MBPO.", &mbpo),
     ])
 }

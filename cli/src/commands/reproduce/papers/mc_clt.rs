@@ -7,6 +7,7 @@ use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::measures::variance;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::ON_POLICY_CHAIN;
+use crate::commands::reproduce::verdict::Needs::{Above, Near};
 use crate::failure::Failure;
 
 pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
@@ -21,10 +22,10 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
         let last_std_dev = variance(&probe, 19).sqrt();
         Ok(first_std_dev / last_std_dev)
     })?;
-    Ok(vec![Finding::new(
-        "The learned spread falls as an episode runs out, where that of plain quantiles hardly does.",
-        "the spread with 20 noisy steps left over that with one, which is truly 4.1, and 3.2 for the lambda-return",
-        ratios.arms(|&ratio| ratio),
-        |[normal, plain]| normal.mean() > 2.5 && normal.is_above(plain),
-    )])
+    let measure = "the spread with 20 noisy steps left over that with one, which is 3.2 for the lambda-return";
+    let [normal, plain] = ratios.arms(measure, |&ratio| ratio);
+    Ok(vec![
+        Finding::of_value("The learned spread falls as the true one does.", &normal, Near { target: 3.2, margin: 0.5 }),
+        Finding::of_difference("It falls further than that of plain quantiles.", &normal, &plain, Above(0.0)),
+    ])
 }

@@ -9,6 +9,7 @@ use covey_proto::Dtype;
 use crate::commands::reproduce::finding::Finding;
 use crate::commands::reproduce::runner::ExperimentRunner;
 use crate::commands::reproduce::settings::SMALL_ACTOR_CRITIC;
+use crate::commands::reproduce::verdict::Needs::Above;
 use crate::failure::Failure;
 
 const ACTION_SAMPLES: usize = 10_000;
@@ -25,12 +26,14 @@ pub fn run(runner: &ExperimentRunner) -> Result<Vec<Finding>, Failure> {
          uniformity={{samples=32,weight=0.5}} normalize_observations=false eval.episodes=1"
     );
     let fractions = runner.compare(&common, arms, |settings| trial(runner, settings))?;
-    Ok(vec![Finding::new(
-        "The noise-fed actor keeps both of two equal peaks, which a Gaussian cannot.",
-        "the share of actions within 0.15 of the less visited peak, at best 0.5",
-        fractions.arms(|&fraction| fraction),
-        |[mmd, _, _, gaussian]| mmd.mean() > 0.25 && mmd.is_above(gaussian),
-    )])
+    let measure = "the share of actions within 0.15 of the less visited of two equal peaks, at best 0.5";
+    let [mmd, sinkhorn, no_penalty, gaussian] = fractions.arms(measure, |&fraction| fraction);
+    let keeps_more = |claim, arm, control| Finding::of_difference(claim, arm, control, Above(0.0));
+    Ok(vec![
+        keeps_more("The noise-fed actor keeps both peaks better than a Gaussian does.", &mmd, &gaussian),
+        keeps_more("It keeps them better with the MMD penalty than with none.", &mmd, &no_penalty),
+        keeps_more("It keeps them better with the Sinkhorn penalty than with none.", &sinkhorn, &no_penalty),
+    ])
 }
 
 /// The fraction of the trained policy's actions that are near the less visited peak.

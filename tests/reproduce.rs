@@ -1,0 +1,48 @@
+//! `covey reproduce`, on the experiments that are quick. The seeds that the manual reports are left alone.
+
+use serde_json::{Value, json};
+
+use crate::harness::Sandbox;
+
+fn findings(options: &str) -> Vec<Value> {
+    let lines = Sandbox::new().succeed(&format!("reproduce {options} --json"));
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[test]
+fn a_finding_has_its_arms_its_paired_interval_and_its_departures() {
+    let found = findings("double-sor --first-seed 0 --seeds 3").remove(0);
+    let values = |arm: usize| serde_json::from_value::<[f64; 3]>(found["arms"][arm]["values"].clone()).unwrap();
+    assert!((found["arms"][1]["mean"].as_f64().unwrap() - 6.8).abs() < 1.5, "{found}");
+
+    let differences = [0, 1, 2].map(|seed| values(0)[seed] - values(1)[seed]);
+    let mean = differences.iter().sum::<f64>() / 3.0;
+    let variance = differences.iter().map(|difference| (difference - mean).powi(2)).sum::<f64>() / 2.0;
+    // A table gives t = 4.3027 for two degrees of freedom.
+    let high = mean + 4.3027 * (variance / 3.0).sqrt();
+    assert!((found["effect"]["high"].as_f64().unwrap() - high).abs() < 1e-3, "{found}");
+    assert_eq!(found["needs"], json!({ "above": null, "below": 0.0 }));
+    assert!(found["verdict"] == "held" && found["held"] == true, "{found}");
+
+    let departures = &found["arms"][1]["departures"];
+    assert_eq!(departures["gamma"], json!({ "value": 0.95, "preset": 0.99 }));
+    assert!(departures["tables.rule"]["value"] == "single" && departures["seed"].is_null(), "{departures}");
+}
+
+#[test]
+fn a_seed_gives_the_same_trial_wherever_the_seeds_begin() {
+    let values = |options| findings(&format!("double-sor --seeds 2 {options}"))[0]["arms"][1]["values"].clone();
+    let [earlier, later] = ["--first-seed 4", "--first-seed 5"].map(values);
+    assert!(earlier[1] == later[0] && earlier[0] != later[0], "{earlier} {later}");
+}
+
+#[test]
+fn the_quick_claims_hold() {
+    let sandbox = Sandbox::new();
+    for paper in ["asymq", "coop", "cramer", "d2ac", "gmac", "mc-clt"] {
+        let text = sandbox.succeed(&format!("reproduce {paper} --first-seed 0 --seeds 3"));
+        let claims = text.matches("The claim needs it").count();
+        assert!(text.starts_with(paper) && claims >= 2 && text.matches("\n  held\n").count() == claims, "{text}");
+    }
+    sandbox.fail("reproduce mean-q", 2, &["did you mean \"meanq\""]);
+}
