@@ -23,7 +23,7 @@ struct Recording {
 /// A network's name in the recording, its name in a checkpoint and its number of members.
 type Names<'a> = (&'a str, &'a str, usize);
 
-/// Repeats the recorded updates, and compares the weights of `networks`.
+/// Repeats the recorded updates, and compares the weights of `networks` and any recorded temperature.
 pub fn replay(algo: &str, changes: &str, recording: &str, networks: &[Names<'_>]) {
     let Recording { updates, batch, before, after } = serde_json::from_str(recording).unwrap();
     let (spec, settings): (_, toml::Table) = spec(algo, &format!("hidden = [5, 4]\nlearning_rate = 0.01\n{changes}"));
@@ -38,6 +38,8 @@ pub fn replay(algo: &str, changes: &str, recording: &str, networks: &[Names<'_>]
             }
         }
     }
+    // The agent's noise starts afresh, so that a recording can hold it.
+    state.values.entry("random".into()).and_modify(|stream| *stream = ciborium::Value::serialized(&random()).unwrap());
     state.restore(agent.as_mut()).unwrap();
 
     let column = |name: &str| to_device(batch[name].clone(), [1, 8, batch[name].len() / 8], &device());
@@ -61,6 +63,10 @@ pub fn replay(algo: &str, changes: &str, recording: &str, networks: &[Names<'_>]
             assert!(before.iter().zip(after).any(|(before, after)| (before - after).abs() > 1e-3), "{name}");
             assert_close(tensor::<1>(&state.tensors.tensors[&format!("{stored}.online.{index}")].1[..]), after);
         }
+    }
+    if let Some(log_alpha) = after.get("log_alpha") {
+        assert!((log_alpha[0] - before["log_alpha"][0]).abs() > 1e-3);
+        assert_close(tensor::<1>(&state.tensors.tensors["log_alpha.online.0"].1[..]), log_alpha);
     }
 }
 
