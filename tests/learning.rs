@@ -68,6 +68,7 @@ learning_tests! {
         bac_learns_pendulum: "--algo bac --env Pendulum-v1 --steps 8000", -200.0;
         dqn_learns_cart_pole: "--algo dqn --env CartPole-v1 --steps 30000", 450.0;
         meanq_learns_cart_pole: "--algo meanq --env CartPole-v1 --steps 30000", 450.0;
+        vanilla_meanq_learns_cart_pole: "--algo meanq-vanilla --env CartPole-v1 --steps 50000", 400.0;
         vanilla_meanq_learns_acrobot: "--algo meanq-vanilla --env Acrobot-v1 --steps 30000", -150.0;
         ddpg_learns_pendulum: "--algo ddpg --env Pendulum-v1 --steps 8000", -250.0;
         td3_learns_pendulum: "--algo td3 --env Pendulum-v1 --steps 8000", -250.0;
