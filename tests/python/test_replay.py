@@ -45,6 +45,17 @@ def test_a_million_logged_steps_are_one_call_and_spread_over_the_shards(sandbox)
     assert np.array_equal(batch.discount == 0, batch.observation[:, 0] % 1000 == 999)
 
 
+def test_a_dropped_table_is_gone_from_every_shard(sandbox):
+    shards = sandbox.shards(2)
+    table = covey.Table(shards, "t", **SPACES)
+    with table.writer() as writer:
+        writer.write(*chain(100), terminated=np.arange(100) % 10 == 9)
+    assert table.size() == 100
+    table.drop()
+    # A shard that still had the table would refuse other settings for it.
+    assert covey.Table(shards, "t", **SPACES, n_step=2).size() == 0
+
+
 def test_a_bad_value_names_its_column_and_records_nothing(sandbox):
     table = covey.Table(sandbox.shards(1), "t", observation=covey.Box((2,)), action=covey.Box((1,), low=-0.4, high=0.4))
     fine = np.zeros(2, np.float32)
