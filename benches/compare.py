@@ -85,9 +85,12 @@ def learners(rounds: int) -> None:
     )
     redq = {"SBX": peer("sbx", "redq", 15), "covey": ours(REDQ), "covey, separate processes": ours(REDQ, 1, 1)}
     turn_about("redq, updates/s", rounds, {**redq, "covey, bf16": ours({**REDQ, **bf16, "steps": 1015})})
-    turn_about(
-        "dqn, updates/s", rounds, {"Stable-Baselines3": peer("stable_baselines3", "dqn", 1500), "covey": ours(DQN)}
-    )
+    dqn = {
+        "Stable-Baselines3": peer("stable_baselines3", "dqn", 1500),
+        "covey, Gymnasium's CartPole": ours({**DQN, "env": "gymnasium:CartPole-v1"}),
+        "covey, its own CartPole": ours(DQN),
+    }
+    turn_about("dqn, updates/s", rounds, dqn)
     full = {**SAC, "env": "covey/Noise-v0", "warmup_steps": 1_000_000, "steps": 1_000_300}
     for title, run in [("the sac run", SAC), ("the same sizes with a million steps stored", full)]:
         print(f"peak memory of {title}, Python aside: {covey.train(run)['peak_bytes'] / 1e6:.0f} MB")
@@ -161,10 +164,7 @@ def dials(rounds: int) -> None:
 
 def pendulum(rounds: int) -> None:
     timers = {library: partial(time_to_return.of_peer, library) for library in ["sbx", "stable_baselines3"]}
-    for algo, env in [
-        *((algo, "Pendulum-v1") for algo in ["sac", "auto", "aqe", "redq"]),
-        ("sac", "gymnasium:Pendulum-v1"),
-    ]:
+    for algo, env in [("auto", "gymnasium:Pendulum-v1"), ("sac", "gymnasium:Pendulum-v1"), ("sac", "Pendulum-v1")]:
         timers[f"covey {algo}, {env}"] = partial(time_to_return.of_covey, algo, env, {})
     timers["covey sac, the peers' settings"] = partial(
         time_to_return.of_covey, "sac", "gymnasium:Pendulum-v1", time_to_return.PEERS_SETTINGS
@@ -230,11 +230,6 @@ def scaling(rounds: int) -> None:
         "redq by members, updates/s",
         rounds,
         {str(members): partial(with_members, members) for members in [2, 5, 10, 20]},
-    )
-    # The slack gives each actor room for several steps, as docs/cluster.md advises.
-    run = {**SAC, "env": "covey/Noise-v0", "ratio.slack_steps": 400, "warmup_steps": 20_000, "steps": 21_000}
-    turn_about(
-        "sac by connected actors, updates/s", rounds, {str(actors): ours(run, 1, actors) for actors in [1, 20, 200]}
     )
 
 
