@@ -1,4 +1,4 @@
-"""The suite's results on one machine, as a file of JSON lines and as a Markdown table."""
+"""The suite's results, as a file of JSON lines and as a Markdown table."""
 
 import json
 import statistics
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tasks import TASKS
 
-FOLDER = Path(__file__).resolve().parent.parent / "recorded/suite"
+RECORD = Path(__file__).resolve().parent.parent / "recorded/suite/results.jsonl"
 SEEDS_IN_A_CELL = 3
 
 
@@ -22,8 +22,6 @@ class Trial:
 @dataclass(frozen=True)
 class Result:
     score: float
-    #: It is None for a run that shared the machine with other work.
-    seconds: float | None
     mean_return: float
 
 
@@ -37,7 +35,7 @@ def read(record: Path) -> dict[Trial, Result]:
     results = {}
     for line in map(json.loads, record.read_text().splitlines() if record.exists() else []):
         trial = Trial(line["method"], line["task"], line["units"], line["seed"])
-        results[trial] = Result(line["score"], line["seconds"], line["mean_return"])
+        results[trial] = Result(line["score"], line["mean_return"])
     return results
 
 
@@ -60,13 +58,9 @@ def table(results: dict[Trial, Result]) -> str:
 
 
 def _cell(results: list[Result]) -> str:
-    """The median score and the median seconds."""
+    """The median score, and the number of seeds if that is not the usual one."""
     if not results:
         return ""
-    notes = []
-    if seconds := [result.seconds for result in results if result.seconds is not None]:
-        notes.append(f"{statistics.median(seconds):.0f} s")
-    if len(results) != SEEDS_IN_A_CELL:
-        notes.append(f"n = {len(results)}")
     score = f"{statistics.median(result.score for result in results):.2f}"
-    return f"{score} ({', '.join(notes)})" if notes else score
+    seeds = "1 seed" if len(results) == 1 else f"{len(results)} seeds"
+    return score if len(results) == SEEDS_IN_A_CELL else f"{score} ({seeds})"

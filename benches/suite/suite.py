@@ -1,7 +1,7 @@
 """Train on the suite's tasks, record each result, and print the table of all that the record holds.
 
 A score is the final policy's mean return over 100 episodes, where 0 is the best trivial policy and 1 the reference.
-Each run has one thread, and one runs on each core. Its seconds are from launch to exit, evaluations included.
+Each run has one thread, and one runs on each core.
 """
 
 import argparse
@@ -9,7 +9,6 @@ import json
 import os
 import subprocess
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -30,7 +29,7 @@ VARIABLES = {
     "PYTHONPATH": str(HERE),
 }
 EPISODES = 100
-# No setting was chosen on these seeds.
+# Settings are chosen on other seeds.
 SEEDS = "101,102,103"
 # These make many updates for each step so as to need fewer steps, and get only this share of a task's.
 STEP_SHARES = {"aqe": 0.4, "redq": 0.4}
@@ -44,33 +43,29 @@ def output_of(*command: object) -> str:
     return done.stdout
 
 
-def train_covey(method: str, env: str, steps: int, seed: int) -> tuple[float, float]:
-    """The final policy's mean return, and the seconds that the run took."""
+def train_covey(method: str, env: str, steps: int, seed: int) -> float:
+    """The final policy's mean return."""
     with tempfile.TemporaryDirectory() as folder:
-        launched = time.perf_counter()
         output_of(COVEY, "train", "--algo", method, "--env", env, "--steps", steps, "--seed", seed, "--out", folder)
-        seconds = time.perf_counter() - launched
         scores = json.loads(output_of(COVEY, "eval", folder, "--episodes", EPISODES, "--seed", 1000 + seed, "--json"))
-    return scores["eval_return_mean"], seconds
+    return float(scores["eval_return_mean"])
 
 
-def train_peer(method: str, env: str, steps: int, seed: int) -> tuple[float, float]:
+def train_peer(method: str, env: str, steps: int, seed: int) -> float:
     printed = output_of(
         ROOT / ".venv-learners/bin/python", HERE / "sb3_defaults.py", method, env, steps, seed, EPISODES
     )
-    mean_return, seconds = map(float, printed.split()[-2:])
-    return mean_return, seconds
+    mean_return, _seconds = map(float, printed.split()[-2:])
+    return mean_return
 
 
-def run(trial: Trial, task: Task, record: Path, is_timed: bool) -> None:
+def run(trial: Trial, task: Task, record: Path) -> None:
     is_scrambled = trial.units == "scrambled"
     train = train_peer if trial.method in PEERS else train_covey
     steps = round(task.steps * STEP_SHARES.get(trial.method, 1.0))
-    mean_return, seconds = train(trial.method, scrambled_id(task) if is_scrambled else task.env, steps, trial.seed)
+    mean_return = train(trial.method, scrambled_id(task) if is_scrambled else task.env, steps, trial.seed)
     plain_return = mean_return / reward_factor(task) if is_scrambled else mean_return
-    result = Result(
-        round(score(task, plain_return), 3), round(seconds, 1) if is_timed else None, float(f"{plain_return:.7g}")
-    )
+    result = Result(round(score(task, plain_return), 3), float(f"{plain_return:.7g}"))
     records.append(record, trial, result)
 
 
@@ -81,8 +76,7 @@ def main() -> None:
     parser.add_argument("--units", default="plain,scrambled", choices=["plain", "scrambled", "plain,scrambled"])
     parser.add_argument("--seeds", default=SEEDS)
     parser.add_argument("--again", action="store_true", help="make even the results that are recorded")
-    parser.add_argument("--untimed", action="store_true", help="record no seconds, because other work is going on")
-    parser.add_argument("--machine", default="local", help="names the record, so that no table mixes machines")
+    parser.add_argument("--record", type=Path, default=records.RECORD, help="the file that keeps the results")
     options = parser.parse_args()
 
     actions = {entry["name"]: entry["actions"] for entry in json.loads(output_of(COVEY, "algos", "--json"))} | PEERS
@@ -91,7 +85,7 @@ def main() -> None:
     if unknown := [*set(options.methods) - set(actions), *set(names) - set(groups["all"])]:
         parser.error(f"there is no method or task {unknown[0]!r}")
 
-    record = records.FOLDER / f"{options.machine}.jsonl"
+    record = options.record
     known = {} if options.again else records.read(record)
     wanted = [
         (Trial(method, task.name, units, int(seed)), task)
@@ -103,7 +97,7 @@ def main() -> None:
     ]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         missing = [(trial, task) for trial, task in wanted if trial not in known]
-        for job in [pool.submit(run, trial, task, record, not options.untimed) for trial, task in missing]:
+        for job in [pool.submit(run, trial, task, record) for trial, task in missing]:
             job.result()
     print(records.table(records.read(record)))
 
