@@ -1,4 +1,4 @@
-//! The method that `auto` chooses. `docs/adapting.md` gives the measurements behind it.
+//! The method that `auto` chooses. `docs/adapting.md` gives the reasons.
 
 use covey_proto::{Invalid, Schema};
 
