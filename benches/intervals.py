@@ -63,7 +63,13 @@ def meanq_rate(metric: str) -> dict[str, BySeed]:
         scores(f"meanq-rate/meanq-vanilla-CartPole-v1-learning_rate={rate}", metric)
         for rate in ["0.001", "0.0002", "0.0000625"]
     )
-    return {"1e-3": fast, "2e-4": fitting, "6.25e-5, the paper's": papers, "2e-4 less 1e-3": difference(fitting, fast)}
+    return {
+        "1e-3": fast,
+        "2e-4": fitting,
+        "6.25e-5, the paper's": papers,
+        "2e-4, with adapt": scores("meanq-adapted/meanq-vanilla-CartPole-v1", metric),
+        "2e-4 less 1e-3": difference(fitting, fast),
+    }
 
 
 if __name__ == "__main__":
