@@ -1,5 +1,7 @@
 //! `covey reproduce`, on the experiments that are quick. The seeds that the manual reports are left alone.
 
+use std::ops::Range;
+
 use serde_json::{Value, json};
 
 use crate::harness::Sandbox;
@@ -36,11 +38,24 @@ fn a_seed_gives_the_same_trial_wherever_the_seeds_begin() {
     assert!(earlier[1] == later[0] && earlier[0] != later[0], "{earlier} {later}");
 }
 
+/// A paper, one of its arms, and the range of that arm's mean. A difference alone would not show that either arm is right.
+const KNOWN_MEANS: [(&str, &str, Range<f64>); 4] = [
+    ("asymq", "squared error", 0.0..f64::INFINITY),
+    ("cramer", "Cramér", 0.0..0.1),
+    ("d2ac", "a two-hot label", 0.0..0.08),
+    ("gmac", "quantiles, Huber", 0.0..0.5),
+];
+
 #[test]
 fn the_quick_claims_hold() {
     for paper in ["asymq", "coop", "cramer", "d2ac", "gmac", "mc-clt"] {
         let findings = findings(&format!("{paper} --first-seed 0 --seeds 3"));
         assert!(findings.len() >= 2, "{paper}");
+        for (_, name, range) in KNOWN_MEANS.iter().filter(|(known, ..)| *known == paper) {
+            let mut arms = findings.iter().flat_map(|found| found["arms"].as_array().unwrap());
+            let arm = arms.find(|arm| arm["name"] == *name).unwrap();
+            assert!(range.contains(&arm["mean"].as_f64().unwrap()), "{arm}");
+        }
         for found in findings {
             match [&found["needs"]["above"], &found["needs"]["below"]].map(Value::as_f64) {
                 // Three seeds need not fit a whole interval between two bounds.
