@@ -25,6 +25,11 @@ def scores(runs: str, metric: str = "eval_return_mean") -> BySeed:
     return dict(sorted(by_seed.items()))
 
 
+def final_returns(runs: str) -> BySeed:
+    summaries = [json.loads(path.read_text()) for path in RECORDED.glob(f"{runs}-seed=*/summary.json")]
+    return dict(sorted((summary["seed"], summary["eval_return_mean"]) for summary in summaries))
+
+
 def difference(arm: BySeed, control: BySeed) -> BySeed:
     return {seed: score - control[seed] for seed, score in arm.items() if seed in control}
 
@@ -39,6 +44,15 @@ def print_table(title: str, rows: dict[str, BySeed]) -> None:
         low, high = stats.t.interval(0.95, len(values) - 1, mean, stats.sem(values))
         print(f"| {name} | {', '.join(f'{value:.0f}' for value in values)} | {mean:.0f} | {low:.0f} to {high:.0f} |")
     print()
+
+
+def aqe() -> dict[str, BySeed]:
+    """The runs in bf16 and in f32 are pooled. The paper reports the final return."""
+    in_bf16, in_f32 = "hopper/aqe-Hopper-v5", "aqe/aqe-Hopper-v5"
+    return {
+        "final return": final_returns(in_bf16) | final_returns(in_f32),
+        "mean return over the last quarter": scores(in_bf16) | scores(in_f32),
+    }
 
 
 def bac() -> dict[str, BySeed]:
@@ -73,6 +87,7 @@ def meanq_rate(metric: str) -> dict[str, BySeed]:
 
 
 if __name__ == "__main__":
+    print_table("`aqe`", aqe())
     print_table("score", bac())
     print_table("score at a learning rate of", meanq_rate("eval_return_mean"))
     print_table("predicted value at a learning rate of", meanq_rate("value_predicted"))
