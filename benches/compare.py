@@ -199,8 +199,6 @@ def replay(rounds: int) -> None:
             "covey, 16 batches a call": [case["rows_per_second"] for case in own],
         }
         report(f"{selector} sampling, rows/s", rates)
-        inserts, size = (median(case[key] for case in own) for key in ["inserts_per_second", "bytes_per_step"])
-        print(f"  covey inserts {inserts:,.0f} steps/s, and keeps {own[0]['raw_bytes_per_step']} bytes in {size:.0f}")
 
 
 def disk(rounds: int) -> None:
@@ -212,12 +210,24 @@ def disk(rounds: int) -> None:
 
 
 def scaling(rounds: int) -> None:
-    for title, options in [("Atari frames", ["--atari", "--rows=100000"]), ("10 million rows", ["--rows=10000000"])] + [
-        (f"{shards} shards", [f"--shards={shards}"]) for shards in [1, 2, 4, 8]
-    ]:
-        for case in covey.bench("replay", "--seconds=1", *options):
-            rates = f"{case['inserts_per_second']:,.0f} inserts/s, {case['rows_per_second']:,.0f} rows/s"
-            print(f"{title}, {case['selector']}: {rates}, {case['bytes_per_step']:.0f} bytes a step", flush=True)
+    layouts = {
+        "1 shard": ["--seconds=1"],
+        "10 million rows": ["--seconds=1", "--rows=10000000"],
+        **{f"{shards} shards": ["--seconds=1", f"--shards={shards}"] for shards in [2, 4, 8]},
+        # The first calls allocate hundreds of megabytes, which would take up most of one second.
+        "Atari frames": ["--seconds=5", "--atari", "--rows=100000"],
+    }
+    taken = [
+        {**case, "layout": layout}
+        for _ in range(rounds)
+        for layout, options in layouts.items()
+        for case in covey.bench("replay", *options)
+    ]
+    for selector in ["uniform", "prioritized"]:
+        for figure in ["inserts_per_second", "rows_per_second", "bytes_per_step"]:
+            cases = [case for case in taken if case["selector"] == selector]
+            by_layout = {layout: [case[figure] for case in cases if case["layout"] == layout] for layout in layouts}
+            report(f"{selector}, {figure}", by_layout)
 
     def with_members(members: int) -> float:
         return float(
