@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from conftest import HANG_SECONDS, ROOT
+from conftest import HANG_SECONDS, ROOT, needs
 
 BASE = "covey-test-base"
 
@@ -33,6 +33,13 @@ def has_docker():
 
 
 needs_docker = pytest.mark.skipif(not has_docker(), reason="THE DEPLOYMENT WAS NOT TESTED: there is no Docker engine")
+
+
+def can_have_base(debootstrap):
+    return (has_docker() and docker("images", "--quiet", BASE)) or shutil.which(debootstrap)
+
+
+needs_base = needs("debootstrap", "debootstrap", find=can_have_base)
 
 
 def make_base(scratch):

@@ -9,11 +9,11 @@ import subprocess
 import pytest
 from compose import RECENT_COMPOSE, SYSTEM_COMPOSE, Cluster
 from conftest import HANG_SECONDS, ROOT, eventually, free_port, needs_tool
-from containers import docker, image, inspect, needs_docker, run
+from containers import docker, image, inspect, needs_base, needs_docker, run
 
 import covey
 
-pytestmark = [needs_docker, needs_tool("docker-compose")]
+pytestmark = [needs_docker, needs_base, needs_tool("docker-compose")]
 each_compose = pytest.mark.parametrize("compose", sorted({SYSTEM_COMPOSE or RECENT_COMPOSE, RECENT_COMPOSE}, key=str))
 
 
