@@ -224,8 +224,8 @@ def scaling(rounds: int) -> None:
         for case in covey.bench("replay", *options)
     ]
     for selector in ["uniform", "prioritized"]:
+        cases = [case for case in taken if case["selector"] == selector]
         for figure in ["inserts_per_second", "rows_per_second", "bytes_per_step"]:
-            cases = [case for case in taken if case["selector"] == selector]
             by_layout = {layout: [case[figure] for case in cases if case["layout"] == layout] for layout in layouts}
             report(f"{selector}, {figure}", by_layout)
 

@@ -28,6 +28,7 @@ def inspect(container, template):
     return docker("inspect", "--format", "{{" + template + "}}", container)
 
 
+@functools.cache
 def has_docker():
     return shutil.which("docker") and subprocess.run(["docker", "info"], capture_output=True).returncode == 0
 
